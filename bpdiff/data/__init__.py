@@ -1,0 +1,1 @@
+"""The data-set store, its generation, and readers of outside formats."""

@@ -1,0 +1,90 @@
+"""Data of many media, read a few at a time from wherever they are kept."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from bpdiff.errors import BpdiffError, require_finite, require_integer
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.noise import add_noise, data_std
+
+Indices = Sequence[int] | np.ndarray
+Reader = Callable[[Indices], np.ndarray]
+
+_MEDIA_FOR_STD = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurements:
+    name: str
+    acquisition: Acquisition
+    count: int
+    read_data: Reader
+    read_media: Reader | None = None
+
+    def data(self, indices: Indices) -> Complex[np.ndarray, "medium frequency receiver source"]:
+        values = self.read_data(indices).astype(np.complex64, copy=False)
+        for index, medium in zip(indices, values, strict=True):
+            require_finite(f"the data of medium {index} in {self.name}", medium)
+        return values
+
+    def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:
+        if self.read_media is None:
+            raise BpdiffError(
+                f"{self.name} holds no true media, which are needed here. Add them (eta.h5 beside the authors' "
+                "scatter.h5, or an array `eta`), or use `bpdiff sample`, which needs none."
+            )
+        values = self.read_media(indices).astype(np.float32, copy=False)
+        require_finite(f"the media in {self.name}", values)
+        return values
+
+    def chunks(self, size: int = 8) -> Iterator[range]:
+        return (range(start, min(start + size, self.count)) for start in range(0, self.count, size))
+
+    def first(self, count: int | None) -> "Measurements":
+        if count is None:
+            return self
+        require_integer("The number of media", count)
+        return dataclasses.replace(self, count=min(count, self.count))
+
+    def after(self, start: int) -> "Measurements":
+        def shifted(read: Reader) -> Reader:
+            return lambda indices: read(np.asarray(indices) + start)
+
+        media = self.read_media and shifted(self.read_media)
+        return Measurements(self.name, self.acquisition, self.count - start, shifted(self.read_data), media)
+
+    def recorded_by(self, wanted: Acquisition) -> "Measurements":
+        """These data at the frequencies of `wanted`, which must agree with them in all else."""
+        have = self.acquisition
+        if have == wanted:
+            return self
+        if not set(wanted.frequencies) <= set(have.frequencies) or (
+            dataclasses.replace(have, frequencies=wanted.frequencies) != wanted
+        ):
+            elsewhere = " with its antennas elsewhere" if repr(have) == repr(wanted) else ""
+            raise BpdiffError(
+                f"{self.name} was recorded with {have}, and the model takes {wanted}{elsewhere}. "
+                "Use data of the model's size and frequencies, or train a model on this acquisition."
+            )
+        kept = [have.frequencies.index(frequency) for frequency in wanted.frequencies]
+        return dataclasses.replace(self, acquisition=wanted, read_data=lambda indices: self.read_data(indices)[:, kept])
+
+    def with_noise(self, level: float, seed: int) -> "Measurements":
+        """The paper's noise, relative to the standard deviation of the first media."""
+        if level == 0:
+            return self
+        std = data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))))
+
+        def read(indices: Indices) -> np.ndarray:
+            pairs = zip(indices, self.data(indices), strict=True)
+            return np.stack([add_noise(data, level, seed=(seed << 32) + int(index), std=std) for index, data in pairs])
+
+        return dataclasses.replace(self, read_data=read)
+
+
+def in_memory(name: str, acquisition: Acquisition, data: np.ndarray, media: np.ndarray | None = None) -> Measurements:
+    read_media = None if media is None else lambda indices: media[list(indices)]
+    return Measurements(name, acquisition, len(data), lambda indices: data[list(indices)], read_media)

@@ -1,0 +1,99 @@
+"""The media of a recipe, in three splits that share nothing."""
+
+import dataclasses
+import functools
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from bpdiff import files
+from bpdiff.data import media_files
+from bpdiff.data.recipe import Recipe
+from bpdiff.errors import BpdiffError
+from bpdiff.media import mri
+from bpdiff.media.families import FAMILIES, SPLITS, family_medium
+
+_HELD_OUT = 0.1  # the share of a finite collection for validation, and again for testing
+_SLAB_GAP = 0.05  # of a volume's slices, left out on each side of a held-out slab
+
+Place = tuple[int, int]  # which file, and which image in it
+
+
+@dataclasses.dataclass(frozen=True)
+class MediaSource:
+    counts: dict[str, int]
+    medium: Callable[[str, int], Float[np.ndarray, "y x"]]
+    checksum: int = 0  # of the user's media, to notice when they change under a data set
+
+
+def media_source(recipe: Recipe) -> MediaSource:
+    n = recipe.acquisition.grid_size
+    if recipe.family in FAMILIES:
+        return MediaSource(recipe.counts, functools.partial(family_medium, recipe.family, n, recipe.seed))
+    is_mri = recipe.family == "mri"
+    paths = _list_files(Path(recipe.media), mri.SUFFIXES if is_mri else media_files.SUFFIXES) if recipe.media else []
+
+    @functools.lru_cache(maxsize=1)
+    def stack(number: int) -> np.ndarray:
+        if is_mri:
+            return mri.read_volume(paths[number] if paths else None)
+        return media_files.read_media(paths[number], n)
+
+    sizes, digests = [], []
+    for number in range(len(paths) or 1):
+        sizes.append(len(stack(number)))
+        digests += [] if is_mri else [zlib.crc32(np.ascontiguousarray(image)) for image in stack(number)]
+    rng = np.random.default_rng(recipe.seed)
+    groups = _volume_splits(sizes, rng) if is_mri else _image_splits(sizes, digests, rng)
+    if not all(groups):
+        raise BpdiffError(f"{recipe.media} holds too few media to keep three splits apart. Add more files to it.")
+    places = dict(zip(SPLITS, groups, strict=True))
+
+    def medium(split: str, index: int) -> np.ndarray:
+        number, position = places[split][index]
+        return mri.slice_to_medium(stack(number)[position], n) if is_mri else np.asarray(stack(number)[position])
+
+    counts = {split: min(count, len(places[split])) for split, count in recipe.counts.items()}
+    return MediaSource(counts, medium, zlib.crc32(repr((sizes, digests)).encode()))
+
+
+def _list_files(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    files.require_exists(path)
+    if path.is_file():
+        return [path]
+    found = sorted(p for p in path.rglob("*") if p.name.lower().endswith(suffixes) and not p.name.startswith("."))
+    if not found:
+        raise BpdiffError(f"{path} holds no file that ends in {', '.join(suffixes)}. Check the folder.")
+    return found
+
+
+def _shuffled_thirds(items: Sequence, rng: np.random.Generator) -> Iterator[list]:
+    held_out = max(1, round(_HELD_OUT * len(items)))
+    test, validation, train = np.split(rng.permutation(len(items)), [held_out, 2 * held_out])
+    return ([items[index] for index in sorted(part)] for part in (train, validation, test))
+
+
+def _image_splits(sizes: list[int], digests: list[int], rng: np.random.Generator) -> list[list[Place]]:
+    """Copies of one image count once, so that none can stand in two splits."""
+    places = [(number, position) for number, size in enumerate(sizes) for position in range(size)]
+    return list(_shuffled_thirds(sorted(dict(zip(digests, places, strict=True)).values()), rng))
+
+
+def _volume_splits(sizes: list[int], rng: np.random.Generator) -> list[list[Place]]:
+    """Whole volumes where there are enough, and otherwise slabs with gaps: neighbouring slices are nearly equal."""
+    if len(sizes) >= len(SPLITS):
+        thirds = _shuffled_thirds(range(len(sizes)), rng)
+        return [[(number, position) for number in part for position in range(sizes[number])] for part in thirds]
+    splits: list[list[Place]] = [[], [], []]
+    for number, size in enumerate(sizes):
+        half, gap = max(_HELD_OUT * size / 2, 0.5), max(_SLAB_GAP * size, 1)
+        for position in range(size):
+            distances = [abs(position - round(share * size)) for share in (0.3, 0.7)]
+            if min(distances) <= half:
+                splits[1 + int(np.argmin(distances))].append((number, position))
+            elif min(distances) > half + gap:
+                splits[0].append((number, position))
+    return splits

@@ -1,0 +1,40 @@
+"""What a data set is made of."""
+
+import dataclasses
+from typing import Any
+
+from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.media.families import FAMILIES, SPLITS
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.stencil import ORDERS
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """`family` names a random family, or "mri" or "files" for those read from `media`. These may give fewer."""
+
+    acquisition: Acquisition
+    family: str = "squares"
+    media: str = ""
+    num_train: int = 21000
+    num_validation: int = 64
+    num_test: int = 500
+    order: int = 8
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("family", self.family, (*FAMILIES, "mri", "files"))
+        require_choice("stencil order", self.order, ORDERS)
+        require_integer("data.seed", self.seed, 0)
+        for split, count in self.counts.items():
+            require_integer(f"data.num_{split}", count, 0, 10**7)
+        if self.family == "files" and not self.media:
+            raise BpdiffError("The family 'files' has no media. Name their folder with --config.data.media=PATH.")
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(zip(SPLITS, (self.num_train, self.num_validation, self.num_test), strict=True))
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Recipe":
+        return cls(**{**fields, "acquisition": Acquisition(**fields["acquisition"])})

@@ -1,0 +1,43 @@
+"""The error that a user can mend, and the checks that raise it everywhere."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+class BpdiffError(ValueError):
+    """A request that cannot be served. The message names the cause and the remedy."""
+
+
+def require_choice(what: str, value: Any, choices: Collection[Any]) -> None:
+    if value in list(choices):
+        return
+    names = [str(choice) for choice in choices]
+    close = difflib.get_close_matches(str(value), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise BpdiffError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def require_integer(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise BpdiffError(f"{what} is {value!r}. Give a whole number from {least} to {most:,}.")
+
+
+def require_positive(what: str, value: Any, or_zero: bool = False) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf or (value == 0 and not or_zero):
+        raise BpdiffError(f"{what} is {value!r}. Give a finite number {'of 0 or more' if or_zero else 'above 0'}.")
+
+
+def require_finite(what: str, values: np.ndarray) -> None:
+    if values.dtype.kind not in "biufc":
+        raise BpdiffError(f"Found values of type {values.dtype} in {what}. Give an array of numbers.")
+    bad = ~np.isfinite(values)
+    if bad.any():
+        first = tuple(int(i) for i in np.argwhere(bad)[0])
+        raise BpdiffError(
+            f"Found NaN or infinity in {what}: {bad.sum():,} of {bad.size:,} values, the first at index {first}. "
+            "Replace them with finite numbers."
+        )

@@ -1,0 +1,1 @@
+"""Random media and MRI slices."""

@@ -1,0 +1,40 @@
+"""The paper's piecewise-constant media: overlapping squares and right triangles."""
+
+import numpy as np
+from jaxtyping import Float
+
+_CONTRAST = 0.2
+_CENTRE_RADIUS = 0.35
+
+
+def _pixels(count: int, n: int) -> int:
+    """Sizes are stated for n = 80. Other grids keep the physical size."""
+    return max(2, round(count * n / 80))
+
+
+def _point_in_disc(rng: np.random.Generator) -> tuple[float, float]:
+    radius, angle = _CENTRE_RADIUS * np.sqrt(rng.random()), 2 * np.pi * rng.random()
+    return radius * np.cos(angle), radius * np.sin(angle)
+
+
+def squares(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
+    """Twenty squares, ten pixels a side, that add where they overlap."""
+    grid, half_side = np.linspace(-0.5, 0.5, n), _pixels(10, n) / 2 / (n - 1)
+    eta = np.zeros((n, n))
+    for _ in range(20):
+        x, y = _point_in_disc(rng)
+        eta += _CONTRAST * np.outer(np.abs(grid - y) <= half_side, np.abs(grid - x) <= half_side)
+    return eta
+
+
+def triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
+    """One to ten right isosceles triangles with legs of 3, 5 or 10 pixels, in four orientations."""
+    rows, columns = np.indices((n, n))
+    eta = np.zeros((n, n))
+    for _ in range(rng.integers(1, 11)):
+        leg = _pixels(rng.choice([3, 5, 10]), n)
+        column, row = (round((position + 0.5) * (n - 1)) for position in _point_in_disc(rng))
+        rise = (rows - row) * rng.choice([-1, 1])
+        run = columns - column if rng.random() < 0.5 else column + leg - 1 - columns
+        eta += _CONTRAST * ((rise >= 0) & (run >= 0) & (rise + run < leg))
+    return eta

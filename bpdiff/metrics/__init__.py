@@ -1,0 +1,1 @@
+"""The paper's measures of error, as its tables computed them."""

@@ -1,0 +1,1 @@
+"""A network with its statistics and acquisition, and the posterior that it draws."""

@@ -1,0 +1,82 @@
+"""Samples of a medium, with what they say about it and how well they explain the data."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
+
+from bpdiff.media.blur import blur, unblur
+from bpdiff.metrics.pointwise import relative_misfit
+from bpdiff.physics.acquisition import Acquisition, checked_shape
+from bpdiff.physics.forward import simulate
+from bpdiff.physics.noise import estimate_noise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LOWEST_CONTRAST = -0.99
+
+
+class Posterior:
+    """The result of `Model.sample`. `samples` is (..., sample, y, x), on the grid of `acquisition`."""
+
+    def __init__(
+        self,
+        samples: Float[np.ndarray, "*batch sample y x"],
+        data: Complex[np.ndarray, "*batch frequency receiver source"],
+        acquisition: Acquisition,
+        blur: float,
+    ) -> None:
+        self.samples, self.acquisition = samples, acquisition
+        self._data, self._blur = data, blur
+
+    @property
+    def mean(self) -> Float[np.ndarray, "*batch y x"]:
+        return self.samples.mean(axis=-3)
+
+    @property
+    def std(self) -> Float[np.ndarray, "*batch y x"]:
+        """With Bessel's correction, and 0 for a single sample."""
+        return self.samples.std(axis=-3, ddof=min(1, self.samples.shape[-3] - 1))
+
+    @functools.cached_property
+    def misfit(self) -> Float[np.ndarray, "*batch frequency"]:
+        """‖simulate(mean) − data‖ / ‖data‖, with the model's blur undone. The first use costs a forward solve."""
+        return relative_misfit(self._predicted, self._data)
+
+    @functools.cached_property
+    def novelty(self) -> Float[np.ndarray, "*batch"]:
+        """The share of the data that neither the mean nor white noise explains. Higher means trust the samples less."""
+        residual = self._predicted - self._data
+        excess = np.mean(np.abs(residual) ** 2, axis=(-2, -1)) - estimate_noise(residual, self.acquisition) ** 2
+        power = np.mean(np.abs(self._data) ** 2, axis=(-2, -1))
+        return np.sqrt(np.maximum(excess.sum(-1), 0) / np.maximum(power.sum(-1), 1e-30))
+
+    @functools.cached_property
+    def _predicted(self) -> np.ndarray:
+        return predicted_data(self.mean, self.acquisition, self._blur)
+
+    def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
+        """Samples, mean and standard deviation of the medium `index`, with the truth and the error if it is given.
+
+        `truth` is the unblurred medium, or the batch of them. The panels take the place of `ax` where one is given.
+        """
+        from bpdiff.plots.images import plot_posterior
+
+        if truth is not None:
+            media = checked_shape(truth, self.acquisition)
+            truth = blur(media if media.ndim == 2 else media.reshape(-1, *media.shape[-2:])[index], self._blur)
+        samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
+        return plot_posterior(samples, truth, self.acquisition.coordinates, ax)
+
+    def __repr__(self) -> str:
+        *batch, count, rows, columns = self.samples.shape
+        media = f" for each of {'×'.join(map(str, batch))} media" if batch else ""
+        return f"Posterior({count} samples of {rows}×{columns}{media}, mean std {self.std.mean():.2g})"
+
+
+def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquisition, pixels: float) -> np.ndarray:
+    """The data of the medium whose blurred image this is."""
+    return simulate(np.maximum(unblur(blurred, pixels), _LOWEST_CONTRAST), acquisition)

@@ -1,0 +1,150 @@
+"""The authors' published weights, as a model."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bpdiff import files, orbax_io
+from bpdiff.data.arrays import open_arrays
+from bpdiff.data.readers import open_measurements
+from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.media.blur import blur
+from bpdiff.models.inputs import INPUT_KINDS, Statistics
+from bpdiff.models.model import Model, assemble_model
+from bpdiff.nets.architecture import Architecture
+from bpdiff.nets.b_equinet import STACKS, STAGES
+from bpdiff.physics.acquisition import Acquisition
+
+Arrays = dict[str, np.ndarray]
+
+# Their name, and ours under "network/".
+_RENAMES = (
+    (r"InterpConvMerge_0/LayerNorm_0", "latent_norm"),
+    (r"InterpConvMerge_0/Conv_(\d+)", r"latent_convs/\1"),
+    (r"FourierEmbedding_0/Dense_0", "embedding/hidden"),
+    (r"FourierEmbedding_0/Dense_1", "embedding/output"),
+    (r"conv_in", "stem"),
+    (r"conv(\d+)/GroupNorm_0", r"blocks/\1/norm_in"),
+    (r"conv(\d+)/conv_squeeze", r"blocks/\1/conv_in"),
+    (r"conv(\d+)/GroupNorm_1", r"blocks/\1/norm_middle"),
+    (r"conv(\d+)/AdaptiveScale_0/Dense_0", r"blocks/\1/film"),
+    (r"conv(\d+)/conv_expand", r"blocks/\1/conv_out"),
+    (r"conv(\d+)/CombineResidualWithSkip_0/Dense_0", r"blocks/\1/skip"),
+    (r"conv_out|final_conv", "head"),
+    (r"convs_(\d+)", r"convs/\1"),
+)
+_EQUINET_STACKS = {
+    "pre": ("pre1", "pre2", "pre3", "pre4"),
+    "post": ("post1", "post2", "post3", "post4"),
+    "left": ("cos_kernel1", "sin_kernel1", "cos_kernel3", "sin_kernel4"),
+    "right": ("cos_kernel2", "sin_kernel2", "sin_kernel3", "cos_kernel4"),
+}
+_STATISTICS = ("eta_mean", "eta_std", "scatter_mean", "scatter_std")
+
+
+def import_published(
+    source: Path,
+    statistics: Path | None = None,
+    data: Path | None = None,
+    frequencies: list[float] | None = None,
+    family: str | None = None,
+) -> Model:
+    """`source` is an .npz of weights by their Flax path, or an Orbax checkpoint, or a folder that holds some."""
+    theirs = _read_weights(source)
+    try:
+        architecture, weights, n, count = translate(theirs)
+    except (KeyError, ValueError) as error:
+        raise BpdiffError(
+            f"{source} is not a whole EquiNet or B-EquiNet, deterministic or with the CNN (missing or misshapen: "
+            f"{error}). Only those can be imported; train the others with `bpdiff train`."
+        ) from None
+    usual = [2.5, 5.0, 10.0] if n == 80 and family != "mri" else [n / 20, n / 10, n / 5]
+    if len(frequencies or usual) != count:
+        raise BpdiffError(f"{source} has layers for {count} frequencies. Name that many with --frequencies.")
+    acquisition = Acquisition(grid_size=n, frequencies=frequencies or usual)
+    if architecture.regression:
+        normalisation = Statistics.identity(n)
+    elif statistics:
+        normalisation = _read_statistics(statistics, n, count)
+    elif data:
+        known = open_measurements(data, "train", acquisition).recorded_by(acquisition)
+        normalisation = Statistics.measure(
+            (INPUT_KINDS["data"].prepare(known.data(chunk), acquisition), blur(known.media(chunk), architecture.blur))
+            for chunk in known.chunks()
+        )
+    else:
+        raise BpdiffError(
+            f"{source} is a diffusion model, and its weights hold no statistics. Pass --statistics FILE, or "
+            "--data PATH to estimate them from media like its training set."
+        )
+    origin = {"imported_from": source.name, "family": family}
+    return assemble_model(acquisition, architecture, normalisation, weights, origin)
+
+
+def translate(theirs: Arrays) -> tuple[Architecture, Arrays, int, int]:
+    """The architecture, its weights under our names, the grid size and the number of frequencies."""
+    ours = {}
+    for name, values in theirs.items():
+        layer, _, leaf = name.rpartition("/")
+        for pattern, replacement in _RENAMES:
+            if match := re.fullmatch(pattern, layer):
+                ours[f"network/{match.expand(replacement)}/{leaf}"] = values
+    layers = sorted({name.split("/")[0] for name in theirs if re.match(r"fstar(s_|_layer)\d+/", name)})
+    if not layers:
+        raise KeyError("the back-scattering layers")
+    butterfly = f"{layers[0]}/V/vr1" in theirs
+    for index, layer in enumerate(layers):
+        prefix = f"latent/layers/{index}"
+        if butterfly:
+            for stage, _, _ in STAGES:
+                stacks = [theirs[f"{layer}/{stage}/{stage[0].lower()}{stack}"] for stack in STACKS]
+                ours[f"{prefix}/stages/{stage}"] = np.stack(stacks)
+        else:
+            for name, parts in _EQUINET_STACKS.items():
+                ours[f"{prefix}/{name}"] = np.stack([theirs[f"{layer}/{part}"].squeeze() for part in parts])
+    latent = "b_equinet" if butterfly else "equinet"
+    n = int(np.prod(theirs[f"{layers[0]}/V/vr1"].shape[:2])) if butterfly else theirs[f"{layers[0]}/pre1"].size
+    if "final_conv/kernel" in theirs:
+        depth = sum(name.startswith("convs_") for name in theirs) // 2
+        return Architecture(latent, f"{latent}_head", "regression", depth=depth), ours, n, len(layers)
+    depth = sum(name.endswith("conv_squeeze/kernel") for name in theirs)
+    return Architecture(latent, width=len(theirs["conv_in/bias"]), depth=depth), ours, n, len(layers)
+
+
+def _read_arrays(path: Path) -> Arrays:
+    arrays = open_arrays(path)
+    if arrays is None:
+        raise BpdiffError(f"{path} is not a file of arrays. Give an .npz file.")
+    return {name: arrays.load(name) for name in arrays.shapes}
+
+
+def _read_weights(source: Path) -> Arrays:
+    files.require_exists(source)
+    if source.is_file():
+        return _read_arrays(source)
+    found = [path.parent for path in source.rglob("_METADATA")]
+    if not found:
+        raise BpdiffError(f"{source} holds no Orbax checkpoint. Give the folder that contains `checkpoints`.")
+    latest = max(found, key=lambda path: [int(part) for part in path.relative_to(source).parts if part.isdigit()])
+    with files.reading(latest):
+        tree = orbax_io.restore(latest)
+        weights = tree["ema_state"]["ema"] if tree.get("ema_state") else tree["params"]
+    return _flatten(weights.get("params", weights))
+
+
+def _flatten(tree: dict[str, Any], prefix: str = "") -> Arrays:
+    flat: Arrays = {}
+    for name, item in tree.items():
+        flat |= _flatten(item, f"{prefix}{name}/") if isinstance(item, dict) else {prefix + name: np.asarray(item)}
+    return flat
+
+
+def _read_statistics(path: Path, n: int, count: int) -> Statistics:
+    arrays = _read_arrays(path)
+    for name, shape in zip(_STATISTICS, ((n, n), (), (count,), (count,)), strict=True):
+        if name not in arrays or arrays[name].shape != shape or (name.endswith("std") and np.any(arrays[name] <= 0)):
+            raise BpdiffError(f"{path} lacks a valid {name} of shape {shape}. Give this model's statistics file.")
+        require_finite(f"{name} in {path}", arrays[name])
+    return Statistics(*(arrays[name].astype(np.float32) for name in _STATISTICS))

@@ -1,0 +1,28 @@
+"""The one place that chooses between forms of a computation that give the same result at different speeds."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Forms:
+    # XLA's CPU convolution is several times slower than its matrix product when one side has few channels.
+    convolve_by_matmul: bool
+    # One image's activations stay in a CPU's cache, where a batch's do not. An accelerator needs the batch to fill it.
+    one_image_at_a_time: bool
+
+
+CPU = Forms(convolve_by_matmul=True, one_image_at_a_time=True)
+ACCELERATOR = Forms(convolve_by_matmul=False, one_image_at_a_time=False)
+ACCELERATOR_BATCH = 64  # images that an accelerator samples at once
+
+
+def forms() -> Forms:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def map_images(function: Callable[[Any], Any], batch: Any) -> Any:
+    return jax.lax.map(function, batch, batch_size=None if forms().one_image_at_a_time else ACCELERATOR_BATCH)

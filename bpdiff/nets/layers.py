@@ -1,0 +1,139 @@
+"""The layers that the networks share. Each acts on one image."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from bpdiff.nets.convolution import convolve, mix_channels
+from bpdiff.nets.initializers import Initializer, glorot_uniform, lecun_normal, parameter
+
+Image = Float[Array, "channel y x"]
+
+_EPSILON = 1e-6
+
+
+class Dense(nnx.Module):
+    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator, init: Initializer = glorot_uniform) -> None:
+        self.kernel = parameter(init(rng, (inputs, outputs)))
+        self.bias = parameter(np.zeros(outputs))
+
+    def __call__(self, values: Float[Array, "inputs ..."]) -> Float[Array, "outputs ..."]:
+        return mix_channels(self.kernel[...], values) + self.bias[...].reshape(-1, *[1] * (values.ndim - 1))
+
+
+class Conv(nnx.Module):
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        rng: np.random.Generator,
+        circular: bool,
+        init: Initializer = glorot_uniform,
+        size: int = 3,
+    ) -> None:
+        self.kernel = parameter(init(rng, (size, size, inputs, outputs)))
+        self.bias = parameter(np.zeros(outputs))
+        self.circular = circular
+
+    def __call__(self, image: Image) -> Image:
+        return convolve(image, self.kernel[...], self.circular) + per_channel(self.bias[...])
+
+
+class Stem(Conv):
+    """A convolution of concat(noisy image, condition) in two shares, so that the condition's is computed once."""
+
+    def condition_share(self, condition: Image) -> Image:
+        return convolve(condition, self.kernel[:, :, -len(condition) :], self.circular) + per_channel(self.bias[...])
+
+    def image_share(self, image: Image) -> Image:
+        return convolve(image, self.kernel[:, :, : len(image)], self.circular)
+
+
+class _Norm(nnx.Module):
+    def __init__(self, channels: int) -> None:
+        self.scale = parameter(np.ones(channels))
+        self.bias = parameter(np.zeros(channels))
+
+
+class LayerNorm(_Norm):
+    def __call__(self, image: Image) -> Image:
+        centred = image - image.mean(0)
+        normalised = centred * jax.lax.rsqrt((centred**2).mean(0) + _EPSILON)
+        return normalised * per_channel(self.scale[...]) + per_channel(self.bias[...])
+
+
+class GroupNorm(_Norm):
+    """Groups of four adjacent channels, or 32 larger ones, over the whole image."""
+
+    def __call__(self, image: Image) -> Image:
+        return self.modulated(image, 0.0, 0.0)
+
+    def modulated(self, image: Image, scale: Array | float, shift: Array | float) -> Image:
+        """norm(image)·(1 + scale) + shift, folded into one multiplication and one addition a value."""
+        channels = len(image)
+        groups = math.gcd(channels, min(max(channels // 4, 1), 32))
+        pixels = image.reshape(channels, -1)
+
+        def group_mean(sums: Float[Array, " channel"]) -> Float[Array, " channel"]:
+            return jnp.repeat(sums.reshape(groups, -1).mean(1), channels // groups) / pixels.shape[1]
+
+        mean = group_mean(pixels.sum(1))
+        variance = jnp.maximum(group_mean(jnp.einsum("cp,cp->c", pixels, pixels)) - mean**2, 0)
+        gain = self.scale[...] * jax.lax.rsqrt(variance + _EPSILON)
+        offset = (self.bias[...] - mean * gain) * (1 + scale) + shift
+        return (pixels * (gain * (1 + scale))[:, None] + offset[:, None]).reshape(image.shape)
+
+
+class NoiseEmbedding(nnx.Module):
+    """Fourier features of c_noise, through two dense layers."""
+
+    def __init__(self, width: int, rng: np.random.Generator, highest_frequency: float = 20000.0) -> None:
+        self.hidden = Dense(width, 2 * width, rng, lecun_normal)
+        self.output = Dense(2 * width, width, rng, lecun_normal)
+        self.width, self.highest_frequency = width, highest_frequency
+
+    def __call__(self, c_noise: Float[Array, ""]) -> Float[Array, " width"]:
+        phase = jnp.pi * jnp.exp(jnp.linspace(0, jnp.log(self.highest_frequency), self.width // 2)) * c_noise
+        return self.output(nnx.swish(self.hidden(jnp.concatenate([jnp.sin(phase), jnp.cos(phase)]))))
+
+
+class ResidualBlock(nnx.Module):
+    """Two convolutions with FiLM on the noise embedding between them, merged with the projected input."""
+
+    def __init__(
+        self, inputs: int, middle: int, outputs: int, embedding: int, rng: np.random.Generator, circular: bool
+    ) -> None:
+        self.norm_in = GroupNorm(inputs)
+        self.conv_in = Conv(inputs, middle, rng, circular)
+        self.norm_middle = GroupNorm(middle)
+        self.film = Dense(embedding, 2 * middle, rng)
+        self.conv_out = Conv(middle, outputs, rng, circular)
+        self.skip = Dense(inputs, outputs, rng)
+
+    def __call__(self, image: Image, embedding: Float[Array, " width"]) -> Image:
+        branch = self.conv_in(nnx.swish(self.norm_in(image)))
+        scale, shift = jnp.split(self.film(nnx.swish(embedding)), 2)
+        branch = self.conv_out(nnx.swish(self.norm_middle.modulated(branch, scale, shift)))
+        return merge(self.skip(image), branch)
+
+
+def merge(a: Image, b: Image) -> Image:
+    return (a + b) * math.sqrt(0.5)
+
+
+def per_channel(values: Float[Array, " channel"]) -> Float[Array, "channel 1 1"]:
+    return values[:, None, None]
+
+
+def space_to_depth(image: Image) -> Image:
+    _, rows, columns = image.shape
+    return image.reshape(-1, rows // 2, 2, columns // 2, 2).transpose(2, 4, 0, 1, 3).reshape(-1, rows // 2, columns // 2)
+
+
+def depth_to_space(image: Image) -> Image:
+    _, rows, columns = image.shape
+    return image.reshape(2, 2, -1, rows, columns).transpose(2, 3, 0, 4, 1).reshape(-1, 2 * rows, 2 * columns)

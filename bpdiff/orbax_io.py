@@ -1,0 +1,34 @@
+"""All use of Orbax, whose interface changes often: one tree of NumPy arrays to and from one folder.
+
+Each call is local to its process. Weights are the same on every device, so one process writes them, and any number
+of devices can take them up again.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # takes seconds, and sampling never needs it
+
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}, barrier_sync_key_prefix=str(me))
+    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
+
+
+def save(folder: Path, tree: dict[str, Any]) -> None:
+    """The folder appears only when complete."""
+    _checkpointer().save(folder.absolute(), tree)
+
+
+def restore(folder: Path) -> dict[str, Any]:
+    """As NumPy arrays, whichever devices it was saved from."""
+    import orbax.checkpoint as ocp
+
+    checkpointer = _checkpointer()
+    layout = checkpointer.metadata(folder.absolute()).item_metadata.tree
+    as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
+    return checkpointer.restore(folder.absolute(), restore_args=as_numpy)

@@ -1,0 +1,1 @@
+"""The forward problem: how a medium scatters waves. NumPy and SciPy, except for `differentiable`."""

@@ -1,0 +1,186 @@
+"""Where the waves come from, where they are recorded, and on which grid the medium lives."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
+
+from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
+
+MIN_POINTS_PER_WAVELENGTH = 4
+MAX_GRID_SIZE = 512
+MAX_ANTENNAS = 4096
+
+Points = tuple[tuple[float, float], ...]
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False)
+class Acquisition:
+    """A scattering experiment. The defaults are the paper's.
+
+    Lengths are in any one unit, with the origin at the centre of the imaged square.
+
+    Args:
+        frequencies: in ascending order. The wavelength is `wave_speed / frequency`.
+        grid_size: points a side of the imaged square, both edges included.
+        sources: a count, spaced evenly around the circle from the x axis, or (x, y) rows: the directions of travel
+            of plane waves, or the positions of line sources. The default is `grid_size` plane waves.
+        receivers: a count, spaced evenly on the circle that touches the square, or (x, y) rows: positions inside or
+            outside the square, or the directions of far-field receivers. The default is `grid_size`.
+        source_kind: "plane" for exp(ik s·x), or "line" for (i/4) H0(k|x − s|).
+        receiver_kind: "point" for the scattered field u, or "far" for the limit of √r exp(−ikr) u.
+        width: side of the imaged square.
+        wave_speed: of the background.
+    """
+
+    frequencies: tuple[float, ...]
+    grid_size: int
+    sources: Points
+    receivers: Points
+    source_kind: str
+    receiver_kind: str
+    width: float
+    wave_speed: float
+
+    def __init__(
+        self,
+        *,
+        frequencies: Sequence[float] = (2.5, 5.0, 10.0),
+        grid_size: int = 80,
+        sources: ArrayLike | None = None,
+        receivers: ArrayLike | None = None,
+        source_kind: str = "plane",
+        receiver_kind: str = "point",
+        width: float = 1.0,
+        wave_speed: float = 1.0,
+    ) -> None:
+        require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
+        require_choice("source_kind", source_kind, ("plane", "line"))
+        require_choice("receiver_kind", receiver_kind, ("point", "far"))
+        require_positive("width", width)
+        require_positive("wave_speed", wave_speed)
+        source_radius = None if source_kind == "plane" else width / 2
+        receiver_radius = None if receiver_kind == "far" else width / 2
+        self.__dict__.update(
+            frequencies=_frequencies(frequencies),
+            grid_size=int(grid_size),
+            sources=_points("sources", grid_size if sources is None else sources, source_radius),
+            receivers=_points("receivers", grid_size if receivers is None else receivers, receiver_radius),
+            source_kind=source_kind,
+            receiver_kind=receiver_kind,
+            width=float(width),
+            wave_speed=float(wave_speed),
+        )
+        self._require_fine_grid()
+
+    @property
+    def coordinates(self) -> Float[np.ndarray, " n"]:
+        """The grid's x values, which are also its y values."""
+        return np.linspace(-self.width / 2, self.width / 2, self.grid_size)
+
+    @property
+    def data_shape(self) -> tuple[int, int, int]:
+        """(frequency, receiver, source)."""
+        return len(self.frequencies), len(self.receivers), len(self.sources)
+
+    def __repr__(self) -> str:
+        return (
+            f"Acquisition({len(self.sources)} {self.source_kind} sources, {len(self.receivers)} "
+            f"{self.receiver_kind} receivers, frequencies {', '.join(f'{f:g}' for f in self.frequencies)}, "
+            f"{self.grid_size}×{self.grid_size} grid of width {self.width:g})"
+        )
+
+    def _require_fine_grid(self) -> None:
+        wavelengths = self.frequencies[-1] * self.width / self.wave_speed
+        points = (self.grid_size - 1) / wavelengths
+        if points < MIN_POINTS_PER_WAVELENGTH:
+            raise BpdiffError(
+                f"Frequency {self.frequencies[-1]:g} leaves {points:.1f} grid points per wavelength, and at least "
+                f"{MIN_POINTS_PER_WAVELENGTH} are needed. Use a grid of "
+                f"{math.ceil(MIN_POINTS_PER_WAVELENGTH * wavelengths) + 1} points or more, or frequencies up to "
+                f"{0.995 * self.frequencies[-1] * points / MIN_POINTS_PER_WAVELENGTH:.3g}."
+            )
+
+
+def _frequencies(values: Sequence[float]) -> tuple[float, ...]:
+    frequencies = np.atleast_1d(values).tolist()
+    for frequency in frequencies:
+        require_positive("A frequency", frequency)
+    if not frequencies or frequencies != sorted(set(frequencies)):
+        raise BpdiffError(f"The frequencies are {frequencies}. Give one or more, each once, in ascending order.")
+    return tuple(float(frequency) for frequency in frequencies)
+
+
+def _points(what: str, given: Any, radius: float | None) -> Points:
+    """Positions, or unit directions where `radius` is None."""
+    if np.ndim(given) == 0:
+        require_integer(f"The number of {what}", given, 1, MAX_ANTENNAS)
+        angles = 2 * np.pi * np.arange(given) / given
+        points = (radius or 1.0) * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    else:
+        points = np.asarray(given)
+        require_finite(what, points)
+        if points.ndim != 2 or points.shape[1] != 2 or not 1 <= len(points) <= MAX_ANTENNAS:
+            raise BpdiffError(f"{what} has shape {points.shape}. Give a count, or 1 to {MAX_ANTENNAS} rows of (x, y).")
+        if radius is None:
+            lengths = np.linalg.norm(points, axis=1, keepdims=True)
+            if not lengths.all():
+                raise BpdiffError(f"One of the directions in {what} is (0, 0). Give vectors of non-zero length.")
+            points = points / np.where(np.abs(lengths - 1) < 1e-9, 1, lengths)
+    # Rounded, so that the same set-up compares equal on machines whose sines differ in the last bit.
+    decimals = 12 - math.floor(math.log10(radius or 1.0))
+    return tuple((x + 0.0, y + 0.0) for x, y in np.round(points, decimals).tolist())
+
+
+def is_paper_ring(acquisition: Acquisition) -> bool:
+    """Whether sources and receivers are the paper's: one of each a grid line, evenly spaced on the circle."""
+    ring = dataclasses.replace(acquisition, sources=None, receivers=None, source_kind="plane", receiver_kind="point")  # type: ignore[arg-type]
+    return acquisition == ring
+
+
+def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
+    n = acquisition.grid_size
+    if shape[-2:] != (n, n):
+        raise BpdiffError(
+            f"The medium has shape {shape}, and the acquisition's grid is {n}×{n}. Give an array "
+            f"(..., {n}, {n}), or an acquisition whose grid_size is the medium's."
+        )
+
+
+def checked_shape(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
+    """`eta` as an array, once it is known to be real, finite and on the acquisition's grid."""
+    media = np.asarray(eta)
+    require_finite("the medium", media)
+    if np.iscomplexobj(media):
+        raise BpdiffError("The medium is complex, and absorption is not modelled. Give its real part.")
+    require_grid(media.shape, acquisition)
+    return media.astype(np.float32, copy=False)
+
+
+def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
+    """As `checked_shape`, and physical too."""
+    media = checked_shape(eta, acquisition)
+    if media.size and media.min() <= -1:
+        raise BpdiffError(
+            f"The medium falls to {media.min():g}, and 1 + η must stay above 0. "
+            "Give the contrast η = (background speed / speed)² − 1."
+        )
+    return media
+
+
+def checked_data(data: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency receiver source"]:
+    """`data` as an array, once it is known to be finite and of the acquisition's size."""
+    values = np.asarray(data)
+    require_finite("the data", values)
+    if values.shape[-3:] != acquisition.data_shape:
+        raise BpdiffError(
+            f"The data have shape {values.shape}, and {acquisition} records (frequency, receiver, source) = "
+            f"{acquisition.data_shape}. Give data from that acquisition, or use a model trained on yours."
+        )
+    if not np.iscomplexobj(values):
+        raise BpdiffError("The data are real. Give the complex scattered field, with its phase.")
+    return values.astype(np.complex64, copy=False)

@@ -1,0 +1,44 @@
+"""The one-dimensional finite-difference operator with its absorbing layers, on a square of width 1."""
+
+import math
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+ORDERS = (2, 4, 6, 8)
+LAYER = 20  # points in each absorbing layer
+_ABSORPTION = 80.0
+
+
+def difference_weights(offsets: np.ndarray, derivative: int) -> Float[np.ndarray, " point"]:
+    """Weights at integer `offsets` for a derivative at 0: that derivative of each Lagrange polynomial."""
+    weights = []
+    for offset in offsets:
+        others = offsets[offsets != offset].astype(float)
+        weights.append(np.polynomial.polynomial.polyfromroots(others)[derivative] / np.prod(offset - others))
+    return math.factorial(derivative) * np.array(weights)
+
+
+def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarray, "size size"]:
+    """Differences at unit spacing on the points 1..size, with zero values at the points 0 and size + 1."""
+    half = order // 2
+    matrix = np.zeros((size + 2, size + 2))
+    centred = difference_weights(np.arange(-half, half + 1), derivative)
+    for row in range(half, size + 2 - half):
+        matrix[row, row - half : row + half + 1] = centred
+    for row in range(1, half):
+        one_sided = difference_weights(np.arange(order + 3) - row, derivative)
+        matrix[row, : order + 3] = one_sided
+        matrix[-1 - row, -order - 3 :] = (-1) ** derivative * one_sided[::-1]
+    return matrix[1:-1, 1:-1]
+
+
+def stretched_laplacian(grid_size: int, omega: float, order: int) -> Complex[np.ndarray, "extended extended"]:
+    """L = D₂/s² − s′D₁/s³ with s = 1 + iσ/ω, on the grid extended by `LAYER` points a side."""
+    h = 1 / (grid_size - 1)
+    ramp = np.linspace(0, 1, LAYER)
+    depth = np.concatenate([-ramp[::-1], np.zeros(grid_size), ramp])[:, None]
+    s = 1 + 1j * _ABSORPTION * depth**2 / omega
+    s_prime = 2j * _ABSORPTION * depth / ((LAYER - 1) * h * omega)
+    first, second = (difference_matrix(len(depth), order, derivative) / h**derivative for derivative in (1, 2))
+    return second / s**2 - s_prime / s**3 * first

@@ -1,0 +1,26 @@
+"""Running independent solves side by side."""
+
+import concurrent.futures
+import functools
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import threadpoolctl
+
+from bpdiff import resources
+from bpdiff.physics import krylov
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None) -> list[Result]:
+    """One solve a core. That beats a threaded BLAS on matrices this small, and rounds alike on any number of cores."""
+    workers = workers or max(1, min(resources.core_count(), int(resources.total_memory() / (3 * krylov.SPACE_BYTES))))
+    with _blas().limit(limits=1, user_api="blas"), concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(function, tasks))
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()

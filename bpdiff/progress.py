@@ -1,0 +1,34 @@
+"""Progress bars and messages that suit a terminal, a notebook and a log file."""
+
+import sys
+from typing import Any
+
+import tqdm
+
+
+def progress_bar(description: str, total: int, unit: str, initial: int = 0, show: bool = True) -> Any:
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    interval = 0.5 if interactive else 30
+    return tqdm.tqdm(
+        desc=description,
+        total=total,
+        initial=initial,
+        unit=unit,
+        disable=not show,
+        delay=1 if interactive else interval,
+        mininterval=interval,
+        maxinterval=2 * interval,
+    )
+
+
+def say(message: str) -> None:
+    """Prints without tearing a progress bar."""
+    tqdm.tqdm.write(message)
+    sys.stdout.flush()
+
+
+def format_duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} seconds"
