@@ -25,7 +25,9 @@ def polar_matrix(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     theta = np.arctan2(n / 2 - j, i - n / 2) % (2 * np.pi) * n / (2 * np.pi)
     rho = 2 * np.hypot(i - n / 2, j - n / 2) + n / 2
     by_theta = [scipy.ndimage.map_coordinates(unit, [theta], mode="grid-wrap") for unit in np.eye(n)]
-    by_rho = [scipy.ndimage.map_coordinates(np.pad(unit, n // 2, "edge"), [rho], mode="grid-wrap") for unit in np.eye(n)]
+    by_rho = [
+        scipy.ndimage.map_coordinates(np.pad(unit, n // 2, "edge"), [rho], mode="grid-wrap") for unit in np.eye(n)
+    ]
     matrix = np.einsum("tp,rp->ptr", np.float32(by_theta), np.float32(by_rho)).reshape(n * n, n * n)
     rows, columns = np.nonzero(np.abs(matrix) > 1e-3)
     return rows, columns, matrix[rows, columns]
@@ -93,7 +95,9 @@ def cnn(weights: Weights, condition: Array, image: Array, c_noise: Array) -> Arr
     def conv(name: str, x: Array) -> Array:
         padded = jnp.pad(x, ((1, 1), (1, 1), (0, 0)), "wrap")[None]
         axes = ("NHWC", "HWIO", "NHWC")
-        result = jax.lax.conv_general_dilated(padded, weights[f"{name}/kernel"], (1, 1), "VALID", dimension_numbers=axes)
+        result = jax.lax.conv_general_dilated(
+            padded, weights[f"{name}/kernel"], (1, 1), "VALID", dimension_numbers=axes
+        )
         return result[0] + weights[f"{name}/bias"]
 
     def dense(name: str, x: Array) -> Array:

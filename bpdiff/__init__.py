@@ -1,0 +1,55 @@
+"""Wideband inverse scattering with uncertainty, by Back-Projection Diffusion.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that `import bpdiff` is quick and
+the solvers never load JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bpdiff._version import __version__
+
+if TYPE_CHECKING:
+    from bpdiff.data.readers import load_data as load_data
+    from bpdiff.errors import BpdiffError as BpdiffError
+    from bpdiff.inversion.methods import invert as invert
+    from bpdiff.inversion.reconstruction import Reconstruction as Reconstruction
+    from bpdiff.media.families import random_media as random_media
+    from bpdiff.models.model import Model as Model
+    from bpdiff.models.model import load_model as load_model
+    from bpdiff.models.posterior import Posterior as Posterior
+    from bpdiff.physics.acquisition import Acquisition as Acquisition
+    from bpdiff.physics.born import Born as Born
+    from bpdiff.physics.differentiable import forward_map as forward_map
+    from bpdiff.physics.forward import simulate as simulate
+    from bpdiff.physics.noise import add_noise as add_noise
+    from bpdiff.training.variants import make_config as make_config
+
+_HOMES = {
+    "Acquisition": "physics.acquisition",
+    "Born": "physics.born",
+    "BpdiffError": "errors",
+    "Model": "models.model",
+    "Posterior": "models.posterior",
+    "Reconstruction": "inversion.reconstruction",
+    "add_noise": "physics.noise",
+    "forward_map": "physics.differentiable",
+    "invert": "inversion.methods",
+    "load_data": "data.readers",
+    "load_model": "models.model",
+    "make_config": "training.variants",
+    "random_media": "media.families",
+    "simulate": "physics.forward",
+}
+__all__ = ["__version__"]
+__all__ += _HOMES
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bpdiff' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"bpdiff.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -20,6 +20,7 @@ FORMAT_VERSIONS = {
     "data set": 1,
     "data file": 1,
     "run": 1,
+    "cache": 1,
     "model": 1,
     "posterior": 1,
     "reconstruction": 1,
@@ -151,6 +152,12 @@ def read_hdf5(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
         if kind:
             _require_format(path, kind, file.attrs)
         yield file
+
+
+def write_rows(file: h5py.File, count: int, rows: range, arrays: dict[str, Any]) -> None:
+    """Fills some of the `count` rows of each named dataset, creating it at the first call."""
+    for name, values in arrays.items():
+        file.require_dataset(name, (count, *values.shape[1:]), values.dtype)[rows.start : rows.stop] = values
 
 
 def record(file: h5py.File, name: str) -> Any:

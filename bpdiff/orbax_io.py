@@ -4,6 +4,7 @@ Each call is local to its process. Weights are the same on every device, so one 
 of devices can take them up again.
 """
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """The authors' checkpoints are older than a metadata file that Orbax looks for and does not need."""
+    return "Metadata file does not exist" not in record.getMessage()
+
+
 def save(folder: Path, tree: dict[str, Any]) -> None:
     """The folder appears only when complete."""
     _checkpointer().save(folder.absolute(), tree)
@@ -29,6 +35,7 @@ def restore(folder: Path) -> dict[str, Any]:
     import orbax.checkpoint as ocp
 
     checkpointer = _checkpointer()
+    logging.getLogger("absl").addFilter(_is_news)
     layout = checkpointer.metadata(folder.absolute()).item_metadata.tree
     as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
     return checkpointer.restore(folder.absolute(), restore_args=as_numpy)

@@ -1,6 +1,8 @@
 """Progress bars and messages that suit a terminal, a notebook and a log file."""
 
+import itertools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import tqdm
@@ -18,7 +20,19 @@ def progress_bar(description: str, total: int, unit: str, initial: int = 0, show
         delay=1 if interactive else interval,
         mininterval=interval,
         maxinterval=2 * interval,
+        miniters=0,
     )
+
+
+def ticker(bar: Any) -> Callable[[], None]:
+    """Shows a count of iterations beside the bar, for work whose single items are long."""
+    counter = itertools.count(1)
+
+    def tick() -> None:
+        bar.set_postfix(iteration=next(counter), refresh=False)
+        bar.update(0)
+
+    return tick
 
 
 def say(message: str) -> None:

@@ -65,7 +65,9 @@ def open_arrays(path: Path) -> ArrayFile | None:
             return _open_hdf5(path, reverse_axes=start.startswith(b"MATLAB"))
         if start.startswith(b"MATLAB"):
             shapes = {name: shape for name, shape, _ in scipy.io.whosmat(path, appendmat=False)}
-            return ArrayFile(path, shapes, lambda name: scipy.io.loadmat(path, None, False, variable_names=[name])[name])
+            return ArrayFile(
+                path, shapes, lambda name: scipy.io.loadmat(path, None, False, variable_names=[name])[name]
+            )
     return None
 
 

@@ -70,7 +70,12 @@ def _frequencies(
         return _PAPER_FREQUENCIES
     if values != tuple(range(1, len(values) + 1)):
         return values
-    if expected and expected.grid_size == n and len(expected.frequencies) == len(values) and (is_mri or len(values) != 3):
+    if (
+        expected
+        and expected.grid_size == n
+        and len(expected.frequencies) == len(values)
+        and (is_mri or len(values) != 3)
+    ):
         return expected.frequencies
     if len(values) != 3:
         raise BpdiffError(f"{path} numbers its frequencies and does not give them. Put the frequency in each name.")

@@ -9,7 +9,11 @@ import numpy as np
 
 from bpdiff import files, resources
 from bpdiff.data.measurements import Indices, Measurements, Reader
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.errors import require_positive
+from bpdiff.physics.acquisition import Acquisition, checked_media
+from bpdiff.physics.forward import simulate
+from bpdiff.physics.noise import add_noise
+from bpdiff.progress import progress_bar
 
 _CHUNK = 16
 
@@ -24,11 +28,27 @@ def write_data_file(
     """`make` gives the media and data of a few indices at a time."""
     resources.require_disk(path, count * bytes_per_medium(acquisition))
     with files.write_hdf5(path, "data file", acquisition=dataclasses.asdict(acquisition), recipe=recipe) as file:
-        media = file.create_dataset("eta", (count, acquisition.grid_size, acquisition.grid_size), np.float32)
-        data = file.create_dataset("data", (count, *acquisition.data_shape), np.complex64)
         for start in range(0, count, _CHUNK):
-            stop = min(start + _CHUNK, count)
-            media[start:stop], data[start:stop] = make(range(start, stop))
+            rows = range(start, min(start + _CHUNK, count))
+            files.write_rows(file, count, rows, dict(zip(("eta", "data"), make(rows), strict=True)))
+
+
+def simulate_to_file(
+    path: Path, media: np.ndarray, acquisition: Acquisition, solver: str, order: int, noise: float, seed: int
+) -> None:
+    """The noise of each medium is relative to its own data."""
+    media = checked_media(media, acquisition)
+    require_positive("The noise level", noise, or_zero=True)
+    with progress_bar("Simulating", len(media), "media") as bar:
+
+        def make(rows: range) -> tuple[np.ndarray, np.ndarray]:
+            data = simulate(media[rows], acquisition, solver=solver, order=order)
+            bar.update(len(rows))
+            noisy = [add_noise(clean, noise, seed=(seed << 32) + row) for row, clean in zip(rows, data, strict=True)]
+            return media[rows], np.stack(noisy)
+
+        recipe = {"solver": solver, "order": order, "noise": noise, "seed": seed}
+        write_data_file(path, acquisition, len(media), make, recipe)
 
 
 def bytes_per_medium(acquisition: Acquisition) -> int:

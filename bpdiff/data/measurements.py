@@ -40,6 +40,11 @@ class Measurements:
         require_finite(f"the media in {self.name}", values)
         return values
 
+    def first_media(self, count: int) -> list[np.ndarray | None]:
+        """The truth of the first media, or None for each where it is unknown."""
+        indices = range(min(count, self.count))
+        return [*self.media(indices)] if self.read_media else [None] * len(indices)
+
     def chunks(self, size: int = 8) -> Iterator[range]:
         return (range(start, min(start + size, self.count)) for start in range(0, self.count, size))
 

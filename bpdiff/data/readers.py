@@ -3,14 +3,30 @@
 from pathlib import Path
 
 import h5py
+import numpy as np
 
-from bpdiff import files
+from bpdiff import files, resources
 from bpdiff.data import authors, store
 from bpdiff.data.arrays import ArrayFile, open_arrays
-from bpdiff.data.data_file import open_data_file
+from bpdiff.data.data_file import bytes_per_medium, open_data_file
 from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, checked_data, checked_shape
+
+
+def load_data(
+    path: files.PathLike, *, split: str = "test", num_media: int | None = None
+) -> tuple[np.ndarray, Acquisition, np.ndarray | None]:
+    """Data (medium, frequency, receiver, source), their acquisition, and the true media if the file has them.
+
+    `path` is anything that `--data` takes. `split` chooses within a data set, and `num_media` keeps the first few.
+    """
+    source = open_measurements(Path(path).expanduser(), split).first(num_media)
+    resources.require_memory(
+        f"Loading {path}", 3 * source.count * bytes_per_medium(source.acquisition), "Pass num_media."
+    )
+    everything = range(source.count)
+    return source.data(everything), source.acquisition, source.read_media and source.media(everything)
 
 
 def open_measurements(path: Path, split: str = "test", expected: Acquisition | None = None) -> Measurements:
@@ -34,9 +50,8 @@ def open_measurements(path: Path, split: str = "test", expected: Acquisition | N
 
 
 def _open_folder(folder: Path, split: str, expected: Acquisition | None) -> Measurements:
-    for candidate in (folder, folder / "data"):
-        if (candidate / store.MANIFEST).exists():
-            return store.open_split(candidate, split)
+    if data_set := store.find_data_set(folder):
+        return store.open_split(data_set, split)
     if scatter := authors.find_scatter_file(folder):
         return authors.open_authors(scatter, expected)
     raise BpdiffError(

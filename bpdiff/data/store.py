@@ -70,7 +70,28 @@ def generate(recipe: Recipe, folder: Path, shard: tuple[int, int] = (0, 1), show
         for part in missing:
             origin = content["recipe"] | {"split": part.split, "first_index": part.indices.start}  # type: ignore[operator]
             write_data_file(part.path, recipe.acquisition, len(part.indices), functools.partial(make, part), origin)
-    return sum(not part.path.exists() for part in parts)
+    return missing_parts(folder)
+
+
+def find_data_set(path: Path) -> Path | None:
+    """The data set at `path`, or the one inside the work directory there."""
+    return next((folder for folder in (path, path / "data") if (folder / MANIFEST).exists()), None)
+
+
+def missing_parts(folder: Path) -> int:
+    manifest = files.read_json(folder / MANIFEST, "data set")
+    return sum(not part.path.exists() for part in _parts(folder, manifest["counts"], manifest["part_size"]))
+
+
+def missing_media(recipe: Recipe, folder: Path) -> int:
+    if (folder / MANIFEST).exists():
+        return missing_parts(folder) * _PART_SIZE
+    return sum(media_source(recipe).counts.values())
+
+
+def describe_counts(folder: Path) -> str:
+    counts = files.read_json(folder / MANIFEST, "data set")["counts"]
+    return ", ".join(f"{count:,} {split}" for split, count in counts.items())
 
 
 def read_recipe(folder: Path) -> Recipe:

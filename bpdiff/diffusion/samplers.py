@@ -38,7 +38,9 @@ class Sampler(NamedTuple):
 
 SAMPLERS = {
     "ancestral": Sampler(ancestral_step, lambda count: np.geomspace(SIGMA_MAX, 1e-2, count), 8),
-    "euler_maruyama": Sampler(euler_maruyama_step, lambda count: np.geomspace(SIGMA_MAX, 1e-3, count), 256, least_steps=32),
+    "euler_maruyama": Sampler(
+        euler_maruyama_step, lambda count: np.geomspace(SIGMA_MAX, 1e-3, count), 256, least_steps=32
+    ),
 }
 DEFAULT_SAMPLER = "ancestral"
 

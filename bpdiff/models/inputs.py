@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -79,8 +79,15 @@ class Statistics:
         eta_mean, eta_square, mean, square = (np.divide(total, count) for total in sums)
         eta_variance = np.mean(eta_square - eta_mean**2)
         if not (eta_variance > 1e-12 * np.mean(eta_square) and np.all(square > mean**2)):
-            raise BpdiffError(f"The {count} media do not vary, so they give no statistics. Use more, and varied, media.")
+            raise BpdiffError(
+                f"The {count} media do not vary, so they give no statistics. Use more, and varied, media."
+            )
         return cls._single(eta_mean, np.sqrt(eta_variance), mean, np.sqrt(square - mean**2))
+
+    @classmethod
+    def read(cls, group: Any) -> "Statistics":
+        """From an HDF5 group with one dataset a field."""
+        return cls._single(*(group[field.name][()] for field in dataclasses.fields(cls)))
 
     @classmethod
     def _single(cls, *values: object) -> "Statistics":

@@ -141,7 +141,7 @@ def load_model(path: files.PathLike) -> Model:
         names: list[str] = []
         file["weights"].visit(names.append)
         weights = {name: item[()] for name in names if hasattr(item := file["weights"][name], "shape")}
-        statistics = Statistics(**{name: np.asarray(item[()]) for name, item in file["statistics"].items()})
+        statistics = Statistics.read(file["statistics"])
         acquisition = Acquisition(**files.record(file, "acquisition"))
         architecture, origin = Architecture(**files.record(file, "architecture")), files.record(file, "origin")
     return assemble_model(acquisition, architecture, statistics, weights, origin)

@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import Acquisition, checked_shape
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import estimate_noise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_LOWEST_CONTRAST = -0.99
 
 
 class Posterior:
@@ -63,13 +61,11 @@ class Posterior:
 
         `truth` is the unblurred medium, or the batch of them. The panels take the place of `ax` where one is given.
         """
-        from bpdiff.plots.images import plot_posterior
+        from bpdiff.plots.images import plot_posterior, select
 
-        if truth is not None:
-            media = checked_shape(truth, self.acquisition)
-            truth = blur(media if media.ndim == 2 else media.reshape(-1, *media.shape[-2:])[index], self._blur)
+        known = None if truth is None else blur(select(checked_shape(truth, self.acquisition), index), self._blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        return plot_posterior(samples, truth, self.acquisition.coordinates, ax)
+        return plot_posterior(samples, known, self.acquisition.coordinates, ax)
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape
@@ -79,4 +75,4 @@ class Posterior:
 
 def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquisition, pixels: float) -> np.ndarray:
     """The data of the medium whose blurred image this is."""
-    return simulate(np.maximum(unblur(blurred, pixels), _LOWEST_CONTRAST), acquisition)
+    return simulate(np.maximum(unblur(blurred, pixels), LOWEST_CONTRAST), acquisition)

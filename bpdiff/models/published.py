@@ -9,8 +9,9 @@ import numpy as np
 from bpdiff import files, orbax_io
 from bpdiff.data.arrays import open_arrays
 from bpdiff.data.readers import open_measurements
-from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.errors import BpdiffError, require_choice, require_finite
 from bpdiff.media.blur import blur
+from bpdiff.media.families import FAMILIES
 from bpdiff.models.inputs import INPUT_KINDS, Statistics
 from bpdiff.models.model import Model, assemble_model
 from bpdiff.nets.architecture import Architecture
@@ -52,6 +53,10 @@ def import_published(
     family: str | None = None,
 ) -> Model:
     """`source` is an .npz of weights by their Flax path, or an Orbax checkpoint, or a folder that holds some."""
+    families = (*FAMILIES, "mri")
+    family = family or next((name for name in families if name in "/".join(source.parts[-4:]).lower()), None)
+    if family:
+        require_choice("family", family, families)
     theirs = _read_weights(source)
     try:
         architecture, weights, n, count = translate(theirs)

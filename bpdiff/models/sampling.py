@@ -45,7 +45,9 @@ class SamplingEngine:
         medium, first_sample = np.indices((len(inputs), parts), np.int32).reshape(2, -1) * np.int32([[1], [per_row]])
         per_device = 1 if backend.forms().one_image_at_a_time else max(1, backend.ACCELERATOR_BATCH // per_row)
         per_call = devices * min(per_device, math.ceil(len(medium) / devices))
-        shared = jax.device_put((weights, np.uint32(seed), np.float32(levels)), NamedSharding(self._mesh, PartitionSpec()))
+        shared = jax.device_put(
+            (weights, np.uint32(seed), np.float32(levels)), NamedSharding(self._mesh, PartitionSpec())
+        )
         results = []
         for start in range(0, len(medium), per_call):
             rows = np.minimum(np.arange(start, start + per_call), len(medium) - 1)

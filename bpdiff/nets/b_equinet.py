@@ -117,7 +117,9 @@ def _rotations(parts: Float[Array, "source receiver 2"]) -> Float[Array, "tile v
     tile_row, tile_column, part, row, column = np.indices((_GROUPS, _GROUPS, 2, n // _GROUPS, n // _GROUPS))
     a, b = tile_row * (n // _GROUPS) + row, tile_column * (n // _GROUPS) + column
     starts = ((part * n + (b - a) % n) * 2 * n + a).reshape(_GROUPS**2, -1, 1).astype(np.int32)
-    return jax.lax.gather(diagonals, starts, jax.lax.GatherDimensionNumbers((2,), (), (0,)), (n,), mode="promise_in_bounds")
+    return jax.lax.gather(
+        diagonals, starts, jax.lax.GatherDimensionNumbers((2,), (), (0,)), (n,), mode="promise_in_bounds"
+    )
 
 
 class BEquiNet(PolarLatent):

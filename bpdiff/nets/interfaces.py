@@ -45,7 +45,9 @@ class Network(nnx.Module, abc.ABC):
         return latent
 
     @abc.abstractmethod
-    def __call__(self, condition: Any, noisy: Float[Array, "y x"], c_noise: Float[Array, ""]) -> Float[Array, "y x"]: ...
+    def __call__(
+        self, condition: Any, noisy: Float[Array, "y x"], c_noise: Float[Array, ""]
+    ) -> Float[Array, "y x"]: ...
 
 
 def require_multiple(name: str, grid_size: int, factor: int) -> None:

@@ -131,7 +131,9 @@ def per_channel(values: Float[Array, " channel"]) -> Float[Array, "channel 1 1"]
 
 def space_to_depth(image: Image) -> Image:
     _, rows, columns = image.shape
-    return image.reshape(-1, rows // 2, 2, columns // 2, 2).transpose(2, 4, 0, 1, 3).reshape(-1, rows // 2, columns // 2)
+    return (
+        image.reshape(-1, rows // 2, 2, columns // 2, 2).transpose(2, 4, 0, 1, 3).reshape(-1, rows // 2, columns // 2)
+    )
 
 
 def depth_to_space(image: Image) -> Image:

@@ -41,7 +41,9 @@ def _interpolation_table(n: int) -> tuple[np.ndarray, np.ndarray]:
     angle = np.arctan2(n / 2 - j, i - n / 2) % (2 * np.pi) * n / (2 * np.pi)
     radius = 2 * np.hypot(i - n / 2, j - n / 2) + n // 2
     angles, angle_weights = _largest(_spline_weights(np.eye(n), angle), _REACH)
-    radii, radius_weights = _largest(_spline_weights(np.pad(np.eye(n), ((0, 0), (n // 2,) * 2), "edge"), radius), _REACH)
+    radii, radius_weights = _largest(
+        _spline_weights(np.pad(np.eye(n), ((0, 0), (n // 2,) * 2), "edge"), radius), _REACH
+    )
     weights = (angle_weights[:, :, None] * radius_weights[:, None]).reshape(n * n, -1)
     weights[np.abs(weights) <= _DROPPED] = 0
     kept, weights = _largest(weights, np.count_nonzero(weights, axis=1).max())

@@ -14,6 +14,7 @@ from bpdiff.errors import BpdiffError, require_choice, require_finite, require_i
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
 MAX_ANTENNAS = 4096
+LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulated
 
 Points = tuple[tuple[float, float], ...]
 

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import require_choice
 from bpdiff.physics.acquisition import Acquisition, checked_data, checked_media, checked_shape
-from bpdiff.physics.threads import in_parallel
 from bpdiff.physics.scattering import scattering_problems
 from bpdiff.physics.stencil import ORDERS
+from bpdiff.physics.threads import in_parallel
 
 
 class Born:

@@ -1,18 +1,11 @@
 """From media to data."""
 
-import concurrent.futures
-import functools
-from collections.abc import Callable, Iterable
-from typing import TypeVar
-
 import numpy as np
-import threadpoolctl
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
 from bpdiff import resources
 from bpdiff.errors import require_choice
-from bpdiff.physics import krylov
 from bpdiff.physics.acquisition import Acquisition, checked_media
 from bpdiff.physics.scattering import scattering_problems
 from bpdiff.physics.stencil import ORDERS
@@ -51,5 +44,3 @@ def simulate(
     slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
     in_parallel(solve, slowest_first, workers=None if solver == "auto" else 1)
     return data.reshape(*media.shape[:-2], *acquisition.data_shape)
-
-

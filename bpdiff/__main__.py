@@ -1,0 +1,5 @@
+import sys
+
+from bpdiff.cli import main
+
+sys.exit(main())

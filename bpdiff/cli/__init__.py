@@ -1,0 +1,97 @@
+"""The `bpdiff` command. Each module declares flags, and imports the library only when it runs: `--help` is instant."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bpdiff._version import __version__
+from bpdiff.errors import BpdiffError
+
+_MODULES = {
+    "simulate": "simulate",
+    "generate": "generate",
+    "train": "train",
+    "sample": "sample",
+    "evaluate": "evaluate",
+    "invert": "invert",
+    "import": "import_weights",
+    "info": "info",
+    "experiment": "experiment",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise BpdiffError(f"{message}. See `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="bpdiff", description="Wideband inverse scattering by Back-Projection Diffusion.")
+    parser.add_argument("--version", action="version", version=f"bpdiff {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module_name in _MODULES.items():
+        module = importlib.import_module(f"bpdiff.cli.{module_name}")
+        command = commands.add_parser(
+            name,
+            help=(module.__doc__ or "").partition("\n")[0],
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_flags(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit status: 0, 2 for a mistake that the user can mend, or 130 on Ctrl-C."""
+    from bpdiff.cli.flags import split_overrides
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            words, overrides = split_overrides(sys.argv[1:] if argv is None else argv)
+            flags = build_parser().parse_args(words)
+            if overrides and getattr(flags, "config", None) is None:
+                raise BpdiffError(
+                    f"--config.{next(iter(overrides))} changes a config, and none is given. Leave it out."
+                )
+            flags.overrides = overrides
+            _use_compilation_cache()
+            flags.run(flags)
+    except KeyboardInterrupt:
+        print("Interrupted. Finished work is kept, and the same command continues it.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        message = _explain(error)
+        if message is None:
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def _explain(error: Exception) -> str | None:
+    if isinstance(error, BpdiffError):
+        return str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "This job ran out of memory. Use a smaller grid, batch or number of samples."
+    if isinstance(error, OSError):
+        return f"{error}. Check that the path is right, that you may write there and that its disk has room."
+    return None
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _use_compilation_cache() -> None:
+    """JAX reads these when it is imported. The user's own settings win."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "bpdiff" / "jax"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

@@ -1,0 +1,66 @@
+"""Score a model on data whose media are known.
+
+    bpdiff evaluate --model runs/squares --data runs/squares --output scores
+
+It prints a table, and writes metrics.json (fractions, not percent) and pictures.
+"""
+
+import argparse
+
+from bpdiff.cli import flags as shared
+
+_ROWS = {
+    "rrmse": ("RRMSE of single samples", ".3%"),
+    "rrmse_of_mean": ("RRMSE of the mean", ".3%"),
+    "melr": ("MELR", ".3e"),
+    "crps": ("CRPS", ".3e"),
+    "crps_unbiased": ("CRPS, unbiased", ".3e"),
+    "spread": ("Spread", ".3e"),
+    "coverage": ("Coverage of ±1.645 std", ".1%"),
+    "misfit": ("Data misfit of the mean", ".3%"),
+    "sinkhorn_cost": ("Sinkhorn cost (paper's SD)", ".3f"),
+    "sinkhorn_divergence": ("Sinkhorn divergence", ".3f"),
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    shared.add_sampling(parser, num_samples=4)
+    shared.add_data(parser, required=False, extra_help=" (default: the model's own data set)")
+    shared.add_output(parser, "the folder for results")
+    parser.add_argument("--skip_misfit", action="store_true", help="leave out the misfit, which costs a solve a medium")
+
+
+def run(flags: argparse.Namespace) -> None:
+    source = shared.model_path(flags)
+    folder = shared.output_folder(flags, "metrics.json", "example.png", "calibration.png")
+
+    import dataclasses
+
+    from bpdiff import files
+    from bpdiff.data.readers import open_measurements
+    from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
+    from bpdiff.models.model import SamplingOptions, load_model
+    from bpdiff.models.streaming import score_model
+    from bpdiff.plots.charts import plot_calibration
+    from bpdiff.plots.figures import save_figure
+
+    options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
+    model = load_model(source)
+    data = flags.data or (source if source.is_dir() else source.parent)
+    measurements = open_measurements(data, flags.split, model.acquisition).first(flags.num_media)
+    card, first = score_model(model, measurements.with_noise(flags.noise, flags.seed), options, not flags.skip_misfit)
+    summary = card.summary()
+    how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
+    files.write_json(folder / "metrics.json", "metrics", summary | how | dataclasses.asdict(options.resolved()))
+    shared.remove_old(folder, "calibration.png")
+    save_figure(first.plot(measurements.media([0])), folder / "example.png")
+    if (reached := card.calibration()) is not None:
+        save_figure(plot_calibration(NOMINAL_COVERAGES, reached), folder / "calibration.png")
+
+    print(f"{f'{measurements.count} media':28}{'mean':>11}{'std. error':>12}{'median':>11}")
+    for name, (label, style) in _ROWS.items():
+        if name in summary:
+            values = (summary.get(name + suffix) for suffix in ("", "_stderr", "_median"))
+            mean, error, median = ("" if value is None else format(value, style) for value in values)
+            print(f"{label:28}{mean:>11}{error:>12}{median:>11}".rstrip())
+    print(f"Wrote {folder / 'metrics.json'}.")

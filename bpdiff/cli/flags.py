@@ -1,0 +1,105 @@
+"""Flags that several commands share."""
+
+import argparse
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+
+from bpdiff.errors import BpdiffError
+
+PICTURES = 4  # media that get a picture
+
+
+def path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def numbers(text: str) -> list[float]:
+    return [float(word) for word in text.split(",")]
+
+
+def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Takes out each `--config.FIELD=VALUE` and `--config.FIELD VALUE`."""
+    words, overrides, remaining = [], {}, iter(argv)
+    for word in remaining:
+        if not word.startswith("--config."):
+            words.append(word)
+            continue
+        field, equals, value = word.removeprefix("--config.").partition("=")
+        if not equals and (value := next(remaining, "--")).startswith("--"):
+            raise BpdiffError(f"{word} has no value. Write {word}=VALUE.")
+        overrides[field] = value
+    return words, overrides
+
+
+def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument(
+        "--config",
+        required=required,
+        help="a config file or a shipped config's name, with variants after a colon: configs/squares.py, "
+        "triangles:quick, mri:n120,b_equinet_cnn. --config.train.num_steps=100 overrides a field",
+    )
+
+
+def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = "") -> None:
+    parser.add_argument(
+        "--data",
+        type=path,
+        required=required,
+        help="a data set, the output of `simulate`, the authors' folder, or a .npy, .npz or .mat array" + extra_help,
+    )
+    parser.add_argument("--split", default="test", help="of a data set: train, validation or test (default)")
+    parser.add_argument("--num_media", type=int, help="use only the first so many")
+    add_noise(parser)
+
+
+def add_noise(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--noise", type=float, default=0.0, help="add the paper's noise at this level: 0.1 is 10%%")
+    parser.add_argument("--seed", type=int, default=0, help="of everything random (default 0)")
+
+
+def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
+    parser.add_argument("--model", type=path, help="a work directory or model.h5 (default: the latest under runs/)")
+    parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
+    parser.add_argument("--sampler", help="ancestral (default), or the paper's euler_maruyama")
+    parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
+
+
+def add_output(parser: argparse.ArgumentParser, what: str, required: bool = False) -> None:
+    default = "" if required else " (default: a new one under results/)"
+    parser.add_argument("--output", type=path, required=required, help=what + default)
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def output_folder(flags: argparse.Namespace, *patterns: str) -> Path:
+    """The folder for results, once it is known that no file that matches `patterns` is replaced unasked."""
+    from bpdiff.files import refuse_to_overwrite
+
+    if flags.output is None:
+        candidates = (Path("results") / f"{flags.command}-{number}" for number in itertools.count(1))
+        return next(folder for folder in candidates if not folder.exists())
+    if flags.output.is_file():
+        raise BpdiffError(f"{flags.output} is a file, and --output names a folder. Choose another.")
+    if not flags.overwrite:
+        refuse_to_overwrite(*(found for pattern in patterns for found in flags.output.glob(pattern)))
+    return flags.output
+
+
+def model_path(flags: argparse.Namespace) -> Path:
+    if flags.model:
+        return flags.model
+    trained = list(Path("runs").glob("*/model.h5"))
+    if not trained:
+        raise BpdiffError(
+            "There is no trained model under runs/. Name one with --model, or train one in a few minutes with: "
+            "bpdiff train --config=triangles:quick"
+        )
+    latest = max(trained, key=lambda file: file.stat().st_mtime).parent
+    print(f"Using the latest model, {latest}.")
+    return latest
+
+
+def remove_old(folder: Path, pattern: str) -> None:
+    """After --overwrite, no picture of the replaced result may stay beside the new one."""
+    for picture in folder.glob(pattern):
+        picture.unlink()

@@ -1,0 +1,31 @@
+"""Say what a model, a data file or a result holds.
+
+bpdiff info runs/squares
+bpdiff info data.h5 --layout layout.png
+"""
+
+import argparse
+
+from bpdiff.cli import flags as shared
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", type=shared.path, help="a model, a work directory, a result, or anything --data takes")
+    parser.add_argument("--layout", type=shared.path, help="draw the sources and receivers into this PNG file")
+    parser.add_argument("--overwrite", action="store_true", help="replace that picture")
+
+
+def run(flags: argparse.Namespace) -> None:
+    from bpdiff.files import refuse_to_overwrite
+    from bpdiff.models.describe import describe
+
+    if flags.layout and not flags.overwrite:
+        refuse_to_overwrite(flags.layout)
+    acquisition, facts = describe(flags.path)
+    for name, fact in facts.items():
+        print(f"{name}: {fact}")
+    if flags.layout:
+        from bpdiff.plots.charts import plot_layout
+        from bpdiff.plots.figures import save_figure
+
+        save_figure(plot_layout(acquisition), flags.layout)

@@ -1,0 +1,48 @@
+"""Draw posterior samples of a medium from its scattered waves.
+
+    bpdiff sample
+    bpdiff sample --model runs/squares --data data.h5 --output out
+
+With no flags, it takes the latest trained run and a fresh medium of that run's family.
+It writes posterior.h5, and pictures of the first four media.
+"""
+
+import argparse
+
+from bpdiff.cli import flags as shared
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    shared.add_sampling(parser, num_samples=16)
+    shared.add_data(parser, required=False, extra_help=" (default: a fresh medium)")
+    shared.add_output(parser, "the folder for results")
+
+
+def run(flags: argparse.Namespace) -> None:
+    source = shared.model_path(flags)
+    folder = shared.output_folder(flags, "posterior.h5", "posterior_*.png")
+
+    from bpdiff.data.readers import open_measurements
+    from bpdiff.media.blur import blur
+    from bpdiff.metrics.pointwise import rrmse
+    from bpdiff.models.model import SamplingOptions, load_model
+    from bpdiff.models.streaming import fresh_measurements, write_posteriors
+    from bpdiff.plots.figures import save_figure
+
+    options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
+    model = load_model(source)
+    if flags.data:
+        measurements = open_measurements(flags.data, flags.split, model.acquisition).first(flags.num_media)
+    else:
+        measurements = fresh_measurements(model, 1 if flags.num_media is None else flags.num_media, flags.seed)
+    measurements = measurements.with_noise(flags.noise, flags.seed)
+    truths = measurements.first_media(shared.PICTURES)
+    results = write_posteriors(folder / "posterior.h5", model, measurements, options, shared.PICTURES)
+    shared.remove_old(folder, "posterior_*.png")
+    for index, ((posterior, misfit), truth) in enumerate(zip(results, truths, strict=True)):
+        save_figure(posterior.plot(truth), folder / f"posterior_{index}.png")
+        error = "" if truth is None else f", RRMSE {rrmse(posterior.samples, blur(truth, model.blur)):.2%}"
+        print(f"Medium {index}: data misfit {misfit.mean():.2%}{error}, picture {folder / f'posterior_{index}.png'}")
+    print(
+        f"Wrote {len(results[0][0].samples)} samples each of {measurements.count} media to {folder / 'posterior.h5'}."
+    )

@@ -1,0 +1,45 @@
+"""Compute the scattered waves of your own media.
+
+    bpdiff simulate --media media.npy --output data.h5
+
+The acquisition is the paper's ring on the media's own grid, or that of --config.
+"""
+
+import argparse
+
+from bpdiff.cli import flags as shared
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--media", type=shared.path, required=True, help="η (..., y, x): .npy, .npz, .mat, .h5 or image"
+    )
+    shared.add_output(parser, "the HDF5 file to write", required=True)
+    shared.add_config(parser, required=False)
+    parser.add_argument("--frequencies", type=shared.numbers, help="comma-separated (default 2.5,5,10)")
+    parser.add_argument("--order", type=int, default=8, help="of the finite differences: 2, 4, 6 or 8 (default)")
+    parser.add_argument("--solver", default="auto", help="auto (default) or sparse_lu")
+    shared.add_noise(parser)
+
+
+def run(flags: argparse.Namespace) -> None:
+    import dataclasses
+
+    from bpdiff.data.data_file import simulate_to_file
+    from bpdiff.data.media_files import read_media
+    from bpdiff.files import refuse_to_overwrite
+    from bpdiff.physics.acquisition import Acquisition
+
+    if not flags.overwrite:
+        refuse_to_overwrite(flags.output)
+    chosen = {"frequencies": flags.frequencies} if flags.frequencies else {}
+    if flags.config:
+        from bpdiff.training.config import load_run
+
+        acquisition = dataclasses.replace(load_run(flags.config, flags.overrides).data.acquisition, **chosen)
+        media = read_media(flags.media, acquisition.grid_size)
+    else:
+        media = read_media(flags.media)
+        acquisition = Acquisition(grid_size=media.shape[-1], **chosen)
+    simulate_to_file(flags.output, media, acquisition, flags.solver, flags.order, flags.noise, flags.seed)
+    print(f"Wrote the data of {len(media)} media to {flags.output}, for {acquisition}.")

@@ -1,0 +1,57 @@
+"""Train a model, making its data first if they are missing.
+
+    bpdiff train --config=configs/triangles.py:quick     a few minutes on a laptop
+    bpdiff train --config=configs/squares.py             the paper's experiment
+
+The same command resumes a run that was stopped. Under SLURM's srun, the processes find each other by themselves.
+"""
+
+import argparse
+from pathlib import Path
+
+from bpdiff.cli import flags as shared
+
+_DAY = 86400
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    shared.add_config(parser)
+    parser.add_argument("--workdir", type=shared.path, help="for data, checkpoints and model (default: runs/CONFIG)")
+    parser.add_argument("--dry_run", action="store_true", help="only print the parameter count, time and memory")
+    parser.add_argument("--coordinator", help="HOST:PORT of process 0, to train across processes")
+    parser.add_argument("--num_processes", type=int, help="how many processes take part")
+    parser.add_argument("--process_id", type=int, help="which one this is, counting from 0")
+
+
+def run(flags: argparse.Namespace) -> None:
+    import shlex
+
+    from bpdiff import resources
+    from bpdiff.progress import format_duration, say
+    from bpdiff.training import cluster, config, cost, loop, run_data, workdir
+
+    chosen = config.load_run(flags.config, flags.overrides)
+    folder = flags.workdir or Path("runs") / config.run_name(flags.config)
+    run_data.require_trainable(chosen)
+    if not flags.dry_run:
+        workdir.require_own(folder, chosen)
+        cluster.join(flags.coordinator, flags.num_processes, flags.process_id)
+    estimate = cost.training_cost(chosen)
+    if not flags.dry_run:
+        resources.require_memory("This run", estimate.memory_bytes, "Use a smaller batch, network or grid.")
+    if cluster.is_leader():
+        data_seconds = cost.data_seconds(chosen, folder / "data")
+        training_seconds = estimate.training_seconds * cost.share_left(chosen, folder)
+        say(f"parameters: {estimate.parameters}")
+        say(
+            f"estimated time: {format_duration(training_seconds)} of training "
+            f"and {format_duration(data_seconds)} for missing data"
+        )
+        say(f"estimated memory: {resources.format_bytes(estimate.memory_bytes)}")
+        if training_seconds + data_seconds > _DAY:
+            say(f"That is a job for a GPU. For minutes on a laptop, use --config={flags.config.split(':')[0]}:quick")
+    if flags.dry_run:
+        return
+    loop.train(chosen, folder)
+    if cluster.is_leader():
+        say(f"The model is in {folder}. Draw samples with: bpdiff sample --model {shlex.quote(str(folder))}")

@@ -1,0 +1,1 @@
+"""The paper's studies: short declarations over one laboratory that trains, scores and remembers."""

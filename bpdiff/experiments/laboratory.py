@@ -1,0 +1,193 @@
+"""Makes the data, models and scores that cases need, each once, in a work directory that studies share."""
+
+import dataclasses
+import functools
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bpdiff import files
+from bpdiff.data import store
+from bpdiff.data.measurements import Measurements
+from bpdiff.data.recipe import Recipe
+from bpdiff.diffusion.samplers import DEFAULT_SAMPLER, SAMPLERS
+from bpdiff.experiments.presets import Preset
+from bpdiff.experiments.studies import MAIN_MODEL, Case
+from bpdiff.inversion.methods import METHODS, invert
+from bpdiff.media.blur import blur
+from bpdiff.metrics.pointwise import relative_misfit
+from bpdiff.metrics.scorecard import Scorecard
+from bpdiff.models.model import Model, SamplingOptions, load_model
+from bpdiff.models.posterior import predicted_data
+from bpdiff.models.streaming import score_model
+from bpdiff.nets.architecture import Architecture
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.progress import progress_bar
+from bpdiff.training import cost
+from bpdiff.training.config import load_run
+from bpdiff.training.loop import train
+from bpdiff.training.settings import Run
+from bpdiff.training.variants import PAPER_MODELS
+
+_SIMULATIONS_PER_INVERSION = {"fwi": 150, "least_squares": 6}
+_FULL_GRID_SOLVE = 4  # times the cost of simulating a medium of the family
+_SCORING_SECONDS = 5.0  # compilation and Sinkhorn
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    scores: dict[str, Any]
+    truth: np.ndarray
+    estimate: np.ndarray
+    misfits: np.ndarray  # (sample, frequency), where the study asks for them
+
+
+class Laboratory:
+    """With a `given` model, nothing is trained and the test data take that model's acquisition."""
+
+    def __init__(self, folder: Path, preset: Preset, given: Model | None, mri: Path | None) -> None:
+        self.folder, self.preset, self._given, self._mri = folder, preset, given, mri
+        weights = b"".join(values.tobytes() for values in given._weights.values()) if given else b""
+        self.suffix = f"-model-{zlib.crc32(weights):08x}" if given else ""
+        self._load = functools.lru_cache(maxsize=5)(load_model)  # a loaded model keeps its compiled sampler
+
+    def run(self, case: Case) -> Run:
+        """The training run behind a case: the family's config and the model's variant, scaled by the preset."""
+        preset, family = self.preset, case.trained_on or case.family
+        n = preset.mri_grids[case.mri_grid] if case.mri_grid else preset.grid_size
+        frequencies = (n / 20, n / 10, n / 5) if case.mri_grid else (n / 32, n / 16, n / 8)
+        model = MAIN_MODEL if case.model in METHODS else case.model
+        regression = PAPER_MODELS[model].get("model.objective") == "regression"
+        fields = preset.fields | (preset.regression_fields if regression else preset.diffusion_fields)
+        fields |= {
+            "acquisition.grid_size": n,
+            "acquisition.frequencies": case.frequency * n / 80 if case.frequency else frequencies,
+            "data.num_train": preset.train_sizes[case.num_train],
+            "data.num_test": 0,
+            "data.media": self._mri if family == "mri" and self._mri else "",
+        }
+        # A relative path, so that the work directory can move.
+        return dataclasses.replace(load_run(f"{family}:{model}", fields), data_path=f"../../data/{family}-n{n}")
+
+    def outcome(self, case: Case, misfits: bool) -> Outcome:
+        path = self._outcome_path(case, misfits)
+        if not path.exists():
+            fresh = self._sample_misfits(case) if misfits else self._score(case)
+            with files.write_hdf5(path, "study", scores=fresh.scores) as file:
+                file.update(truth=fresh.truth, estimate=fresh.estimate, misfits=fresh.misfits)
+        with files.read_hdf5(path, "study") as file:
+            return Outcome(files.record(file, "scores"), *(file[name][()] for name in ("truth", "estimate", "misfits")))
+
+    def pending_seconds(self, case: Case, misfits: bool) -> dict[Path, float]:
+        """The estimated time of each piece of work that this case still needs, by the path that it makes."""
+        if self._outcome_path(case, misfits).exists():
+            return {}
+        recipe, folder = self._test_recipe(case)
+        solve = _simulation_seconds(dataclasses.replace(recipe, order=8))
+        work = {folder: solve * store.missing_media(recipe, folder)}
+        if case.model in METHODS:
+            seconds = self._media(case) * _SIMULATIONS_PER_INVERSION[case.model] * solve
+            return work | {self._outcome_path(case, misfits): seconds}
+        run = self.run(case)
+        if self._given:
+            run = dataclasses.replace(run, data=recipe, model=self._given._architecture)
+        estimate = cost.training_cost(run)
+        if not self._given:
+            recipe, folder = self._training_recipe(case)
+            work[folder] = _simulation_seconds(recipe) * store.missing_media(recipe, folder)
+            work[self._model_folder(case)] = estimate.training_seconds * cost.share_left(run, self._model_folder(case))
+        sample = estimate.image_seconds * SAMPLERS[DEFAULT_SAMPLER].default_steps / jax.local_device_count()
+        if misfits:
+            seconds = self.preset.posterior_samples * (sample + _FULL_GRID_SOLVE * solve)
+        else:
+            seconds = self._media(case) * (
+                estimate.image_seconds if run.model.regression else self.preset.num_samples * sample
+            )
+        return work | {self._outcome_path(case, misfits): _SCORING_SECONDS + seconds}
+
+    def _score(self, case: Case) -> Outcome:
+        test = self._test_data(case).first(self._media(case)).with_noise(case.noise, seed=0)
+        if case.model in METHODS:
+            return _score_method(case.model, test)
+        model = self._trained(case)
+        card, first = score_model(model, test, SamplingOptions(self.preset.num_samples), misfit=False)
+        sizes = {"num_media": test.count, "num_samples": first.samples.shape[1]}
+        sizes["parameters"] = sum(values.size for values in model._weights.values())
+        return Outcome(card.summary() | sizes, blur(test.media([0])[0], model.blur), first.samples[0, 0], np.zeros(0))
+
+    def _sample_misfits(self, case: Case) -> Outcome:
+        """At every frequency, also those that the model never saw."""
+        test, model, count = self._test_data(case), self._trained(case), self.preset.posterior_samples
+        samples = model.sample(test.recorded_by(model.acquisition).data([0])[0], count).samples
+        misfits = []
+        with progress_bar("Simulating samples", len(samples), "samples") as bar:
+            for chunk in np.array_split(samples, -(-len(samples) // 8)):
+                misfits.extend(relative_misfit(predicted_data(chunk, test.acquisition, model.blur), test.data([0])))
+                bar.update(len(chunk))
+        scores = {"num_media": 1, "num_samples": len(samples), "frequencies": test.acquisition.frequencies}
+        return Outcome(scores, blur(test.media([0])[0], model.blur), samples[0], np.array(misfits))
+
+    def _trained(self, case: Case) -> Model:
+        if self._given:
+            return self._given
+        run, folder = self.run(case), self._model_folder(case)
+        if cost.share_left(run, folder):
+            store.generate(*self._training_recipe(case))
+            train(run, folder)
+        return self._load(folder)
+
+    def _media(self, case: Case) -> int:
+        return (
+            min(self.preset.classical_media, self.preset.num_media) if case.model in METHODS else self.preset.num_media
+        )
+
+    def _training_recipe(self, case: Case) -> tuple[Recipe, Path]:
+        """The whole wideband set, of which a case may use a part."""
+        run = self.run(Case(case.trained_on or case.family, mri_grid=case.mri_grid))
+        return run.data, self.folder / "data" / Path(run.data_path).name
+
+    def _test_recipe(self, case: Case) -> tuple[Recipe, Path]:
+        base = self.run(Case(case.family, mri_grid=case.mri_grid)).data
+        acquisition: Acquisition = self._given.acquisition if self._given else base.acquisition
+        counts = {"num_train": 0, "num_validation": 0, "num_test": self.preset.num_media}
+        recipe = dataclasses.replace(base, acquisition=acquisition, order=case.order, **counts)  # type: ignore[arg-type]
+        name = f"{case.family}-n{acquisition.grid_size}-order{case.order}-test{recipe.num_test}{self.suffix}"
+        return recipe, self.folder / "data" / name
+
+    def _test_data(self, case: Case) -> Measurements:
+        recipe, folder = self._test_recipe(case)
+        store.generate(recipe, folder)
+        return store.open_split(folder, "test")
+
+    def _model_folder(self, case: Case) -> Path:
+        return self.folder / "models" / _training_name(case)
+
+    def _outcome_path(self, case: Case, misfits: bool) -> Path:
+        size = "misfits" if misfits else f"{self._media(case)}x{self.preset.num_samples}"
+        name = f"{_training_name(case)}-on-{case.family}-order{case.order}-noise{case.noise:g}-{size}{self.suffix}.h5"
+        return self.folder / "scores" / name
+
+
+def _training_name(case: Case) -> str:
+    grid, frequency = case.mri_grid or "", f"-f{case.frequency:g}" if case.frequency else ""
+    return f"{case.trained_on or case.family}{grid}-{case.model}-{case.num_train}{frequency}"
+
+
+_simulation_seconds = functools.cache(cost.simulation_seconds)
+
+
+def _score_method(method: str, test: Measurements) -> Outcome:
+    """Estimate and truth both get the paper's blur, as the networks' do."""
+    card, pixels = Scorecard(), Architecture().blur
+    images: list[np.ndarray] = []
+    with progress_bar(method, test.count, "media") as bar:
+        for row in test.chunks(1):
+            estimate = blur(invert(test.data(row), test.acquisition, method=method).eta, pixels)
+            truth = blur(test.media(row), pixels)
+            card.add(estimate[:, None], truth)
+            images = images or [truth[0], estimate[0]]
+            bar.update()
+    return Outcome(card.summary() | {"num_media": test.count, "num_samples": 1}, images[0], images[1], np.zeros(0))

@@ -1,0 +1,76 @@
+"""The sizes at which the studies run."""
+
+import dataclasses
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Preset:
+    """`train_sizes` and `mri_grids` map the paper's values to the ones used. `fields` override every config."""
+
+    families: tuple[str, ...]
+    grid_size: int
+    train_sizes: dict[int, int]
+    mri_grids: dict[int, int]
+    num_media: int
+    num_samples: int
+    classical_media: int
+    posterior_samples: int
+    fields: dict[str, Any]
+    diffusion_fields: dict[str, Any]
+    regression_fields: dict[str, Any]
+
+
+PRESETS = {
+    "smoke": Preset(
+        families=("squares",),
+        grid_size=16,
+        train_sizes={2000: 8, 21000: 32},
+        mri_grids={80: 16, 160: 24},
+        num_media=4,
+        num_samples=2,
+        classical_media=2,
+        posterior_samples=8,
+        fields={"train.num_steps": 10, "train.batch_size": 4, "data.num_validation": 0, "model.depth": 1},
+        diffusion_fields={"model.width": 16},
+        regression_fields={},
+    ),
+    "small": Preset(
+        families=("squares",),
+        grid_size=32,
+        train_sizes={1000: 150, 4000: 600, 21000: 3000},
+        mri_grids={60: 24, 80: 32, 120: 48},
+        num_media=100,
+        num_samples=4,
+        classical_media=20,
+        posterior_samples=200,
+        fields={
+            "train.num_steps": 3000,
+            "train.batch_size": 8,
+            "train.checkpoint_every": 1000,
+            "train.validate_every": 3000,
+            "data.num_validation": 16,
+        },
+        diffusion_fields={
+            "model.width": 32,
+            "model.depth": 2,
+            "train.optimizer": "muon",
+            "train.learning_rate": 8e-3,
+            "train.ema_decay": 0.99,
+        },
+        regression_fields={},
+    ),
+    "paper": Preset(
+        families=("shepp_logan", "triangles", "squares"),
+        grid_size=80,
+        train_sizes={size: size for size in (1000, 2000, 4000, 8000, 16000, 21000)},
+        mri_grids={size: size for size in (60, 80, 120, 160)},
+        num_media=500,
+        num_samples=8,
+        classical_media=500,
+        posterior_samples=500,
+        fields={},
+        diffusion_fields={},
+        regression_fields={},
+    ),
+}

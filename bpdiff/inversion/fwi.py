@@ -1,0 +1,92 @@
+"""Full-waveform inversion: L-BFGS on the data misfit with adjoint-state gradients, from low to high frequency."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Complex, Float
+
+from bpdiff.inversion.reconstruction import Estimate
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.born import back_project
+from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.threads import in_parallel
+
+_EARLY_ITERATIONS, _LAST_ITERATIONS = 12, 40
+_SOLVER_TOLERANCE = 5e-4
+_SMOOTHING = 0.02  # the jump in η below which total variation turns quadratic
+_VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, for the variation that it starts from
+_STALL = 0.02  # a stage has converged when an iteration gains less than this share
+
+
+def fwi(
+    data: Complex[np.ndarray, "frequency receiver source"], acquisition: Acquisition, tick: Callable[[], None]
+) -> Estimate:
+    """Each stage adds the next frequency to those before, so that the last start lies within a cycle of the data."""
+    problems, n = scattering_problems(acquisition, 8), acquisition.grid_size
+    eta, counts, converged = np.zeros((n, n)), [], True
+    for stage in range(1, len(problems) + 1):
+        limit = _LAST_ITERATIONS if stage == len(problems) else _EARLY_ITERATIONS
+        eta, iterations, converged = _stage(eta, problems[:stage], data[:stage], limit, tick)
+        counts.append(str(iterations))
+    outcome = "converged in" if converged else "still improving after"
+    return Estimate(eta, converged, f"{outcome} {' + '.join(counts)} L-BFGS iterations")
+
+
+def _stage(
+    start: np.ndarray, problems: tuple[Scattering, ...], data: np.ndarray, limit: int, tick: Callable[[], None]
+) -> tuple[np.ndarray, int, bool]:
+    values: list[float] = []
+    weight = None
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal weight
+        tick()
+        eta = flat.reshape(start.shape)
+        misfit, gradient = misfit_and_gradient(eta, problems, data)
+        variation, variation_gradient = _total_variation(eta)
+        if weight is None:
+            weight = _VARIATION_WEIGHT * misfit / variation if start.any() else 0.0
+        return misfit + weight * variation, (gradient + weight * variation_gradient).ravel()
+
+    def stalled() -> bool:
+        return len(values) > 3 and values[-1] > (1 - _STALL) ** 3 * values[-4]
+
+    def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        values.append(intermediate_result.fun)
+        if stalled():
+            raise StopIteration
+
+    result = scipy.optimize.minimize(
+        objective,
+        start.ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(LOWEST_CONTRAST, np.inf),
+        callback=watch,
+        options={"maxiter": limit, "maxfun": limit + 8, "maxls": 6, "maxcor": 20, "ftol": 0, "gtol": 1e-12},
+    )
+    return result.x.reshape(start.shape), len(values), stalled() or bool(result.success)
+
+
+def misfit_and_gradient(
+    eta: Float[np.ndarray, "y x"], problems: tuple[Scattering, ...], data: np.ndarray
+) -> tuple[float, Float[np.ndarray, "y x"]]:
+    """½ Σ_f ‖simulate(η) − Λ‖² / ‖Λ‖²."""
+    medium = eta.astype(np.float32)
+    solves = [solve for problem in reversed(problems) for solve in (problem.source_fields, problem.receiver_fields)]
+    fields = in_parallel(lambda solve: solve(medium, _SOLVER_TOLERANCE), solves)[::-1]
+    misfit, gradient = 0.0, np.zeros(eta.size)
+    for problem, measured, receivers, sources in zip(problems, data, fields[::2], fields[1::2], strict=True):
+        scale = max(float(np.linalg.norm(measured)), 1e-15)
+        residual = (problem.sensitivity @ (medium.ravel() * sources).T - measured) / scale
+        misfit += float(np.linalg.norm(residual)) ** 2 / 2
+        gradient += back_project(receivers, sources, residual).real / scale
+    return misfit, gradient.reshape(eta.shape)
+
+
+def _total_variation(eta: np.ndarray) -> tuple[float, np.ndarray]:
+    down, right = np.diff(eta, axis=0, append=0), np.diff(eta, axis=1, append=0)
+    size = np.sqrt(down**2 + right**2 + _SMOOTHING**2)
+    gradient = -np.diff(down / size, axis=0, prepend=0) - np.diff(right / size, axis=1, prepend=0)
+    return float((size - _SMOOTHING).sum()), gradient

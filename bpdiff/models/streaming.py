@@ -1,0 +1,88 @@
+"""Sampling and scoring over data too large for memory, a few media at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from bpdiff import files, resources
+from bpdiff.data.measurements import Indices, Measurements
+from bpdiff.data.media_source import media_source
+from bpdiff.data.recipe import Recipe
+from bpdiff.errors import BpdiffError, require_integer
+from bpdiff.media.blur import blur
+from bpdiff.media.families import FAMILIES, family_medium
+from bpdiff.metrics.scorecard import Scorecard
+from bpdiff.models.model import Model, SamplingOptions, sample_part
+from bpdiff.models.posterior import Posterior
+from bpdiff.physics.forward import simulate
+from bpdiff.progress import progress_bar
+
+_SAMPLES_PER_DEVICE = 32  # in one chunk
+
+
+def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
+    """Media of the model's family that it has never seen, simulated as they are read."""
+    require_integer("The number of media", count)
+    family, acquisition = model._origin.get("family"), model.acquisition
+    medium: Callable[[int], np.ndarray]
+    if family in FAMILIES:
+        medium = functools.partial(family_medium, family, acquisition.grid_size, seed, "fresh")
+    elif "run" in model._origin:
+        source = media_source(Recipe.from_dict(model._origin["run"]["data"] | {"num_test": count}))
+        medium, count = functools.partial(source.medium, "test"), source.counts["test"]
+    else:
+        raise BpdiffError("This model does not record its family of media, so none can be drawn. Give --data.")
+
+    def media(indices: Indices) -> np.ndarray:
+        return np.stack([medium(index) for index in indices])
+
+    return Measurements(f"fresh {family}", acquisition, count, lambda rows: simulate(media(rows), acquisition), media)
+
+
+def stream_posteriors(
+    model: Model, measurements: Measurements, options: SamplingOptions, show_progress: bool = True
+) -> Iterator[tuple[range, Posterior]]:
+    source = measurements.recorded_by(model.acquisition)
+    size = jax.local_device_count() * int(np.clip(_SAMPLES_PER_DEVICE // options.num_samples, 1, 8))
+    with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
+        for chunk in source.chunks(size):
+            yield chunk, sample_part(model, source.data(chunk), options, chunk.start)
+            bar.update(len(chunk))
+
+
+def write_posteriors(
+    path: Path, model: Model, measurements: Measurements, options: SamplingOptions, keep: int
+) -> list[tuple[Posterior, np.ndarray]]:
+    """Writes posterior.h5, and returns the posterior and misfit of each of the first `keep` media."""
+    acquisition, kept = model.acquisition, []
+    resources.require_disk(path, 4 * measurements.count * (options.num_samples + 2) * acquisition.grid_size**2)
+    records = {
+        "acquisition": dataclasses.asdict(acquisition),
+        "sampling": dataclasses.asdict(options.resolved()),
+        "model": {"architecture": dataclasses.asdict(model._architecture), "origin": model._origin},
+        "data": measurements.name,
+    }
+    with files.write_hdf5(path, "posterior", **records) as file:
+        file["x"] = file["y"] = acquisition.coordinates
+        for chunk, posterior in stream_posteriors(model, measurements, options):
+            arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
+            files.write_rows(file, measurements.count, chunk, arrays)
+            rows = zip(posterior.samples[: max(keep - chunk.start, 0)], posterior._data, posterior.misfit, strict=False)
+            kept += [(Posterior(samples, data, acquisition, model.blur), misfit) for samples, data, misfit in rows]
+    return kept
+
+
+def score_model(
+    model: Model, measurements: Measurements, options: SamplingOptions, misfit: bool, show_progress: bool = True
+) -> tuple[Scorecard, Posterior]:
+    """The metrics against the truth with the model's blur, and the posterior of the first media."""
+    measurements.media([0])
+    card, first = Scorecard(), []
+    for chunk, posterior in stream_posteriors(model, measurements, options, show_progress):
+        card.add(posterior.samples, blur(measurements.media(chunk), model.blur), posterior.misfit if misfit else None)
+        first = first or [posterior]
+    return card, first[0]

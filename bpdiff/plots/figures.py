@@ -1,0 +1,41 @@
+"""Making and saving figures."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bpdiff import files
+
+# Okabe and Ito's colours, which stay apart for the colour-blind.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook that has not loaded pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
+
+
+def panels(
+    rows: int, columns: int, ax: Any = None, size: tuple[float, float] = (3.3, 2.8)
+) -> tuple[Figure, np.ndarray]:
+    """A grid of axes in a new figure, or in the place of `ax`."""
+    if ax is None:
+        figure = _NotebookFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        return figure, figure.subplots(rows, columns, squeeze=False)
+    if rows == columns == 1:
+        return ax.figure, np.array([[ax]])
+    figure, grid = ax.figure, ax.get_subplotspec().subgridspec(rows, columns)
+    ax.remove()
+    return figure, grid.subplots(squeeze=False)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with files.atomic(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=100)

@@ -1,0 +1,68 @@
+"""Several processes, through `jax.distributed`. With one process, all of this does nothing."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from bpdiff.errors import BpdiffError, require_integer
+
+
+def join(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
+    """Joins the processes named by the arguments, or those of a SLURM step. Call it before any other use of JAX."""
+    in_slurm_step = int(os.environ.get("SLURM_STEP_NUM_TASKS", os.environ.get("SLURM_NTASKS", "1"))) > 1 and (
+        "SLURM_STEP_NODELIST" in os.environ
+    )
+    given = [value is not None for value in (coordinator, num_processes, process_id)]
+    if not (in_slurm_step or any(given)):
+        return
+    if not (in_slurm_step or all(given)):
+        raise BpdiffError("Outside SLURM, --coordinator, --num_processes and --process_id go together. Give all three.")
+    if num_processes is not None and process_id is not None:
+        require_integer("--process_id", process_id, 0, num_processes - 1)
+    on_loopback = coordinator is not None and coordinator.startswith(("localhost:", "127."))
+    jax.distributed.initialize(
+        coordinator, num_processes, process_id, coordinator_bind_address=coordinator if on_loopback else None
+    )
+
+
+def is_leader() -> bool:
+    """The one process that writes the run's files."""
+    return jax.process_index() == 0
+
+
+def wait_for_all(name: str) -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(name)
+
+
+def from_leader(tree: Any) -> Any:
+    return multihost_utils.broadcast_one_to_all(tree) if jax.process_count() > 1 else tree
+
+
+def batch_mesh(batch_size: int) -> Mesh:
+    if batch_size % jax.device_count():
+        raise BpdiffError(
+            f"A batch of {batch_size} cannot be shared equally among {jax.device_count()} devices. "
+            f"Set --config.train.batch_size to a multiple of {jax.device_count()}."
+        )
+    return Mesh(np.array(sorted(jax.devices(), key=lambda device: device.process_index)), ("batch",))
+
+
+def my_share(batch_size: int) -> slice:
+    size = batch_size // jax.process_count()
+    return slice(jax.process_index() * size, (jax.process_index() + 1) * size)
+
+
+def distribute(tree: Any, mesh: Mesh, split: bool) -> Any:
+    """Global arrays from each process's share of a batch, or else from its copy of the whole."""
+    sharding = NamedSharding(mesh, PartitionSpec("batch") if split else PartitionSpec())
+    return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(sharding, np.asarray(leaf)), tree)
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of replicated arrays."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), tree)

@@ -1,0 +1,88 @@
+"""The edge between ml-collections config files and the typed `Run`."""
+
+import ast
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bpdiff.data.recipe import Recipe
+from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.nets.architecture import Architecture
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.training.settings import Run, TrainSettings
+from bpdiff.training.variants import default_config, flatten
+
+_PACKAGE = Path(__file__).parents[1]
+_SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def load_run(config: str, overrides: Mapping[str, Any] | None = None) -> Run:
+    """`config` is a file or a shipped config's name, with variants after a colon. Overrides go by dotted field."""
+    path, variants = _locate(config)
+    try:
+        get_config = runpy.run_path(str(path))["get_config"]
+        loaded = get_config(variants) if variants else get_config()
+        fields = flatten(loaded.to_dict())
+    except BpdiffError:
+        raise
+    except Exception as error:
+        raise BpdiffError(
+            f"{path} does not work as a config ({type(error).__name__}: {error}). It must define "
+            "get_config(variants='') and return a ConfigDict, as configs/squares.py does."
+        ) from error
+    defaults = flatten(default_config().to_dict())
+    values = dict(defaults)
+    for name, value in (fields | dict(overrides or {})).items():
+        require_choice("config field", name, defaults)
+        values[name] = _typed(name, value, defaults[name])
+    return _to_run(values)
+
+
+def run_name(config: str) -> str:
+    path, variants = _locate(config)
+    return "-".join([path.stem, *filter(None, variants.split(","))])
+
+
+def _locate(config: str) -> tuple[Path, str]:
+    name, colon, variants = config.rpartition(":")
+    if not colon or "/" in variants or "\\" in variants:
+        name, variants = config, ""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path, variants
+    shipped = sorted(file.stem for file in _SHIPPED.glob("*.py"))
+    if path.stem in shipped and str(path.parent) in (".", "configs"):
+        return _SHIPPED / f"{path.stem}.py", variants
+    raise BpdiffError(f"There is no config {name!r}. Give the path of a config file, or one of: {', '.join(shipped)}.")
+
+
+def _typed(name: str, value: Any, default: Any) -> Any:
+    """`value`, which may be text from the command line, as the type of the field's default."""
+    if isinstance(value, str) and not isinstance(default, str):
+        try:
+            value = ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+        except (ValueError, SyntaxError):
+            raise BpdiffError(f"{name} is {value!r}, which cannot be read. Give a value like {default!r}.") from None
+    kind = type(default)
+    if kind is tuple:
+        return tuple(value) if isinstance(value, list | tuple) else (value,)
+    if isinstance(value, Path) or (kind is float and type(value) is int):
+        value = kind(value)
+    if default is not None and type(value) is not kind:
+        raise BpdiffError(f"{name} is {value!r}, which is of the wrong type. Give a value like {default!r}.")
+    return value
+
+
+def _to_run(values: dict[str, Any]) -> Run:
+    def section(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+
+    data = section("data.")
+    for name in ("path", "media"):
+        data[name] = data[name] and str(Path(data[name]).expanduser().resolve())
+    path = data.pop("path")
+    if data["media"] and data["family"] != "mri":
+        data["family"] = "files"
+    recipe = Recipe(Acquisition(**section("acquisition.")), **data)
+    return Run(recipe, Architecture(**section("model.")), TrainSettings(**section("train.")), path)

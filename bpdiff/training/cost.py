@@ -1,0 +1,91 @@
+"""Rough estimates of a run's time and memory, from the network's operation count and this machine's speed."""
+
+import dataclasses
+import functools
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bpdiff.data import store
+from bpdiff.data.recipe import Recipe
+from bpdiff.media.families import FAMILIES, random_media
+from bpdiff.models.inputs import INPUT_KINDS
+from bpdiff.nets import backend
+from bpdiff.nets.architecture import Net, named_weights, parameter_count, with_weights
+from bpdiff.physics.forward import simulate
+from bpdiff.training.checkpoints import saved_steps
+from bpdiff.training.settings import Run
+
+_SHARE_OF_PEAK = 0.5  # of the matrix-product rate, as `make benchmark` finds for the CNN
+_SECONDS_PER_VALUE = 2e-10  # for each activation that a CPU writes and reads back
+_BASE_BYTES = 1.2e9  # Python, JAX and its compiler
+_COMPILE_SECONDS = 20.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    parameters: int
+    image_seconds: float  # one pass of one image through the network
+    training_seconds: float
+    memory_bytes: float
+
+
+@functools.lru_cache(maxsize=64)
+def training_cost(run: Run) -> Cost:
+    acquisition, batch = run.data.acquisition, max(1, run.train.batch_size // jax.device_count())
+    net = Net(run.model, acquisition)
+    inputs = INPUT_KINDS[run.model.reads].prepare(np.zeros((1, *acquisition.data_shape), np.complex64), acquisition)
+
+    def forward(weights: dict[str, Any], inputs: jax.Array) -> jax.Array:
+        own = with_weights(net, weights)
+        latent = own.latent(inputs)[0]
+        return own.network(own.network.condition(latent), latent[0], latent[0, 0, 0])
+
+    weights = named_weights(net)
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        analysis = jax.jit(forward).lower(weights, inputs).cost_analysis()
+    kept = jax.tree.leaves(jax.eval_shape(lambda *arguments: jax.vjp(forward, *arguments)[1], weights, inputs))
+    activations = sum(leaf.size for leaf in kept)
+    seconds = analysis["flops"] / (_SHARE_OF_PEAK * matmul_rate())
+    if jax.default_backend() == "cpu":
+        seconds += _SECONDS_PER_VALUE * activations
+    at_once = 1 if backend.forms().one_image_at_a_time else batch
+    count = parameter_count(net)
+    memory = _BASE_BYTES + 4.0 * (10 * count + 0.5 * at_once * activations + 16 * batch * inputs.size)
+    return Cost(count, seconds, _COMPILE_SECONDS + 3 * seconds * batch * run.train.num_steps, memory)
+
+
+def share_left(run: Run, folder: Path) -> float:
+    """Of the steps of the run in `folder`."""
+    return 1 - max(saved_steps(folder / "checkpoints"), default=0) / run.train.num_steps
+
+
+def data_seconds(run: Run, folder: Path) -> float:
+    missing = 0 if run.data_path else store.missing_media(run.data, folder)
+    return missing and missing * simulation_seconds(run.data) / jax.process_count()
+
+
+def simulation_seconds(recipe: Recipe) -> float:
+    """For one medium, timed on a few of the family. Phantoms stand in for media from files."""
+    family = recipe.family if recipe.family in FAMILIES else "shepp_logan"
+    media = random_media(family, 3, grid_size=recipe.acquisition.grid_size)
+    simulate(media[0], recipe.acquisition, order=recipe.order)
+    start = time.perf_counter()
+    simulate(media, recipe.acquisition, order=recipe.order)
+    return (time.perf_counter() - start) / len(media)
+
+
+@functools.cache
+def matmul_rate() -> float:
+    """Single-precision operations a second on one device."""
+    size = 1024 if jax.default_backend() == "cpu" else 4096
+    matrix, times = jnp.ones((size, size)), []
+    for _ in range(8):
+        start = time.perf_counter()
+        (matrix @ matrix).block_until_ready()
+        times.append(time.perf_counter() - start)
+    return 2 * size**3 / min(times)

@@ -1,0 +1,36 @@
+"""The learning-rate schedules and optimisers."""
+
+from typing import Any
+
+import optax
+
+from bpdiff.training.settings import TrainSettings
+
+
+def learning_rate(settings: TrainSettings) -> optax.Schedule:
+    if settings.schedule == "staircase":
+        return optax.exponential_decay(settings.learning_rate, 2000, 0.95, staircase=True)
+    return optax.warmup_cosine_decay_schedule(
+        settings.initial_learning_rate,
+        settings.learning_rate,
+        int(settings.warmup * settings.num_steps),
+        settings.num_steps,
+        settings.final_learning_rate,
+    )
+
+
+def optimizer(settings: TrainSettings) -> optax.GradientTransformation:
+    if settings.optimizer == "adam":
+        return optax.adam(learning_rate(settings))
+    muon = optax.contrib.muon(learning_rate(settings), muon_weight_dimension_numbers=_matrices, consistent_rms=0.2)
+    return optax.chain(optax.clip_by_global_norm(1.0), muon)
+
+
+def _matrices(weights: dict[str, Any]) -> dict[str, Any]:
+    """Muon takes the hidden kernels, each as an (inputs, outputs) matrix, and Adam the rest."""
+    return {
+        name: optax.contrib.MuonDimensionNumbers(tuple(range(values.ndim - 1)), values.ndim - 1)
+        if name.endswith("kernel") and not name.endswith(("head/kernel", "film/kernel", "gain/kernel"))
+        else None
+        for name, values in weights.items()
+    }

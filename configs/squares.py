@@ -1,0 +1,9 @@
+"""The paper's experiment on twenty overlapping squares."""
+
+from ml_collections import ConfigDict
+
+from bpdiff import make_config
+
+
+def get_config(variants: str = "") -> ConfigDict:
+    return make_config(variants, {"data.family": "squares"}, {"quick": {"train.augment": True}})

@@ -1,0 +1,11 @@
+"""The paper's experiment on triangles with legs of 3, 5 and 10 pixels."""
+
+from ml_collections import ConfigDict
+
+from bpdiff import make_config
+
+
+def get_config(variants: str = "") -> ConfigDict:
+    return make_config(
+        variants, {"data.family": "triangles"}, {"quick": {"data.num_train": 2000, "train.augment": True}}
+    )

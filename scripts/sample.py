@@ -1,0 +1,7 @@
+"""The same as `bpdiff sample`."""
+
+import sys
+
+from bpdiff.cli import main
+
+sys.exit(main(["sample", *sys.argv[1:]]))

@@ -1,0 +1,7 @@
+"""The same as `bpdiff simulate`."""
+
+import sys
+
+from bpdiff.cli import main
+
+sys.exit(main(["simulate", *sys.argv[1:]]))
