@@ -66,14 +66,22 @@ def main(argv: Sequence[str] | None = None) -> int:
             flags.run(flags)
     except KeyboardInterrupt:
         print("Interrupted. Finished work is kept, and the same command continues it.", file=sys.stderr)
-        return 130
+        return _give_up(130)
     except Exception as error:
         message = _explain(error)
         if message is None:
             raise
         print(f"error: {message}", file=sys.stderr)
-        return 2
+        return _give_up(2)
     return 0
+
+
+def _give_up(status: int) -> int:
+    """One process of several ends at once. JAX's orderly exit would wait minutes for the others, and then abort."""
+    if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+        sys.stdout.flush()
+        os._exit(status)
+    return status
 
 
 def _explain(error: Exception) -> str | None:
@@ -81,6 +89,8 @@ def _explain(error: Exception) -> str | None:
         return str(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "This job ran out of memory. Use a smaller grid, batch or number of samples."
+    if "Gloo" in str(error) or "NCCL" in str(error):
+        return "Contact with another process of this run was lost. Start all of them again with the same command."
     if isinstance(error, OSError):
         return f"{error}. Check that the path is right, that you may write there and that its disk has room."
     return None

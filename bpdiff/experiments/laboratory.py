@@ -61,7 +61,7 @@ class Laboratory:
         frequencies = (n / 20, n / 10, n / 5) if case.mri_grid else (n / 32, n / 16, n / 8)
         model = MAIN_MODEL if case.model in METHODS else case.model
         regression = PAPER_MODELS[model].get("model.objective") == "regression"
-        fields = preset.fields | (preset.regression_fields if regression else preset.diffusion_fields)
+        fields = preset.fields | ({} if regression else preset.diffusion_fields)
         fields |= {
             "acquisition.grid_size": n,
             "acquisition.frequencies": case.frequency * n / 80 if case.frequency else frequencies,

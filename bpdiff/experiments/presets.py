@@ -18,7 +18,6 @@ class Preset:
     posterior_samples: int
     fields: dict[str, Any]
     diffusion_fields: dict[str, Any]
-    regression_fields: dict[str, Any]
 
 
 PRESETS = {
@@ -33,32 +32,28 @@ PRESETS = {
         posterior_samples=8,
         fields={"train.num_steps": 10, "train.batch_size": 4, "data.num_validation": 0, "model.depth": 1},
         diffusion_fields={"model.width": 16},
-        regression_fields={},
     ),
     "small": Preset(
         families=("squares",),
         grid_size=32,
         train_sizes={1000: 150, 4000: 600, 21000: 3000},
-        mri_grids={60: 24, 80: 32, 120: 48},
+        mri_grids={60: 24, 120: 48},
         num_media=100,
         num_samples=4,
-        classical_media=20,
+        classical_media=10,
         posterior_samples=200,
         fields={
-            "train.num_steps": 3000,
+            "train.num_steps": 1200,
             "train.batch_size": 8,
-            "train.checkpoint_every": 1000,
-            "train.validate_every": 3000,
+            "train.checkpoint_every": 600,
             "data.num_validation": 16,
         },
         diffusion_fields={
             "model.width": 32,
             "model.depth": 2,
-            "train.optimizer": "muon",
-            "train.learning_rate": 8e-3,
-            "train.ema_decay": 0.99,
+            "train.learning_rate": 5e-3,
+            "train.ema_decay": 0.98,
         },
-        regression_fields={},
     ),
     "paper": Preset(
         families=("shepp_logan", "triangles", "squares"),
@@ -71,6 +66,5 @@ PRESETS = {
         posterior_samples=500,
         fields={},
         diffusion_fields={},
-        regression_fields={},
     ),
 }

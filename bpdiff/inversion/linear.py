@@ -8,24 +8,24 @@ from jaxtyping import Complex
 
 from bpdiff.inversion.reconstruction import Estimate
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.born import Born, filtered_back_projection
+from bpdiff.physics.back_projection import wideband_back_projection
+from bpdiff.physics.born import Born
 
 Data = Complex[np.ndarray, "frequency receiver source"]
 
-_FBP_DAMPING = 0.02
 _DAMPING = 3e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
 
 
 def fbp(data: Data, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
-    eta = filtered_back_projection(data, acquisition, _FBP_DAMPING, combine=True)[0].real
-    return Estimate(eta, True, "direct, no iteration")
+    return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
 
 
 def least_squares(data: Data, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
     """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. w_f gives each frequency's data equal weight."""
     born, n = Born(acquisition), acquisition.grid_size
-    weights = 1 / np.maximum(np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2, 1e-30)
+    energies = np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2
+    weights = 1 / np.where(energies > 0, energies, 1)
 
     def normal(eta: np.ndarray) -> np.ndarray:
         tick()

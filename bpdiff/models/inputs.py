@@ -10,12 +10,10 @@ from jaxtyping import Complex, Float
 from bpdiff.errors import BpdiffError
 from bpdiff.physics import symmetry
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.born import filtered_back_projection
+from bpdiff.physics.back_projection import back_projections
 
 Data = Complex[np.ndarray, "batch frequency receiver source"]
 Inputs = Float[np.ndarray, "batch channel ..."]
-
-_FBP_DAMPING = 0.05
 
 
 def _authors_layout(data: Data, acquisition: Acquisition) -> Inputs:
@@ -28,7 +26,7 @@ def _transform_data(inputs: np.ndarray, index: int) -> np.ndarray:
 
 
 def _back_projections(data: Data, acquisition: Acquisition) -> Inputs:
-    images = filtered_back_projection(data, acquisition, _FBP_DAMPING, combine=False)
+    images = back_projections(data, acquisition)
     return np.concatenate([images.real, images.imag], axis=1).astype(np.float32)
 
 

@@ -68,7 +68,7 @@ class Model:
 
         Args:
             num_steps: denoiser calls a sample; the sampler's own number by default.
-            sampler: "euler_maruyama" is the paper's. docs/python.md lists the others.
+            sampler: "compensated" (the default, 8 steps), "ancestral" (16), or the paper's "euler_maruyama" (256).
         """
         return sample_part(self, data, SamplingOptions(num_samples, seed, num_steps, sampler), first_index=0)
 
@@ -89,10 +89,12 @@ def sample_part(model: Model, data: ArrayLike, options: SamplingOptions, first_i
     needed = 16.0 * len(flat) * count * n * n
     resources.require_memory(f"Drawing {len(flat) * count:,} samples", needed, "Ask for fewer at a time.")
     sampler = SAMPLERS[options.sampler or DEFAULT_SAMPLER]
-    step, levels = None if regression else sampler.step, sampler.levels(options.num_steps or sampler.default_steps)
+    levels = sampler.levels(options.num_steps or sampler.default_steps)
     inputs = model._statistics.normalise_inputs(INPUT_KINDS[model._architecture.reads].prepare(flat, model.acquisition))
     indices = range(first_index, first_index + len(flat))
-    samples = model._engine.draw(model._weights, inputs, indices, count, options.seed, step, levels)
+    samples = model._engine.draw(
+        model._weights, inputs, indices, count, options.seed, None if regression else sampler, levels
+    )
     if not np.isfinite(samples).all():
         raise BpdiffError("The samples overflowed. Check that the data have the scale of the model's training data.")
     samples = model._statistics.restore_media(samples).reshape(*values.shape[:-3], count, n, n)

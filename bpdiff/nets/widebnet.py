@@ -20,8 +20,9 @@ class Blockwise(nnx.Module):
     """A linear map of its own for each run of leaves, between real and imaginary parts in all four ways."""
 
     def __init__(self, blocks: int, inputs: int, outputs: int, rng: np.random.Generator) -> None:
-        stacks = [[glorot_uniform(rng, (blocks, inputs, outputs)) for _ in range(2)] for _ in range(2)]
-        self.weights = parameter(np.transpose(stacks, (2, 3, 0, 4, 1)))
+        # Glorot's rule for one block, real and imaginary parts together, so that signals keep their size.
+        matrices = [glorot_uniform(rng, (2 * inputs, 2 * outputs)) for _ in range(blocks)]
+        self.weights = parameter(np.reshape(matrices, (blocks, inputs, 2, outputs, 2)))
 
     def __call__(self, leaves: Leaves) -> Float[Array, "batch block value part"]:
         blocks, inputs = self.weights.shape[:2]

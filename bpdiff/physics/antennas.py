@@ -19,7 +19,7 @@ def angular_frequency(acquisition: Acquisition, frequency: float) -> float:
 def incident_fields(acquisition: Acquisition, omega: float) -> Complex[np.ndarray, "source pixel"]:
     sources = np.array(acquisition.sources)
     if acquisition.source_kind == "plane":
-        return _plane_waves(sources, acquisition.grid_size, omega)
+        return plane_waves(sources, acquisition.grid_size, omega)
     return _line_sources(sources / acquisition.width, acquisition.grid_size, omega)
 
 
@@ -46,21 +46,21 @@ def radiation_matrix(acquisition: Acquisition, omega: float) -> Complex[np.ndarr
     receivers = np.array(acquisition.receivers)[~receivers_on_grid(acquisition)]
     if acquisition.receiver_kind == "far":
         amplitude = np.exp(0.25j * np.pi) * np.sqrt(acquisition.width / (8 * np.pi * omega))
-        green = amplitude * _plane_waves(-receivers, n, omega)
+        green = amplitude * plane_waves(-receivers, n, omega)
     else:
         green = _line_sources(receivers / acquisition.width, n, omega)
     return (omega / (n - 1)) ** 2 * green
 
 
-def _pixels(n: int) -> Float[np.ndarray, "2 pixel"]:
+def pixel_positions(n: int) -> Float[np.ndarray, "2 pixel"]:
     return np.reshape(np.meshgrid(*2 * [np.linspace(-0.5, 0.5, n)]), (2, -1))
 
 
-def _plane_waves(directions: np.ndarray, n: int, omega: float) -> np.ndarray:
-    return np.exp(1j * omega * (directions @ _pixels(n)))
+def plane_waves(directions: np.ndarray, n: int, omega: float) -> np.ndarray:
+    return np.exp(1j * omega * (directions @ pixel_positions(n)))
 
 
 def _line_sources(positions: np.ndarray, n: int, omega: float) -> np.ndarray:
-    x, y = _pixels(n)
+    x, y = pixel_positions(n)
     phase = omega * np.maximum(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), _CELL_RADIUS / (n - 1))
     return 0.25j * scipy.special.j0(phase) - 0.25 * scipy.special.y0(phase)

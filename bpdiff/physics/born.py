@@ -1,9 +1,6 @@
-"""The forward map's derivative, and the filtered back-projection built on it."""
-
-import functools
+"""The forward map's derivative."""
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
@@ -44,14 +41,12 @@ class Born:
 
     def adjoint(self, data: ArrayLike) -> Float[np.ndarray, "*batch y x"]:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data."""
-        return self._back_project(checked_data(data, self.acquisition)).real.sum(axis=-3)
-
-    def _back_project(self, data: np.ndarray) -> Complex[np.ndarray, "*batch frequency y x"]:
+        values = checked_data(data, self.acquisition)
         images = [
-            [back_project(*fields, values) for fields, values in zip(self._fields, medium, strict=True)]
-            for medium in data.reshape(-1, *data.shape[-3:])
+            sum(back_project(*fields, part).real for fields, part in zip(self._fields, medium, strict=True))
+            for medium in values.reshape(-1, *values.shape[-3:])
         ]
-        return np.reshape(images, (*data.shape[:-2], *2 * (self.acquisition.grid_size,)))
+        return np.reshape(images, (*values.shape[:-3], *2 * (self.acquisition.grid_size,)))
 
 
 def back_project(
@@ -61,32 +56,3 @@ def back_project(
 ) -> Complex[np.ndarray, " pixel"]:
     """Σ_{r,s} conj(v_r u_s) Λ[r, s]."""
     return np.einsum("rp,rp->p", receivers, data.conj() @ sources).conj()
-
-
-def filtered_back_projection(
-    data: Complex[np.ndarray, "*batch frequency receiver source"],
-    acquisition: Acquisition,
-    damping: float,
-    combine: bool,
-) -> Complex[np.ndarray, "*batch frequency y x"]:
-    """(F*F + ε)⁻¹ F*Λ, with F*F taken as the convolution that it is at the centre of the grid.
-
-    ε is `damping` times the typical value of the spectrum of F*F. `combine` solves for all frequencies at once,
-    which leaves a frequency axis of length 1.
-    """
-    n = acquisition.grid_size
-    images, transfer = Born(acquisition)._back_project(data), _transfer_functions(acquisition)
-    if combine:
-        images, transfer = images.sum(-3, keepdims=True), transfer.sum(0, keepdims=True)
-    typical = (transfer**2).sum((1, 2), keepdims=True) / transfer.sum((1, 2), keepdims=True)
-    return scipy.fft.ifft2(scipy.fft.fft2(images, (2 * n, 2 * n)) / (transfer + damping * typical))[..., :n, :n]
-
-
-@functools.lru_cache(maxsize=3)
-def _transfer_functions(acquisition: Acquisition) -> Float[np.ndarray, "frequency ky kx"]:
-    n, born = acquisition.grid_size, Born(acquisition)
-    point = np.zeros((n, n))
-    point[n // 2, n // 2] = 1
-    taper = np.hanning(n + 1)[:n]
-    spread = born._back_project(born(point)) * np.outer(taper, taper)
-    return np.abs(scipy.fft.fft2(spread, (2 * n, 2 * n))).astype(np.float32)

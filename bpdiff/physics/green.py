@@ -26,10 +26,18 @@ class Green:
         self._single = [np.ascontiguousarray(a, np.complex64) for a in (self._synthesis, self._analysis, self._gain)]
 
     def apply(
-        self, fields: Complex[np.ndarray, "field y x"], rows: slice = slice(None), columns: slice = slice(None)
+        self,
+        fields: Complex[np.ndarray, "field y x"],
+        rows: slice = slice(None),
+        columns: slice = slice(None),
+        precise: bool = True,
     ) -> Complex[np.ndarray, "field y x"]:
-        """K between the points of one rectangle of the grid, by four small matrix products a field."""
-        synthesis, analysis, gain = self._single
+        """K between the points of one rectangle of the grid, by four small matrix products a field.
+
+        Without `precise` they run in single precision, at twice the speed. The modes are far from orthogonal near
+        the absorbing layers, so the error then grows from 1e-6 in the middle of the grid to 1e-3 in its corners.
+        """
+        synthesis, analysis, gain = (self._synthesis, self._analysis, self._gain) if precise else self._single
         result = np.empty(fields.shape, np.complex64)
         for start in range(0, len(fields), _FIELDS_AT_ONCE):
             chunk = slice(start, start + _FIELDS_AT_ONCE)

@@ -62,7 +62,7 @@ class Scattering:
         on_grid = np.zeros_like(waves)
         on_grid[:, support] = currents
         green = self._transposed_green if transpose else self._green
-        return waves + green.apply(on_grid.reshape(-1, *eta.shape)).reshape(waves.shape)
+        return waves + green.apply(on_grid.reshape(-1, *eta.shape), precise=tolerance <= TOLERANCE).reshape(waves.shape)
 
     def _currents(
         self, eta: Medium, waves: np.ndarray, transpose: bool, tolerance: float
@@ -101,14 +101,16 @@ def _solve_iteratively(
     # The unknown is √|η|·u, so that the residual counts each point by how much it scatters.
     weight = np.sqrt(np.abs(contrast) / np.abs(contrast).max())
 
-    def operator(fields: np.ndarray) -> np.ndarray:
+    def operator(fields: np.ndarray, precise: bool) -> np.ndarray:
         currents = np.zeros((len(fields), box[0] * box[1]), np.complex64)
         currents[:, in_box] = fields * (contrast / weight)
-        scattered = green.apply(currents.reshape(-1, *box), rows, columns).reshape(currents.shape)
+        scattered = green.apply(currents.reshape(-1, *box), rows, columns, precise).reshape(currents.shape)
         return fields - weight * scattered.take(in_box, axis=1)
 
     scale = np.abs(rhs).max()
-    solution = solve_block(operator, rhs * (weight / scale), tolerance)
+    rhs = rhs * (weight / scale)
+    rounding = np.linalg.norm(operator(rhs[:1], False) - operator(rhs[:1], True)) / np.linalg.norm(rhs[0])
+    solution = solve_block(functools.partial(operator, precise=bool(rounding > tolerance / 4)), rhs, tolerance)
     return None if solution is None else solution * (scale / weight)
 
 

@@ -1,0 +1,96 @@
+"""`make benchmark`: each tuned path beside its plain one, at n = 80 with three frequencies. Seeds are 0.
+
+Name some of solver, sampler, equinet and b_equinet to run only those.
+"""
+
+import functools
+import itertools
+import sys
+
+import jax
+import numpy as np
+
+import bpdiff
+from benchmarks import plain_networks, plain_solver
+from benchmarks.timing import HEADER, in_turns, report, require_agreement, timed
+from bpdiff.diffusion import samplers, schedule
+from bpdiff.models.inputs import INPUT_KINDS, Statistics
+from bpdiff.models.model import assemble_model
+from bpdiff.nets.architecture import Architecture, Net, named_weights
+from bpdiff.training.cost import matmul_rate
+from bpdiff.training.gradients import Targets, loss_and_gradient
+
+RING = bpdiff.Acquisition()
+PIXELS = RING.grid_size**2
+# Multiplications and additions in the CNN's convolutions and dense layers, for one image.
+STEP_FLOPS = 2 * PIXELS * (8 * (2 * 9 * 96 * 12 + 96 * 96) + 2 * 9 * 96)
+CONDITION_FLOPS = 2 * PIXELS * 9 * (63 * 96 + sum(6 * (9 + 6 * stage) for stage in range(10)))
+
+
+def solver() -> None:
+    for family in ("squares", "triangles", "shepp_logan"):
+        media = bpdiff.random_media(family, 10)
+        # The plain solver's time does not depend on the medium, so it takes one a round.
+        each = map(functools.partial(plain_solver.simulate, acquisition=RING), itertools.cycle(media))
+        plain, tuned = in_turns(each.__next__, functools.partial(bpdiff.simulate, media), rounds=3)
+        difference = max(require_agreement(family, tuned[0].result[i], run.result, 1e-4) for i, run in enumerate(plain))
+        report(f"`simulate`, {family}", plain, tuned, (1, len(media)), difference)
+
+
+def sampler() -> None:
+    weights = named_weights(Net(Architecture(), RING))
+    model = assemble_model(RING, Architecture(), Statistics.identity(RING.grid_size), weights, {})
+    data = bpdiff.simulate(bpdiff.random_media("squares", 1))
+    inputs = INPUT_KINDS["data"].prepare(data, RING)[0]
+    denoise = functools.partial(jax.jit(plain_networks.denoiser), *jax.device_put((weights, inputs)))
+    step = jax.jit(samplers.euler_maruyama_step)
+
+    def plain_sample(count: int) -> jax.Array:
+        levels = np.float32(samplers.SAMPLERS["euler_maruyama"].levels(count))
+        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 0), 0), count + 2)
+        x = levels[0] * jax.random.normal(keys[0], inputs.shape[1:3])
+        for sigma, following, key in zip(levels[:-1], levels[1:], keys[1:], strict=False):
+            x = step(x, denoise(x, sigma), sigma, following, jax.random.normal(key, x.shape))
+        return denoise(x, levels[-1])
+
+    paper = functools.partial(model.sample, data[0], sampler="euler_maruyama")
+    plain, tuned = in_turns(lambda: plain_sample(32), lambda: paper(4, num_steps=32).samples, rounds=2)
+    # Random weights answer a change of σ in its last bit through their highest Fourier feature, so 1e-4 is too strict.
+    difference = require_agreement("sampler", tuned[0].result[0], plain[0].result, 2e-3)
+    report("sampler step, batch of 4", plain, tuned, (32, 4 * 32), difference, STEP_FLOPS / matmul_rate())
+
+    tuned = [timed(lambda: model.sample(data[0], 4).samples) for _ in range(3)]
+    plain = [plain[0], timed(lambda: plain_sample(256))]
+    tuned += [timed(lambda: model.sample(data[0], 4).samples) for _ in range(2)]
+    steps = samplers.SAMPLERS[samplers.DEFAULT_SAMPLER].default_steps
+    report("one sample, batch of 4", plain, tuned, (1, 4), difference, steps * STEP_FLOPS / matmul_rate())
+
+
+def training(latent: str) -> None:
+    net, rng = Net(Architecture(latent), RING), np.random.default_rng(0)
+    weights = jax.device_put(named_weights(net))
+    inputs, images = (
+        rng.standard_normal((16, 3, 80, 80, 2), np.float32),
+        rng.standard_normal((2, 16, 80, 80), np.float32),
+    )
+    targets = Targets(images[0], schedule.training_levels(jax.random.key(0), 16), images[1])
+    plain, tuned = in_turns(
+        functools.partial(jax.jit(jax.value_and_grad(plain_networks.loss)), weights, inputs, *targets),
+        functools.partial(jax.jit(functools.partial(loss_and_gradient, net)), weights, inputs, targets),
+        rounds=2,
+    )
+    difference = require_agreement(latent, tuned[0].result[1], plain[0].result[1], 1e-3)
+    arithmetic = 3 * 16 * (STEP_FLOPS + CONDITION_FLOPS) / matmul_rate()
+    report(f"training step, `{latent}_cnn`", plain, tuned, (1, 1), difference, arithmetic)
+
+
+WORK = {"solver": solver, "sampler": sampler} | {
+    name: functools.partial(training, name) for name in ("equinet", "b_equinet")
+}
+
+if __name__ == "__main__":
+    print(
+        f"{jax.devices()[0].device_kind}: {matmul_rate() / 1e9:.0f} GFLOPS in single-precision matrix products\n\n{HEADER}"
+    )
+    for name in sys.argv[1:] or WORK:
+        WORK[name]()

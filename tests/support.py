@@ -1,0 +1,69 @@
+"""Small set-ups and command runners that several test files use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import bpdiff
+
+ROOT = Path(__file__).parents[1]
+SMALL_RING = bpdiff.Acquisition(grid_size=16, frequencies=(0.5, 1, 2))
+
+
+def overrides(**sections):
+    return [
+        f"--config.{section}.{name}={value}" for section, fields in sections.items() for name, value in fields.items()
+    ]
+
+
+TINY = [
+    "--config=squares",
+    *overrides(
+        acquisition={"grid_size": 16, "frequencies": (0.5, 1, 2)},
+        data={"num_train": 40, "num_validation": 2, "num_test": 5},
+        model={"width": 16, "depth": 1},
+        train={"num_steps": 60, "batch_size": 4, "checkpoint_every": 10, "log_every": 5, "augment": True},
+    ),
+]
+
+
+def relative_error(value, truth):
+    return np.linalg.norm(np.asarray(value) - truth) / np.linalg.norm(truth)
+
+
+def start(*words, cwd=None, **environment):
+    command = [sys.executable, "-m", "bpdiff", *map(str, words)]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, cwd=cwd, env=os.environ | environment, **options)
+
+
+def finish(process, status=0):
+    try:
+        output = process.communicate(timeout=600)[0]
+    finally:
+        process.kill()
+    assert process.returncode == status, output
+    return output
+
+
+def run(*words, status=0, **options):
+    return finish(start(*words, **options), status)
+
+
+def datasets(path):
+    """Every array of an HDF5 file, read with plain h5py."""
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(lambda name, item: found.update({name: item[()]}) if isinstance(item, h5py.Dataset) else None)
+    return found
+
+
+def assert_same_arrays(first, second):
+    a, b = datasets(first), datasets(second)
+    assert a and a.keys() == b.keys()
+    for name in a:
+        np.testing.assert_array_equal(a[name], b[name], err_msg=name)

@@ -1,0 +1,101 @@
+import dataclasses
+import shlex
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+
+import bpdiff
+from bpdiff.cli import main
+from bpdiff.data import store
+from bpdiff.data.recipe import Recipe
+from tests.support import SMALL_RING, assert_same_arrays, relative_error
+
+RECIPE = Recipe(SMALL_RING, "squares", num_train=100, num_validation=3, num_test=5)
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    store.generate(RECIPE, folder)
+    return folder
+
+
+def assert_same_set(folder, whole):
+    parts = [path.relative_to(whole) for path in whole.glob("*/*")]
+    assert sorted(parts) == sorted(path.relative_to(folder) for path in folder.glob("*/*"))
+    for part in parts:
+        assert_same_arrays(folder / part, whole / part)
+
+
+def test_stored_data_belong_to_their_media_and_splits_are_apart(whole):
+    loaded = [bpdiff.load_data(whole, split=split) for split in ("train", "validation", "test")]
+    data, acquisition, media = loaded[0]
+    assert acquisition == SMALL_RING
+    np.testing.assert_array_equal(data[[0, 40, 99]], bpdiff.simulate(media[[0, 40, 99]], acquisition))
+    assert len({eta.tobytes() for *_, split in loaded for eta in split}) == 108
+
+
+def test_shards_fill_the_same_set_and_a_missing_one_is_named_with_its_command(whole, tmp_path):
+    folder = tmp_path / "my data; here"
+    for shard in (2, 0):
+        store.generate(RECIPE, folder, (shard, 3))
+    with pytest.raises(bpdiff.BpdiffError, match="lacks shard 1/3") as error:
+        bpdiff.load_data(folder, split="train")
+    assert main(shlex.split(str(error.value).split("bpdiff ")[-1])) == 0
+    assert_same_set(folder, whole)
+
+
+def test_generation_resumes_after_a_kill(whole, tmp_path):
+    store.generate(RECIPE, tmp_path)
+    (tmp_path / "train/000002.h5").rename(tmp_path / "train/.000002.h5.99999.partial")
+    untouched = (tmp_path / "train/000001.h5").stat().st_mtime_ns
+    store.generate(RECIPE, tmp_path)
+    assert_same_set(tmp_path, whole)
+    assert (tmp_path / "train/000001.h5").stat().st_mtime_ns == untouched
+
+
+def test_a_folder_of_another_recipe_is_refused(whole):
+    with pytest.raises(bpdiff.BpdiffError, match="seed is 0 there and 1 here"):
+        store.generate(dataclasses.replace(RECIPE, seed=1), whole)
+
+
+def test_reading_a_few_media_does_not_load_the_set(whole):
+    tracemalloc.start()
+    data = store.open_split(whole, "train").data([3, 70])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * data[0].nbytes
+
+
+def test_the_authors_sample_reads_as_our_solver_predicts(reference):
+    data, acquisition, media = bpdiff.load_data(reference / "squares_sample", num_media=1)
+    assert acquisition == bpdiff.Acquisition()
+    assert relative_error(bpdiff.simulate(media), data) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("n", "labels", "scatter", "eta", "dtype", "frequencies"),
+    [
+        (80, ("1", "2", "3"), "scatter.h5", "eta.h5", "f4", (2.5, 5, 10)),
+        (80, ("3", "5", "10"), "scatter_order_8.h5", "eta.h5", "f8", (2.5, 5, 10)),
+        (80, ("2.5", "5", "10"), "scatter.h5", None, "f4", (2.5, 5, 10)),
+        (60, ("1", "2", "3"), "scatter.h5", "eta-60.h5", "f8", (3, 6, 12)),
+    ],
+)
+def test_every_naming_of_the_authors_files_is_read(tmp_path, n, labels, scatter, eta, dtype, frequencies):
+    rng = np.random.default_rng(0)
+    data, media = rng.standard_normal((2, 3, n, n, 2)) @ [1, 1j], rng.random((2, n, n))
+    with h5py.File(tmp_path / scatter, "w") as file:
+        for index, label in enumerate(labels):
+            theirs = -data[:, index].conj().swapaxes(1, 2).reshape(2, -1)
+            file[f"scatter_real_freq_{label}"] = theirs.real.astype(dtype)
+            file[f"scatter_imag_freq_{label}"] = theirs.imag.astype(dtype)
+    if eta:
+        with h5py.File(tmp_path / eta, "w") as file:
+            file["eta"] = media.swapaxes(1, 2).reshape(2, -1).astype(dtype)
+    for path in (tmp_path, tmp_path / scatter):
+        read, acquisition, truth = bpdiff.load_data(path)
+        assert relative_error(read, data) < 1e-6 and acquisition.frequencies == frequencies
+        assert relative_error(truth, media) < 1e-6 if eta else truth is None

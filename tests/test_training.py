@@ -1,0 +1,170 @@
+import csv
+import shutil
+import socket
+import time
+
+import numpy as np
+import pytest
+
+import bpdiff
+from bpdiff import files
+from bpdiff.cli import main
+from bpdiff.data.measurements import in_memory
+from bpdiff.training.config import load_run
+from bpdiff.training.examples import Examples
+from bpdiff.training.optimizers import learning_rate
+from tests.support import SMALL_RING, TINY, assert_same_arrays, datasets, finish, relative_error, run, start
+
+
+def losses(folder):
+    with (folder / "metrics.csv").open() as file:
+        return {int(row["step"]): float(row["loss"]) for row in csv.DictReader(file)}
+
+
+def wait_for(path, process):
+    while not path.exists():
+        assert process.poll() is None, process.communicate()[0]
+        time.sleep(0.002)
+
+
+def test_a_run_leaves_a_log_pictures_and_a_model(trained):
+    log = losses(trained)
+    assert list(log) == list(range(5, 65, 5)) and log[60] < log[5]
+    assert (trained / "pictures/step_000060.png").exists() and bpdiff.load_model(trained).acquisition == SMALL_RING
+
+
+def test_a_run_killed_again_and_again_equals_an_unbroken_one(trained, tmp_path):
+    for moment in ("data/train", "checkpoints/20", "pictures"):
+        process = start("train", *TINY, "--workdir", tmp_path)
+        wait_for(tmp_path / moment, process)
+        process.kill()
+        finish(process, status=-9)
+    assert "Resuming" in run("train", *TINY, "--workdir", tmp_path)
+    assert_same_arrays(tmp_path / "model.h5", trained / "model.h5")
+    assert losses(tmp_path) == losses(trained)
+
+
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(trained, tmp_path):
+    folder = shutil.copytree(trained, tmp_path / "run")
+    largest = max(
+        (path for path in (folder / "checkpoints/60").rglob("*") if path.is_file()), key=lambda p: p.stat().st_size
+    )
+    largest.write_bytes(largest.read_bytes()[:100])
+    output = run("train", *TINY, "--workdir", folder)
+    assert "warning: The checkpoint of step 60 is damaged" in output and "Resuming from step 50" in output
+    assert_same_arrays(folder / "model.h5", trained / "model.h5")
+
+
+def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, tmp_path, monkeypatch, refused):
+    folder = shutil.copytree(trained, tmp_path / "run")
+    shutil.rmtree(folder / "checkpoints/60")
+    batch = Examples.batch
+    monkeypatch.setattr(
+        Examples, "batch", lambda self, step, share: [np.nan * a if step == 53 else a for a in batch(self, step, share)]
+    )
+    refused("train", *TINY, "--workdir", folder, saying=["NaN", "step 54", "learning_rate"])
+    assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == ["40", "50"]
+    assert_same_arrays(folder / "model.h5", trained / "model.h5")
+
+
+def test_four_devices_give_the_losses_and_samples_of_one(trained, tmp_path):
+    run("train", *TINY, "--workdir", tmp_path, JAX_NUM_CPU_DEVICES="4")
+    assert losses(tmp_path) == pytest.approx(losses(trained), rel=1e-4)
+    run(
+        "sample",
+        "--model",
+        trained,
+        "--data",
+        trained,
+        "--num_samples=3",
+        "--output",
+        tmp_path,
+        JAX_NUM_CPU_DEVICES="4",
+    )
+    expected = bpdiff.load_model(trained).sample(bpdiff.load_data(trained)[0], 3).samples
+    assert relative_error(datasets(tmp_path / "posterior.h5")["samples"], expected) < 1e-4
+
+
+def test_two_processes_survive_a_kill_and_hand_over_to_one(trained, tmp_path):
+    def pair():
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        flags = ["--workdir", tmp_path, "--coordinator", address, "--num_processes=2"]
+        return [start("train", *TINY, *flags, f"--process_id={index}") for index in range(2)]
+
+    leader, other = pair()
+    try:
+        wait_for(tmp_path / "checkpoints/20", leader)
+        other.kill()
+        assert "same command" in finish(leader, status=2)
+    finally:
+        leader.kill()
+        finish(other, status=-9)
+    assert "Resuming" in "".join(finish(process) for process in pair())
+    assert losses(tmp_path) == pytest.approx(losses(trained), rel=1e-4)
+    shutil.rmtree(tmp_path / "checkpoints/60")
+    assert "Resuming from step 50" in run("train", *TINY, "--workdir", tmp_path)
+    assert losses(tmp_path) == pytest.approx(losses(trained), rel=1e-4)
+
+
+def test_a_work_directory_of_another_config_or_in_use_is_refused(trained, tmp_path, refused):
+    refused("train", *TINY, "--config.train.seed=1", "--workdir", trained, saying=["train.seed is 0 there and 1 here"])
+    with files.exclusive(tmp_path):
+        assert "in use" in run("train", *TINY, "--workdir", tmp_path, status=2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "saying"),
+    [
+        (["--config=squares:qick"], ["Did you mean 'quick'"]),
+        (["--config=circles"], ["squares, triangles"]),
+        (["--config=squares", "--config.train.steps=3"], ["train.num_steps"]),
+        (["--config=squares", "--config.train.num_steps=1.5"], ["wrong type"]),
+        (["--config=squares", "--config.train.num_steps=0"], ["whole number"]),
+        (["--config=squares", "--config.acquisition.grid_size=32"], ["points per wavelength"]),
+        (["--config=shepp_logan", "--config.train.augment=true"], ["symmetries"]),
+        ([*TINY, "--config.train.batch_size=1000000000"], ["of memory", "smaller batch"]),
+    ],
+)
+def test_a_bad_config_is_refused_before_anything_is_written(tmp_path, refused, flags, saying):
+    refused("train", *flags, "--workdir", tmp_path / "run", saying=saying)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_dry_run_of_the_paper_points_to_quick_and_writes_nothing(tmp_path, capsys):
+    assert main(["train", "--config=configs/triangles.py", "--dry_run", "--workdir", str(tmp_path / "run")]) == 0
+    output = capsys.readouterr().out
+    assert "parameters: 530095" in output and "memory" in output
+    assert ("days" in output) <= ("triangles.py:quick" in output)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_default_config_is_the_papers_recipe():
+    run = load_run("configs/squares.py")
+    rates = [float(learning_rate(run.train)(step)) for step in (0, 6562, 131250)]
+    assert rates == pytest.approx([1e-5, 1e-3, 1e-8], rel=1e-3)
+    assert (run.train.batch_size, run.train.ema_decay, run.data.num_train, run.data.num_test) == (16, 0.999, 21000, 500)
+    assert float(learning_rate(load_run("squares:equinet").train)(2000)) == pytest.approx(5e-3)
+    assert float(learning_rate(load_run("squares:switchnet").train)(4100)) == pytest.approx(1e-3 * 0.95**2)
+
+
+@pytest.mark.parametrize("latent", ["equinet", "fbp"])
+def test_augmented_pairs_are_solved_pairs(tmp_path, latent):
+    fields = {"train.augment": True, "train.batch_size": 24, "model.blur": 0.0, "model.latent": latent}
+    run, media = load_run("squares", fields), bpdiff.random_media("squares", 3, grid_size=16)
+    examples = Examples(
+        in_memory("three", SMALL_RING, bpdiff.simulate(media, SMALL_RING), media), run, tmp_path / "inputs.h5"
+    )
+    examples.fill_cache(False)
+    inputs, moved = examples.batch(0, slice(None))
+    assert len({eta.tobytes() for eta in moved}) > 10
+    assert relative_error(inputs, examples._kind.prepare(bpdiff.simulate(moved, SMALL_RING), SMALL_RING)) < 1e-3
+
+
+def test_the_quick_model_trains_on_the_users_media_with_another_acquisition(tmp_path):
+    np.save(tmp_path / "media.npy", bpdiff.random_media("shepp_logan", 20, grid_size=16))
+    fields = ["data.media=media.npy", "acquisition.sources=5", "acquisition.frequencies=2", "train.augment=False"]
+    run("train", "--config=squares:quick", *TINY[1:], *(f"--config.{field}" for field in fields), cwd=tmp_path)
+    assert bpdiff.load_model(tmp_path / "runs/squares-quick").acquisition.data_shape == (1, 16, 5)
+    assert "RRMSE" in run("sample", cwd=tmp_path)
