@@ -47,7 +47,7 @@ def sampler() -> None:
 
     def plain_sample(count: int) -> jax.Array:
         levels = np.float32(samplers.SAMPLERS["euler_maruyama"].levels(count))
-        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 0), 0), count + 2)
+        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 0), 0), count + 1)
         x = levels[0] * jax.random.normal(keys[0], inputs.shape[1:3])
         for sigma, following, key in zip(levels[:-1], levels[1:], keys[1:], strict=False):
             x = step(x, denoise(x, sigma), sigma, following, jax.random.normal(key, x.shape))

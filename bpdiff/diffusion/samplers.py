@@ -34,33 +34,26 @@ class Sampler(NamedTuple):
     last_level: float
     default_steps: int
     least_steps: int = 1
-    compensated: bool = False
 
     def levels(self, count: int) -> Float[np.ndarray, " step"]:
         return np.geomspace(SIGMA_MAX, self.last_level, count)
 
 
-# An ancestral step takes D for the clean image and drops the uncertainty that remains in it, so eight steps give a
-# Gaussian only 0.6 of its standard deviation. D's last change is a draw of about that uncertainty. The compensated
-# sampler adds it to D with a random sign, which restores the spread, moves no mean and vanishes as steps shrink.
 SAMPLERS = {
-    "compensated": Sampler(ancestral_step, 1e-2, 8, compensated=True),
+    # Fewer than 16 ancestral steps are as accurate, but understate the spread (docs/results.md).
     "ancestral": Sampler(ancestral_step, 1e-2, 16),
     "euler_maruyama": Sampler(euler_maruyama_step, 1e-3, 256, least_steps=32),
 }
-DEFAULT_SAMPLER = "compensated"
+DEFAULT_SAMPLER = "ancestral"
 
 
-def draw(denoise: Denoiser, sampler: Sampler, levels: Float[Array, " step"], key: PRNGKeyArray, shape: tuple) -> Image:
-    def advance(state: tuple[Image, Image], inputs: tuple[Array, ...]) -> tuple[tuple[Image, Image], None]:
-        (x, previous), (sigma, following, sign, key) = state, inputs
+def draw(denoise: Denoiser, step: Step, levels: Float[Array, " step"], key: PRNGKeyArray, shape: tuple) -> Image:
+    def advance(state: tuple[Image, Image], inputs: tuple[Array, Array, Array]) -> tuple[tuple[Image, Image], None]:
+        (x, _), (sigma, following, key) = state, inputs
         denoised = denoise(x, sigma)
-        clean = denoised + sign * (denoised - previous) if sampler.compensated else denoised
-        return (sampler.step(x, clean, sigma, following, jax.random.normal(key, shape)), denoised), None
+        return (step(x, denoised, sigma, following, jax.random.normal(key, shape)), denoised), None
 
-    keys = jax.random.split(key, len(levels) + 2)
+    keys = jax.random.split(key, len(levels) + 1)
     start = levels[0] * jax.random.normal(keys[0], shape)
-    signs = jax.random.rademacher(keys[-1], levels.shape).at[0].set(0)
-    steps = (levels, jnp.append(levels[1:], levels[-1]), signs, keys[1:-1])
-    (_, denoised), _ = jax.lax.scan(advance, (start, start), steps)
+    (_, denoised), _ = jax.lax.scan(advance, (start, start), (levels, jnp.append(levels[1:], levels[-1]), keys[1:]))
     return denoised

@@ -166,7 +166,9 @@ class Laboratory:
         return self.folder / "models" / _training_name(case)
 
     def _outcome_path(self, case: Case, misfits: bool) -> Path:
-        size = "misfits" if misfits else f"{self._media(case)}x{self.preset.num_samples}"
+        size = (
+            f"misfits{self.preset.posterior_samples}" if misfits else f"{self._media(case)}x{self.preset.num_samples}"
+        )
         name = f"{_training_name(case)}-on-{case.family}-order{case.order}-noise{case.noise:g}-{size}{self.suffix}.h5"
         return self.folder / "scores" / name
 

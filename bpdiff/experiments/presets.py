@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+DETERMINISTIC = ("equinet", "b_equinet", "widebnet", "switchnet")
+
 
 @dataclasses.dataclass(frozen=True)
 class Preset:
@@ -18,6 +20,7 @@ class Preset:
     posterior_samples: int
     fields: dict[str, Any]
     diffusion_fields: dict[str, Any]
+    mixed_baselines: tuple[str, ...] = DETERMINISTIC
 
 
 PRESETS = {
@@ -37,11 +40,12 @@ PRESETS = {
         families=("squares",),
         grid_size=32,
         train_sizes={1000: 150, 4000: 600, 21000: 3000},
-        mri_grids={60: 24, 120: 48},
+        mri_grids={60: 24, 120: 40},
         num_media=100,
-        num_samples=4,
+        num_samples=2,
         classical_media=10,
         posterior_samples=200,
+        mixed_baselines=("equinet", "widebnet"),
         fields={
             "train.num_steps": 1200,
             "train.batch_size": 8,

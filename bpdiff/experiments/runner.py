@@ -31,7 +31,7 @@ def run_studies(
     require_choice("study", name, (*STUDIES, "all"))
     require_choice("preset", preset_name, PRESETS)
     preset, given = PRESETS[preset_name], load_model(model) if model else None
-    for field, value in (("num_media", num_media), ("num_samples", num_samples)):
+    for field, value in (("num_media", num_media), ("num_samples", num_samples), ("posterior_samples", num_samples)):
         if value is not None:
             require_integer(field, value)
             preset = dataclasses.replace(preset, **{field: value})  # type: ignore[arg-type]

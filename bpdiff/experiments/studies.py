@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from bpdiff.experiments.presets import Preset
+from bpdiff.experiments.presets import DETERMINISTIC, Preset
 from bpdiff.training.variants import PAPER_MODELS
 
 FAMILIES = ("shepp_logan", "triangles", "squares")
 MAIN_MODEL = "equinet_cnn"
-_DETERMINISTIC = ("equinet", "b_equinet", "widebnet", "switchnet")
-_DIFFUSION = tuple(name for name in PAPER_MODELS if name not in _DETERMINISTIC)
+_DIFFUSION = tuple(name for name in PAPER_MODELS if name not in DETERMINISTIC)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +43,7 @@ def _each(preset: Preset, field: str, values: Iterable[Any], models: Iterable[st
 STUDIES = {
     "comparison": Study(
         "Diffusion against deterministic networks and classical methods",
-        lambda preset: _each(preset, "model", (MAIN_MODEL, "b_equinet_cnn", *_DETERMINISTIC, "fwi", "least_squares")),
+        lambda preset: _each(preset, "model", (MAIN_MODEL, "b_equinet_cnn", *DETERMINISTIC, "fwi", "least_squares")),
     ),
     "resolution": Study(
         "Brain slices at several resolutions",
@@ -77,13 +76,15 @@ STUDIES = {
     ),
     "noise": Study(
         "Noise in the test data",
-        lambda preset: _each(preset, "noise", (0, 0.1, 0.2, 0.4), (MAIN_MODEL, *_DETERMINISTIC)),
+        lambda preset: _each(preset, "noise", (0, 0.1, 0.2, 0.4), (MAIN_MODEL, *DETERMINISTIC)),
         varies="noise",
         takes_model=True,
     ),
     "mixed": Study(
         "One model for all three families",
-        lambda _: [Case(family, model, "mixed") for family in FAMILIES for model in (MAIN_MODEL, *_DETERMINISTIC)],
+        lambda preset: [
+            Case(family, model, "mixed") for family in FAMILIES for model in (MAIN_MODEL, *preset.mixed_baselines)
+        ],
     ),
     "generalization": Study(
         "A model of squares on other families",

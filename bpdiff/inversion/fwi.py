@@ -12,7 +12,9 @@ from bpdiff.physics.born import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.threads import in_parallel
 
-_EARLY_ITERATIONS, _LAST_ITERATIONS = 12, 40
+_EARLY_ITERATIONS, _LAST_ITERATIONS, _BOUNDED_ITERATIONS = 12, 30, 25
+_RINGING = 0.35  # the deepest dip, relative to the peak, that a band limit alone could cause
+_BOUND_PRICE = 1.5  # how many times the misfit may grow under the bound
 _SOLVER_TOLERANCE = 5e-4
 _SMOOTHING = 0.02  # the jump in η below which total variation turns quadratic
 _VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, for the variation that it starts from
@@ -27,14 +29,29 @@ def fwi(
     eta, counts, converged = np.zeros((n, n)), [], True
     for stage in range(1, len(problems) + 1):
         limit = _LAST_ITERATIONS if stage == len(problems) else _EARLY_ITERATIONS
-        eta, iterations, converged = _stage(eta, problems[:stage], data[:stage], limit, tick)
+        eta, iterations, converged = _stage(eta, problems[:stage], data[:stage], LOWEST_CONTRAST, limit, tick)
         counts.append(str(iterations))
+    bound = ""
+    if 0 < -eta.min() < _RINGING * eta.max():
+        # The dips may be mere ringing. A bound at 0 sharpens the image, and is kept only if the data do not object.
+        bounded, iterations, settled = _stage(np.maximum(eta, 0), problems, data, 0.0, _BOUNDED_ITERATIONS, tick)
+        counts.append(str(iterations))
+        if (
+            _misfit_and_gradient(bounded, problems, data)[0]
+            <= _BOUND_PRICE * _misfit_and_gradient(eta, problems, data)[0]
+        ):
+            eta, converged, bound = bounded, settled, ", with η ≥ 0"
     outcome = "converged in" if converged else "still improving after"
-    return Estimate(eta, converged, f"{outcome} {' + '.join(counts)} L-BFGS iterations")
+    return Estimate(eta, converged, f"{outcome} {' + '.join(counts)} L-BFGS iterations{bound}")
 
 
 def _stage(
-    start: np.ndarray, problems: tuple[Scattering, ...], data: np.ndarray, limit: int, tick: Callable[[], None]
+    start: np.ndarray,
+    problems: tuple[Scattering, ...],
+    data: np.ndarray,
+    lowest: float,
+    limit: int,
+    tick: Callable[[], None],
 ) -> tuple[np.ndarray, int, bool]:
     values: list[float] = []
     weight = None
@@ -43,7 +60,7 @@ def _stage(
         nonlocal weight
         tick()
         eta = flat.reshape(start.shape)
-        misfit, gradient = misfit_and_gradient(eta, problems, data)
+        misfit, gradient = _misfit_and_gradient(eta, problems, data)
         variation, variation_gradient = _total_variation(eta)
         if weight is None:
             weight = _VARIATION_WEIGHT * misfit / variation if start.any() else 0.0
@@ -62,14 +79,14 @@ def _stage(
         start.ravel(),
         jac=True,
         method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(LOWEST_CONTRAST, np.inf),
+        bounds=scipy.optimize.Bounds(lowest, np.inf),
         callback=watch,
         options={"maxiter": limit, "maxfun": limit + 8, "maxls": 6, "maxcor": 20, "ftol": 0, "gtol": 1e-12},
     )
     return result.x.reshape(start.shape), len(values), stalled() or bool(result.success)
 
 
-def misfit_and_gradient(
+def _misfit_and_gradient(
     eta: Float[np.ndarray, "y x"], problems: tuple[Scattering, ...], data: np.ndarray
 ) -> tuple[float, Float[np.ndarray, "y x"]]:
     """½ Σ_f ‖simulate(η) − Λ‖² / ‖Λ‖²."""

@@ -7,13 +7,16 @@ import scipy.sparse.linalg
 from jaxtyping import Complex
 
 from bpdiff.inversion.reconstruction import Estimate
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.metrics.pointwise import relative_misfit
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.antennas import pixel_positions
 from bpdiff.physics.back_projection import wideband_back_projection
 from bpdiff.physics.born import Born
+from bpdiff.physics.forward import simulate
 
 Data = Complex[np.ndarray, "frequency receiver source"]
 
-_DAMPING = 3e-3  # of the largest eigenvalue of the normal equations
+_DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
 
 
@@ -22,21 +25,40 @@ def fbp(data: Data, acquisition: Acquisition, tick: Callable[[], None]) -> Estim
 
 
 def least_squares(data: Data, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
-    """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. w_f gives each frequency's data equal weight."""
-    born, n = Born(acquisition), acquisition.grid_size
+    """Damped least squares on the lowest frequencies, as many of them as make the result explain the data best.
+
+    The approximation fails first at high frequencies, and including one where it has failed ruins the image.
+    """
+    born = Born(acquisition)
+    candidates = [_solve(born, data, count, tick) for count in range(1, len(data) + 1)]
+    predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
+    return candidates[int(np.argmin(relative_misfit(predicted, data).sum(-1)))]
+
+
+def _solve(born: Born, data: Data, count: int, tick: Callable[[], None]) -> Estimate:
+    """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. w_f gives the first `count` frequencies equal weight."""
+    n = born.acquisition.grid_size
     energies = np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2
     weights = 1 / np.where(energies > 0, energies, 1)
+    weights[count:] = 0
+    # Points beside a receiver would soak up whatever the approximation cannot explain.
+    acquisition = born.acquisition
+    nearest = np.linalg.norm(acquisition.receivers, axis=1).min() / acquisition.width
+    radius = max(0.9 * nearest, 0.45) if acquisition.receiver_kind == "point" else np.inf
+    free = np.hypot(*pixel_positions(n)) <= radius
 
     def normal(eta: np.ndarray) -> np.ndarray:
         tick()
-        return born.adjoint(weights * born(eta.reshape(n, n))).ravel()
+        return free * born.adjoint(weights * born((free * eta).reshape(n, n))).ravel()
 
-    probe = np.ones(n * n) / n
+    probe = np.ones(n * n)
     for _ in range(5):
         probe = normal(probe / np.linalg.norm(probe))
-    damping, steps = _DAMPING * np.linalg.norm(probe), []
+    damping = _DAMPING * np.linalg.norm(probe)
     system = scipy.sparse.linalg.LinearOperator((n * n, n * n), lambda eta: normal(eta) + damping * eta, dtype=float)
-    rhs = born.adjoint(weights * data).ravel()
-    eta, failed = scipy.sparse.linalg.cg(system, rhs, rtol=1e-4, maxiter=_MAX_ITERATIONS, callback=steps.append)
+    rhs = free * born.adjoint(weights * data).ravel()
+    steps: list[np.ndarray] = []
+    eta, failed = scipy.sparse.linalg.cg(system, rhs, rtol=1e-3, maxiter=_MAX_ITERATIONS, callback=steps.append)
     outcome = "stopped at the limit of" if failed else "converged in"
-    return Estimate(eta.reshape(n, n), not failed, f"{outcome} {len(steps)} conjugate-gradient iterations")
+    report = f"{outcome} {len(steps)} conjugate-gradient iterations, on {count} of {len(data)} frequencies"
+    return Estimate(eta.reshape(n, n), not failed, report)

@@ -1,0 +1,102 @@
+"""Programs written against a release keep working, and the files that it wrote keep opening.
+
+The expectations here and the files in `stored/` only ever grow. A new format version gets a new folder there.
+"""
+
+import inspect
+import shutil
+
+import numpy as np
+import pytest
+
+import bpdiff
+from bpdiff.cli import build_parser, main
+from bpdiff.training.config import load_run
+from tests.support import ROOT, datasets, overrides
+
+STORED = ROOT / "tests/stored/v1"
+STORED_CONFIG = [
+    "--config=squares",
+    *overrides(
+        acquisition={"grid_size": 8, "frequencies": 1},
+        data={"num_train": 4, "num_validation": 0, "num_test": 1},
+        model={"width": 8, "depth": 1},
+        train={"num_steps": 2, "batch_size": 2},
+    ),
+]
+
+# Parameters in order, "*" before the keyword-only ones, and defaults after "=".
+SIGNATURES = {
+    "Acquisition": "* frequencies=(2.5,5.0,10.0) grid_size=80 sources=None receivers=None source_kind='plane' "
+    "receiver_kind='point' width=1.0 wave_speed=1.0",
+    "Born": "acquisition=None * background=None order=8",
+    "Born.adjoint": "self data",
+    "Model.sample": "self data num_samples=16 seed=0 * num_steps=None sampler=None",
+    "Posterior.plot": "self truth=None * index=0 ax=None",
+    "Reconstruction.plot": "self truth=None * index=0 ax=None",
+    "add_noise": "data level * seed=0 std=None",
+    "forward_map": "acquisition=None * order=8",
+    "invert": "data acquisition=None * method",
+    "load_data": "path * split='test' num_media=None",
+    "load_model": "path",
+    "make_config": "variants='' fields=None own=None",
+    "random_media": "family count * grid_size=80 seed=0",
+    "simulate": "eta acquisition=None * solver='auto' order=8",
+}
+DATA = "data split num_media noise seed output overwrite"
+FLAGS = {
+    "simulate": "media output overwrite config frequencies order solver noise seed",
+    "generate": "config output shard",
+    "train": "config workdir dry_run coordinator num_processes process_id",
+    "sample": f"model num_samples sampler num_steps {DATA}",
+    "evaluate": f"model num_samples sampler num_steps skip_misfit {DATA}",
+    "invert": f"method {DATA}",
+    "import": "statistics data frequencies family output overwrite",
+    "info": "layout overwrite",
+    "experiment": "preset workdir model num_media num_samples mri dry_run",
+}
+
+
+@pytest.mark.parametrize(("name", "promised"), SIGNATURES.items())
+def test_public_signatures_only_gain_optional_parameters(name, promised):
+    owner, _, method = name.partition(".")
+    target = getattr(bpdiff, owner)
+    parameters = inspect.signature(getattr(target, method) if method else target).parameters.values()
+    now = [p.name if p.default is p.empty else f"{p.name}={p.default!r}".replace(" ", "") for p in parameters]
+    positional, _, keywords = (part.split() for part in promised.partition("*"))
+    assert now[: len(positional)] == positional and set(keywords) <= set(now)
+    assert all("=" in added for added in set(now) - set(promised.split()))
+
+
+@pytest.mark.parametrize(("command", "promised"), FLAGS.items())
+def test_no_flag_disappears(command, promised, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([command, "--help"])
+    assert {f"--{flag}" for flag in promised.split()} <= set(capsys.readouterr().out.split())
+
+
+def test_every_shipped_config_loads_with_and_without_quick():
+    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri"):
+        assert load_run(name).data.family == load_run(f"{name}:quick").data.family == name
+
+
+def test_a_stored_model_and_data_set_give_the_stored_posterior():
+    data, acquisition, media = bpdiff.load_data(STORED / "run")
+    np.testing.assert_allclose(bpdiff.simulate(media, acquisition), data, atol=1e-5)
+    posterior = bpdiff.load_model(STORED / "run").sample(data, 2, num_steps=4, sampler="ancestral")
+    np.testing.assert_allclose(posterior.samples, datasets(STORED / "posterior.h5")["samples"], atol=2e-3)
+
+
+def test_a_stored_checkpoint_gives_the_stored_model(tmp_path):
+    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+    (folder / "model.h5").unlink()
+    assert main(["train", *STORED_CONFIG, "--workdir", str(folder)]) == 0
+    assert [path.name for path in (folder / "checkpoints").iterdir()] == ["2"]
+    restored = datasets(folder / "model.h5")
+    for name, values in datasets(STORED / "run/model.h5").items():
+        np.testing.assert_array_equal(restored[name], values)
+
+
+@pytest.mark.parametrize(("name", "fact"), [("posterior.h5", "(1, 2, 8, 8)"), ("reconstruction.h5", "eta: (1, 8, 8)")])
+def test_stored_results_open(name, fact, capsys):
+    assert main(["info", str(STORED / name)]) == 0 and fact in capsys.readouterr().out
