@@ -1,4 +1,4 @@
-"""Error and time of the methods that need no training, on order-6 data of the first test media, inverted with order 8."""
+"""Error and time of the methods that need no training. The data are of order 6, and the inversion of order 8."""
 
 import argparse
 import time
@@ -30,10 +30,8 @@ def main() -> None:
             seconds = (time.perf_counter() - start) / len(media)
             errors = 100 * rrmse(blur(result.eta, 0.5)[:, None], blur(media, 0.5))
             each = ", ".join(f"{error:.1f}" for error in errors)
-            print(
-                f"| `{method}` | {family} | {each}% | {errors.mean():.1f}% | {seconds:.1f} | {result.converged.sum()} |",
-                flush=True,
-            )
+            cells = f"{each}% | {errors.mean():.1f}% | {seconds:.1f} | {result.converged.sum()}"
+            print(f"| `{method}` | {family} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

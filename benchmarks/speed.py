@@ -55,8 +55,7 @@ def sampler() -> None:
 
     paper = functools.partial(model.sample, data[0], sampler="euler_maruyama")
     plain, tuned = in_turns(lambda: plain_sample(32), lambda: paper(4, num_steps=32).samples, rounds=2)
-    # Random weights answer a change of σ in its last bit through their highest Fourier feature, so 1e-4 is too strict.
-    difference = require_agreement("sampler", tuned[0].result[0], plain[0].result, 2e-3)
+    difference = require_agreement("sampler", tuned[0].result[0], plain[0].result, 1e-4)
     report("sampler step, batch of 4", plain, tuned, (32, 4 * 32), difference, STEP_FLOPS / matmul_rate())
 
     tuned = [timed(lambda: model.sample(data[0], 4).samples) for _ in range(3)]

@@ -45,8 +45,8 @@ def require_agreement(name: str, tuned: Any, plain: Any, tolerance: float) -> fl
 
 
 HEADER = (
-    "| work | plain | tuned | ratio | difference | first call, plain / tuned | peak GB, plain / tuned | of matmul rate |\n"
-    "|---|---|---|---|---|---|---|---|"
+    "| work | plain | tuned | ratio | difference | first call, plain / tuned | peak GB, plain / tuned "
+    "| of matmul rate |\n|---|---|---|---|---|---|---|---|"
 )
 
 

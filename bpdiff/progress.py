@@ -8,16 +8,19 @@ from typing import Any
 import tqdm
 
 
+def _interactive() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
 def progress_bar(description: str, total: int, unit: str, initial: int = 0, show: bool = True) -> Any:
-    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    interval = 0.5 if interactive else 30
+    interval = 0.5 if _interactive() else 30
     return tqdm.tqdm(
         desc=description,
         total=total,
         initial=initial,
         unit=unit,
         disable=not show,
-        delay=1 if interactive else interval,
+        delay=0 if _interactive() else interval,
         mininterval=interval,
         maxinterval=2 * interval,
         miniters=0,
@@ -37,7 +40,7 @@ def ticker(bar: Any) -> Callable[[], None]:
 
 def say(message: str) -> None:
     """Prints without tearing a progress bar."""
-    tqdm.tqdm.write(message)
+    (tqdm.tqdm.write if _interactive() else print)(message)
     sys.stdout.flush()
 
 

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 from tests.support import ROOT, TINY, run
@@ -8,8 +9,10 @@ from tests.support import ROOT, TINY, run
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """Commands share compiled programs with each other, and leave the user's own cache alone."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp().parent / "bpdiff-cache")
+    """Tests share compiled programs with each other, and leave the user's own cache alone."""
+    folder = str(tmp_path_factory.getbasetemp().parent / "jax-cache")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture(scope="session")

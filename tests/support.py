@@ -36,9 +36,12 @@ def relative_error(value, truth):
 
 
 def start(*words, cwd=None, **environment):
+    """A command in a process of its own. Tiny models compile for longer than they run, so XLA does not optimise."""
     command = [sys.executable, "-m", "bpdiff", *map(str, words)]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(command, cwd=cwd, env=os.environ | environment, **options)
+    return subprocess.Popen(
+        command, cwd=cwd, env=os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"} | environment, **options
+    )
 
 
 def finish(process, status=0):

@@ -36,7 +36,9 @@ def test_a_short_run_lowers_the_loss_and_reaches_every_weight(model):
     targets = (
         Targets(media, None, None) if run.model.regression else Targets(media / media.std(), np.float32([1, 5]), noise)
     )
-    evaluate = jax.jit(functools.partial(loss_and_gradient, net))
+    evaluate = jax.jit(
+        functools.partial(loss_and_gradient, net), compiler_options={"xla_backend_optimization_level": 0}
+    )
     weights, losses = named_weights(net), []
     for _ in range(40):  # descent along the gradient's sign, which needs no scale
         loss, gradient = jax.device_get(evaluate(weights, inputs / inputs.std(), targets))

@@ -86,14 +86,18 @@ def test_four_devices_give_the_losses_and_samples_of_one(trained, tmp_path):
 
 
 def test_two_processes_survive_a_kill_and_hand_over_to_one(trained, tmp_path):
-    def pair():
+    def pair(through_slurm):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        flags = ["--workdir", tmp_path, "--coordinator", address, "--num_processes=2"]
-        return [start("train", *TINY, *flags, f"--process_id={index}") for index in range(2)]
+            port = probe.getsockname()[1]
+        words, address = ["train", *TINY, "--workdir", tmp_path], f"127.0.0.1:{port}"
+        if not through_slurm:
+            return [start(*words, "--coordinator", address, "--num_processes=2", f"--process_id={i}") for i in "01"]
+        job = {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "2", "SLURM_STEP_NODELIST": "127.0.0.1"}
+        job |= {"JAX_COORDINATOR_PORT": str(port), "JAX_COORDINATOR_BIND_ADDRESS": address}
+        return [start(*words, SLURM_PROCID=i, SLURM_LOCALID=i, **job) for i in "01"]
 
-    leader, other = pair()
+    leader, other = pair(through_slurm=False)
     try:
         wait_for(tmp_path / "checkpoints/20", leader)
         other.kill()
@@ -101,7 +105,7 @@ def test_two_processes_survive_a_kill_and_hand_over_to_one(trained, tmp_path):
     finally:
         leader.kill()
         finish(other, status=-9)
-    assert "Resuming" in "".join(finish(process) for process in pair())
+    assert "Resuming" in "".join(finish(process) for process in pair(through_slurm=True))
     assert losses(tmp_path) == pytest.approx(losses(trained), rel=1e-4)
     shutil.rmtree(tmp_path / "checkpoints/60")
     assert "Resuming from step 50" in run("train", *TINY, "--workdir", tmp_path)

@@ -39,7 +39,7 @@ PRESETS = {
     "small": Preset(
         families=("squares",),
         grid_size=32,
-        train_sizes={1000: 150, 4000: 600, 21000: 3000},
+        train_sizes={2000: 300, 21000: 3000},
         mri_grids={60: 24, 120: 40},
         num_media=100,
         num_samples=2,

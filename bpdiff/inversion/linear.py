@@ -36,7 +36,7 @@ def least_squares(data: Data, acquisition: Acquisition, tick: Callable[[], None]
 
 
 def _solve(born: Born, data: Data, count: int, tick: Callable[[], None]) -> Estimate:
-    """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. w_f gives the first `count` frequencies equal weight."""
+    """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. The first `count` frequencies weigh alike."""
     n = born.acquisition.grid_size
     energies = np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2
     weights = 1 / np.where(energies > 0, energies, 1)

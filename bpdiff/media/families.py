@@ -1,4 +1,4 @@
-"""The random families by name. Each medium has a generator of its own, so it never depends on which others are drawn."""
+"""The random families by name. Each medium has its own generator, so it never depends on the others."""
 
 import numpy as np
 from jaxtyping import Float

@@ -20,7 +20,7 @@ def rrmse(samples: Samples, truth: Truth) -> PerMedium:
 
 
 def crps(samples: Samples, truth: Truth, unbiased: bool = False) -> PerMedium:
-    """mean|x − truth| − ½ mean|x − x′| a pixel, over all M² pairs as in the paper, or over the M(M − 1) unequal ones."""
+    """mean|x − truth| − ½ mean|x − x′| a pixel, over all M² pairs as in the paper, or the M(M − 1) unequal ones."""
     count = samples.shape[-3]
     ranks = 2 * np.arange(count) - count + 1
     half_pair_sum = np.sort(samples, axis=-3).mean((-2, -1), dtype=float) @ ranks
@@ -49,7 +49,7 @@ def coverage(samples: Samples, truth: Truth, deviations: float = 1.645) -> PerMe
     """The share of the pixels within one pixel of a scatterer where mean ± deviations·std holds the truth."""
     scatterer = np.abs(truth) >= _SCATTERER * np.abs(truth).max((-2, -1), keepdims=True)
     near = scipy.ndimage.maximum_filter(scatterer, 3, axes=(-2, -1))
-    held = np.abs(samples.mean(-3) - truth) <= deviations * samples.std(-3, ddof=1)
+    held = np.abs(samples.mean(-3) - truth) <= deviations * samples.std(-3)
     return (held & near).sum((-2, -1)) / near.sum((-2, -1))
 
 

@@ -36,8 +36,7 @@ class Posterior:
 
     @property
     def std(self) -> Float[np.ndarray, "*batch y x"]:
-        """With Bessel's correction, and 0 for a single sample."""
-        return self.samples.std(axis=-3, ddof=min(1, self.samples.shape[-3] - 1))
+        return self.samples.std(axis=-3)
 
     @functools.cached_property
     def misfit(self) -> Float[np.ndarray, "*batch frequency"]:

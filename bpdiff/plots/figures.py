@@ -23,7 +23,7 @@ class _NotebookFigure(Figure):
 
 
 def panels(
-    rows: int, columns: int, ax: Any = None, size: tuple[float, float] = (3.3, 2.8)
+    rows: int, columns: int, ax: Any = None, size: tuple[float, float] = (3.8, 2.8)
 ) -> tuple[Figure, np.ndarray]:
     """A grid of axes in a new figure, or in the place of `ax`."""
     if ax is None:

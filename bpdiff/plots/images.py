@@ -50,7 +50,7 @@ def plot_posterior(
     figure, axes = panels(2, columns, ax)
     for panel, (title, image) in zip(axes.flat, images.items(), strict=False):
         show(panel, image, coordinates, title, limits)
-    show(axes[1, 1], samples.std(0, ddof=1), coordinates, "Standard deviation", (0, None), "magma")
+    show(axes[1, 1], samples.std(0), coordinates, "Standard deviation", (0, None), "magma")
     if truth is not None:
         show_error(axes[1, 2], mean, truth, coordinates, "Mean")
     return figure
