@@ -88,8 +88,6 @@ WORK = {"solver": solver, "sampler": sampler} | {
 }
 
 if __name__ == "__main__":
-    print(
-        f"{jax.devices()[0].device_kind}: {matmul_rate() / 1e9:.0f} GFLOPS in single-precision matrix products\n\n{HEADER}"
-    )
+    print(f"{jax.default_backend()}: {matmul_rate() / 1e9:.0f} GFLOPS in single-precision matrix products\n\n{HEADER}")
     for name in sys.argv[1:] or WORK:
         WORK[name]()

@@ -6,6 +6,7 @@ import glob
 import io
 import json
 import os
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ PathLike = str | os.PathLike[str]
 def atomic(path: Path) -> Iterator[Path]:
     """A scratch path that takes the name `path` if the block succeeds, and is removed if it does not."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         yield scratch
         with scratch.open("rb+") as file:
@@ -48,8 +49,6 @@ def atomic(path: Path) -> Iterator[Path]:
         raise
     finally:
         scratch.unlink(missing_ok=True)
-    for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-        left_by_a_kill.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -144,6 +143,8 @@ def write_hdf5(path: Path, kind: str, **records: Any) -> Iterator[h5py.File]:
         finally:
             if raw.error:
                 raise raw.error
+    for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        left_by_a_kill.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

@@ -59,7 +59,7 @@ def add_noise(parser: argparse.ArgumentParser) -> None:
 
 
 def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
-    parser.add_argument("--model", type=path, help="a work directory or model.h5 (default: the latest under runs/)")
+    parser.add_argument("--model", type=path, help="a work directory or model.h5 (default: the latest nearby)")
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
     parser.add_argument("--sampler", help="ancestral (default), or the paper's euler_maruyama")
     parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
@@ -88,10 +88,10 @@ def output_folder(flags: argparse.Namespace, *patterns: str) -> Path:
 def model_path(flags: argparse.Namespace) -> Path:
     if flags.model:
         return flags.model
-    trained = list(Path("runs").glob("*/model.h5"))
+    trained = [*Path().glob("runs/*/model.h5"), *Path().glob("*/model.h5")]
     if not trained:
         raise BpdiffError(
-            "There is no trained model under runs/. Name one with --model, or train one in a few minutes with: "
+            "There is no trained model here or under runs/. Name one with --model, or train one in a few minutes with: "
             "bpdiff train --config=triangles:quick"
         )
     latest = max(trained, key=lambda file: file.stat().st_mtime).parent

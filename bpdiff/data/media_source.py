@@ -45,7 +45,7 @@ def media_source(recipe: Recipe) -> MediaSource:
     sizes, digests = [], []
     for number in range(len(paths) or 1):
         sizes.append(len(stack(number)))
-        digests += [] if is_mri else [zlib.crc32(np.ascontiguousarray(image)) for image in stack(number)]
+        digests += [] if is_mri else [zlib.crc32(image.tobytes()) for image in stack(number)]
     rng = np.random.default_rng(recipe.seed)
     groups = _volume_splits(sizes, rng) if is_mri else _image_splits(sizes, digests, rng)
     if not all(groups):

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import shlex
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,11 @@ def _parts(folder: Path, counts: dict[str, int], size: int) -> list[_Part]:
 def generate(recipe: Recipe, folder: Path, shard: tuple[int, int] = (0, 1), show_progress: bool = True) -> int:
     """Writes the missing parts of shard i of N, and returns how many parts of all shards are still missing."""
     source = media_source(recipe)
-    content = {"recipe": dataclasses.asdict(recipe), "counts": source.counts, "checksum": source.checksum}
+    content: dict[str, Any] = {
+        "recipe": dataclasses.asdict(recipe),
+        "counts": source.counts,
+        "checksum": source.checksum,
+    }
     manifest = content | {"part_size": _PART_SIZE, "shards": shard[1]}
     is_new = not (folder / MANIFEST).exists()
     if not is_new:
@@ -68,7 +73,7 @@ def generate(recipe: Recipe, folder: Path, shard: tuple[int, int] = (0, 1), show
             return media, data
 
         for part in missing:
-            origin = content["recipe"] | {"split": part.split, "first_index": part.indices.start}  # type: ignore[operator]
+            origin = content["recipe"] | {"split": part.split, "first_index": part.indices.start}
             write_data_file(part.path, recipe.acquisition, len(part.indices), functools.partial(make, part), origin)
     return missing_parts(folder)
 

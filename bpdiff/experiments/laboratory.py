@@ -122,7 +122,7 @@ class Laboratory:
         """At every frequency, also those that the model never saw."""
         test, model, count = self._test_data(case), self._trained(case), self.preset.posterior_samples
         samples = model.sample(test.recorded_by(model.acquisition).data([0])[0], count).samples
-        misfits = []
+        misfits: list[np.ndarray] = []
         with progress_bar("Simulating samples", len(samples), "samples") as bar:
             for chunk in np.array_split(samples, -(-len(samples) // 8)):
                 misfits.extend(relative_misfit(predicted_data(chunk, test.acquisition, model.blur), test.data([0])))

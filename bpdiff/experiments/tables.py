@@ -18,7 +18,7 @@ Row = dict[str, Any]
 _SCORES = ("num_media", "num_samples", "parameters", "rrmse", "rrmse_stderr", "rrmse_median", "melr", "crps")
 _TRANSPORT = ("sinkhorn_cost", "sinkhorn_divergence")
 _PAPER_SCORES = ("rrmse", "melr", "crps", "sinkhorn_cost")
-_MISFIT_STATISTICS = {"mean": np.mean, "median": np.median, "min": np.min, "max": np.max, "std": np.std}
+_MISFIT_STATISTICS: dict[str, Any] = {"mean": np.mean, "median": np.median, "min": np.min, "max": np.max, "std": np.std}
 
 
 def setting(study: Study, case: Case, preset: Preset | None) -> str:

@@ -35,4 +35,4 @@ def _transport_cost(distances: np.ndarray, epsilon: float) -> float:
         result = solve(Geometry(cost_matrix=jax.numpy.asarray(distances), epsilon=epsilon), max_iterations=10000)
         if not result.converged:
             warnings.warn("The Sinkhorn iteration did not converge, so its figures are approximate.", stacklevel=2)
-        return float(result.reg_ot_cost)
+        return np.asarray(result.reg_ot_cost).item()

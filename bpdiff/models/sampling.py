@@ -42,7 +42,7 @@ class SamplingEngine:
         devices = self._mesh.size
         parts = min(num_samples, math.ceil(devices / len(inputs)))
         per_row = math.ceil(num_samples / parts)
-        medium, first_sample = np.indices((len(inputs), parts), np.int32).reshape(2, -1) * np.int32([[1], [per_row]])
+        medium, part = np.indices((len(inputs), parts), np.int32).reshape(2, -1)
         per_device = 1 if backend.forms().one_image_at_a_time else max(1, backend.ACCELERATOR_BATCH // per_row)
         per_call = devices * min(per_device, math.ceil(len(medium) / devices))
         shared = jax.device_put(
@@ -51,7 +51,7 @@ class SamplingEngine:
         results = []
         for start in range(0, len(medium), per_call):
             rows = np.minimum(np.arange(start, start + per_call), len(medium) - 1)
-            batch = inputs[medium[rows]], indices.start + medium[rows], first_sample[rows]
+            batch = inputs[medium[rows]], indices.start + medium[rows], per_row * part[rows]
             results.append(np.asarray(self._program(step, per_row)(*shared, *batch)))
         samples = np.concatenate(results)[: len(medium)]
         return samples.reshape(len(inputs), -1, *samples.shape[2:])[:, :num_samples]

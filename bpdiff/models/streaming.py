@@ -81,7 +81,8 @@ def score_model(
 ) -> tuple[Scorecard, Posterior]:
     """The metrics against the truth with the model's blur, and the posterior of the first media."""
     measurements.media([0])
-    card, first = Scorecard(), []
+    card = Scorecard()
+    first: list[Posterior] = []
     for chunk, posterior in stream_posteriors(model, measurements, options, show_progress):
         card.add(posterior.samples, blur(measurements.media(chunk), model.blur), posterior.misfit if misfit else None)
         first = first or [posterior]

@@ -81,7 +81,10 @@ class Net(nnx.Module):
             )
         rng = np.random.default_rng(seed)
         self.latent: Latent = LATENTS[architecture.latent](acquisition, rng, architecture.regression)
-        size = NetworkSize(acquisition.grid_size, self.latent.channels, architecture.width, architecture.depth)
+        narrow_band = max(len(acquisition.frequencies), self.latent.channels) < 3
+        size = NetworkSize(
+            acquisition.grid_size, self.latent.channels, narrow_band, architecture.width, architecture.depth
+        )
         self.network: Network = NETWORKS[architecture.network](size, rng)
 
 

@@ -16,7 +16,7 @@ class CNN(Network):
     def __init__(self, size: NetworkSize, rng: np.random.Generator) -> None:
         width, depth = size.width or 96, size.depth or 8
         stages = depth + 2
-        self.latent_norm = LayerNorm(size.latent_channels)
+        self.latent_norm = LayerNorm(size.latent_channels, size.narrow_band)
         self.latent_convs = nnx.List(
             Conv(inputs, _GROWTH, rng, True, lecun_normal)
             for stage in range(stages)

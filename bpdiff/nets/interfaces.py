@@ -27,12 +27,17 @@ class Latent(nnx.Module, abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class NetworkSize:
-    """`width` and `depth` are 0 for the network's own defaults."""
+    """`width` and `depth` are 0 for the network's own defaults.
+
+    A `narrow_band` latent has fewer than three frequencies and channels. The paper's normalisation over each pixel's
+    channels would leave only its sign, or nothing, so it is normalised over the whole image instead.
+    """
 
     grid_size: int
     latent_channels: int
-    width: int = 0
-    depth: int = 0
+    narrow_band: bool
+    width: int
+    depth: int
 
 
 class Network(nnx.Module, abc.ABC):

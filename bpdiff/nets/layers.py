@@ -60,9 +60,15 @@ class _Norm(nnx.Module):
 
 
 class LayerNorm(_Norm):
+    """Over the channels of each pixel, or over the whole image."""
+
+    def __init__(self, channels: int, whole_image: bool) -> None:
+        super().__init__(channels)
+        self.axis = None if whole_image else 0
+
     def __call__(self, image: Image) -> Image:
-        centred = image - image.mean(0)
-        normalised = centred * jax.lax.rsqrt((centred**2).mean(0) + _EPSILON)
+        centred = image - image.mean(self.axis)
+        normalised = centred * jax.lax.rsqrt((centred**2).mean(self.axis) + _EPSILON)
         return normalised * per_channel(self.scale[...]) + per_channel(self.bias[...])
 
 

@@ -59,7 +59,7 @@ class UViT(Network):
             inputs = [first_inputs] + [width] * (depth - 1)
             return nnx.List(ResidualBlock(count, width, width, wide, rng, False) for count in inputs)
 
-        self.latent_norm = LayerNorm(size.latent_channels)
+        self.latent_norm = LayerNorm(size.latent_channels, size.narrow_band)
         self.latent_conv = Conv(size.latent_channels, wide, rng, False, lecun_normal)
         self.embedding = NoiseEmbedding(wide, rng)
         self.stem = Stem(1 + wide, wide, rng, False)

@@ -43,7 +43,7 @@ class Born:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data."""
         values = checked_data(data, self.acquisition)
         images = [
-            sum(back_project(*fields, part).real for fields, part in zip(self._fields, medium, strict=True))
+            np.sum([back_project(*fields, part).real for fields, part in zip(self._fields, medium, strict=True)], 0)
             for medium in values.reshape(-1, *values.shape[-3:])
         ]
         return np.reshape(images, (*values.shape[:-3], *2 * (self.acquisition.grid_size,)))

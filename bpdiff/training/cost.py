@@ -47,7 +47,7 @@ def training_cost(run: Run) -> Cost:
 
     weights = named_weights(net)
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        analysis = jax.jit(forward).lower(weights, inputs).cost_analysis()
+        analysis: Any = jax.jit(forward).lower(weights, inputs).cost_analysis()
     kept = jax.tree.leaves(jax.eval_shape(lambda *arguments: jax.vjp(forward, *arguments)[1], weights, inputs))
     activations = sum(leaf.size for leaf in kept)
     seconds = analysis["flops"] / (_SHARE_OF_PEAK * matmul_rate())

@@ -29,13 +29,13 @@ def loss_and_gradient(net: Net, weights: Weights, inputs: Array, targets: Target
     count = len(latents)
     if backend.forms().one_image_at_a_time:
 
-        def accumulate(total: Network, example: tuple[Array, Targets]) -> tuple[Network, tuple[Array, Array]]:
+        def accumulate(total: Any, example: Any) -> tuple[Any, Any]:
             loss, (gradient, latent_gradient) = jax.value_and_grad(_image_loss, (0, 1))(net.network, *example)
             return jax.tree.map(jnp.add, total, gradient), (loss, latent_gradient)
 
         zeros = jax.tree.map(jnp.zeros_like, net.network)
-        network_gradient, (losses, latent_gradients) = jax.lax.scan(accumulate, zeros, (latents, targets))
-        loss = losses.sum()
+        network_gradient, each = jax.lax.scan(accumulate, zeros, (latents, targets))
+        loss, latent_gradients = each[0].sum(), each[1]
     else:
 
         def batch_loss(network: Network, latents: Array) -> Array:

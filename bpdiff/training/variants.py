@@ -29,7 +29,7 @@ def _deterministic(latent: str, epochs: int, **train: Any) -> Fields:
 
 
 def flatten(sections: Mapping[str, Any]) -> Fields:
-    fields = {}
+    fields: Fields = {}
     for name, value in sections.items():
         fields |= {f"{name}.{key}": item for key, item in value.items()} if isinstance(value, dict) else {name: value}
     return fields
