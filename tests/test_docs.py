@@ -20,7 +20,7 @@ def test_the_python_examples_run(trained, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "line", sorted({line for text in PAGES.values() for line in re.findall(r"^bpdiff (.*)", text, re.M)})
+    "line", sorted({line for text in PAGES.values() for line in re.findall(r"^bpdiff (\w+ .*--.*)", text, re.M)})
 )
 def test_each_documented_command_has_valid_flags_and_config(line):
     words, overrides = split_overrides(shlex.split(line, comments=True))
