@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, required=True, help="keeps the samples, so that a run resumes")
     parser.add_argument("--num_media", type=int, default=16)
     parser.add_argument("--num_samples", type=int, default=4)
-    parser.add_argument("--steps", type=int, nargs="+", default=[2, 4, 8, 16, 32])
+    parser.add_argument("--steps", type=int, nargs="+", default=[4, 8, 12, 16])
     flags = parser.parse_args()
     model = bpdiff.load_model(flags.model)
     data, _, media = bpdiff.load_data(flags.data, num_media=flags.num_media)
@@ -49,6 +49,7 @@ def main() -> None:
     print(f"| sampler, steps | {' | '.join(LABELS)} | median RRMSE (%) |\n|---|---|---|---|---|")
     paper = scores("euler_maruyama", 256)
     curve = np.array([scores(DEFAULT_SAMPLER, steps) for steps in flags.steps])
+    scores("ancestral", 16)
     figure, (axes,) = panels(1, len(LABELS))
     for index, ax in enumerate(axes):
         mean, error = paper[:, index]

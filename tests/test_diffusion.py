@@ -13,8 +13,18 @@ def test_sampler_recovers_a_gaussian_posterior(name):
     def exact(x, sigma):
         return mean + std**2 / (std**2 + sigma**2) * (x - mean)
 
-    values = samplers.draw(exact, sampler.step, jnp.asarray(sampler.levels(256)), jax.random.key(0), (200, 200))
+    values = samplers.draw(exact, sampler, jnp.asarray(sampler.levels(256)), jax.random.key(0), (200, 200))
     assert values.mean() == pytest.approx(mean, abs=0.01) and values.std() == pytest.approx(std, rel=0.04)
+
+
+@pytest.mark.parametrize("std", [0.1, 0.4, 1.5])
+def test_the_default_sampler_keeps_a_gaussians_spread_within_a_tenth(std):
+    sampler = samplers.SAMPLERS[samplers.DEFAULT_SAMPLER]
+    levels = jnp.asarray(sampler.levels(sampler.default_steps))
+    values = samplers.draw(
+        lambda x, sigma: x / (1 + (sigma / std) ** 2), sampler, levels, jax.random.key(0), (200, 200)
+    )
+    assert values.std() == pytest.approx(std, rel=0.1)
 
 
 def test_euler_maruyama_step_is_the_papers_equation():

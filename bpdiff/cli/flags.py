@@ -61,7 +61,7 @@ def add_noise(parser: argparse.ArgumentParser) -> None:
 def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
     parser.add_argument("--model", type=path, help="a work directory or model.h5 (default: the latest nearby)")
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
-    parser.add_argument("--sampler", help="ancestral (default), or the paper's euler_maruyama")
+    parser.add_argument("--sampler", help="multistep (default), ancestral, or the paper's euler_maruyama")
     parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
 
 

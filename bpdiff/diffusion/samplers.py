@@ -34,24 +34,32 @@ class Sampler(NamedTuple):
     last_level: float
     default_steps: int
     least_steps: int = 1
+    extrapolation: float = 0.0
 
     def levels(self, count: int) -> Float[np.ndarray, " step"]:
         return np.geomspace(SIGMA_MAX, self.last_level, count)
 
 
+# An ancestral step holds D fixed, and so 16 of them give a Gaussian only 0.76 of its standard deviation. "multistep"
+# extrapolates D from its last two values, which restores the spread at no further cost. Half of D's last change would
+# be the second-order SDE-DPM-Solver++(2M); on validation media that spread more than the paper's sampler does.
 SAMPLERS = {
-    # Fewer than 16 ancestral steps are as accurate, but understate the spread (docs/results.md).
+    "multistep": Sampler(ancestral_step, 1e-2, 12, extrapolation=0.4),
     "ancestral": Sampler(ancestral_step, 1e-2, 16),
     "euler_maruyama": Sampler(euler_maruyama_step, 1e-3, 256, least_steps=32),
 }
-DEFAULT_SAMPLER = "ancestral"
+DEFAULT_SAMPLER = "multistep"
 
 
-def draw(denoise: Denoiser, step: Step, levels: Float[Array, " step"], key: PRNGKeyArray, shape: tuple) -> Image:
-    def advance(state: tuple[Image, Image], inputs: tuple[Array, Array, Array]) -> tuple[tuple[Image, Image], None]:
-        (x, _), (sigma, following, key) = state, inputs
-        denoised = denoise(x, sigma)
-        return (step(x, denoised, sigma, following, jax.random.normal(key, shape)), denoised), None
+def draw(denoise: Denoiser, sampler: Sampler, levels: Float[Array, " step"], key: PRNGKeyArray, shape: tuple) -> Image:
+    """`levels` must fall geometrically."""
+
+    def advance(state: tuple[Image, Image], inputs: tuple[Array, ...]) -> tuple[tuple[Image, Image], None]:
+        (x, previous), (sigma, following, key) = state, inputs
+        denoised = clean = denoise(x, sigma)
+        if sampler.extrapolation:
+            clean += jnp.where(sigma < levels[0], sampler.extrapolation, 0) * (denoised - previous)
+        return (sampler.step(x, clean, sigma, following, jax.random.normal(key, shape)), denoised), None
 
     keys = jax.random.split(key, len(levels) + 1)
     start = levels[0] * jax.random.normal(keys[0], shape)

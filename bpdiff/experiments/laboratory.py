@@ -99,7 +99,11 @@ class Laboratory:
             recipe, folder = self._training_recipe(case)
             work[folder] = _simulation_seconds(recipe) * store.missing_media(recipe, folder)
             work[self._model_folder(case)] = estimate.training_seconds * cost.share_left(run, self._model_folder(case))
-        sample = estimate.image_seconds * SAMPLERS[DEFAULT_SAMPLER].default_steps / jax.local_device_count()
+        sample = (
+            estimate.image_seconds
+            * SAMPLERS[self.preset.sampler or DEFAULT_SAMPLER].default_steps
+            / jax.local_device_count()
+        )
         if misfits:
             seconds = self.preset.posterior_samples * (sample + _FULL_GRID_SOLVE * solve)
         else:
@@ -113,7 +117,9 @@ class Laboratory:
         if case.model in METHODS:
             return _score_method(case.model, test)
         model = self._trained(case)
-        card, first = score_model(model, test, SamplingOptions(self.preset.num_samples), misfit=False)
+        card, first = score_model(
+            model, test, SamplingOptions(self.preset.num_samples, sampler=self.preset.sampler), misfit=False
+        )
         sizes = {"num_media": test.count, "num_samples": first.samples.shape[1]}
         sizes["parameters"] = sum(values.size for values in model._weights.values())
         return Outcome(card.summary() | sizes, blur(test.media([0])[0], model.blur), first.samples[0, 0], np.zeros(0))
@@ -121,7 +127,9 @@ class Laboratory:
     def _sample_misfits(self, case: Case) -> Outcome:
         """At every frequency, also those that the model never saw."""
         test, model, count = self._test_data(case), self._trained(case), self.preset.posterior_samples
-        samples = model.sample(test.recorded_by(model.acquisition).data([0])[0], count).samples
+        samples = model.sample(
+            test.recorded_by(model.acquisition).data([0])[0], count, sampler=self.preset.sampler
+        ).samples
         misfits: list[np.ndarray] = []
         with progress_bar("Simulating samples", len(samples), "samples") as bar:
             for chunk in np.array_split(samples, -(-len(samples) // 8)):

@@ -21,6 +21,7 @@ class Preset:
     fields: dict[str, Any]
     diffusion_fields: dict[str, Any]
     mixed_baselines: tuple[str, ...] = DETERMINISTIC
+    sampler: str | None = None
 
 
 PRESETS = {
@@ -45,6 +46,7 @@ PRESETS = {
         num_samples=2,
         classical_media=10,
         posterior_samples=200,
+        sampler="ancestral",
         mixed_baselines=("equinet", "widebnet"),
         fields={
             "train.num_steps": 1200,

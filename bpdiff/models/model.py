@@ -68,7 +68,7 @@ class Model:
 
         Args:
             num_steps: denoiser calls a sample; the sampler's own number by default.
-            sampler: "ancestral" (the default, 16 steps) or the paper's "euler_maruyama" (256).
+            sampler: "multistep" (the default, 12 steps), "ancestral" (16) or the paper's "euler_maruyama" (256).
         """
         return sample_part(self, data, SamplingOptions(num_samples, seed, num_steps, sampler), first_index=0)
 
@@ -93,7 +93,7 @@ def sample_part(model: Model, data: ArrayLike, options: SamplingOptions, first_i
     inputs = model._statistics.normalise_inputs(INPUT_KINDS[model._architecture.reads].prepare(flat, model.acquisition))
     indices = range(first_index, first_index + len(flat))
     samples = model._engine.draw(
-        model._weights, inputs, indices, count, options.seed, None if regression else sampler.step, levels
+        model._weights, inputs, indices, count, options.seed, None if regression else sampler, levels
     )
     if not np.isfinite(samples).all():
         raise BpdiffError("The samples overflowed. Check that the data have the scale of the model's training data.")

@@ -32,10 +32,10 @@ class SamplingEngine:
         indices: range,
         num_samples: int,
         seed: int,
-        step: samplers.Step | None,
+        sampler: samplers.Sampler | None,
         levels: np.ndarray,
     ) -> Float[np.ndarray, "medium sample y x"]:
-        """A sample's noise depends on the seed and on its own and its medium's index alone. No `step`: a regression.
+        """A sample's noise depends on the seed and on its own and its medium's index alone. No sampler: a regression.
 
         Devices share out *rows*: one medium with its samples, or with a part of them where media are few.
         """
@@ -52,23 +52,23 @@ class SamplingEngine:
         for start in range(0, len(medium), per_call):
             rows = np.minimum(np.arange(start, start + per_call), len(medium) - 1)
             batch = inputs[medium[rows]], indices.start + medium[rows], per_row * part[rows]
-            results.append(np.asarray(self._program(step, per_row)(*shared, *batch)))
+            results.append(np.asarray(self._program(sampler, per_row)(*shared, *batch)))
         samples = np.concatenate(results)[: len(medium)]
         return samples.reshape(len(inputs), -1, *samples.shape[2:])[:, :num_samples]
 
-    def _build(self, step: samplers.Step | None, per_row: int) -> Callable[..., Array]:
+    def _build(self, sampler: samplers.Sampler | None, per_row: int) -> Callable[..., Array]:
         def on_device(weights: dict[str, Any], seed: Array, levels: Array, inputs: Array, *rows: Array) -> Array:
             net = with_weights(self._net, weights)
 
             def row(arguments: tuple[Array, Array, Array]) -> Array:
                 latent, medium, first_sample = arguments
                 condition, shape = net.network.condition(latent), latent.shape[1:]
-                if step is None:
+                if sampler is None:
                     return net.network(condition, jnp.zeros(shape), jnp.zeros(()))[None]
                 denoise = precondition(functools.partial(net.network, condition))
                 key = jax.random.fold_in(jax.random.key(seed), medium)
                 return backend.map_images(
-                    lambda sample: samplers.draw(denoise, step, levels, jax.random.fold_in(key, sample), shape),
+                    lambda sample: samplers.draw(denoise, sampler, levels, jax.random.fold_in(key, sample), shape),
                     first_sample + jnp.arange(per_row),
                 )
 

@@ -43,10 +43,18 @@ class MetricsLog:
     def __init__(self, workdir: Path, resumed_at: int) -> None:
         self._path = workdir / "metrics.csv"
         self._rows: list[dict[str, Any]] = []
-        if self._path.exists():
-            with files.reading(self._path), self._path.open(encoding="utf-8-sig", newline="") as file:
-                self._rows = [row for row in csv.DictReader(file) if int(row["step"]) <= resumed_at]
-        self.earlier_seconds = float(self._rows[-1]["seconds"]) if self._rows else 0.0
+        self.earlier_seconds = 0.0
+        if not self._path.exists():
+            return
+        try:
+            rows = csv.DictReader(self._path.read_text(encoding="utf-8-sig").splitlines())
+            self._rows = [row for row in rows if float(row["step"]) <= resumed_at]
+            self.earlier_seconds = max((float(row["seconds"]) for row in self._rows), default=0.0)
+        except (KeyError, TypeError, ValueError, csv.Error):
+            raise BpdiffError(
+                f"{self._path} is no longer as bpdiff wrote it, so the run cannot add to it. "
+                "Move it aside, and the run continues with a new log."
+            ) from None
 
     def add(self, **row: float | None) -> None:
         self._rows.append(row)
