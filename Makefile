@@ -1,11 +1,10 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint wheel notebooks benchmark
 
 demo: .venv/installed
-	$(BIN)/python scripts/train.py --config=configs/triangles.py:quick
-	$(BIN)/python scripts/sample.py --model runs/triangles-quick
+	$(BIN)/python scripts/sample.py --model squares
 
 test: .venv/installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -14,6 +13,12 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+wheel: .venv/installed
+	.ci/wheel $(BIN)/python
+
+notebooks: .venv/installed
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 benchmark: .venv/installed
 	$(BIN)/python -m benchmarks.speed

@@ -1,13 +1,14 @@
 """Writing files so that they appear only when complete, and opening them with errors that a user can act on."""
 
 import contextlib
+import csv
 import errno
 import glob
 import io
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,13 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 1,
-    "data file": 1,
-    "run": 1,
+    "data set": 2,
+    "data file": 2,
+    "run": 2,
     "cache": 1,
-    "model": 1,
-    "posterior": 1,
-    "reconstruction": 1,
+    "model": 2,
+    "posterior": 2,
+    "reconstruction": 2,
     "metrics": 1,
     "study": 1,
 }
@@ -54,6 +55,14 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
 
 
 def refuse_to_overwrite(*paths: Path) -> None:

@@ -6,4 +6,8 @@ from bpdiff import make_config
 
 
 def get_config(variants: str = "") -> ConfigDict:
-    return make_config(variants, {"data.family": "squares"}, {"quick": {"train.augment": True}})
+    return make_config(
+        variants,
+        {"data.family": "squares"},
+        {"quick": {"train.augment": True}, "gauss_newton": {"train.num_steps": 6500}},
+    )

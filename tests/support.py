@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 import bpdiff
+from bpdiff.cli import main
 
 ROOT = Path(__file__).parents[1]
 SMALL_RING = bpdiff.Acquisition(grid_size=16, frequencies=(0.5, 1, 2))
@@ -33,6 +34,10 @@ TINY = [
 
 def relative_error(value, truth):
     return np.linalg.norm(np.asarray(value) - truth) / np.linalg.norm(truth)
+
+
+def command(*words):
+    assert main([str(word) for word in words]) == 0
 
 
 def start(*words, cwd=None, **environment):

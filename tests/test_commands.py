@@ -9,16 +9,11 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.cli import main
 from bpdiff.media.blur import blur
 from bpdiff.nets import backend
-from tests.support import ROOT, SMALL_RING, datasets, relative_error
+from tests.support import ROOT, SMALL_RING, command, datasets, relative_error
 
 MEDIA = bpdiff.random_media("squares", 9, grid_size=16)
-
-
-def command(*words):
-    assert main([str(word) for word in words]) == 0
 
 
 @pytest.fixture
@@ -72,13 +67,12 @@ def test_a_picture_has_labelled_panels_and_takes_the_place_of_an_axis(model):
     assert len(shown) == 6 and all(ax.get_xlabel() and ax.images[0].colorbar for ax in shown) and left in figure.axes
 
 
-def test_sample_without_flags_takes_the_latest_run_or_says_how_to_get_one(trained, tmp_path, monkeypatch, refused):
+def test_sample_without_flags_takes_the_latest_run(trained, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    refused("sample", saying=["bpdiff train --config=triangles:quick"])
     shutil.copytree(trained, tmp_path / "runs/mine")
     for number in (1, 2):
         command("sample", "--num_samples=3")
-        assert (tmp_path / f"results/sample-{number}/posterior_0.png").exists()
+        assert datasets(tmp_path / f"results/sample-{number}/posterior.h5")["mean"].shape == (1, 16, 16)
 
 
 def test_evaluate_scores_against_the_blurred_truth(trained, model, tmp_path):
@@ -140,6 +134,7 @@ def test_bad_models_and_flags_are_refused(trained, data_file, tmp_path, refused)
     refused("sample", "--model", data_file, *out, saying=["a model is needed"])
     refused("sample", "--model", trained, "--sampler=euler", *out, saying=["euler_maruyama"])
     refused("sample", "--model", trained, "--num_samples=2000000000", *out, saying=["needs about"])
+    refused("sample", "--model=generall", *out, saying=["shepp_logan, general"])
     refused("sample", "--nonsense", saying=["--help"])
     np.save(tmp_path / "alone.npy", bpdiff.simulate(MEDIA, SMALL_RING))
     refused("evaluate", "--model", trained, "--data", tmp_path / "alone.npy", *out, saying=["no true media"])

@@ -22,7 +22,7 @@ def test_fwi_recovers_a_strong_medium_of_both_signs_where_born_fails():
     assert relative_error(bpdiff.invert(data, RING, method="least_squares").eta, BUMPS) > 0.3
 
 
-@pytest.mark.parametrize("method", ["fbp", "least_squares", "fwi"])
+@pytest.mark.parametrize("method", ["fbp", "least_squares", "fwi", "gauss_newton"])
 def test_no_scattering_gives_empty_space(method):
     result = bpdiff.invert(np.zeros((1, *RING.data_shape), complex), RING, method=method)
     assert result.eta.shape == (1, 24, 24) and not result.eta.any()

@@ -1,6 +1,7 @@
 """Score a model on data whose media are known.
 
     bpdiff evaluate --model runs/squares --data runs/squares --output scores
+    bpdiff evaluate --model triangles --num_samples 32 --noise 0.2
 
 It prints a table, and writes metrics.json (fractions, not percent) and pictures.
 """
@@ -9,6 +10,7 @@ import argparse
 
 from bpdiff.cli import flags as shared
 
+_FRESH_MEDIA = 8
 _ROWS = {
     "rrmse": ("RRMSE of single samples", ".3%"),
     "rrmse_of_mean": ("RRMSE of the mean", ".3%"),
@@ -25,7 +27,9 @@ _ROWS = {
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_sampling(parser, num_samples=4)
-    shared.add_data(parser, required=False, extra_help=" (default: the model's own data set)")
+    shared.add_data(
+        parser, required=False, extra_help=" (default: the model's own data set, or fresh media for a shipped one)"
+    )
     shared.add_output(parser, "the folder for results")
     parser.add_argument("--skip_misfit", action="store_true", help="leave out the misfit, which costs a solve a medium")
 
@@ -37,18 +41,19 @@ def run(flags: argparse.Namespace) -> None:
     import dataclasses
 
     from bpdiff import files
-    from bpdiff.data.readers import open_measurements
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
     from bpdiff.models.model import SamplingOptions, load_model
+    from bpdiff.models.shipped import MODEL_FILE, find_model
     from bpdiff.models.streaming import score_model
     from bpdiff.plots.charts import plot_calibration
     from bpdiff.plots.figures import save_figure
 
     options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
     model = load_model(source)
-    data = flags.data or (source if source.is_dir() else source.parent)
-    measurements = open_measurements(data, flags.split, model.acquisition).first(flags.num_media)
-    card, first = score_model(model, measurements.with_noise(flags.noise, flags.seed), options, not flags.skip_misfit)
+    if flags.data is None and find_model(source) in (source, source / MODEL_FILE):
+        flags.data = find_model(source).parent
+    measurements = shared.measurements(flags, model, fresh=_FRESH_MEDIA)
+    card, first = score_model(model, measurements, options, not flags.skip_misfit)
     summary = card.summary()
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
     files.write_json(folder / "metrics.json", "metrics", summary | how | dataclasses.asdict(options.resolved()))

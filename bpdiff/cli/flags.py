@@ -4,8 +4,15 @@ import argparse
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bpdiff.errors import BpdiffError
+from bpdiff.models.shipped import SHIPPED
+
+if TYPE_CHECKING:
+    from bpdiff.data.imaging import Imaging
+    from bpdiff.data.measurements import Measurements
+    from bpdiff.models.model import Model
 
 PICTURES = 4  # media that get a picture
 
@@ -46,11 +53,46 @@ def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = 
         "--data",
         type=path,
         required=required,
-        help="a data set, the output of `simulate`, the authors' folder, or a .npy, .npz or .mat array" + extra_help,
+        help="a data set, the output of `simulate`, the authors' folder, a .npy, .npz or .mat array, a long-form CSV, "
+        "or an Institut Fresnel file (TM only: TE and metal targets are outside the model)" + extra_help,
     )
+    add_imaging(parser)
     parser.add_argument("--split", default="test", help="of a data set: train, validation or test (default)")
     parser.add_argument("--num_media", type=int, help="use only the first so many")
     add_noise(parser)
+
+
+def add_imaging(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--geometry", type=path, help="a TOML file with the acquisition of an array or a CSV file")
+    parser.add_argument("--width", type=float, help="of the square to image, in the data's unit (Fresnel: metres)")
+    parser.add_argument("--grid_size", type=int, help="its points a side")
+    parser.add_argument("--frequencies", type=numbers, help="those to keep, comma-separated (Fresnel: GHz)")
+
+
+def imaging(flags: argparse.Namespace) -> "Imaging":
+    from bpdiff.data.imaging import Imaging
+
+    return Imaging(flags.geometry, flags.width, flags.grid_size, flags.frequencies)
+
+
+def measurements(flags: argparse.Namespace, model: "Model | None" = None, fresh: int = 1) -> "Measurements":
+    """What `--data` and its flags name, with the reader's notes printed. Without data, `fresh` media of the model's."""
+    from bpdiff.data.imaging import Imaging
+    from bpdiff.data.readers import open_measurements
+
+    if flags.data or model is None:
+        found = open_measurements(flags.data, flags.split, model and model.acquisition, imaging(flags))
+    elif imaging(flags) != Imaging():
+        raise BpdiffError(
+            "--geometry, --width, --grid_size and --frequencies describe data, and none are given. Add --data."
+        )
+    else:
+        from bpdiff.models.streaming import fresh_measurements
+
+        found = fresh_measurements(model, fresh if flags.num_media is None else flags.num_media, flags.seed)
+    for note in found.notes:
+        print(note)
+    return found.first(flags.num_media).with_noise(flags.noise, flags.seed)
 
 
 def add_noise(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +101,11 @@ def add_noise(parser: argparse.ArgumentParser) -> None:
 
 
 def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
-    parser.add_argument("--model", type=path, help="a work directory or model.h5 (default: the latest nearby)")
+    parser.add_argument(
+        "--model",
+        type=path,
+        help=f"a shipped model ({', '.join(SHIPPED)}), a work directory or a model.h5 (default: the latest nearby)",
+    )
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
     parser.add_argument("--sampler", help="multistep (default), ancestral, or the paper's euler_maruyama")
     parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
@@ -90,10 +136,9 @@ def model_path(flags: argparse.Namespace) -> Path:
         return flags.model
     trained = [*Path().glob("runs/*/model.h5"), *Path().glob("*/model.h5")]
     if not trained:
-        raise BpdiffError(
-            "There is no trained model here or under runs/. Name one with --model, or train one in a few minutes with: "
-            "bpdiff train --config=triangles:quick"
-        )
+        name = "general" if flags.data else "squares"
+        print(f"There is no trained model here or under runs/, so this uses the shipped model {name}.")
+        return Path(name)
     latest = max(trained, key=lambda file: file.stat().st_mtime).parent
     print(f"Using the latest model, {latest}.")
     return latest

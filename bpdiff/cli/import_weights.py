@@ -25,8 +25,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     folder = shared.output_folder(flags, "model.h5")
 
-    from bpdiff.models.model import MODEL_FILE, save_model
+    from bpdiff.models.model import save_model
     from bpdiff.models.published import import_published
+    from bpdiff.models.shipped import MODEL_FILE
 
     model = import_published(flags.source, flags.statistics, flags.data, flags.frequencies, flags.family)
     save_model(model, folder / MODEL_FILE)

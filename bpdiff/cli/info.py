@@ -1,7 +1,9 @@
 """Say what a model, a data file or a result holds.
 
-bpdiff info runs/squares
-bpdiff info data.h5 --layout layout.png
+    bpdiff info general
+    bpdiff info data.csv --geometry rig.toml --layout layout.png
+
+For data, it also estimates the noise, and tries whether the conjugated or transposed data fit far better.
 """
 
 import argparse
@@ -11,6 +13,7 @@ from bpdiff.cli import flags as shared
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=shared.path, help="a model, a work directory, a result, or anything --data takes")
+    shared.add_imaging(parser)
     parser.add_argument("--layout", type=shared.path, help="draw the sources and receivers into this PNG file")
     parser.add_argument("--overwrite", action="store_true", help="replace that picture")
 
@@ -21,7 +24,7 @@ def run(flags: argparse.Namespace) -> None:
 
     if flags.layout and not flags.overwrite:
         refuse_to_overwrite(flags.layout)
-    acquisition, facts = describe(flags.path)
+    acquisition, facts = describe(flags.path, shared.imaging(flags))
     for name, fact in facts.items():
         print(f"{name}: {fact}")
     if flags.layout:

@@ -1,6 +1,6 @@
 """Reconstruct media without a trained model.
 
-    bpdiff invert --method fwi --data data.h5 --output out
+    bpdiff invert --method gauss_newton --data data.h5 --output out
 
 It writes reconstruction.h5, and pictures of the first four media.
 fbp and least_squares ignore multiple scattering, so they suit weak media only.
@@ -12,7 +12,8 @@ from bpdiff.cli import flags as shared
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--method", required=True, help="fbp, least_squares or fwi")
+    parser.add_argument("--method", required=True, help="gauss_newton (the most accurate), fbp, least_squares or fwi")
+    parser.add_argument("--bounds", type=shared.numbers, help="on η, for gauss_newton: 0,inf or --bounds=-0.5,2")
     shared.add_data(parser, required=True)
     shared.add_output(parser, "the folder for results")
 
@@ -20,14 +21,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     folder = shared.output_folder(flags, "reconstruction.h5", "reconstruction_*.png")
 
-    from bpdiff.data.readers import open_measurements
     from bpdiff.inversion.methods import write_reconstructions
     from bpdiff.plots.figures import save_figure
 
-    measurements = open_measurements(flags.data, flags.split).first(flags.num_media).with_noise(flags.noise, flags.seed)
+    measurements = shared.measurements(flags)
     truths = measurements.first_media(shared.PICTURES)
-    results = write_reconstructions(folder / "reconstruction.h5", measurements, flags.method, shared.PICTURES)
+    results = write_reconstructions(
+        folder / "reconstruction.h5", measurements, flags.method, flags.bounds, shared.PICTURES
+    )
     shared.remove_old(folder, "reconstruction_*.png")
-    for index, (result, truth) in enumerate(zip(results, truths, strict=True)):
-        save_figure(result.plot(truth), folder / f"reconstruction_{index}.png")
+    for index, ((result, row), truth) in enumerate(zip(results, truths, strict=True)):
+        save_figure(result.plot(truth, index=row), folder / f"reconstruction_{index}.png")
     print(f"Wrote {measurements.count} media to {folder / 'reconstruction.h5'}, with pictures beside it.")

@@ -1,10 +1,10 @@
 """Draw posterior samples of a medium from its scattered waves.
 
-    bpdiff sample
-    bpdiff sample --model runs/squares --data data.h5 --output out
+    bpdiff sample --model squares --output out
+    bpdiff sample --model general --data FoamDielExtTM.txt --output out
 
-With no flags, it takes the latest trained run and a fresh medium of that run's family.
-It writes posterior.h5, and pictures of the first four media.
+Without --data it makes a fresh medium of the model's family, and without --model it takes the latest trained run.
+It writes posterior.h5, and pictures of the first four media. It warns where the data are unlike the model's training.
 """
 
 import argparse
@@ -22,20 +22,15 @@ def run(flags: argparse.Namespace) -> None:
     source = shared.model_path(flags)
     folder = shared.output_folder(flags, "posterior.h5", "posterior_*.png")
 
-    from bpdiff.data.readers import open_measurements
     from bpdiff.media.blur import blur
     from bpdiff.metrics.pointwise import rrmse
     from bpdiff.models.model import SamplingOptions, load_model
-    from bpdiff.models.streaming import fresh_measurements, write_posteriors
+    from bpdiff.models.streaming import write_posteriors
     from bpdiff.plots.figures import save_figure
 
     options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
     model = load_model(source)
-    if flags.data:
-        measurements = open_measurements(flags.data, flags.split, model.acquisition).first(flags.num_media)
-    else:
-        measurements = fresh_measurements(model, 1 if flags.num_media is None else flags.num_media, flags.seed)
-    measurements = measurements.with_noise(flags.noise, flags.seed)
+    measurements = shared.measurements(flags, model)
     truths = measurements.first_media(shared.PICTURES)
     results = write_posteriors(folder / "posterior.h5", model, measurements, options, shared.PICTURES)
     shared.remove_old(folder, "posterior_*.png")

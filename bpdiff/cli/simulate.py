@@ -2,12 +2,13 @@
 
     bpdiff simulate --media media.npy --output data.h5
 
-The acquisition is the paper's ring on the media's own grid, or that of --config.
+The acquisition is the paper's ring on the media's own grid, or that of --geometry or --config.
 """
 
 import argparse
 
 from bpdiff.cli import flags as shared
+from bpdiff.errors import BpdiffError
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -16,6 +17,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     shared.add_output(parser, "the HDF5 file to write", required=True)
     shared.add_config(parser, required=False)
+    parser.add_argument("--geometry", type=shared.path, help="a TOML file with the acquisition")
     parser.add_argument("--frequencies", type=shared.numbers, help="comma-separated (default 2.5,5,10)")
     parser.add_argument("--order", type=int, default=8, help="of the finite differences: 2, 4, 6 or 8 (default)")
     parser.add_argument("--solver", default="auto", help="auto (default) or sparse_lu")
@@ -26,6 +28,7 @@ def run(flags: argparse.Namespace) -> None:
     import dataclasses
 
     from bpdiff.data.data_file import simulate_to_file
+    from bpdiff.data.geometry import read_geometry
     from bpdiff.data.media_files import read_media
     from bpdiff.files import refuse_to_overwrite
     from bpdiff.physics.acquisition import Acquisition
@@ -33,7 +36,12 @@ def run(flags: argparse.Namespace) -> None:
     if not flags.overwrite:
         refuse_to_overwrite(flags.output)
     chosen = {"frequencies": flags.frequencies} if flags.frequencies else {}
-    if flags.config:
+    if flags.config and flags.geometry:
+        raise BpdiffError("--config and --geometry both give an acquisition. Leave one out.")
+    if flags.geometry:
+        acquisition = read_geometry(flags.geometry, **chosen)
+        media = read_media(flags.media, acquisition.grid_size)
+    elif flags.config:
         from bpdiff.training.config import load_run
 
         acquisition = dataclasses.replace(load_run(flags.config, flags.overrides).data.acquisition, **chosen)

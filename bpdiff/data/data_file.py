@@ -10,9 +10,9 @@ import numpy as np
 from bpdiff import files, resources
 from bpdiff.data.measurements import Indices, Measurements, Reader
 from bpdiff.errors import require_positive
-from bpdiff.physics.acquisition import Acquisition, checked_media
+from bpdiff.physics.acquisition import Acquisition, checked_media, measured
 from bpdiff.physics.forward import simulate
-from bpdiff.physics.noise import add_noise
+from bpdiff.physics.noise import add_noise, data_std
 from bpdiff.progress import progress_bar
 
 _CHUNK = 16
@@ -37,15 +37,18 @@ def simulate_to_file(
     path: Path, media: np.ndarray, acquisition: Acquisition, solver: str, order: int, noise: float, seed: int
 ) -> None:
     """The noise of each medium is relative to its own data."""
-    media = checked_media(media, acquisition)
+    media, mask = checked_media(media, acquisition), measured(acquisition)
     require_positive("The noise level", noise, or_zero=True)
     with progress_bar("Simulating", len(media), "media") as bar:
 
         def make(rows: range) -> tuple[np.ndarray, np.ndarray]:
             data = simulate(media[rows], acquisition, solver=solver, order=order)
             bar.update(len(rows))
-            noisy = [add_noise(clean, noise, seed=(seed << 32) + row) for row, clean in zip(rows, data, strict=True)]
-            return media[rows], np.stack(noisy)
+            noisy = [
+                add_noise(clean, noise, seed=(seed << 32) + row, std=data_std(clean, mask))
+                for row, clean in zip(rows, data, strict=True)
+            ]
+            return media[rows], mask * np.stack(noisy)
 
         recipe = {"solver": solver, "order": order, "noise": noise, "seed": seed}
         write_data_file(path, acquisition, len(media), make, recipe)

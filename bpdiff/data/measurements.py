@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.noise import add_noise, data_std
 
 Indices = Sequence[int] | np.ndarray
@@ -23,6 +23,7 @@ class Measurements:
     count: int
     read_data: Reader
     read_media: Reader | None = None
+    notes: tuple[str, ...] = ()  # what its reader chose or left out, for the user
 
     def data(self, indices: Indices) -> Complex[np.ndarray, "medium frequency receiver source"]:
         values = self.read_data(indices).astype(np.complex64, copy=False)
@@ -61,35 +62,42 @@ class Measurements:
         media = self.read_media and shifted(self.read_media)
         return Measurements(self.name, self.acquisition, self.count - start, shifted(self.read_data), media)
 
+    def at_frequencies(self, kept: list[int]) -> "Measurements":
+        if kept == list(range(len(self.acquisition.frequencies))):
+            return self
+        acquisition = at_frequencies(self.acquisition, kept)
+        return dataclasses.replace(self, acquisition=acquisition, read_data=lambda rows: self.read_data(rows)[:, kept])
+
     def recorded_by(self, wanted: Acquisition) -> "Measurements":
         """These data at the frequencies of `wanted`, which must agree with them in all else."""
         have = self.acquisition
-        if have == wanted:
-            return self
-        if not set(wanted.frequencies) <= set(have.frequencies) or (
-            dataclasses.replace(have, frequencies=wanted.frequencies) != wanted
-        ):
-            elsewhere = " with its antennas elsewhere" if repr(have) == repr(wanted) else ""
-            raise BpdiffError(
-                f"{self.name} was recorded with {have}, and the model takes {wanted}{elsewhere}. "
-                "Use data of the model's size and frequencies, or train a model on this acquisition."
-            )
-        kept = [have.frequencies.index(frequency) for frequency in wanted.frequencies]
-        return dataclasses.replace(self, acquisition=wanted, read_data=lambda indices: self.read_data(indices)[:, kept])
+        if set(wanted.frequencies) <= set(have.frequencies):
+            chosen = self.at_frequencies([have.frequencies.index(frequency) for frequency in wanted.frequencies])
+            if dataclasses.replace(chosen.acquisition, length_unit=wanted.length_unit) == wanted:
+                return chosen
+        elsewhere = " with its antennas elsewhere" if repr(have) == repr(wanted) else ""
+        raise BpdiffError(
+            f"{self.name} was recorded with {have}, and the model is tied to {wanted}{elsewhere}. "
+            "Use the shipped model 'general', which takes any acquisition, or train a model on this one."
+        )
 
     def with_noise(self, level: float, seed: int) -> "Measurements":
         """The paper's noise, relative to the standard deviation of the first media."""
         if level == 0:
             return self
-        std = data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))))
+        mask = measured(self.acquisition)
+        std = data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))), mask)
 
         def read(indices: Indices) -> np.ndarray:
             pairs = zip(indices, self.data(indices), strict=True)
-            return np.stack([add_noise(data, level, seed=(seed << 32) + int(index), std=std) for index, data in pairs])
+            noisy = [add_noise(data, level, seed=(seed << 32) + int(index), std=std) for index, data in pairs]
+            return mask * np.stack(noisy)
 
         return dataclasses.replace(self, read_data=read)
 
 
-def in_memory(name: str, acquisition: Acquisition, data: np.ndarray, media: np.ndarray | None = None) -> Measurements:
+def in_memory(
+    name: str, acquisition: Acquisition, data: np.ndarray, media: np.ndarray | None = None, notes: tuple[str, ...] = ()
+) -> Measurements:
     read_media = None if media is None else lambda indices: media[list(indices)]
-    return Measurements(name, acquisition, len(data), lambda indices: data[list(indices)], read_media)
+    return Measurements(name, acquisition, len(data), lambda indices: data[list(indices)], read_media, notes)

@@ -29,3 +29,11 @@ def training_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     """σ(t) with t uniform from σ⁻¹(1e-4) to 1, stratified over the batch."""
     start = time_at(_SIGMA_MIN)
     return sigma_at(start + (1 - start) * (jnp.arange(count) + jax.random.uniform(key)) / count)
+
+
+def logarithmic_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """Spread over the four decades that the few-step samplers visit, a little denser at the top."""
+    return SIGMA_MAX * 1e-4 ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** 1.3)
+
+
+TRAINING_LEVELS = {"tangent": training_levels, "logarithmic": logarithmic_levels}

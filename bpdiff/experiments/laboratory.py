@@ -121,7 +121,7 @@ class Laboratory:
             model, test, SamplingOptions(self.preset.num_samples, sampler=self.preset.sampler), misfit=False
         )
         sizes = {"num_media": test.count, "num_samples": first.samples.shape[1]}
-        sizes["parameters"] = sum(values.size for values in model._weights.values())
+        sizes["parameters"] = model._size
         return Outcome(card.summary() | sizes, blur(test.media([0])[0], model.blur), first.samples[0, 0], np.zeros(0))
 
     def _sample_misfits(self, case: Case) -> Outcome:

@@ -2,7 +2,6 @@
 
 import csv
 import functools
-import io
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +57,8 @@ def table_rows(name: str, study: Study, preset: Preset, case: Case, outcome: Out
 
 
 def write_table(path: Path, rows: list[Row]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: f"{v:.5g}" if isinstance(v, float) else v for name, v in row.items()} for row in rows)
-    files.write_text(path, text.getvalue())
+    rounded = ({name: f"{v:.5g}" if isinstance(v, float) else v for name, v in row.items()} for row in rows)
+    files.write_csv(path, list(rows[0]), rounded)
 
 
 def _paper_rows(table: str, *key: str) -> list[Row]:

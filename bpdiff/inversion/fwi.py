@@ -96,7 +96,7 @@ def _misfit_and_gradient(
     misfit, gradient = 0.0, np.zeros(eta.size)
     for problem, measured, receivers, sources in zip(problems, data, fields[::2], fields[1::2], strict=True):
         scale = max(float(np.linalg.norm(measured)), 1e-15)
-        residual = (problem.sensitivity @ (medium.ravel() * sources).T - measured) / scale
+        residual = problem.measured * (problem.sensitivity @ (medium.ravel() * sources).T - measured) / scale
         misfit += float(np.linalg.norm(residual)) ** 2 / 2
         gradient += back_project(receivers, sources, residual).real / scale
     return misfit, gradient.reshape(eta.shape)

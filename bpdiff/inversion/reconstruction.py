@@ -40,7 +40,7 @@ class Reconstruction:
         from bpdiff.plots.images import plot_estimate, select
 
         known = None if truth is None else select(checked_shape(truth, self.acquisition), index)
-        return plot_estimate(select(self.eta, index), known, self.acquisition.coordinates, ax)
+        return plot_estimate(select(self.eta, index), known, self.acquisition, ax)
 
     def __repr__(self) -> str:
         done = f"{self.converged.sum()} of {self.converged.size} converged"

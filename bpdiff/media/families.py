@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bpdiff.errors import require_choice, require_integer
+from bpdiff.media.mixture import mixture
 from bpdiff.media.shapes import squares, triangles
 from bpdiff.media.shepp_logan import shepp_logan
 
@@ -15,6 +16,7 @@ FAMILIES = {
     "triangles": (triangles,),
     "shepp_logan": (shepp_logan,),
     "mixed": (shepp_logan, triangles, squares),
+    "general": (mixture,),
 }
 # Those whose shapes look alike under the eight symmetries of the square.
 SYMMETRIC_FAMILIES = ("squares", "triangles")
@@ -27,7 +29,7 @@ def family_medium(family: str, grid_size: int, seed: int, split: str, index: int
 
 
 def random_media(family: str, count: int, *, grid_size: int = 80, seed: int = 0) -> Float[np.ndarray, "count y x"]:
-    """Media of the family "squares", "triangles", "shepp_logan" or "mixed". No data set holds them."""
+    """Media of the family "squares", "triangles", "shepp_logan", "mixed" or "general". No data set holds them."""
     require_choice("family", family, FAMILIES)
     require_integer("count", count)
     require_integer("grid_size", grid_size, 8, 4096)

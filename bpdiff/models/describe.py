@@ -8,14 +8,18 @@ import numpy as np
 
 from bpdiff import files
 from bpdiff.data import store
+from bpdiff.data.imaging import Imaging
 from bpdiff.data.readers import open_measurements
-from bpdiff.models.model import MODEL_FILE, load_model
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.noise import data_std, estimate_noise
+from bpdiff.inversion.mistakes import likely_mistake
+from bpdiff.models.model import load_model
+from bpdiff.models.shipped import MODEL_FILE, SHIPPED
+from bpdiff.physics.acquisition import Acquisition, Points, measured
+from bpdiff.physics.noise import noise_levels
 
 
-def describe(path: Path) -> tuple[Acquisition, dict[str, Any]]:
-    kind = "model" if (path / MODEL_FILE).exists() else None
+def describe(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]:
+    is_shipped = str(path) in SHIPPED and not path.is_file() and not store.find_data_set(path)
+    kind = "model" if (path / MODEL_FILE).exists() or is_shipped else None
     if h5py.is_hdf5(path):
         with files.read_hdf5(path) as file:
             kind = file.attrs.get("kind")
@@ -30,7 +34,7 @@ def describe(path: Path) -> tuple[Acquisition, dict[str, Any]]:
         facts = {"family": recipe.family, "stencil order": recipe.order, "seed": recipe.seed}
         facts |= {"media": store.describe_counts(folder), "missing parts": store.missing_parts(folder)}
         return recipe.acquisition, {"data set": folder, "acquisition": recipe.acquisition} | facts
-    return _data(path)
+    return _data(path, imaging)
 
 
 def _model(path: Path) -> tuple[Acquisition, dict[str, Any]]:
@@ -38,8 +42,8 @@ def _model(path: Path) -> tuple[Acquisition, dict[str, Any]]:
     kind, origin = model._architecture, model._origin
     facts = {
         "model": f"{kind.latent} × {kind.network} × {kind.objective}",
-        "parameters": sum(values.size for values in model._weights.values()),
-        "acquisition": model.acquisition,
+        "parameters": model._size,
+        "acquisition": "any" if kind.any_acquisition else model.acquisition,
         "blur": f"{model.blur} pixels",
         "family": origin.get("family") or "unknown",
     }
@@ -50,14 +54,27 @@ def _model(path: Path) -> tuple[Acquisition, dict[str, Any]]:
     return model.acquisition, facts | {"imported from": origin["imported_from"]}
 
 
-def _data(path: Path) -> tuple[Acquisition, dict[str, Any]]:
-    measurements = open_measurements(path)
+def _data(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]:
+    measurements = open_measurements(path, imaging=imaging)
     acquisition, first = measurements.acquisition, measurements.data([0])[0]
-    levels = estimate_noise(first, acquisition) / np.sqrt(2) / np.maximum(data_std(first), 1e-30)
-    return acquisition, {
-        "data": path,
+    facts: dict[str, Any] = {"data": path} | ({"reader": " ".join(measurements.notes)} if measurements.notes else {})
+    return acquisition, facts | {
         "acquisition": acquisition,
+        "sources": _placed(acquisition.sources, acquisition.source_kind == "plane", acquisition.length_unit),
+        "receivers": _placed(acquisition.receivers, acquisition.receiver_kind == "far", acquisition.length_unit),
+        "missing pairs": f"{np.sum(~measured(acquisition)):,} of {first.size:,}",
         "media": measurements.count,
         "true media": "no" if measurements.read_media is None else "yes",
-        "noise in the first, at most": ", ".join(f"{level:.1%}" for level in levels),
+        "noise in the first, at most": ", ".join(f"{level:.1%}" for level in noise_levels(first, first, acquisition)),
+        "conventions": likely_mistake(first, acquisition) or "neither conjugating nor transposing fits far better",
     }
+
+
+def _placed(points: Points, are_directions: bool, unit: str) -> str:
+    distances = np.linalg.norm(points, axis=1)
+    span = " to ".join(dict.fromkeys(f"{distance:.3g}" for distance in (distances.min(), distances.max())))
+    return (
+        f"{len(points)} directions"
+        if are_directions
+        else f"{len(points)}, at {span} {unit}".strip() + " from the centre"
+    )

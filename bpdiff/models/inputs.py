@@ -8,9 +8,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from bpdiff.errors import BpdiffError
+from bpdiff.inversion import evidence
 from bpdiff.physics import symmetry
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.back_projection import back_projections
+from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.threads import in_parallel
 
 Data = Complex[np.ndarray, "batch frequency receiver source"]
 Inputs = Float[np.ndarray, "batch channel ..."]
@@ -30,6 +33,11 @@ def _back_projections(data: Data, acquisition: Acquisition) -> Inputs:
     return np.concatenate([images.real, images.imag], axis=1).astype(np.float32)
 
 
+def _evidence(data: Data, acquisition: Acquisition) -> Inputs:
+    about_empty_space(acquisition)  # once, and not once a thread
+    return np.stack(in_parallel(lambda one: evidence.gather(one, acquisition), data))
+
+
 class InputKind(NamedTuple):
     prepare: Callable[[Data, Acquisition], Inputs]
     transform: Callable[[np.ndarray, int], np.ndarray]  # one medium's inputs under a symmetry of the square
@@ -39,6 +47,7 @@ class InputKind(NamedTuple):
 INPUT_KINDS = {
     "data": InputKind(_authors_layout, _transform_data, costly=False),
     "fbp": InputKind(_back_projections, symmetry.transform_image, costly=True),
+    "evidence": InputKind(_evidence, symmetry.transform_image, costly=True),
 }
 
 
@@ -63,7 +72,7 @@ class Statistics:
 
     @classmethod
     def identity(cls, grid_size: int) -> "Statistics":
-        """Deterministic models normalise nothing."""
+        """Deterministic models normalise nothing, and evidence brings its own unit."""
         return cls._single(np.zeros((grid_size, grid_size)), 1, [0], [1])
 
     @classmethod

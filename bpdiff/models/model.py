@@ -1,6 +1,7 @@
 """A trained model, and how it is kept in a file."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
+from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.diffusion.samplers import DEFAULT_SAMPLER, SAMPLERS
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer
+from bpdiff.inversion.evidence import from_change
+from bpdiff.media.blur import blur
+from bpdiff.models.calibration import Calibration
+from bpdiff.models.familiarity import Familiarity
 from bpdiff.models.inputs import INPUT_KINDS, Statistics
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingEngine
+from bpdiff.models.shipped import find_model
 from bpdiff.nets.architecture import Architecture, Net, named_weights
 from bpdiff.physics.acquisition import Acquisition, checked_data
-
-MODEL_FILE = "model.h5"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +54,9 @@ class Model:
     _weights: dict[str, Any]
     _origin: dict[str, Any]  # how it was made; "family" names its training media where they are known
     _engine: SamplingEngine
+    # Fitted when the training of a `gauss_newton` model ends:
+    _calibration: Calibration | None = None
+    _familiarity: Familiarity | None = None
 
     @property
     def blur(self) -> float:
@@ -63,42 +71,87 @@ class Model:
         *,
         num_steps: int | None = None,
         sampler: str | None = None,
+        acquisition: Acquisition | None = None,
     ) -> Posterior:
         """Posterior samples for data (..., frequency, receiver, source). A deterministic model gives one.
 
         Args:
             num_steps: denoiser calls a sample; the sampler's own number by default.
             sampler: "multistep" (the default, 12 steps), "ancestral" (16) or the paper's "euler_maruyama" (256).
+            acquisition: of the data; the model's by default. The shipped model "general" takes any.
         """
-        return sample_part(self, data, SamplingOptions(num_samples, seed, num_steps, sampler), first_index=0)
+        options, acquisition = SamplingOptions(num_samples, seed, num_steps, sampler), acquisition or self.acquisition
+        values = checked_data(data, acquisition)
+        if not values.size:
+            raise BpdiffError("The data hold no medium. Give at least one.")
+        source = suited(self, in_memory("The data", acquisition, values.reshape(-1, *acquisition.data_shape)))
+        values = source.data(range(source.count)).reshape(*values.shape[:-3], *source.acquisition.data_shape)
+        posterior = sample_part(self, values, source.acquisition, options, first_index=0)
+        if (posterior._distance > 1).any():
+            warnings.warn(unfamiliar(self), stacklevel=2)
+        return posterior
 
     def __repr__(self) -> str:
-        kind = self._architecture
-        count = sum(values.size for values in self._weights.values())
-        return f"Model({kind.latent} × {kind.network} × {kind.objective}, {count:,} parameters, {self.acquisition})"
+        kind, family = self._architecture, self._origin.get("family")
+        takes = "any acquisition" if kind.any_acquisition else self.acquisition
+        trained = f", trained on {family}" if family else ""
+        return f"Model({kind.latent} × {kind.network} × {kind.objective}{trained}, {self._size:,} parameters, {takes})"
+
+    @property
+    def _size(self) -> int:
+        return sum(values.size for values in self._weights.values())
 
 
-def sample_part(model: Model, data: ArrayLike, options: SamplingOptions, first_index: int) -> Posterior:
-    """What `Model.sample` gives for these media when they stand at `first_index` in a longer batch."""
-    values, n = checked_data(data, model.acquisition), model.acquisition.grid_size
-    flat = values.reshape(-1, *model.acquisition.data_shape)
-    if not len(flat):
-        raise BpdiffError("The data hold no medium. Give at least one.")
-    regression = model._architecture.regression
-    count = 1 if regression else options.num_samples
-    needed = 16.0 * len(flat) * count * n * n
-    resources.require_memory(f"Drawing {len(flat) * count:,} samples", needed, "Ask for fewer at a time.")
+def suited(model: Model, measurements: Measurements) -> Measurements:
+    """The part of them that the model takes."""
+    return measurements if model._architecture.any_acquisition else measurements.recorded_by(model.acquisition)
+
+
+def unfamiliar(model: Model) -> str:
+    remedy = "Use the shipped model 'general' (--model general), which knows many kinds of media."
+    if model._origin.get("family") == "general":
+        remedy = "Compare them with `bpdiff invert --method gauss_newton`, or train a model on media like yours."
+    return f"These data are unlike those that the model was trained on, so its samples may be wrong. {remedy}"
+
+
+def sample_part(
+    model: Model, values: np.ndarray, acquisition: Acquisition, options: SamplingOptions, first_index: int
+) -> Posterior:
+    """What `Model.sample` gives for these checked data when they stand at `first_index` in a longer batch."""
+    flat, batch, n = values.reshape(-1, *acquisition.data_shape), values.shape[:-3], acquisition.grid_size
+    count = len(flat) * (1 if model._architecture.regression else options.num_samples)
+    resources.require_memory(f"Drawing {count:,} samples", 16.0 * count * n * n, "Ask for fewer at a time.")
+    inputs = INPUT_KINDS[model._architecture.reads].prepare(flat, acquisition)
+    samples = draw_samples(model, inputs, options, first_index).reshape(*batch, -1, n, n)
+    posterior = Posterior(samples, values, acquisition, model.blur)
+    if model._familiarity:
+        posterior._distance = model._familiarity.distance(inputs).reshape(batch)
+    return posterior
+
+
+def draw_samples(model: Model, inputs: np.ndarray, options: SamplingOptions, first_index: int = 0) -> np.ndarray:
+    """(medium, sample, y, x), from inputs that are already prepared."""
+    regression, statistics = model._architecture.regression, model._statistics
     sampler = SAMPLERS[options.sampler or DEFAULT_SAMPLER]
     levels = sampler.levels(options.num_steps or sampler.default_steps)
-    inputs = model._statistics.normalise_inputs(INPUT_KINDS[model._architecture.reads].prepare(flat, model.acquisition))
-    indices = range(first_index, first_index + len(flat))
+    indices, count = range(first_index, first_index + len(inputs)), 1 if regression else options.num_samples
     samples = model._engine.draw(
-        model._weights, inputs, indices, count, options.seed, None if regression else sampler, levels
+        model._weights,
+        statistics.normalise_inputs(inputs),
+        indices,
+        count,
+        options.seed,
+        None if regression else sampler,
+        levels,
     )
     if not np.isfinite(samples).all():
         raise BpdiffError("The samples overflowed. Check that the data have the scale of the model's training data.")
-    samples = model._statistics.restore_media(samples).reshape(*values.shape[:-3], count, n, n)
-    return Posterior(samples, values, model.acquisition, model.blur)
+    if model._architecture.reads != "evidence":
+        return statistics.restore_media(samples)
+    media = np.stack([from_change(*pair) for pair in zip(inputs, samples, strict=True)])
+    if model._calibration:
+        media = model._calibration.widened(media, inputs, indices, options.seed)
+    return blur(media, model.blur)
 
 
 def assemble_model(
@@ -124,6 +177,8 @@ def save_model(model: Model, path: Path) -> None:
         "architecture": dataclasses.asdict(model._architecture),
         "origin": model._origin,
     }
+    for name, fitted in (("calibration", model._calibration), ("familiarity", model._familiarity)):
+        records |= {name: dataclasses.asdict(fitted)} if fitted else {}
     with files.write_hdf5(path, "model", **records) as file:
         for group, arrays in (("weights", model._weights), ("statistics", dataclasses.asdict(model._statistics))):
             for name, values in arrays.items():
@@ -131,19 +186,17 @@ def save_model(model: Model, path: Path) -> None:
 
 
 def load_model(path: files.PathLike) -> Model:
-    """The model in a work directory of `bpdiff train`, in a folder made by `bpdiff import`, or in a model.h5."""
-    source = Path(path).expanduser()
-    source = source / MODEL_FILE if source.is_dir() else source
-    if not source.exists():
-        raise BpdiffError(
-            f"There is no model at {source}. Check the path, let its training run on, or train one in minutes with: "
-            "bpdiff train --config=triangles:quick"
-        )
-    with files.read_hdf5(source, "model") as file:
+    """A shipped model by name: "squares", "triangles", "shepp_logan" or "general". Or the model in a work directory of
+    `bpdiff train`, in a folder made by `bpdiff import`, or in a model.h5.
+    """
+    with files.read_hdf5(find_model(Path(path).expanduser()), "model") as file:
         names: list[str] = []
         file["weights"].visit(names.append)
         weights = {name: item[()] for name in names if hasattr(item := file["weights"][name], "shape")}
         statistics = Statistics.read(file["statistics"])
         acquisition = Acquisition(**files.record(file, "acquisition"))
         architecture, origin = Architecture(**files.record(file, "architecture")), files.record(file, "origin")
-    return assemble_model(acquisition, architecture, statistics, weights, origin)
+        calibration = Calibration(**files.record(file, "calibration")) if "calibration" in file.attrs else None
+        familiarity = Familiarity(**files.record(file, "familiarity")) if "familiarity" in file.attrs else None
+    model = assemble_model(acquisition, architecture, statistics, weights, origin)
+    return dataclasses.replace(model, _calibration=calibration, _familiarity=familiarity)

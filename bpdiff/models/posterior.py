@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
+from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape
 from bpdiff.physics.forward import simulate
-from bpdiff.physics.noise import estimate_noise
+from bpdiff.physics.noise import unexplained_share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +30,7 @@ class Posterior:
     ) -> None:
         self.samples, self.acquisition = samples, acquisition
         self._data, self._blur = data, blur
+        self._distance = np.zeros(samples.shape[:-3])  # from the training media, where the model measures it; 1 is far
 
     @property
     def mean(self) -> Float[np.ndarray, "*batch y x"]:
@@ -45,11 +47,16 @@ class Posterior:
 
     @functools.cached_property
     def novelty(self) -> Float[np.ndarray, "*batch"]:
-        """The share of the data that neither the mean nor white noise explains. Higher means trust the samples less."""
-        residual = self._predicted - self._data
-        excess = np.mean(np.abs(residual) ** 2, axis=(-2, -1)) - estimate_noise(residual, self.acquisition) ** 2
-        power = np.mean(np.abs(self._data) ** 2, axis=(-2, -1))
-        return np.sqrt(np.maximum(excess.sum(-1), 0) / np.maximum(power.sum(-1), 1e-30))
+        """Higher where the samples deserve less trust, and above 0.3 where `bpdiff sample` warns.
+
+        It is the share of the data that neither the mean nor white noise explains or, if that is larger, how unlike
+        the model's training media this one looks. The first use costs a forward solve.
+        """
+        return np.maximum(self._unexplained, POOR_FIT * self._distance)
+
+    @functools.cached_property
+    def _unexplained(self) -> Float[np.ndarray, "*batch"]:
+        return unexplained_share(self._predicted, self._data, self.acquisition)
 
     @functools.cached_property
     def _predicted(self) -> np.ndarray:
@@ -64,7 +71,7 @@ class Posterior:
 
         known = None if truth is None else blur(select(checked_shape(truth, self.acquisition), index), self._blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        return plot_posterior(samples, known, self.acquisition.coordinates, ax)
+        return plot_posterior(samples, known, self.acquisition, ax)
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape

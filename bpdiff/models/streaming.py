@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -13,10 +14,11 @@ from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
+from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, family_medium
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.model import Model, SamplingOptions, sample_part
+from bpdiff.models.model import Model, SamplingOptions, sample_part, suited, unfamiliar
 from bpdiff.models.posterior import Posterior
 from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
@@ -40,17 +42,22 @@ def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
     def media(indices: Indices) -> np.ndarray:
         return np.stack([medium(index) for index in indices])
 
-    return Measurements(f"fresh {family}", acquisition, count, lambda rows: simulate(media(rows), acquisition), media)
+    def data(indices: Indices) -> np.ndarray:
+        """A latent that solves the equation itself must not meet its own stencil."""
+        return simulate(media(indices), acquisition, order=6 if model._architecture.reads == "evidence" else 8)
+
+    return Measurements(f"fresh {family}", acquisition, count, data, media)
 
 
 def stream_posteriors(
     model: Model, measurements: Measurements, options: SamplingOptions, show_progress: bool = True
 ) -> Iterator[tuple[range, Posterior]]:
-    source = measurements.recorded_by(model.acquisition)
+    source = suited(model, measurements)
     size = jax.local_device_count() * int(np.clip(_SAMPLES_PER_DEVICE // options.num_samples, 1, 8))
+    size = max(size, resources.core_count()) if model._architecture.reads == "evidence" else size
     with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
         for chunk in source.chunks(size):
-            yield chunk, sample_part(model, source.data(chunk), options, chunk.start)
+            yield chunk, sample_part(model, source.data(chunk), source.acquisition, options, chunk.start)
             bar.update(len(chunk))
 
 
@@ -58,7 +65,7 @@ def write_posteriors(
     path: Path, model: Model, measurements: Measurements, options: SamplingOptions, keep: int
 ) -> list[tuple[Posterior, np.ndarray]]:
     """Writes posterior.h5, and returns the posterior and misfit of each of the first `keep` media."""
-    acquisition, kept = model.acquisition, []
+    acquisition, kept, doubts = suited(model, measurements).acquisition, [], []
     resources.require_disk(path, 4 * measurements.count * (options.num_samples + 2) * acquisition.grid_size**2)
     records = {
         "acquisition": dataclasses.asdict(acquisition),
@@ -73,7 +80,21 @@ def write_posteriors(
             files.write_rows(file, measurements.count, chunk, arrays)
             rows = zip(posterior.samples[: max(keep - chunk.start, 0)], posterior._data, posterior.misfit, strict=False)
             kept += [(Posterior(samples, data, acquisition, model.blur), misfit) for samples, data, misfit in rows]
+            doubts += zip(posterior._distance, posterior._unexplained, strict=True)
+    _warn(model, *np.transpose(doubts))
     return kept
+
+
+def _warn(model: Model, distances: np.ndarray, unexplained: np.ndarray) -> None:
+    """Where the latent is not itself a fit to the data, unfamiliar media show as a poor fit."""
+    poor = unexplained > POOR_FIT
+    strange = distances > 1 if model._familiarity else poor
+    for found, message in ((strange, unfamiliar(model)), (poor, poor_fit(unexplained.max()))):
+        if found.any():
+            which = ", ".join(map(str, np.flatnonzero(found)[:10]))
+            warnings.warn(
+                message if len(found) == 1 else f"{found.sum()} of the media ({which}): {message}", stacklevel=2
+            )
 
 
 def score_model(

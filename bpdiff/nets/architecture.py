@@ -15,6 +15,7 @@ from bpdiff.nets.equinet import EquiNet
 from bpdiff.nets.interfaces import Latent, Network, NetworkSize
 from bpdiff.nets.switchnet import SwitchNet
 from bpdiff.nets.unet import UNet
+from bpdiff.nets.unrolled import Unrolled
 from bpdiff.nets.uvit import UViT
 from bpdiff.nets.widebnet import WideBNet
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
@@ -27,11 +28,13 @@ LATENTS: dict[str, Any] = {
     "analytical": fixed_latents.Analytical,
     "none": fixed_latents.RawData,
     "fbp": fixed_latents.FilteredBackProjection,
+    "gauss_newton": fixed_latents.GaussNewton,
 }
 NETWORKS: dict[str, Any] = {
     "cnn": CNN,
     "uvit": UViT,
     "unet": UNet,
+    "unrolled": Unrolled,
     "equinet_head": heads.EquiNetHead,
     "b_equinet_head": heads.BEquiNetHead,
     "switchnet_head": heads.SwitchNetHead,
@@ -41,7 +44,10 @@ NETWORKS: dict[str, Any] = {
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-    """`width` and `depth` size the network, and 0 takes its default. `blur` smooths the targets, in pixels."""
+    """`width` and `depth` size the network, and 0 takes its default. `blur` smooths the targets, in pixels.
+
+    With `any_acquisition`, the model is trained on random acquisitions and takes data from any.
+    """
 
     latent: str = "equinet"
     network: str = "cnn"
@@ -49,6 +55,7 @@ class Architecture:
     width: int = 0
     depth: int = 0
     blur: float = 0.5
+    any_acquisition: bool = False
 
     def __post_init__(self) -> None:
         require_choice("latent", self.latent, LATENTS)
@@ -62,6 +69,13 @@ class Architecture:
             raise BpdiffError(f"model.blur is {self.blur}. Give 0 to 1 pixels: a wider blur cannot be undone.")
         if not (self.regression or NETWORKS[self.network].denoises):
             raise BpdiffError(f"{self.network} cannot denoise. Use the objective 'regression', or another network.")
+        if (self.network == "unrolled") != (self.reads == "evidence") or (self.regression and self.reads == "evidence"):
+            raise BpdiffError(
+                "The latent 'gauss_newton', the network 'unrolled' and the objective 'diffusion' go together. "
+                "Use the variant gauss_newton, which sets all three."
+            )
+        if self.any_acquisition and self.reads != "evidence":
+            raise BpdiffError(f"The latent {self.latent!r} serves one acquisition. Set model.any_acquisition to False.")
 
     @property
     def regression(self) -> bool:
@@ -77,7 +91,8 @@ class Net(nnx.Module):
         if architecture.reads == "data" and not is_paper_ring(acquisition):
             raise BpdiffError(
                 f"The latent {architecture.latent!r} is tied to the paper's ring, with as many plane waves and "
-                f"receivers as grid points a side, and this is {acquisition}. Use the latent 'fbp', which takes any."
+                f"receivers as grid points a side, and this is {acquisition}. Use the latent 'gauss_newton' or 'fbp', "
+                "which take any, or the shipped model 'general'."
             )
         rng = np.random.default_rng(seed)
         self.latent: Latent = LATENTS[architecture.latent](acquisition, rng, architecture.regression)

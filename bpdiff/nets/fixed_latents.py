@@ -47,3 +47,16 @@ class FilteredBackProjection(Latent):
 
     def __call__(self, inputs: Array) -> Float[Array, "batch channel y x"]:
         return inputs
+
+
+class GaussNewton(Latent):
+    """A nonlinear back-projection, not in the paper: the channels of `bpdiff.inversion.evidence.Evidence`."""
+
+    reads = "evidence"
+    channels = 5
+
+    def __init__(self, acquisition: Acquisition, rng: np.random.Generator, regression: bool) -> None:
+        pass
+
+    def __call__(self, inputs: Array) -> Float[Array, "batch channel y x"]:
+        return inputs

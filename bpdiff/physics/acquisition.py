@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
@@ -14,6 +14,9 @@ from bpdiff.errors import BpdiffError, require_choice, require_finite, require_i
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
 MAX_ANTENNAS = 4096
+MAX_FREQUENCIES = 256
+MAX_PAIRS = 2**26  # frequencies × receivers × sources
+TIME_CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulated
 
 Points = tuple[tuple[float, float], ...]
@@ -36,6 +39,10 @@ class Acquisition:
         receiver_kind: "point" for the scattered field u, or "far" for the limit of √r exp(−ikr) u.
         width: side of the imaged square.
         wave_speed: of the background.
+        mask: True where a pair was measured, shaped (receiver, source) or (frequency, receiver, source). Simulated
+            data are 0 elsewhere, and whatever given data hold there, NaN included, is ignored.
+        time_convention: "exp(-iwt)", or "exp(+iwt)" as in network analysers, which conjugates every field.
+        length_unit: its name, such as "m" or "mm", for the axes of pictures.
     """
 
     frequencies: tuple[float, ...]
@@ -46,6 +53,9 @@ class Acquisition:
     receiver_kind: str
     width: float
     wave_speed: float
+    mask: tuple[Any, ...] | None
+    time_convention: str
+    length_unit: str
 
     def __init__(
         self,
@@ -58,10 +68,14 @@ class Acquisition:
         receiver_kind: str = "point",
         width: float = 1.0,
         wave_speed: float = 1.0,
+        mask: ArrayLike | None = None,
+        time_convention: str = "exp(-iwt)",
+        length_unit: str = "",
     ) -> None:
         require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
         require_choice("source_kind", source_kind, ("plane", "line"))
         require_choice("receiver_kind", receiver_kind, ("point", "far"))
+        require_choice("time_convention", time_convention, TIME_CONVENTIONS)
         require_positive("width", width)
         require_positive("wave_speed", wave_speed)
         source_radius = None if source_kind == "plane" else width / 2
@@ -75,7 +89,12 @@ class Acquisition:
             receiver_kind=receiver_kind,
             width=float(width),
             wave_speed=float(wave_speed),
+            time_convention=time_convention,
+            length_unit=str(length_unit),
         )
+        if (size := math.prod(self.data_shape)) > MAX_PAIRS:
+            raise BpdiffError(f"One measurement would hold {size:,} values. Keep {MAX_PAIRS:,} at most.")
+        self.__dict__.update(mask=_mask(mask, self.data_shape))
         self._require_fine_grid()
 
     @property
@@ -89,10 +108,13 @@ class Acquisition:
         return len(self.frequencies), len(self.receivers), len(self.sources)
 
     def __repr__(self) -> str:
+        width = f"{self.width:g} {self.length_unit}".strip()
+        gaps = "" if self.mask is None else f", {measured(self).mean():.0%} of the pairs measured"
+        convention = "" if self.time_convention == TIME_CONVENTIONS[0] else f", {self.time_convention}"
         return (
             f"Acquisition({len(self.sources)} {self.source_kind} sources, {len(self.receivers)} "
             f"{self.receiver_kind} receivers, frequencies {', '.join(f'{f:g}' for f in self.frequencies)}, "
-            f"{self.grid_size}×{self.grid_size} grid of width {self.width:g})"
+            f"{self.grid_size}×{self.grid_size} grid of width {width}{gaps}{convention})"
         )
 
     def _require_fine_grid(self) -> None:
@@ -107,8 +129,15 @@ class Acquisition:
             )
 
 
+def ring(count: int) -> Float[np.ndarray, "count 2"]:
+    """Evenly spaced on the unit circle, from the x axis."""
+    angles = 2 * np.pi * np.arange(count) / count
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+
+
 def _frequencies(values: Sequence[float]) -> tuple[float, ...]:
     frequencies = np.atleast_1d(values).tolist()
+    require_integer("The number of frequencies", len(frequencies), 0, MAX_FREQUENCIES)
     for frequency in frequencies:
         require_positive("A frequency", frequency)
     if not frequencies or frequencies != sorted(set(frequencies)):
@@ -120,8 +149,7 @@ def _points(what: str, given: Any, radius: float | None) -> Points:
     """Positions, or unit directions where `radius` is None."""
     if np.ndim(given) == 0:
         require_integer(f"The number of {what}", given, 1, MAX_ANTENNAS)
-        angles = 2 * np.pi * np.arange(given) / given
-        points = (radius or 1.0) * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        points = (radius or 1.0) * ring(given)
     else:
         points = np.asarray(given)
         require_finite(what, points)
@@ -137,10 +165,37 @@ def _points(what: str, given: Any, radius: float | None) -> Points:
     return tuple((x + 0.0, y + 0.0) for x, y in np.round(points, decimals).tolist())
 
 
+def _mask(given: ArrayLike | None, shape: tuple[int, int, int]) -> tuple[Any, ...] | None:
+    """Nested tuples, which can be hashed and written as JSON, with a frequency axis only where it is needed."""
+    if given is None:
+        return None
+    mask = np.asarray(given)
+    if mask.shape not in (shape, shape[1:]) or not np.isin(mask, (0, 1)).all():
+        raise BpdiffError(
+            f"The mask has shape {mask.shape} and type {mask.dtype}. Give True or False for each (receiver, source) "
+            f"= {shape[1:]}, or for each (frequency, receiver, source) = {shape}."
+        )
+    mask = np.broadcast_to(mask.astype(bool), shape)
+    if not mask.any((1, 2)).all():
+        raise BpdiffError("The mask leaves a frequency with no pair. Set it True where a pair was measured.")
+    layers = tuple(tuple(map(tuple, layer)) for layer in mask.tolist())
+    return None if mask.all() else layers[0] if len(set(layers)) == 1 else layers
+
+
+def measured(acquisition: Acquisition) -> Bool[np.ndarray, "frequency receiver source"]:
+    return np.broadcast_to(True if acquisition.mask is None else acquisition.mask, acquisition.data_shape)
+
+
+def at_frequencies(acquisition: Acquisition, kept: Sequence[int]) -> Acquisition:
+    """With only the frequencies of these indices."""
+    frequencies = tuple(acquisition.frequencies[index] for index in kept)
+    return dataclasses.replace(acquisition, frequencies=frequencies, mask=measured(acquisition)[list(kept)])  # type: ignore[arg-type]
+
+
 def is_paper_ring(acquisition: Acquisition) -> bool:
     """Whether sources and receivers are the paper's: one of each a grid line, evenly spaced on the circle."""
-    ring = dataclasses.replace(acquisition, sources=None, receivers=None, source_kind="plane", receiver_kind="point")  # type: ignore[arg-type]
-    return acquisition == ring
+    free = ("frequencies", "grid_size", "width", "wave_speed", "length_unit")
+    return acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})
 
 
 def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
@@ -174,14 +229,19 @@ def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray,
 
 
 def checked_data(data: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency receiver source"]:
-    """`data` as an array, once it is known to be finite and of the acquisition's size."""
+    """`data` as an array, once it is known to be finite and of the acquisition's size. Unmeasured pairs become 0."""
     values = np.asarray(data)
-    require_finite("the data", values)
     if values.shape[-3:] != acquisition.data_shape:
+        remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
+        if sorted(values.shape[-3:]) == sorted(acquisition.data_shape):
+            remedy = "They seem transposed: put their axes in that order."
         raise BpdiffError(
             f"The data have shape {values.shape}, and {acquisition} records (frequency, receiver, source) = "
-            f"{acquisition.data_shape}. Give data from that acquisition, or use a model trained on yours."
+            f"{acquisition.data_shape}. {remedy}"
         )
+    if acquisition.mask is not None and np.iscomplexobj(values):
+        values = np.where(measured(acquisition), values, 0)
+    require_finite("the data", values)
     if not np.iscomplexobj(values):
         raise BpdiffError("The data are real. Give the complex scattered field, with its phase.")
     return values.astype(np.complex64, copy=False)

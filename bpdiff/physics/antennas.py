@@ -12,8 +12,9 @@ _CELL_RADIUS = 0.346
 
 
 def angular_frequency(acquisition: Acquisition, frequency: float) -> float:
-    """ω of the equation on the unit square."""
-    return 2 * np.pi * frequency * acquisition.width / acquisition.wave_speed
+    """ω of the equation on the unit square. It is negative under exp(+iωt), which conjugates every operator."""
+    sign = -1 if acquisition.time_convention == "exp(+iwt)" else 1
+    return sign * 2 * np.pi * frequency * acquisition.width / acquisition.wave_speed
 
 
 def incident_fields(acquisition: Acquisition, omega: float) -> Complex[np.ndarray, "source pixel"]:
@@ -45,7 +46,7 @@ def radiation_matrix(acquisition: Acquisition, omega: float) -> Complex[np.ndarr
     n = acquisition.grid_size
     receivers = np.array(acquisition.receivers)[~receivers_on_grid(acquisition)]
     if acquisition.receiver_kind == "far":
-        amplitude = np.exp(0.25j * np.pi) * np.sqrt(acquisition.width / (8 * np.pi * omega))
+        amplitude = np.sqrt(1j * acquisition.width / (8 * np.pi * omega))
         green = amplitude * plane_waves(-receivers, n, omega)
     else:
         green = _line_sources(receivers / acquisition.width, n, omega)
@@ -62,5 +63,5 @@ def plane_waves(directions: np.ndarray, n: int, omega: float) -> np.ndarray:
 
 def _line_sources(positions: np.ndarray, n: int, omega: float) -> np.ndarray:
     x, y = pixel_positions(n)
-    phase = omega * np.maximum(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), _CELL_RADIUS / (n - 1))
-    return 0.25j * scipy.special.j0(phase) - 0.25 * scipy.special.y0(phase)
+    phase = abs(omega) * np.maximum(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), _CELL_RADIUS / (n - 1))
+    return 0.25j * np.sign(omega) * scipy.special.j0(phase) - 0.25 * scipy.special.y0(phase)

@@ -62,7 +62,7 @@ def _far_fields(acquisition: Acquisition) -> list[_FarField]:
 
 
 def _far_field(problem: Scattering) -> _FarField:
-    n, omega = problem.acquisition.grid_size, problem.omega
+    n, omega = problem.acquisition.grid_size, abs(problem.omega)
     count = 4 * math.ceil((1.25 * omega + 16) / 4)  # a multiple of 4 keeps the symmetries of the square
     step = 2 * np.pi / count
     angles = step * np.arange(count)

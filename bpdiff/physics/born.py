@@ -5,7 +5,7 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition, checked_data, checked_media, checked_shape
+from bpdiff.physics.acquisition import Acquisition, checked_data, checked_media, checked_shape, measured
 from bpdiff.physics.scattering import scattering_problems
 from bpdiff.physics.stencil import ORDERS
 from bpdiff.physics.threads import in_parallel
@@ -37,7 +37,7 @@ class Born:
         media = checked_shape(eta, self.acquisition)
         rows = media.reshape(-1, self.acquisition.grid_size**2)
         data = [[(receivers * row) @ sources.T for receivers, sources in self._fields] for row in rows]
-        return np.reshape(data, (*media.shape[:-2], *self.acquisition.data_shape))
+        return measured(self.acquisition) * np.reshape(data, (*media.shape[:-2], *self.acquisition.data_shape))
 
     def adjoint(self, data: ArrayLike) -> Float[np.ndarray, "*batch y x"]:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data."""

@@ -24,7 +24,7 @@ def solve_block(operator: Callable[[Block], Block], rhs: Block, tolerance: float
     probes = (np.exp(2j * np.pi * np.random.default_rng(0).random((2, len(rhs)))) / np.sqrt(2)).astype(np.complex64)
     solution, residual = np.zeros_like(rhs), rhs
     for _ in range(_MAX_RESTARTS):
-        solution += _cycle(operator, residual, target)
+        solution += _cycle(operator, residual, target)[0]
         if _norm(operator(probes @ solution) - probes @ rhs) <= 2 * target:
             return solution
         previous, residual = residual, rhs - operator(solution)
@@ -33,7 +33,15 @@ def solve_block(operator: Callable[[Block], Block], rhs: Block, tolerance: float
     return None
 
 
-def _cycle(operator: Callable[[Block], Block], rhs: Block, target: float) -> Block:
+def improve_block(
+    operator: Callable[[Block], Block], rhs: Block, guess: Block, tolerance: float
+) -> tuple[Block, Block]:
+    """A rough X from a guess, without restarts, and its residual rhs − operator(X)."""
+    correction, residual = _cycle(operator, rhs - operator(guess), tolerance * _norm(rhs))
+    return guess + correction, residual
+
+
+def _cycle(operator: Callable[[Block], Block], rhs: Block, target: float) -> tuple[Block, Block]:
     count, size = rhs.shape
     capacity = int(min(size, max(count, SPACE_BYTES // (16 * size)), 4096))
     # Invariant: operator(directions) = triangle @ images, with orthonormal images.
@@ -55,12 +63,12 @@ def _cycle(operator: Callable[[Block], Block], rhs: Block, target: float) -> Blo
         residual -= weights[-1] @ image
         used += len(image)
     if not used:
-        return np.zeros_like(rhs)
+        return np.zeros_like(rhs), residual
     coefficients = np.concatenate(weights, axis=1)
     for block in reversed(blocks):  # back-substitution with the unit block triangle
         rows, earlier = block.shape
         coefficients[:, :earlier] -= coefficients[:, earlier : earlier + rows] @ block
-    return coefficients @ directions[:used]
+    return coefficients @ directions[:used], residual
 
 
 def _independent_rows(block: Block, ratio: float, floor: float) -> tuple[Block, np.ndarray]:

@@ -1,14 +1,16 @@
 """The paper's noise model, and an estimate of the noise in given data."""
 
 import functools
+import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.scattering import scattering_problems
+from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.scattering import Scattering, scattering_problems
 
 Data = Complex[np.ndarray, "*batch frequency receiver source"]
 
@@ -31,10 +33,11 @@ def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | 
     return (values + scale * noise).astype(np.complex64)
 
 
-def data_std(data: Data) -> Float[np.ndarray, " frequency"]:
-    """Over all media, receivers and sources, and the real and imaginary parts together."""
-    by_frequency = np.moveaxis(data, -3, 0).reshape(data.shape[-3], -1)
-    return np.concatenate([-by_frequency.real, by_frequency.imag], axis=1).std(axis=1)
+def data_std(data: Data, mask: np.ndarray | None = None) -> Float[np.ndarray, " frequency"]:
+    """Over all media and measured pairs, and the real and imaginary parts together."""
+    kept = np.broadcast_to(True if mask is None else mask, data.shape[-3:])
+    by_frequency = (values[..., pairs].ravel() for values, pairs in zip(np.moveaxis(data, -3, 0), kept, strict=True))
+    return np.array([np.concatenate([-values.real, values.imag]).std() for values in by_frequency])
 
 
 def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch frequency"]:
@@ -44,21 +47,50 @@ def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*
     antennas are too few for any to be silent, signal leaks in and this is an upper bound.
     """
     levels = [
-        np.sqrt(np.mean(np.abs((receivers @ data[..., index, :, :] @ sources.T)[..., quiet]) ** 2, axis=-1))
-        for index, (receivers, sources, quiet) in enumerate(_quiet_modes(acquisition))
+        np.sqrt(np.mean(np.abs(quiet(data[..., index, :, :])) ** 2, axis=-1))
+        for index, quiet in enumerate(_quiet_parts(acquisition))
     ]
     return np.stack(levels, axis=-1)
 
 
-@functools.lru_cache(maxsize=3)
-def _quiet_modes(acquisition: Acquisition) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    def modes(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        vectors = np.linalg.eigh(fields.astype(complex) @ fields.conj().T)[1].conj().T.astype(np.complex64)
-        return vectors, np.abs(vectors @ fields).astype(float) ** 2
+def noise_levels(residual: Data, data: Data, acquisition: Acquisition) -> Float[np.ndarray, " frequency"]:
+    """That estimate for the residual of one measurement, or for the data themselves, as the `level` of `add_noise`."""
+    noise = estimate_noise(residual, acquisition) / np.sqrt(2)
+    return noise / np.sqrt(np.maximum(data_std(data, measured(acquisition)) ** 2 - noise**2, 1e-4 * noise**2 + 1e-30))
 
-    result = []
-    for problem in scattering_problems(acquisition, 8):
-        (receivers, receiver_power), (sources, source_power) = modes(problem.sensitivity), modes(problem.incident)
-        strength = receiver_power @ source_power.T
-        result.append((receivers, sources, strength <= np.quantile(strength, _QUIET_SHARE)))
-    return result
+
+def unexplained_share(predicted: Data, data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch"]:
+    """The part of the data's norm that neither the prediction nor white noise explains."""
+    residual, pairs = predicted - data, measured(acquisition).sum((1, 2))
+    excess = np.sum(np.abs(residual) ** 2, axis=(-2, -1)) - pairs * estimate_noise(residual, acquisition) ** 2
+    return np.sqrt(np.maximum(excess.sum(-1), 0) / np.maximum(np.sum(np.abs(data) ** 2, axis=(-3, -2, -1)), 1e-30))
+
+
+@functools.lru_cache(maxsize=3)
+def _quiet_parts(acquisition: Acquisition) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """For each frequency, a map from (..., receiver, source) to orthonormal combinations that hold little signal."""
+    problems = scattering_problems(acquisition, 8)
+    return [(_quiet_pairs if problem.measured.all() else _quiet_receivers)(problem) for problem in problems]
+
+
+def _quiet_pairs(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
+    receivers, sources = _modes(_gram(problem.sensitivity)), _modes(_gram(problem.incident))
+    strength = np.abs(receivers @ problem.sensitivity).astype(float) ** 2 @ np.abs(sources @ problem.incident).T ** 2
+    quiet = strength <= np.quantile(strength, _QUIET_SHARE)
+    return lambda data: (receivers @ data @ sources.T)[..., quiet]
+
+
+def _quiet_receivers(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
+    """Where pairs are missing, each source is taken alone with the receivers that heard it."""
+    gram, heard = _gram(problem.sensitivity), problem.measured.T
+    rows = [_modes(gram[np.ix_(some, some)])[: math.ceil(_QUIET_SHARE * some.sum())].T for some in heard]
+    return lambda data: np.concatenate([data[..., heard[at], at] @ quiet for at, quiet in enumerate(rows)], axis=-1)
+
+
+def _gram(fields: np.ndarray) -> np.ndarray:
+    return fields.astype(complex) @ fields.conj().T
+
+
+def _modes(gram: np.ndarray) -> np.ndarray:
+    """In rows, the weakest first."""
+    return np.linalg.eigh(gram)[1].conj().T.astype(np.complex64)

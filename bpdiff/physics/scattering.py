@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Complex, Float
 
 from bpdiff.physics import antennas, sparse_lu
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.green import Green
 from bpdiff.physics.krylov import solve_block
 from bpdiff.physics.threads import in_parallel
@@ -27,6 +27,7 @@ class Scattering:
     def __init__(self, acquisition: Acquisition, frequency: float, order: int) -> None:
         self.acquisition, self.order = acquisition, order
         self.omega = antennas.angular_frequency(acquisition, frequency)
+        self.measured = measured(acquisition)[acquisition.frequencies.index(frequency)]
         n = acquisition.grid_size
         self._green = Green(n, self.omega, order)
         self._transposed_green = Green(n, self.omega, order, transpose=True)
@@ -41,13 +42,13 @@ class Scattering:
 
     def data(self, eta: Medium) -> Complex[np.ndarray, "receiver source"]:
         support, currents = self._currents(eta, self.incident, False, TOLERANCE)
-        return self.sensitivity[:, support] @ currents.T
+        return self.measured * (self.sensitivity[:, support] @ currents.T)
 
     def data_by_sparse_lu(self, eta: Medium) -> Complex[np.ndarray, "receiver source"]:
         scattered = sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
         data = self.sensitivity @ (eta.ravel() * (self.incident + scattered)).T
         data[self._on_grid] = self._interpolation @ scattered.T
-        return data
+        return self.measured * data
 
     def source_fields(self, eta: Medium, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
         """The total field u_s of each source."""
@@ -56,6 +57,11 @@ class Scattering:
     def receiver_fields(self, eta: Medium, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "receiver pixel"]:
         """The adjoint field v_r of each receiver: ∂Λ[r, s]/∂η = v_r u_s, pixel by pixel."""
         return self._total_fields(eta, self.sensitivity, True, tolerance)
+
+    def scatter(self, currents: np.ndarray, transpose: bool) -> Complex[np.ndarray, "field pixel"]:
+        """The fields that currents η·u radiate, in single precision: good to 1e-3 at worst."""
+        green, n = self._transposed_green if transpose else self._green, self.acquisition.grid_size
+        return green.apply(currents.reshape(-1, n, n), precise=False).reshape(currents.shape)
 
     def _total_fields(self, eta: Medium, waves: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         support, currents = self._currents(eta, waves, transpose, tolerance)

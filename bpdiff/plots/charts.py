@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.plots.figures import COLOURS, panels
+from bpdiff.plots.figures import COLOURS, label_axes, length_scale, panels
 
 
 def plot_calibration(nominal: np.ndarray, reached: np.ndarray, ax: Any = None) -> Figure:
@@ -21,12 +21,14 @@ def plot_calibration(nominal: np.ndarray, reached: np.ndarray, ax: Any = None) -
 def plot_layout(acquisition: Acquisition, ax: Any = None) -> Figure:
     """Plane waves are drawn where they come from, and far-field receivers in their direction."""
     figure, ((ax,),) = panels(1, 1, ax, (5.2, 5.2))
-    width = acquisition.width
+    scale, unit = length_scale(acquisition)
+    width = scale * acquisition.width
     ax.fill(width / 2 * np.array([-1, 1, 1, -1]), width / 2 * np.array([-1, -1, 1, 1]), color="0.9", label="imaged")
-    sources = np.array(acquisition.sources) * (-0.9 * width if acquisition.source_kind == "plane" else 1)
-    receivers = np.array(acquisition.receivers) * (width if acquisition.receiver_kind == "far" else 1)
+    sources = np.array(acquisition.sources) * (-0.9 * width if acquisition.source_kind == "plane" else scale)
+    receivers = np.array(acquisition.receivers) * (width if acquisition.receiver_kind == "far" else scale)
     ax.plot(*receivers.T, ".", color=COLOURS[0], label=f"{acquisition.receiver_kind} receivers")
     ax.plot(*sources.T, "^", color=COLOURS[1], label=f"{acquisition.source_kind} sources")
-    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.set(aspect="equal")
+    label_axes(ax, unit)
     figure.legend(loc="outside upper center", ncols=3)
     return figure

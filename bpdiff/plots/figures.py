@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bpdiff import files
+from bpdiff.physics.acquisition import Acquisition
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
@@ -34,6 +35,16 @@ def panels(
     figure, grid = ax.figure, ax.get_subplotspec().subgridspec(rows, columns)
     ax.remove()
     return figure, grid.subplots(squeeze=False)
+
+
+def length_scale(acquisition: Acquisition) -> tuple[float, str]:
+    """The factor and the unit for the axes. A region of less than a metre is drawn in millimetres."""
+    return (1e3, "mm") if acquisition.length_unit == "m" and acquisition.width < 1 else (1.0, acquisition.length_unit)
+
+
+def label_axes(ax: Any, unit: str) -> None:
+    ax.set_xlabel(f"x ({unit})" if unit else "x", parse_math=False)
+    ax.set_ylabel(f"y ({unit})" if unit else "y", parse_math=False)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import scipy.constants
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.plots.figures import panels
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.plots.figures import label_axes, length_scale, panels
 
 Image = Float[np.ndarray, "y x"]
 
@@ -16,8 +18,9 @@ def select(media: Float[np.ndarray, "*batch y x"], index: int) -> Image:
     return media if media.ndim == 2 else media.reshape(-1, *media.shape[-2:])[index]
 
 
-def show(ax: Any, image: Image, coordinates: np.ndarray, title: str, limits: tuple, colours: str = "viridis") -> None:
-    edge = coordinates[-1] + (coordinates[1] - coordinates[0]) / 2
+def show(ax: Any, image: Image, acquisition: Acquisition, title: str, limits: tuple, colours: str = "viridis") -> None:
+    scale, unit = length_scale(acquisition)
+    edge = scale * acquisition.width / 2 * (1 + 1 / (acquisition.grid_size - 1))
     shown = ax.imshow(
         image,
         colours,
@@ -27,45 +30,52 @@ def show(ax: Any, image: Image, coordinates: np.ndarray, title: str, limits: tup
         vmax=limits[1],
         interpolation="nearest",
     )
-    ax.set(xlabel="x", ylabel="y")
+    label_axes(ax, unit)
     ax.set_title(title, fontsize="medium", parse_math=False)
     ax.figure.colorbar(shown, ax=ax, shrink=0.85)
 
 
-def show_error(ax: Any, image: Image, truth: Image, coordinates: np.ndarray, name: str) -> None:
+def show_error(ax: Any, image: Image, truth: Image, acquisition: Acquisition, name: str) -> None:
     limit = np.abs(image - truth).max() or 1.0
     title = f"{name} − truth (RRMSE {rrmse(image[None], truth):.1%})"
-    show(ax, image - truth, coordinates, title, (-limit, limit), "RdBu_r")
+    show(ax, image - truth, acquisition, title, (-limit, limit), "RdBu_r")
 
 
 def plot_posterior(
-    samples: Float[np.ndarray, "sample y x"], truth: Image | None, coordinates: np.ndarray, ax: Any = None
+    samples: Float[np.ndarray, "sample y x"], truth: Image | None, acquisition: Acquisition, ax: Any = None
 ) -> Figure:
     if len(samples) == 1:
-        return plot_estimate(samples[0], truth, coordinates, ax)
-    mean, columns = samples.mean(0), 2 if truth is None else 3
-    images = {} if truth is None else {"True η": truth}
-    images |= {"Sample 1": samples[0], "Sample 2": samples[1], f"Mean of {len(samples)} samples": mean}
-    limits = _limits(*images.values())
-    figure, axes = panels(2, columns, ax)
+        return plot_estimate(samples[0], truth, acquisition, ax)
+    mean, (name, offset) = samples.mean(0), _quantity(acquisition)
+    images = {} if truth is None else {f"True {name}": truth}
+    images |= {"Sample 1": samples[0], "Sample 2": samples[1], f"Mean {name} of {len(samples)}": mean}
+    limits = _limits(offset, *images.values())
+    figure, axes = panels(2, 2 if truth is None else 3, ax)
     for panel, (title, image) in zip(axes.flat, images.items(), strict=False):
-        show(panel, image, coordinates, title, limits)
-    show(axes[1, 1], samples.std(0), coordinates, "Standard deviation", (0, None), "magma")
+        show(panel, image + offset, acquisition, title, limits)
+    show(axes[1, 1], samples.std(0), acquisition, "Standard deviation", (0, None), "magma")
     if truth is not None:
-        show_error(axes[1, 2], mean, truth, coordinates, "Mean")
+        show_error(axes[1, 2], mean, truth, acquisition, "Mean")
     return figure
 
 
-def plot_estimate(eta: Image, truth: Image | None, coordinates: np.ndarray, ax: Any = None) -> Figure:
+def plot_estimate(eta: Image, truth: Image | None, acquisition: Acquisition, ax: Any = None) -> Figure:
+    name, offset = _quantity(acquisition)
     figure, (axes,) = panels(1, 1 if truth is None else 3, ax)
     if truth is None:
-        show(axes[0], eta, coordinates, "Estimate of η", _limits(eta))
+        show(axes[0], eta + offset, acquisition, f"Estimate of {name}", _limits(offset, eta))
     else:
-        show(axes[0], truth, coordinates, "True η", _limits(eta, truth))
-        show(axes[1], eta, coordinates, "Estimate", _limits(eta, truth))
-        show_error(axes[2], eta, truth, coordinates, "Estimate")
+        show(axes[0], truth + offset, acquisition, f"True {name}", _limits(offset, eta, truth))
+        show(axes[1], eta + offset, acquisition, "Estimate", _limits(offset, eta, truth))
+        show_error(axes[2], eta, truth, acquisition, "Estimate")
     return figure
 
 
-def _limits(*images: Image) -> tuple[float, float]:
-    return float(np.min(images)), float(np.max(images))
+def _quantity(acquisition: Acquisition) -> tuple[str, float]:
+    """What is drawn, and how much that exceeds η. For waves at the speed of light, 1 + η is the permittivity."""
+    is_light = acquisition.length_unit == "m" and abs(acquisition.wave_speed / scipy.constants.c - 1) < 1e-3
+    return ("permittivity", 1.0) if is_light else ("η", 0.0)
+
+
+def _limits(offset: float, *images: Image) -> tuple[float, float]:
+    return offset + float(np.min(images)), offset + float(np.max(images))

@@ -38,7 +38,10 @@ class Cost:
 def training_cost(run: Run) -> Cost:
     acquisition, batch = run.data.acquisition, max(1, run.train.batch_size // jax.device_count())
     net = Net(run.model, acquisition)
-    inputs = INPUT_KINDS[run.model.reads].prepare(np.zeros((1, *acquisition.data_shape), np.complex64), acquisition)
+    if run.model.reads == "evidence":
+        inputs = np.ones((1, net.latent.channels, acquisition.grid_size, acquisition.grid_size), np.float32)
+    else:
+        inputs = INPUT_KINDS[run.model.reads].prepare(np.zeros((1, *acquisition.data_shape), np.complex64), acquisition)
 
     def forward(weights: dict[str, Any], inputs: jax.Array) -> jax.Array:
         own = with_weights(net, weights)

@@ -22,15 +22,25 @@ class Targets(NamedTuple):
     noise: Float[Array, "batch y x"] | None
 
 
-def loss_and_gradient(net: Net, weights: Weights, inputs: Array, targets: Targets) -> tuple[Array, Weights]:
-    """The latent takes the whole batch, since most of its work is on its weights. The network takes single images."""
+def loss_and_gradient(
+    net: Net, weights: Weights, inputs: Array, targets: Targets, root: bool = False
+) -> tuple[Array, Weights]:
+    """The latent takes the whole batch, since most of its work is on its weights. The network takes single images.
+
+    With `root`, an image counts by the root of its loss, so that the noisiest data do not drown the rest.
+    """
+
+    def image_loss(network: Network, latent: Array, target: Targets) -> Float[Array, ""]:
+        loss = _image_loss(network, latent, target)
+        return jnp.sqrt(loss + 1e-6) if root else loss
+
     net = with_weights(net, weights)
     latents, pull_back = jax.vjp(lambda latent: latent(inputs), net.latent)
     count = len(latents)
     if backend.forms().one_image_at_a_time:
 
         def accumulate(total: Any, example: Any) -> tuple[Any, Any]:
-            loss, (gradient, latent_gradient) = jax.value_and_grad(_image_loss, (0, 1))(net.network, *example)
+            loss, (gradient, latent_gradient) = jax.value_and_grad(image_loss, (0, 1))(net.network, *example)
             return jax.tree.map(jnp.add, total, gradient), (loss, latent_gradient)
 
         zeros = jax.tree.map(jnp.zeros_like, net.network)
@@ -39,7 +49,7 @@ def loss_and_gradient(net: Net, weights: Weights, inputs: Array, targets: Target
     else:
 
         def batch_loss(network: Network, latents: Array) -> Array:
-            return jax.vmap(_image_loss, (None, 0, 0))(network, latents, targets).sum()
+            return jax.vmap(image_loss, (None, 0, 0))(network, latents, targets).sum()
 
         loss, (network_gradient, latent_gradients) = jax.value_and_grad(batch_loss, (0, 1))(net.network, latents)
     parts = {"latent": pull_back(latent_gradients)[0], "network": network_gradient}

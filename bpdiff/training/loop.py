@@ -9,14 +9,17 @@ import numpy as np
 
 from bpdiff import files
 from bpdiff.models.inputs import Statistics
-from bpdiff.models.model import MODEL_FILE, Model, load_model, save_model
+from bpdiff.models.model import Model, load_model, save_model
 from bpdiff.models.sampling import SamplingEngine
+from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nets.architecture import Net
 from bpdiff.training import checkpoints, cluster, run_data, workdir
-from bpdiff.training.examples import Examples
+from bpdiff.training.examples import Examples, SurrogateExamples
 from bpdiff.training.reporter import Reporter, diverged
 from bpdiff.training.settings import Run
 from bpdiff.training.step import TrainState, initial_state, make_step
+from bpdiff.training.trust import with_trust
+from bpdiff.training.validation import Validation
 
 
 def train(run: Run, folder: Path, show_progress: bool = True) -> Model:
@@ -30,8 +33,9 @@ def train(run: Run, folder: Path, show_progress: bool = True) -> Model:
         if leader:
             workdir.claim(folder, run)
         cluster.wait_for_all("claimed")
-        training, validation = given or run_data.generated_data(run, folder / "data", show_progress and leader)
-        examples = Examples(training, run, folder / "inputs.h5")
+        training, held_out = given or run_data.generated_data(run, folder / "data", show_progress and leader)
+        validation = held_out and Validation(held_out, run.model.reads, folder, show_progress)
+        examples = run_data.examples_of(run, training, folder / "inputs.h5")
         start, state = 0, initial_state(net, run.train)
         if leader:
             start, state = checkpoints.restore_latest(folder / "checkpoints", state)
@@ -45,13 +49,15 @@ def train(run: Run, folder: Path, show_progress: bool = True) -> Model:
             _optimise(run, net, model._statistics, examples, int(start), state, reporter)
         elif leader and not (folder / MODEL_FILE).exists():
             save_model(model, folder / MODEL_FILE)
+        if leader and isinstance(examples, SurrogateExamples) and validation and not load_model(folder)._calibration:
+            save_model(with_trust(load_model(folder), examples, validation), folder / MODEL_FILE)
         cluster.wait_for_all("trained")
         if leader:
             (folder / "inputs.h5").unlink(missing_ok=True)
     return load_model(folder)
 
 
-def _statistics(folder: Path, examples: Examples) -> Statistics:
+def _statistics(folder: Path, examples: Examples | SurrogateExamples) -> Statistics:
     path = folder / "statistics.h5"
     if not path.exists():
         measured = examples.statistics()
@@ -70,7 +76,7 @@ def _optimise(
     run: Run,
     net: Net,
     statistics: Statistics,
-    examples: Examples,
+    examples: Examples | SurrogateExamples,
     start: int,
     state: TrainState,
     reporter: Reporter | None,

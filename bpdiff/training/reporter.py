@@ -7,17 +7,19 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.model import MODEL_FILE, Model, save_model
+from bpdiff.models.model import Model, SamplingOptions, draw_samples, save_model
+from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.plots.figures import save_figure
+from bpdiff.plots.images import plot_posterior
 from bpdiff.progress import progress_bar, say
 from bpdiff.training import checkpoints, cluster, workdir
 from bpdiff.training.optimizers import learning_rate
 from bpdiff.training.settings import Run
 from bpdiff.training.step import TrainState
+from bpdiff.training.validation import Validation
 
 _VALIDATION_MEDIA, _VALIDATION_SAMPLES = 16, 2
 
@@ -31,7 +33,7 @@ def diverged(step: int) -> BpdiffError:
 
 class Reporter:
     def __init__(
-        self, run: Run, folder: Path, model: Model, validation: Measurements | None, start: int, show_progress: bool
+        self, run: Run, folder: Path, model: Model, validation: Validation | None, start: int, show_progress: bool
     ) -> None:
         self._settings, self._folder, self._model, self._validation = run.train, folder, model, validation
         self._log, self._began = workdir.MetricsLog(folder, start), time.monotonic()
@@ -69,13 +71,11 @@ class Reporter:
     def _validate(self, model: Model, step: int) -> float | None:
         if self._validation is None:
             return None
-        indices = range(min(self._validation.count, _VALIDATION_MEDIA))
-        media, posterior = (
-            self._validation.media(indices),
-            model.sample(self._validation.data(indices), _VALIDATION_SAMPLES),
-        )
-        save_figure(posterior.plot(media), self._folder / "pictures" / f"step_{step:06d}.png")
-        error = float(np.nanmean(rrmse(posterior.samples, blur(media, model.blur))))
+        samples = draw_samples(model, self._validation.inputs(_VALIDATION_MEDIA), SamplingOptions(_VALIDATION_SAMPLES))
+        truth = blur(self._validation.measurements.media(range(len(samples))), model.blur)
+        figure = plot_posterior(samples[0], truth[0], model.acquisition)
+        save_figure(figure, self._folder / "pictures" / f"step_{step:06d}.png")
+        error = float(np.nanmean(rrmse(samples, truth)))
         if self._verbose:
             say(f"Step {step:,}: validation RRMSE {error:.2%}")
         return error

@@ -3,6 +3,7 @@
 import dataclasses
 
 from bpdiff.data.recipe import Recipe
+from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 from bpdiff.nets.architecture import Architecture
 
@@ -21,6 +22,8 @@ class TrainSettings:
     warmup: float = 0.05
     ema_decay: float = 0.999
     augment: bool = False
+    loss: str = "squared"
+    noise_levels: str = "tangent"
     seed: int = 0
     log_every: int = 50
     checkpoint_every: int = 250
@@ -31,6 +34,8 @@ class TrainSettings:
             require_integer(f"train.{name}", getattr(self, name))
         require_integer("train.seed", self.seed, 0)
         require_choice("optimizer", self.optimizer, ("adam", "muon"))
+        require_choice("loss", self.loss, ("squared", "root"))
+        require_choice("train.noise_levels", self.noise_levels, TRAINING_LEVELS)
         require_choice("schedule", self.schedule, ("cosine", "staircase"))
         for name in ("learning_rate", "initial_learning_rate", "final_learning_rate"):
             require_positive(f"train.{name}", getattr(self, name), or_zero=name != "learning_rate")

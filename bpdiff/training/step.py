@@ -10,7 +10,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from bpdiff.diffusion.schedule import training_levels
+from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.nets.architecture import Net, named_weights
 from bpdiff.training.gradients import Targets, Weights, loss_and_gradient
 from bpdiff.training.optimizers import optimizer
@@ -36,7 +36,7 @@ def make_step(
     update = optimizer(settings).update
 
     def on_device(weights: Weights, inputs: Array, targets: Targets) -> tuple[Array, Weights]:
-        return jax.lax.pmean(loss_and_gradient(net, weights, inputs, targets), "batch")
+        return jax.lax.pmean(loss_and_gradient(net, weights, inputs, targets, settings.loss == "root"), "batch")
 
     whole, split = PartitionSpec(), PartitionSpec("batch")
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False)
@@ -45,7 +45,8 @@ def make_step(
         targets = Targets(clean, None, None)
         if not regression:
             level_key, noise_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), number))
-            targets = Targets(clean, training_levels(level_key, len(clean)), jax.random.normal(noise_key, clean.shape))
+            levels = TRAINING_LEVELS[settings.noise_levels](level_key, len(clean))
+            targets = Targets(clean, levels, jax.random.normal(noise_key, clean.shape))
         loss, gradient = sharded(state.weights, inputs, targets)
         changes, moments = update(gradient, state.optimizer, state.weights)
         weights = optax.apply_updates(state.weights, changes)

@@ -61,8 +61,29 @@ _QUICK = flatten(
     }
 )
 _QUICK_MODEL = {"model.latent": "fbp", "model.network": "unet", "train.optimizer": "muon", "train.learning_rate": 8e-3}
+# Ours. Its training pairs need no solve, and its validation data come from another stencil than its inversion's.
+_GAUSS_NEWTON = flatten(
+    {
+        "data": {"num_train": 0, "num_validation": 24, "num_test": 100, "order": 6},
+        "model": {"latent": "gauss_newton", "network": "unrolled"},
+        "train": {
+            "num_steps": 6000,
+            "batch_size": 8,
+            "optimizer": "muon",
+            "learning_rate": 6e-3,
+            "warmup": 0.02,
+            "ema_decay": 0.99,
+            "loss": "root",
+            "noise_levels": "logarithmic",
+            "checkpoint_every": 500,
+            "validate_every": 2000,
+        },
+    }
+)
+_QUICK_GAUSS_NEWTON = {"data.num_train": 0, "data.num_validation": 8, "data.num_test": 8, "train.num_steps": 500}
 # With one of the paper's models, `quick` keeps its latent and thins its network.
 _THINNED = {"model.width": 32, "model.depth": 2}
+_MODELS = PAPER_MODELS | {"gauss_newton": _GAUSS_NEWTON}
 
 
 def default_config() -> ConfigDict:
@@ -89,15 +110,17 @@ def make_config(
     """
     names, own = [name.strip() for name in variants.split(",") if name.strip()], own or {}
     for name in names:
-        require_choice("variant", name, dict.fromkeys(["quick", *PAPER_MODELS, *own]))
-    models = [name for name in names if name in PAPER_MODELS]
+        require_choice("variant", name, dict.fromkeys(["quick", *_MODELS, *own]))
+    models = [name for name in names if name in _MODELS]
     if len(models) > 1:
         raise BpdiffError(f"The variants name {len(models)} models: {', '.join(models)}. Choose one.")
-    changes = dict(fields or {}) | (PAPER_MODELS[models[0]] if models else {})
-    if "quick" in names:
+    changes = dict(fields or {}) | (_MODELS[models[0]] if models else {})
+    if "quick" in names and models != ["gauss_newton"]:
         changes |= _QUICK | (_THINNED if models else _QUICK_MODEL)
     for name in names:
         changes |= own.get(name, {})
+    if "quick" in names and models == ["gauss_newton"]:
+        changes |= _QUICK_GAUSS_NEWTON
     config = default_config().lock()
     for name, value in changes.items():
         require_choice("config field", name, flatten(config.to_dict()))

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import io
 from pathlib import Path
 from typing import Any
 
@@ -58,8 +57,4 @@ class MetricsLog:
 
     def add(self, **row: float | None) -> None:
         self._rows.append(row)
-        text = io.StringIO()
-        writer = csv.DictWriter(text, _COLUMNS, extrasaction="ignore", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self._rows)
-        files.write_text(self._path, text.getvalue())
+        files.write_csv(self._path, _COLUMNS, self._rows)

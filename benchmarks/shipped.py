@@ -1,0 +1,112 @@
+"""The figures of the shipped models, on test media with seed 0. The data are of order 6, the inversion of order 8.
+
+Name some of the tables to make only those. The first run takes an hour on two cores, most of it for 1,150 inversions.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import numpy as np
+
+import bpdiff
+from benchmarks import plain_solver
+from benchmarks.cases import ACQUISITIONS, Case
+from benchmarks.timing import in_turns
+from bpdiff.media.blur import blur
+from bpdiff.metrics.pointwise import coverage, rrmse, spread
+from bpdiff.models.model import SamplingOptions, draw_samples
+
+FAMILIES = ("squares", "triangles", "shepp_logan")
+load_model = functools.cache(bpdiff.load_model)
+
+
+def drawn(model: str, case: Case, cache: Path, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Samples and the truth, both blurred. The "model" gauss_newton is the estimate alone."""
+    evidence, truth = case.evidence(cache), blur(case.media(), 0.5)
+    if model == "gauss_newton":
+        return blur(evidence[:, :1], 0.5), truth
+    return draw_samples(load_model(model), evidence, SamplingOptions(count)), truth
+
+
+def percent(values: np.ndarray, digits: int = 2, median: bool = True) -> str:
+    mean = f"{100 * values.mean():.{digits}f} ± {100 * values.std(ddof=1) / np.sqrt(len(values)):.{digits}f}"
+    return f"{mean} ({100 * np.median(values):.{digits}f})" if median else mean
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def accuracy(cache: Path) -> None:
+    row("RRMSE (%)", "noise", *FAMILIES)
+    for model in ("own", "general", "gauss_newton"):
+        for noise in (0, 0.1, 0.4):
+            pairs = (drawn(name if model == "own" else model, Case(name, noise, 100), cache, 2) for name in FAMILIES)
+            row(model, f"{noise:.0%}", *(percent(rrmse(*pair)) for pair in pairs))
+
+
+def error_bars(cache: Path) -> None:
+    row("coverage (%)", *FAMILIES)
+    for noise in (0, 0.2):
+        pairs = (drawn(name, Case(name, noise, 40), cache, 32) for name in FAMILIES)
+        row(f"{noise:.0%}", *(percent(coverage(*pair), 1, median=False) for pair in pairs))
+
+
+def novelty(cache: Path) -> None:
+    """By the distance from the training media, which is what sets `novelty` wherever the data are fitted."""
+    row("model", "AUROC at 0, 10, 40% noise", "alarms on its own", "alarms on the others")
+    for name in FAMILIES:
+        distance, columns = load_model(name)._familiarity.distance, []
+        for noise in (0, 0.1, 0.4):
+            scores = {family: distance(Case(family, noise, 100).evidence(cache)) for family in FAMILIES}
+            own, others = scores.pop(name), np.concatenate([*scores.values()])
+            columns.append([f"{np.mean(others[:, None] > own):.3f}", *(f"{np.mean(s > 1):.0%}" for s in (own, others))])
+        row(name, *(", ".join(column) for column in zip(*columns, strict=True)))
+
+
+def unseen(cache: Path) -> None:
+    row("RRMSE (%)", "media", "gauss_newton", "a sample of general", "the mean of 16", "coverage (%)")
+    for case in (Case("letters", 0, 20), Case("mri", 0, 20)):
+        samples, truth = drawn("general", case, cache, 16)
+        errors = (rrmse(some, truth) for some in (drawn("gauss_newton", case, cache, 1)[0], samples, _mean(samples)))
+        row(case.kind, len(truth), *map(percent, errors), percent(coverage(samples, truth), 1, median=False))
+
+
+def acquisitions(cache: Path) -> None:
+    row("acquisition", "gauss_newton (%)", "general (%)", "spread (×10⁻³)", "coverage (%)")
+    for name in ACQUISITIONS:
+        case = Case("mixed", 0.1, 18, name)
+        samples, truth = drawn("general", case, cache, 32)
+        errors = (percent(rrmse(some, truth), 1) for some in (drawn("gauss_newton", case, cache, 1)[0], samples))
+        row(name, *errors, f"{1e3 * spread(samples).mean():.1f}", percent(coverage(samples, truth), 1, median=False))
+
+
+def cost(cache: Path) -> None:
+    row("family", "eight samples", "one plain simulation", "ratio", "first call", "peak GB")
+    for name in FAMILIES:
+        eta, model = Case(name, 0, 1).media()[0], load_model(name)
+        sample = functools.partial(model.sample, bpdiff.simulate(eta, order=6), 8)
+        plain, ours = in_turns(functools.partial(plain_solver.simulate, eta, model.acquisition), sample, rounds=2)
+        slow, fast = (np.median([run.seconds for run in runs[1:]]) for runs in (plain, ours))
+        peak = max(run.peak_bytes for run in ours) / 1e9
+        row(name, f"{fast:.1f} s", f"{slow:.1f} s", f"{fast / slow:.2f}", f"{ours[0].seconds:.1f} s", f"{peak:.1f}")
+
+
+def _mean(samples: np.ndarray) -> np.ndarray:
+    return samples.mean(1, keepdims=True)
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (accuracy, error_bars, novelty, unseen, acquisitions, cost)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
+    parser.add_argument("--cache", type=Path, default=Path("results/evidence"), help="empty it when the solver changes")
+    flags = parser.parse_args()
+    for name in flags.tables:
+        tables[name](flags.cache)
+        print()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""The geometry file: the arguments of `Acquisition` in TOML, for data that do not state their own."""
+
+import inspect
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bpdiff import files
+from bpdiff.data.text_table import read_text
+from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
+from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition
+
+_MAX_BYTES = 2**20
+_FEWEST_WAVELENGTHS = 0.01  # across the square, at the highest frequency
+
+
+def read_geometry(path: Path, **known: Any) -> Acquisition:
+    """`known` are arguments that the data or the user's flags give, which win over the file's."""
+    files.require_exists(path)
+    if path.stat().st_size > _MAX_BYTES or (text := read_text(path)) is None:
+        raise BpdiffError(f"{path} is not a geometry file, which is TOML text of 1 MB at most. Check the path.")
+    try:
+        fields = {name.lower(): value for name, value in tomllib.loads(text).items()}
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise BpdiffError(f"{path} is not valid TOML: {error}. Write lines such as: width = 0.15") from None
+    try:
+        for name in fields:
+            require_choice("key", name, inspect.signature(Acquisition).parameters)
+        for name in ("sources", "receivers"):
+            if isinstance(fields.get(name), dict):
+                fields[name] = _arc(name, fields[name])
+        acquisition = Acquisition(**fields | {name: value for name, value in known.items() if value is not None})
+    except BpdiffError as error:
+        raise BpdiffError(f"{path}: {error}") from None
+    except (TypeError, ValueError) as error:
+        raise BpdiffError(
+            f"{path} has a value of the wrong form ({error}). Give numbers, and rows of [x, y]."
+        ) from None
+    if (wavelengths := acquisition.frequencies[-1] * acquisition.width / acquisition.wave_speed) < _FEWEST_WAVELENGTHS:
+        raise BpdiffError(
+            f"By {path}, the imaged square is only {wavelengths:.1g} wavelengths wide. Give frequency, width and "
+            "wave_speed in matching units: hertz with metres a second, or gigahertz with a speed of 0.2998."
+        )
+    return acquisition
+
+
+def _arc(name: str, given: dict[str, Any]) -> np.ndarray:
+    """Evenly spaced antennas. The angles are in degrees from the x axis."""
+    for key in given:
+        require_choice(f"key of {name}", key, ("count", "radius", "start", "step"))
+    count, radius = given.get("count"), given.get("radius", 1.0)
+    require_integer(f"{name}.count", count, 1, MAX_ANTENNAS)
+    require_positive(f"{name}.radius", radius)
+    angles = np.radians(given.get("start", 0) + given.get("step", 360 / given["count"]) * np.arange(given["count"]))
+    return radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)

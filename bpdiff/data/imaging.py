@@ -1,0 +1,50 @@
+"""What a user may say about data beyond their path: where the antennas were, and what to image."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bpdiff.data.measurements import Measurements
+from bpdiff.errors import BpdiffError, require_integer, require_positive
+from bpdiff.physics.acquisition import MAX_GRID_SIZE
+
+
+@dataclasses.dataclass(frozen=True)
+class Imaging:
+    """None leaves the choice to the file or its reader. `width` and `frequencies` are in the units of the data."""
+
+    geometry: Path | None = None
+    width: float | None = None
+    grid_size: int | None = None
+    frequencies: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.width is not None:
+            require_positive("width", self.width)
+        if self.grid_size is not None:
+            require_integer("grid_size", self.grid_size, 8, MAX_GRID_SIZE)
+
+    def kept(self, available: Sequence[float] | np.ndarray) -> list[int]:
+        """The indices of the chosen frequencies."""
+        if self.frequencies is None:
+            return list(range(len(available)))
+        matches = np.isclose(np.reshape(self.frequencies, (-1, 1)), available, rtol=1e-5, atol=0)
+        if not matches.size or not matches.any(1).all():
+            raise BpdiffError(
+                f"The frequencies {listed(self.frequencies)} are asked for, and the data have {listed(available)}. "
+                "Choose from those."
+            )
+        return np.flatnonzero(matches.any(0)).tolist()
+
+    def applied_to(self, measurements: Measurements) -> Measurements:
+        """On another square or grid, the true media no longer apply."""
+        chosen = measurements.at_frequencies(self.kept(measurements.acquisition.frequencies))
+        have = chosen.acquisition
+        wanted = dataclasses.replace(have, width=self.width or have.width, grid_size=self.grid_size or have.grid_size)
+        return chosen if wanted == have else dataclasses.replace(chosen, acquisition=wanted, read_media=None)
+
+
+def listed(numbers: Sequence[float] | np.ndarray) -> str:
+    return ", ".join(f"{number:g}" for number in np.ravel(numbers))

@@ -1,0 +1,68 @@
+"""Quadratic problems whose Hessian is close to a convolution. Spectra are in the layout of `rfft2`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from jaxtyping import Bool, Float
+
+Image = Float[np.ndarray, "y x"]
+Spectrum = Float[np.ndarray, "y half"]
+Operator = Callable[[Image], Image]
+
+
+def filtered(image: Image, spectrum: Spectrum) -> Image:
+    return scipy.fft.irfft2(scipy.fft.rfft2(image) * spectrum, image.shape[-2:])
+
+
+def kernel_spectrum(kernel: Float[np.ndarray, "3 3"], n: int) -> Spectrum:
+    """Of a symmetric kernel on a periodic grid."""
+    return scipy.fft.rfft2(np.roll(np.pad(kernel, (0, n - 3)), -1, (0, 1))).real
+
+
+def factorised(matrix: Float[np.ndarray, "point point"], kernel: Image, region: Bool[np.ndarray, "y x"]) -> Operator:
+    """Inverts `matrix` plus the convolution with a 3×3 `kernel`, on the pixels of `region`. Overwrites `matrix`.
+
+    Only its lower triangle is read.
+    """
+    index = np.full(region.shape, -1)
+    index[region] = np.arange(len(matrix))
+    for (down, right), weight in np.ndenumerate(kernel):
+        neighbour = np.roll(index, (down - 1, right - 1), (0, 1))[region]
+        matrix[index[region][neighbour >= 0], neighbour[neighbour >= 0]] += weight
+    factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+
+    def solve(rhs: Image) -> Image:
+        solution = np.zeros_like(rhs)
+        solution[region] = scipy.linalg.blas.strsv(factor, scipy.linalg.blas.strsv(factor, rhs[region], trans=1))
+        return solution
+
+    return solve
+
+
+class RecyclingSolver:
+    """Solves A x = b for a b that keeps changing, at one product with A a call.
+
+    It is preconditioned conjugate gradients that keeps every direction, so what one b taught serves the next.
+    `spectrum` is that of a convolution that resembles A.
+    """
+
+    def __init__(self, operator: Operator, spectrum: Spectrum, calls: int) -> None:
+        self._operator, self._inverse, self._used = operator, (1 / spectrum).astype(np.float32), 0
+        self._directions, self._images = np.empty((2, calls, len(spectrum) ** 2), np.float32)
+
+    def __call__(self, rhs: Image) -> Image:
+        directions, images, flat = self._directions[: self._used], self._images[: self._used], rhs.ravel()
+        weights = directions @ flat
+        solution = weights @ directions
+        direction = filtered((flat - weights @ images).reshape(rhs.shape), self._inverse).ravel()
+        direction -= (images @ direction) @ directions
+        if (size := np.abs(direction).max()) > 1e-6 * np.abs(solution).max():
+            direction /= size
+            image = self._operator(direction.reshape(rhs.shape)).ravel()
+            length = np.sqrt(direction @ image)
+            self._directions[self._used], self._images[self._used] = direction / length, image / length
+            self._used += 1
+            solution += direction * ((direction @ flat - image @ solution) / length**2)
+        return solution.reshape(rhs.shape)

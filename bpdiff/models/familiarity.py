@@ -1,0 +1,62 @@
+"""How far a Gauss–Newton estimate lies from those that a model was trained on.
+
+The samples cannot tell, since they agree with the data whatever the medium. So a few statistics of the estimate are
+compared with a Gaussian fitted to the training pairs. Its mean follows the noise level, so noise alone is familiar.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Float
+
+from bpdiff.inversion.evidence import Evidence
+
+Inputs = Float[np.ndarray, "medium channel y x"]
+
+_LEAST_SPREAD = 0.05  # of each statistic
+_TYPICAL_SHARE, _MARGIN = 0.995, 1.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Familiarity:
+    trend: list[list[float]]  # from powers of the log signal-to-noise ratio to the statistics' means
+    whitening: list[list[float]]
+
+    @classmethod
+    def fit(cls, training: Inputs, validation: Inputs) -> "Familiarity":
+        """Scaled so that the validation media, and nearly all the training ones, lie at a distance below 1."""
+        powers, statistics = _describe(training)
+        trend = np.linalg.lstsq(powers, statistics, rcond=1e-4)[0]
+        residuals = statistics - powers @ trend
+        covariance = residuals.T @ residuals / len(training) + _LEAST_SPREAD**2 * np.eye(statistics.shape[1])
+        whitening = np.linalg.cholesky(np.linalg.inv(covariance))
+        distance = cls(trend.tolist(), whitening.tolist()).distance
+        limit = _MARGIN * max(np.quantile(distance(training), _TYPICAL_SHARE), distance(validation).max(), 1)
+        return cls(trend.tolist(), (whitening / limit).tolist())
+
+    def distance(self, inputs: Inputs) -> Float[np.ndarray, " medium"]:
+        powers, statistics = _describe(inputs)
+        return np.linalg.norm((statistics - powers @ np.array(self.trend)) @ np.array(self.whitening), axis=1)
+
+
+def _describe(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    powers, statistics = [], []
+    for evidence in (Evidence(*channels.astype(float)) for channels in inputs):
+        eta = scipy.ndimage.gaussian_filter(evidence.estimate, 1) + 1e-9
+        (down, right), power, grid = np.gradient(eta), np.mean(eta**2), np.linspace(-1, 1, len(eta))
+        slope = np.mean(down**2 + right**2) + 1e-9 * power
+        ratio = np.clip(np.log10(power * evidence.typical_precision[0, 0] / evidence.unit[0, 0] ** 2), -1, 4)
+        powers.append(ratio ** np.arange(3))
+        statistics.append(
+            [
+                np.log(np.abs(eta).max()),
+                np.log(power / np.abs(eta).max() ** 2) / 2,
+                np.log(np.mean(np.abs(eta)) ** 2 / power),  # the area that it fills
+                np.log(slope / power) / 2,
+                4 * np.mean(np.abs(down * right)) / slope,  # how many edges are oblique
+                4 * np.mean(np.minimum(eta, 0) ** 2) / power,
+                2 * np.sqrt(np.mean(eta**2 * np.add.outer(grid**2, grid**2)) / power),  # how far out it lies
+            ]
+        )
+    return np.array(powers), np.array(statistics)

@@ -1,0 +1,21 @@
+"""Finding a model by its path or by the name of one that comes with the package."""
+
+from pathlib import Path
+
+from bpdiff.errors import BpdiffError
+
+MODEL_FILE = "model.h5"
+SHIPPED = ("squares", "triangles", "shepp_logan", "general")
+
+
+def find_model(path: Path) -> Path:
+    """The file. A user's own model of the same name wins, and any other folder of that name does not."""
+    own = path / MODEL_FILE if path.is_dir() else path
+    if own.exists():
+        return own
+    if str(path) in SHIPPED:
+        return Path(__file__).with_name("weights") / f"{path}.h5"
+    raise BpdiffError(
+        f"There is no model at {own}. Check the path, let its training run on, or name a shipped one: "
+        f"{', '.join(SHIPPED)}."
+    )

@@ -1,0 +1,55 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import bpdiff
+from bpdiff.inversion.gauss_newton import fit
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.physics.linearisation import about_empty_space
+from tests.support import relative_error
+
+RING = bpdiff.Acquisition(grid_size=40, frequencies=(1.25, 2.5, 5))
+BLOCKS = np.zeros((40, 40), np.float32)
+BLOCKS[10:20, 12:26], BLOCKS[24:30, 14:21] = 0.8, -0.4
+DATA = bpdiff.simulate(BLOCKS, RING, order=6)
+
+
+def test_sharp_media_of_both_signs_are_recovered_and_no_step_goes_uphill():
+    result = fit(DATA, RING)
+    assert relative_error(result.misfit.eta, BLOCKS) < 0.03 and result.converged
+    assert len(result.objectives) >= 4 and all(after < before for before, after in result.objectives)
+
+
+@pytest.mark.parametrize(("level", "bound"), [(0.1, 0.08), (0.4, 0.25)])
+def test_the_noise_level_is_found_and_the_noise_is_not_fitted(level, bound):
+    noisy = bpdiff.add_noise(DATA, level)
+    result = bpdiff.invert(noisy, RING, method="gauss_newton")
+    assert float(result.reports[0].split()[-1].rstrip("%")) == pytest.approx(100 * level, rel=0.15)
+    assert relative_error(result.eta, BLOCKS) < bound
+    assert result.misfit.mean() > 0.9 * relative_error(noisy, DATA) / np.sqrt(1 + level**2)
+
+
+@pytest.mark.filterwarnings("ignore:The result leaves")
+def test_bounds_hold_and_bad_ones_are_refused():
+    eta = bpdiff.invert(DATA, RING, method="gauss_newton", bounds=(0, 0.7)).eta
+    assert eta.min() == 0 and eta.max() == np.float32(0.7)
+    for method, bounds in (("gauss_newton", (1, 2)), ("gauss_newton", (0,)), ("fbp", (0, 1))):
+        with pytest.raises(bpdiff.BpdiffError, match="bounds"):
+            bpdiff.invert(DATA, RING, method=method, bounds=bounds)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_gradient_and_hessian_are_those_of_the_exact_linearisation(gaps):
+    rng = np.random.default_rng(0)
+    ring = dataclasses.replace(RING, sources=10, mask=rng.random((40, 10)) < 0.7 if gaps else None)
+    data, start, region = bpdiff.simulate(BLOCKS, ring), 0.7 * BLOCKS, BLOCKS != 0
+    misfit = Misfit(start, (), data, 0.01).including(about_empty_space(ring)).about(start)
+    born, weights = bpdiff.Born(ring, background=start), 2 / misfit.variances[:, None, None]
+    descent = born.adjoint(weights * (data - bpdiff.simulate(start, ring)))
+    assert relative_error(misfit.descent()[region], descent[region]) < 0.03
+    change = (region * rng.standard_normal(region.shape)).astype(np.float32)
+    expected = born.adjoint(weights * born(change))[region]
+    lower = np.tril(misfit.hessian_matrix(region))
+    assert relative_error(misfit.hessian(change)[region], expected) < 0.03
+    assert relative_error((lower + np.tril(lower, -1).T) @ change[region], expected) < 0.03

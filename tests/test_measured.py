@@ -1,0 +1,141 @@
+"""Other people's rigs: gaps, conventions, geometry files and the Institut Fresnel's measurements."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.io
+
+import bpdiff
+from benchmarks.fresnel_targets import TARGETS, found_discs, simulated_rows
+from bpdiff.cli import main
+from bpdiff.physics.acquisition import ring
+from bpdiff.physics.noise import estimate_noise
+from tests.support import command, datasets, relative_error
+from tests.test_solver import cylinder, mie_series
+
+MASK = ring(36) @ ring(12).T < 0.5
+RIG = bpdiff.Acquisition(
+    frequencies=[2e9, 4e9],
+    wave_speed=3e8,
+    width=0.12,
+    grid_size=28,
+    source_kind="line",
+    sources=0.5 * ring(12),
+    receivers=0.6 * ring(36),
+    mask=MASK,
+    time_convention="exp(+iwt)",
+)
+GEOMETRY = """
+frequencies = [2e9, 4e9]
+wave_speed = 3e8
+width = 0.12
+grid_size = 28
+source_kind = "line"
+sources = { count = 12, radius = 0.5 }
+receivers = { count = 36, radius = 0.6 }
+time_convention = "exp(+iwt)"
+"""
+
+
+def exact_data(contrast):
+    """Of a cylinder of radius 0.03 in RIG, with NaN where nothing was measured."""
+    fields = [mie_series(dataclasses.replace(RIG, frequencies=[f]), 0.03, contrast) for f in RIG.frequencies]
+    return np.where(MASK, np.conj(fields), np.nan)
+
+
+def test_gaps_and_the_other_time_convention_match_the_mie_series():
+    assert relative_error(bpdiff.simulate(cylinder(RIG, 0.03, 0.5), RIG), np.nan_to_num(exact_data(0.5))) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("method", "contrast", "bound"),
+    [("fbp", 0.02, 0.45), ("least_squares", 0.02, 0.35), ("fwi", 0.8, 0.3), ("gauss_newton", 0.8, 0.2)],
+)
+def test_every_method_inverts_exact_data_with_gaps(method, contrast, bound):
+    result = bpdiff.invert(exact_data(contrast), RIG, method=method)
+    assert relative_error(result.eta, cylinder(RIG, 0.03, contrast)) < bound
+
+
+def test_noise_is_estimated_despite_gaps():
+    clean = np.nan_to_num(exact_data(0.5))
+    noisy = MASK * bpdiff.add_noise(np.stack(20 * [clean]), 1e-3, std=[1, 2])
+    np.testing.assert_allclose(estimate_noise(noisy, RIG).mean(0), np.sqrt(2) * np.array([1e-3, 2e-3]), rtol=0.08)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat"])
+def test_an_array_takes_its_geometry_file_and_nan_marks_the_gaps(tmp_path, suffix):
+    save = {".npy": np.save, ".npz": np.savez, ".mat": lambda path, data: scipy.io.savemat(path, {"field": data})}
+    save[suffix](tmp_path / f"scan{suffix}", exact_data(0.5))
+    (tmp_path / "scan.toml").write_text(GEOMETRY)
+    data, acquisition, _ = bpdiff.load_data(tmp_path / f"scan{suffix}")
+    assert acquisition == RIG and relative_error(data[0], np.nan_to_num(exact_data(0.5))) < 1e-6
+    data, acquisition, _ = bpdiff.load_data(tmp_path / f"scan{suffix}", frequencies=[4e9], width=0.1, grid_size=20)
+    assert (acquisition.frequencies, acquisition.width, acquisition.grid_size) == ((4e9,), 0.1, 20)
+    assert relative_error(data[0, 0], np.nan_to_num(exact_data(0.5)[1])) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("mistake", "verdict"),
+    [
+        (lambda data: data, "neither"),
+        (np.conj, "The conjugated data"),
+        (lambda data: data.swapaxes(1, 2), "The transposed data"),
+    ],
+)
+def test_info_finds_the_commonest_mistakes(tmp_path, capsys, mistake, verdict):
+    (tmp_path / "rig.toml").write_text("grid_size = 32\nfrequencies = [1.5, 3]\n")
+    np.save(tmp_path / "media.npy", bpdiff.random_media("squares", 1, grid_size=32))
+    command(
+        "simulate",
+        "--media",
+        tmp_path / "media.npy",
+        "--geometry",
+        tmp_path / "rig.toml",
+        "--output",
+        tmp_path / "d.h5",
+    )
+    np.save(tmp_path / "rig.npy", mistake(bpdiff.add_noise(bpdiff.load_data(tmp_path / "d.h5")[0][0], 0.1)))
+    command("info", tmp_path / "rig.npy")
+    assert verdict in capsys.readouterr().out
+
+
+def test_a_poor_fit_gives_a_warning():
+    with pytest.warns(UserWarning, match="unexplained"):
+        bpdiff.invert(exact_data(0.5).conj(), RIG, method="gauss_newton")
+
+
+def test_a_model_tied_to_the_ring_names_one_that_is_not(tmp_path, refused):
+    np.save(tmp_path / "scan.npy", exact_data(0.5))
+    (tmp_path / "scan.toml").write_text(GEOMETRY)
+    refused("sample", "--model=squares", "--data", tmp_path / "scan.npy", "--output", tmp_path, saying=["'general'"])
+
+
+def assert_shows(eta, acquisition, distances, has_foam):
+    rods, foam = found_discs(eta, acquisition)
+    assert sorted(np.hypot(rod.x, rod.y) for rod in rods) == pytest.approx(distances, abs=5)
+    assert all(abs(rod.permittivity - 3) <= 0.45 and abs(rod.radius - (15.5 if has_foam else 15)) <= 3 for rod in rods)
+    assert bool(foam) == has_foam and (
+        not foam or (abs(foam.permittivity - 1.45) <= 0.15 and abs(foam.radius - 40) <= 3)
+    )
+
+
+@pytest.mark.parametrize(("name", "distance", "has_foam"), [("dielTM_dec8f", 30, False), ("FoamDielExtTM", 55.5, True)])
+def test_measured_objects_are_found_with_default_flags(reference, tmp_path, capsys, name, distance, has_foam):
+    path = reference.parent / "fresnel" / f"{name}.txt"
+    for words in (["invert", "--method=gauss_newton"], ["sample", "--model=general"]):
+        assert main([*words, "--data", str(path), "--output", str(tmp_path)]) == 0
+        printed = capsys.readouterr()
+        assert "GHz" in printed.out and "warning" not in printed.err
+    data, acquisition, _ = bpdiff.load_data(path)
+    posterior = datasets(tmp_path / "posterior.h5")
+    assert posterior["x"][-1] == acquisition.width / 2 < 0.1
+    for eta in (datasets(tmp_path / "reconstruction.h5")["eta"][0], posterior["mean"][0]):
+        assert_shows(eta, acquisition, [distance], has_foam)
+    assert bpdiff.Posterior(posterior["samples"], data, acquisition, 0.5).plot().axes[0].get_xlabel() == "x (mm)"
+
+
+def test_a_simulated_file_of_eighteen_views_shows_both_rods_and_the_foam(tmp_path):
+    np.savetxt(tmp_path / "twin.txt", simulated_rows(TARGETS["both, 18 views"]._replace(gigahertz=(2, 4, 6)), 56))
+    data, acquisition, _ = bpdiff.load_data(tmp_path / "twin.txt")
+    assert_shows(bpdiff.invert(data[0], acquisition, method="gauss_newton").eta, acquisition, [5, 55.5], True)

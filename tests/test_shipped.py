@@ -1,0 +1,106 @@
+"""The models inside the package, and the training that makes them."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+
+import bpdiff
+from bpdiff.inversion.evidence import gather
+from bpdiff.media.blur import blur
+from bpdiff.metrics.pointwise import coverage, rrmse
+from bpdiff.models.model import SamplingOptions, draw_samples
+from bpdiff.models.shipped import SHIPPED
+from bpdiff.training.config import load_run
+from tests.support import ROOT, SMALL_RING, command, datasets, overrides, run
+
+FAMILIES = ("squares", "triangles", "shepp_logan")
+
+
+@pytest.fixture(scope="module")
+def models():
+    return {name: bpdiff.load_model(name) for name in SHIPPED}
+
+
+@pytest.fixture(scope="module")
+def measured():
+    """A medium of each family, and its evidence with no noise and with 20%."""
+    found = {}
+    for family in FAMILIES:
+        eta = bpdiff.random_media(family, 1, seed=5)[0]
+        data = bpdiff.simulate(eta, order=6)
+        found[family] = (
+            eta,
+            np.stack([gather(bpdiff.add_noise(data, level), bpdiff.Acquisition()) for level in (0, 0.2)]),
+        )
+    return found
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(models, name):
+    assert (ROOT / f"bpdiff/models/weights/{name}.h5").stat().st_size < 5e6
+    origin, documented = models[name]._origin, load_run(f"{name}:gauss_newton")
+    assert origin["step"] == documented.train.num_steps and origin["run"]["train"] == vars(documented.train)
+    assert origin["run"]["model"] == vars(documented.model) and origin["family"] == name
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family_model_is_accurate_and_its_error_bars_hold(models, measured, family):
+    eta, evidence = measured[family]
+    samples, truth = draw_samples(models[family], evidence, SamplingOptions(16)), np.stack(2 * [blur(eta, 0.5)])
+    errors = rrmse(samples, truth)
+    assert errors[0] < 0.02 and errors[1] < rrmse(blur(evidence[1, :1], 0.5), truth[1])
+    assert coverage(samples, truth).min() > 0.75 and samples[1].std(0).mean() > samples[0].std(0).mean()
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, name):
+    for family, (_, evidence) in measured.items():
+        assert (models[name]._familiarity.distance(evidence) > 1).tolist() == 2 * [name not in (family, "general")]
+
+
+def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command("sample", "--output=out")
+    printed, stored = capsys.readouterr(), datasets(tmp_path / "out/posterior.h5")
+    assert "shipped model squares" in printed.out and not printed.err and (tmp_path / "out/posterior_0.png").exists()
+    assert stored["misfit"].max() < 0.05 and stored["novelty"] < 0.3
+    np.save("other.npy", bpdiff.simulate(bpdiff.random_media("triangles", 1)))
+    command("sample", "--model=squares", "--data=other.npy", "--output=other")
+    assert "--model general" in capsys.readouterr().err and datasets(tmp_path / "other/posterior.h5")["novelty"] > 0.3
+
+
+def test_fewer_views_give_wider_error_bars_on_any_grid(models):
+    eta, spreads = bpdiff.random_media("shepp_logan", 1, grid_size=42)[0], []
+    for sources in (42, 4):
+        rig = bpdiff.Acquisition(grid_size=42, frequencies=(1.25, 2.5, 5), sources=sources)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            posterior = models["general"].sample(
+                bpdiff.add_noise(bpdiff.simulate(eta, rig, order=6), 0.05), acquisition=rig
+            )
+        assert coverage(posterior.samples, blur(eta, 0.5)) > 0.6
+        spreads.append(posterior.std.mean())
+    assert spreads[1] > 1.5 * spreads[0]
+
+
+def test_the_general_mixture_has_both_signs_and_stays_physical():
+    media = bpdiff.random_media("general", 200, grid_size=40)
+    assert -0.71 < media.min() < -0.5 and 2 < media.max() <= 2.5 and media.any((1, 2)).all()
+
+
+def test_training_needs_no_solved_pairs_and_ends_with_calibration(tmp_path):
+    sizes = overrides(
+        acquisition={"grid_size": 16, "frequencies": (0.5, 1, 2)},
+        data={"num_validation": 3, "num_test": 2},
+        model={"width": 8, "depth": 1},
+        train={"num_steps": 60, "batch_size": 4, "log_every": 20},
+    )
+    run("train", "--config=general:quick", *sizes, "--workdir", tmp_path / "run")
+    losses = np.genfromtxt(tmp_path / "run/metrics.csv", delimiter=",", names=True)["loss"]
+    assert losses[-1] < losses[0] and not (tmp_path / "run/data/train").exists()
+    model = bpdiff.load_model(tmp_path / "run")
+    assert model._calibration and model._familiarity and model.acquisition == SMALL_RING
+    command("evaluate", "--model", tmp_path / "run", "--output", tmp_path / "scores")
+    assert json.loads((tmp_path / "scores/metrics.json").read_text())["coverage"] > 0.3
+    assert (tmp_path / "scores/calibration.png").exists()

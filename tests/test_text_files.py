@@ -1,0 +1,167 @@
+"""The text readers, on files as users really save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bpdiff
+from benchmarks.fresnel_targets import Disc, Target, simulated_rows
+from bpdiff.data import text_table
+
+SEEDED = settings(derandomize=True, database=None, deadline=None)
+GEOMETRY = """# Rig at 20 °C
+source_kind = "line"
+grid_size = 16
+sources = { count = 3, radius = 2, start = 90 }
+receivers = [[2, 0], [0, -2], [-2, 0.5], [1, 2]]
+"""
+DATA = np.round(np.random.default_rng(0).standard_normal((2, 4, 3, 2)), 3) @ [1, 1j]
+NAMES = ["frequency", "source", "receiver", "real", "imaginary"]
+ROWS = [[(0.5, 1.25)[f], s, r, DATA[f, r, s].real, DATA[f, r, s].imag] for f, r, s in np.ndindex(DATA.shape)]
+ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+LINE_ENDS = st.sampled_from(["\n", "\r\n", "\r"])
+
+
+@st.composite
+def savers(draw):
+    """A function that writes rows under column names in one of the many ways that keep their meaning."""
+    separator, exponent = draw(st.sampled_from([" ", "   ", "\t", ",", ", ", ";"])), draw(st.sampled_from("eEdD"))
+    mark, quote = draw(st.sampled_from(".,")), '"' * ("," in separator)
+    title = draw(st.sampled_from([[], ["Messung für µ-Wellen"], ["# run 12", "# 8 views, 9 frequencies", ""]]))
+    case = draw(st.sampled_from([None, str.lower, str.upper, str.title]))
+    encoding, end, last, seed = draw(ENCODINGS), draw(LINE_ENDS), draw(st.booleans()), draw(st.integers(0, 3))
+
+    def number(value):
+        text = f"{value:g}" if value == round(value) else f"{value:.6e}".replace("e", exponent)
+        return quote + text.replace(".", ",") + quote if mark == "," and "." in text else text
+
+    def save(path, names, rows):
+        lines = [separator.join(map(number, row)) for row in rows]
+        if seed:
+            lines = np.random.default_rng(seed).permutation([*lines, lines[0], "", 4 * separator]).tolist()
+        heading = [case(separator.join(names))] if case else []
+        path.write_bytes((end.join([*title, *heading, *lines]) + end * last).encode(encoding))
+        return path
+
+    return save
+
+
+def plain(path, rows, heading=""):
+    path.write_text(heading + "".join(",".join(f"{value:.7g}" for value in row) + "\n" for row in rows))
+    return path
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("text")
+    (folder / "rig.toml").write_text(GEOMETRY, encoding="utf-8")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def fresnel_rows():
+    return simulated_rows(Target(2001, 36, (2, 4), (Disc(10, 20, 15, 3),)), grid_size=32, noise=0.02)
+
+
+@settings(SEEDED, max_examples=150)
+@given(save=savers(), first=st.integers(0, 1))
+def test_a_long_form_file_reads_alike_however_it_was_saved(folder, save, first):
+    data, acquisition, _ = bpdiff.load_data(save(folder / "rig.csv", NAMES, np.add(ROWS, [0, first, first, 0, 0])))
+    np.testing.assert_allclose(data[0], DATA, atol=1e-6)
+    assert acquisition.frequencies == (0.5, 1.25) and acquisition.mask is None
+
+
+@settings(SEEDED, max_examples=15)
+@given(save=savers())
+def test_a_fresnel_file_reads_alike_however_it_was_saved(folder, fresnel_rows, save):
+    expected, rig, _ = bpdiff.load_data(plain(folder / "clean.txt", fresnel_rows))
+    names = ["view", "receiver", "frequency", "re_total", "im_total", "re_incident", "im_incident"]
+    data, acquisition, _ = bpdiff.load_data(save(folder / "saved.exp", names, fresnel_rows))
+    assert acquisition == rig
+    np.testing.assert_array_equal(data, expected)
+
+
+@settings(SEEDED, max_examples=30)
+@given(encoding=ENCODINGS, end=LINE_ENDS, order=st.permutations(GEOMETRY.splitlines()))
+def test_a_geometry_file_reads_alike_however_it_was_saved(folder, encoding, end, order):
+    (folder / "saved.toml").write_bytes(end.join(order).encode(encoding))
+    acquisition = bpdiff.load_data(plain(folder / "other.csv", ROWS), geometry=folder / "saved.toml")[1]
+    np.testing.assert_allclose(acquisition.sources, [[0, 2], [-(3**0.5), -1], [3**0.5, -1]], atol=1e-9)
+    assert acquisition.receivers[2] == (-2, 0.5) and acquisition.source_kind == "line"
+
+
+@settings(SEEDED, max_examples=300)
+@given(
+    name=st.sampled_from(["bad.csv", "bad.toml"]), at=st.floats(0, 1), cut=st.integers(0, 9), junk=st.binary(max_size=4)
+)
+def test_a_damaged_file_is_read_or_refused_and_never_crashes(folder, name, at, cut, junk):
+    plain(folder / "bad.csv", ROWS, ",".join(NAMES) + "\n")
+    (folder / "bad.toml").write_text(GEOMETRY, encoding="utf-8")
+    raw = (folder / name).read_bytes()
+    (folder / name).write_bytes(raw[: int(at * len(raw))] + junk + raw[int(at * len(raw)) + cut :])
+    try:
+        assert np.isfinite(bpdiff.load_data(folder / "bad.csv")[0]).all()
+    except bpdiff.BpdiffError as error:
+        assert "bad." in str(error)
+
+
+def test_columns_go_by_name_and_absent_pairs_are_unmeasured(folder, caplog):
+    rows = np.array(ROWS)[1:, ::-1]
+    rows[4, 0] = np.nan
+    data, acquisition, _ = bpdiff.load_data(plain(folder / "rig.csv", rows, "Im,Re,RX,TX,Freq (Hz)\n"))
+    mask = np.array(acquisition.mask)
+    assert np.flatnonzero(~mask).tolist() == [0, 5] and "lines 6" in caplog.text and "no row" in caplog.text
+    np.testing.assert_allclose(data[0], DATA * mask, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("extra", "cause"),
+    [
+        ("0.5,0,0,9,9\n", "line 25: it repeats .* line 1 "),
+        ("0.5,0,0,9", "line 25: .* cut short"),
+        ("0,5,0,0,1,5,2,5\n", "line 25: it has 8 values"),
+        ("0.5,0,0,1.5,n/a\n", "line 25: 'n/a' is not a number"),
+        ("0.5,3,0,1,1\n", "line 25: the source is 3, and the geometry has 3"),
+        ("0.5,1.5,0,1,1\n", "line 25: the source is 1.5"),
+        ("-2,0,0,1,1\n", "line 25: the frequency is -2"),
+    ],
+)
+def test_a_bad_row_is_named_with_its_cause(folder, extra, cause):
+    path = plain(folder / "rig.csv", ROWS)
+    path.write_text(path.read_text() + extra)
+    with pytest.raises(bpdiff.BpdiffError, match=cause):
+        bpdiff.load_data(path)
+
+
+def test_what_is_ambiguous_or_too_large_is_refused(folder, tmp_path):
+    with pytest.raises(bpdiff.BpdiffError, match="from 0 or from 1"):
+        bpdiff.load_data(plain(folder / "rig.csv", [[1, 1, 1, 0.5, 0.5], [1, 2, 2, 0.5, 0.5]]))
+    with pytest.raises(bpdiff.BpdiffError, match="--geometry"):
+        bpdiff.load_data(plain(tmp_path / "alone.csv", ROWS))
+    with pytest.raises(bpdiff.BpdiffError, match="matching units"):
+        bpdiff.load_data(plain(folder / "rig.csv", np.multiply(ROWS, [1e-9, 1, 1, 1, 1])))
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(text_table.MAX_TEXT_BYTES + 1)
+    with pytest.raises(bpdiff.BpdiffError, match="limit for text"):
+        bpdiff.load_data(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("lost", [3, 12, 5000, 100_000])
+def test_a_fresnel_file_that_is_cut_short_says_so(fresnel_rows, tmp_path, lost):
+    np.savetxt(path := tmp_path / "cut.txt", fresnel_rows, ["%d", "%d", "%g", *4 * ["%.4E"]])
+    text = path.read_text()[:-lost]
+    path.write_text(text[: text.rindex("\n") + 1] if lost > 100 else text)
+    with pytest.raises(bpdiff.BpdiffError, match=r"line \d+: .* cut short"):
+        bpdiff.load_data(path)
+
+
+def test_corrupt_fresnel_values_are_reported_and_left_out(fresnel_rows, tmp_path, caplog):
+    clean, rig, _ = bpdiff.load_data(plain(tmp_path / "clean.txt", fresnel_rows))
+    assert "corrupt" not in caplog.text
+    rows = fresnel_rows.copy()
+    opposite = 2 * 24  # the row that calibrates the first view
+    rows[700, 3], rows[702, 3:5], rows[2001, 6], rows[opposite, 5] = 9.9, 0, np.nan, 1e9
+    data, acquisition, _ = bpdiff.load_data(plain(tmp_path / "corrupt.txt", rows))
+    assert "4 corrupt values, at lines 49, 701, 703, 2002" in caplog.text and acquisition.width == rig.width
+    np.testing.assert_allclose(data, clean * acquisition.mask, rtol=1e-5)
