@@ -12,6 +12,7 @@ import bpdiff
 from bpdiff.cli import main
 
 ROOT = Path(__file__).parents[1]
+QUICK_COMPILE = "--xla_backend_optimization_level=0"
 SMALL_RING = bpdiff.Acquisition(grid_size=16, frequencies=(0.5, 1, 2))
 
 
@@ -44,9 +45,7 @@ def start(*words, cwd=None, **environment):
     """A command in a process of its own. Tiny models compile for longer than they run, so XLA does not optimise."""
     command = [sys.executable, "-m", "bpdiff", *map(str, words)]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(
-        command, cwd=cwd, env=os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"} | environment, **options
-    )
+    return subprocess.Popen(command, cwd=cwd, env=os.environ | {"XLA_FLAGS": QUICK_COMPILE} | environment, **options)
 
 
 def finish(process, status=0):

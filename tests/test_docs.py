@@ -1,9 +1,9 @@
 import re
 import shlex
-import shutil
 
 import pytest
 
+import bpdiff
 from bpdiff.cli import build_parser
 from bpdiff.cli.flags import split_overrides
 from bpdiff.training.config import load_run
@@ -12,11 +12,33 @@ from tests.support import ROOT
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
 
-def test_the_python_examples_run(trained, tmp_path, monkeypatch):
-    shutil.copytree(trained, tmp_path / "runs/triangles-quick")
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore:These data are unlike")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES["python.md"], re.DOTALL)), {})
-    assert (tmp_path / "posterior.png").exists()
+    names = {}
+    exec("\n".join(examples(page, "python")), names)
+    assert names["posterior"].std.max() > 0
+
+
+def test_the_example_files_are_read(tmp_path):
+    (tmp_path / "scan.toml").write_text(examples("data.md", "toml")[0])
+    (tmp_path / "scan.csv").write_text(examples("data.md", "csv")[0])
+    data, acquisition, _ = bpdiff.load_data(tmp_path / "scan.csv")
+    assert data[0, 1, 18, 1] == pytest.approx(-0.0021 + 0.0165j) and acquisition.receivers[18] == (0, -0.8)
+
+
+def test_links_lead_to_files_and_headings():
+    for page, text in PAGES.items():
+        for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
+            path = ROOT / ("" if page == "README.md" else "docs") / target
+            assert path.exists(), f"{page} links to {target}"
+            titles = re.findall(r"^#+ (.*)", PAGES[path.name], re.M) if heading else [""]
+            assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def measurements(flags: argparse.Namespace, model: "Model | None" = None, fresh:
     from bpdiff.data.readers import open_measurements
 
     if flags.data or model is None:
-        found = open_measurements(flags.data, flags.split, model and model.acquisition, imaging(flags))
+        found = open_measurements(flags.data, flags.split, model.acquisition if model else None, imaging(flags))
     elif imaging(flags) != Imaging():
         raise BpdiffError(
             "--geometry, --width, --grid_size and --frequencies describe data, and none are given. Add --data."

@@ -18,7 +18,7 @@ def mixture(rng: np.random.Generator, n: int) -> Image:
     """Polygons, discs, rings, smooth fields and textures of either sign, or one of the paper's families, rescaled."""
     if rng.random() < _PAPER_SHARE:
         eta = (squares, triangles, shepp_logan, shepp_logan)[rng.integers(4)](rng, n)
-        eta = np.rot90(eta, rng.integers(4)) * np.exp(rng.normal(0, 0.3))
+        eta = np.rot90(eta, int(rng.integers(4))) * np.exp(rng.normal(0, 0.3))
     else:
         eta = _smooth_field(rng, n) if rng.random() < 0.15 else _objects(rng, n)
         eta *= _log_uniform(rng, 0.1, 4) / np.abs(eta).max()
@@ -39,7 +39,7 @@ def _objects(rng: np.random.Generator, n: int) -> Image:
         centre = (_REACH - radius) * np.sqrt(rng.random()) * np.exp(2j * np.pi * rng.random())
         turn = 1 if rng.random() < 0.3 else np.exp(2j * np.pi * rng.random())
         inside = _shape(rng, (points - np.complex64(centre)) * np.complex64(turn / radius))
-        value = _log_uniform(rng, 0.15, 1) * (rng.choice([-1, 1]) if signed else 1)
+        value: float | Image = _log_uniform(rng, 0.15, 1) * (rng.choice([-1, 1]) if signed else 1)
         if textured and rng.random() < 0.6:
             texture = _random_field(rng, n, _log_uniform(rng, 0.01, 0.1))
             texture = np.tanh(4 * texture) if rng.random() < 0.4 else texture

@@ -65,7 +65,8 @@ def write_posteriors(
     path: Path, model: Model, measurements: Measurements, options: SamplingOptions, keep: int
 ) -> list[tuple[Posterior, np.ndarray]]:
     """Writes posterior.h5, and returns the posterior and misfit of each of the first `keep` media."""
-    acquisition, kept, doubts = suited(model, measurements).acquisition, [], []
+    acquisition, kept = suited(model, measurements).acquisition, []
+    doubts: list[tuple[float, float]] = []
     resources.require_disk(path, 4 * measurements.count * (options.num_samples + 2) * acquisition.grid_size**2)
     records = {
         "acquisition": dataclasses.asdict(acquisition),

@@ -34,7 +34,7 @@ def train(run: Run, folder: Path, show_progress: bool = True) -> Model:
             workdir.claim(folder, run)
         cluster.wait_for_all("claimed")
         training, held_out = given or run_data.generated_data(run, folder / "data", show_progress and leader)
-        validation = held_out and Validation(held_out, run.model.reads, folder, show_progress)
+        validation = Validation(held_out, run.model.reads, folder, show_progress) if held_out else None
         examples = run_data.examples_of(run, training, folder / "inputs.h5")
         start, state = 0, initial_state(net, run.train)
         if leader:
