@@ -42,7 +42,7 @@ def network(n: int, train: bool) -> float:
     import jax
 
     from bpdiff.models.inputs import Statistics
-    from bpdiff.models.model import assemble_model
+    from bpdiff.models.model_file import assemble_model
     from bpdiff.nets.architecture import Architecture, Net, named_weights
     from bpdiff.training import cluster, step
     from bpdiff.training.settings import TrainSettings

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bpdiff.inversion.reconstruction import Reconstruction as Reconstruction
     from bpdiff.media.families import random_media as random_media
     from bpdiff.models.model import Model as Model
-    from bpdiff.models.model import load_model as load_model
+    from bpdiff.models.model_file import load_model as load_model
     from bpdiff.models.posterior import Posterior as Posterior
     from bpdiff.physics.acquisition import Acquisition as Acquisition
     from bpdiff.physics.born import Born as Born
@@ -36,7 +36,7 @@ _HOMES = {
     "forward_map": "physics.differentiable",
     "invert": "inversion.methods",
     "load_data": "data.readers",
-    "load_model": "models.model",
+    "load_model": "models.model_file",
     "make_config": "training.variants",
     "random_media": "media.families",
     "simulate": "physics.forward",

@@ -28,31 +28,32 @@ STORED_CONFIG = [
 # Parameters in order, "*" before the keyword-only ones, and defaults after "=".
 SIGNATURES = {
     "Acquisition": "* frequencies=(2.5,5.0,10.0) grid_size=80 sources=None receivers=None source_kind='plane' "
-    "receiver_kind='point' width=1.0 wave_speed=1.0",
+    "receiver_kind='point' width=1.0 wave_speed=1.0 mask=None time_convention='exp(-iwt)' length_unit=''",
     "Born": "acquisition=None * background=None order=8",
     "Born.adjoint": "self data",
-    "Model.sample": "self data num_samples=16 seed=0 * num_steps=None sampler=None",
+    "Model.sample": "self data num_samples=16 seed=0 * num_steps=None sampler=None acquisition=None",
     "Posterior.plot": "self truth=None * index=0 ax=None",
     "Reconstruction.plot": "self truth=None * index=0 ax=None",
     "add_noise": "data level * seed=0 std=None",
     "forward_map": "acquisition=None * order=8",
-    "invert": "data acquisition=None * method",
-    "load_data": "path * split='test' num_media=None",
+    "invert": "data acquisition=None * method bounds=None",
+    "load_data": "path * split='test' num_media=None geometry=None width=None grid_size=None frequencies=None",
     "load_model": "path",
     "make_config": "variants='' fields=None own=None",
     "random_media": "family count * grid_size=80 seed=0",
     "simulate": "eta acquisition=None * solver='auto' order=8",
 }
-DATA = "data split num_media noise seed output overwrite"
+IMAGING = "geometry width grid_size frequencies"
+DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
-    "simulate": "media output overwrite config frequencies order solver noise seed",
+    "simulate": "media output overwrite config frequencies order solver noise seed geometry",
     "generate": "config output shard",
     "train": "config workdir dry_run coordinator num_processes process_id",
     "sample": f"model num_samples sampler num_steps {DATA}",
     "evaluate": f"model num_samples sampler num_steps skip_misfit {DATA}",
-    "invert": f"method {DATA}",
+    "invert": f"method bounds {DATA}",
     "import": "statistics data frequencies family output overwrite",
-    "info": "layout overwrite",
+    "info": f"layout overwrite {IMAGING}",
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
 
@@ -76,7 +77,7 @@ def test_no_flag_disappears(command, promised, capsys):
 
 
 def test_every_shipped_config_loads_with_and_without_quick():
-    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri"):
+    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri", "general"):
         assert load_run(name).data.family == load_run(f"{name}:quick").data.family == name
 
 

@@ -134,6 +134,20 @@ def test_a_bad_row_is_named_with_its_cause(folder, extra, cause):
         bpdiff.load_data(path)
 
 
+def test_quoted_cells_and_a_column_of_remarks_change_nothing(folder):
+    rows = [[*NAMES, "note"], *([*row, "ok, twice" * (index % 3 < 2)] for index, row in enumerate(ROWS))]
+    (folder / "rig.csv").write_text("".join(",".join(f'"{cell}"' for cell in row) + "\n" for row in rows))
+    np.testing.assert_allclose(bpdiff.load_data(folder / "rig.csv")[0][0], DATA, atol=1e-6)
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_damaged_first_row_does_not_pass_for_a_title(folder, separator):
+    text = plain(folder / "rig.csv", ROWS, "n/a,0,0,1,1\n").read_text()
+    (folder / "rig.csv").write_text(text.replace(",", separator))
+    with pytest.raises(bpdiff.BpdiffError, match="line 1: 'n/a'"):
+        bpdiff.load_data(folder / "rig.csv")
+
+
 def test_what_is_ambiguous_or_too_large_is_refused(folder, tmp_path):
     with pytest.raises(bpdiff.BpdiffError, match="from 0 or from 1"):
         bpdiff.load_data(plain(folder / "rig.csv", [[1, 1, 1, 0.5, 0.5], [1, 2, 2, 0.5, 0.5]]))

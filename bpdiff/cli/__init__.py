@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -52,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status: 0, 2 for a mistake that the user can mend, or 130 on Ctrl-C."""
     from bpdiff.cli.flags import split_overrides
 
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show η
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -42,7 +42,8 @@ def run(flags: argparse.Namespace) -> None:
 
     from bpdiff import files
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
-    from bpdiff.models.model import SamplingOptions, load_model
+    from bpdiff.models.model import SamplingOptions
+    from bpdiff.models.model_file import load_model
     from bpdiff.models.shipped import MODEL_FILE, find_model
     from bpdiff.models.streaming import score_model
     from bpdiff.plots.charts import plot_calibration

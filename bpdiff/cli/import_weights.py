@@ -25,7 +25,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     folder = shared.output_folder(flags, "model.h5")
 
-    from bpdiff.models.model import save_model
+    from bpdiff.models.model_file import save_model
     from bpdiff.models.published import import_published
     from bpdiff.models.shipped import MODEL_FILE
 

@@ -24,7 +24,8 @@ def run(flags: argparse.Namespace) -> None:
 
     from bpdiff.media.blur import blur
     from bpdiff.metrics.pointwise import rrmse
-    from bpdiff.models.model import SamplingOptions, load_model
+    from bpdiff.models.model import SamplingOptions
+    from bpdiff.models.model_file import load_model
     from bpdiff.models.streaming import write_posteriors
     from bpdiff.plots.figures import save_figure
 

@@ -25,6 +25,8 @@ def read_geometry(path: Path, **known: Any) -> Acquisition:
         fields = {name.lower(): value for name, value in tomllib.loads(text).items()}
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise BpdiffError(f"{path} is not valid TOML: {error}. Write lines such as: width = 0.15") from None
+    if not fields:
+        raise BpdiffError(f"{path} is empty. Describe the sources and receivers in it.")
     try:
         for name in fields:
             require_choice("key", name, inspect.signature(Acquisition).parameters)

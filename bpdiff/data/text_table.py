@@ -2,9 +2,12 @@
 
 import array
 import codecs
+import collections
 import dataclasses
 import io
+import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ MAX_TEXT_BYTES = 256 * 2**20
 _MAX_LINE = 10_000  # characters
 _MAX_HEADER_LINES = 1000
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
+_COMMENT = re.compile(r"%|#(?![A-Z]+[!?/])")  # but not a spreadsheet's #VALUE! or #N/A
 _TO_PYTHON = str.maketrans("dD,", "ee.")
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\ufeff": None, "\x1a": None, '"': None})
 _SEPARATORS = (";", "\t", ",", None)  # None: any white space
@@ -76,68 +80,73 @@ def read_text(path: Path) -> str | None:
 
 
 def read_table(path: Path) -> Table | None:
-    """None if the file is not text, or holds no row of four numbers or more."""
-    text = read_text(path)
-    if text is None:
+    """None if the file is not text, or holds no row of four numbers or more. A named column of remarks reads as NaN."""
+    text = read_text(path) or ""
+    rows, header = _lines(text, path), []
+    for first in itertools.islice(rows, _MAX_HEADER_LINES):
+        if layout := _layout(first[1]):
+            break
+        header.append(first)
+    else:
         return None
-    header: list[str] = []
-    numbers, lines, lengths = array.array("d"), array.array("q"), set()
-    separator, width, cells = None, 0, [""]
-    for number, whole in enumerate(io.StringIO(text), 1):
-        if len(whole) > _MAX_LINE:
-            raise BpdiffError(f"{path}, line {number}: it has over {_MAX_LINE:,} characters. Give one value a row.")
-        line = _plain(whole)
-        if not line or (width and line[0] in "#%"):
+    separator, width = layout
+    cells = header[-1][1].split(separator) if header and not _COMMENT.match(header[-1][1]) else []
+    if len(cells) == width and sum(map(_is_number, cells)) >= width - 2:
+        _numbers(cells, width, [], f"{path}, line {header[-1][0]}")  # a damaged first row, and no title
+    names = _names(header[-1][1], separator, width) if header else ()
+    remarks = [at for at, cell in enumerate(first[1].split(separator)) if names and width > 5 and not _is_number(cell)]
+    values, lines, lengths = array.array("d"), array.array("q"), collections.Counter[int]()
+    for number, line in itertools.chain([first], rows):
+        if _COMMENT.match(line) or (header and line == header[-1][1]):  # as where files were joined end to end
             continue
-        if not width:
-            separator, width = _layout(line)
-        if not width:
-            header.append(line)
-            if len(header) > _MAX_HEADER_LINES:
-                return None
-            continue
-        if header and line == header[-1]:  # files joined end to end
-            continue
-        lengths.add(len(cells[-1].strip().lstrip("+-")) if lines else None)
         cells = line.split(separator)
-        numbers.extend(_row(cells, width, f"{path}, line {number}"))
+        values.extend(_numbers(cells, width, remarks, f"{path}, line {number}"))
         lines.append(number)
-    if not width:
-        return None
-    names = _names(header[-1], separator, width) if header else ()
-    last, lengths = cells[-1].strip(), lengths - {None}
-    cut = text[-1].strip() and len(lengths) == 1 and len(lines) > 8 and {len(last.lstrip("+-"))} != lengths
-    table = Table(path, np.array(numbers).reshape(-1, width), np.array(lines), tuple(header), names)
-    if cut:
-        raise table.refuse(-1, f"it ends in {last!r}, so the file seems cut short. Copy it again, or end the line.")
+        lengths[len(cells[-1].strip().lstrip("+-"))] += 1
+    table = Table(path, np.array(values).reshape(-1, width), np.array(lines), tuple(line for _, line in header), names)
+    # A last number that is shorter than all the others, which are alike, has lost its end.
+    odd_one = list(lengths.values()) == [len(lines) - 1, 1] and len(cells[-1].strip().lstrip("+-")) < max(lengths)
+    if odd_one and text[-1].strip() and len(lines) > 8 and not remarks:
+        raise table.refuse(-1, "its last number is brief, so the file seems cut short. Copy it again, or end the line.")
     return table
 
 
-def _plain(line: str) -> str:
-    if '"' in line:  # a spreadsheet quotes decimal commas where commas separate too
-        line = re.sub(r'"([^",]*),([^",]*)"', r"\1.\2", line)
-    return line.translate(_PLAIN).strip().rstrip(" \t;,")
+def _lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, with their numbers, and without quotes and trailing separators."""
+    for number, line in enumerate(io.StringIO(text), 1):
+        if len(line) > _MAX_LINE:
+            raise BpdiffError(f"{path}, line {number}: it has over {_MAX_LINE:,} characters. Give one value a row.")
+        if '"' in line:  # a spreadsheet quotes decimal commas where commas separate too
+            line = re.sub(r'"([^"]*)"', lambda quoted: quoted[1].replace(",", "."), line)
+        if line := line.translate(_PLAIN).strip(" \n\r\f\v").rstrip(" \t;,"):
+            yield number, line
 
 
-def _layout(line: str) -> tuple[str | None, int]:
-    """The separator that makes this line a row of numbers, and how many those are. 0 for a line of the header."""
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip()))
+
+
+def _layout(line: str) -> tuple[str | None, int] | None:
+    """The separator that makes this line a row of numbers, and how many cells it has. None for a line of the header."""
     for separator in _SEPARATORS:
-        cells = [cell.strip() for cell in line.split(separator)]
-        # A damaged first row must not pass for a header, so one or two of its cells may be something else.
-        good = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        if sum(good) >= max(4, len(cells) - 2) and all(good[:2]):
-            return None if separator == "\t" and all(good) else separator, len(cells)
-    return None, 0
+        good = [_is_number(cell) for cell in line.split(separator)]
+        if sum(good) >= max(4, len(good) - 2) and not _COMMENT.match(line) and (good[0] or separator):
+            return None if separator == "\t" and all(good) else separator, len(good)
+    return None
 
 
-def _row(cells: list[str], width: int, place: str) -> list[float]:
+def _numbers(cells: list[str], width: int, remarks: list[int], place: str) -> list[float]:
+    if remarks:
+        if len(cells) == width and any(_is_number(cells[at]) for at in remarks):
+            raise BpdiffError(f"{place}: it has a number where the first row has text. Mend the first row.")
+        cells = ["nan" if at in remarks else cell for at, cell in enumerate(cells + [""] * (width - len(cells)))]
     if len(cells) != width:
         raise BpdiffError(
             f"{place}: it has {len(cells)} values, and the first row has {width}. Either it is cut short, or one mark "
             "both separates values and stands inside them. Mend the line, or save the file again."
         )
     for cell in cells:
-        if not _NUMBER.fullmatch(cell.strip()):
+        if not _is_number(cell):
             raise BpdiffError(
                 f"{place}: {cell.strip()[:40]!r} is not a number. Mend it, or copy the file again if it is cut short."
             )

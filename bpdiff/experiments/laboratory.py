@@ -20,7 +20,8 @@ from bpdiff.inversion.methods import METHODS, invert
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.model import Model, SamplingOptions, load_model
+from bpdiff.models.model import Model, SamplingOptions
+from bpdiff.models.model_file import load_model
 from bpdiff.models.posterior import predicted_data
 from bpdiff.models.streaming import score_model
 from bpdiff.nets.architecture import Architecture

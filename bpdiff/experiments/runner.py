@@ -9,7 +9,8 @@ from bpdiff.experiments import tables
 from bpdiff.experiments.laboratory import Laboratory, Outcome
 from bpdiff.experiments.presets import PRESETS, Preset
 from bpdiff.experiments.studies import FAMILIES, MAIN_MODEL, STUDIES, Case, Study
-from bpdiff.models.model import Model, load_model
+from bpdiff.models.model import Model
+from bpdiff.models.model_file import load_model
 from bpdiff.plots.figures import save_figure
 from bpdiff.plots.studies import Entry, plot_comparison, plot_misfits
 from bpdiff.progress import format_duration, say

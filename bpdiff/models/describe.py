@@ -11,7 +11,7 @@ from bpdiff.data import store
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.readers import open_measurements
 from bpdiff.inversion.mistakes import likely_mistake
-from bpdiff.models.model import load_model
+from bpdiff.models.model_file import load_model
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, Points, measured
 from bpdiff.physics.noise import noise_levels

@@ -13,7 +13,8 @@ from bpdiff.errors import BpdiffError, require_choice, require_finite
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES
 from bpdiff.models.inputs import INPUT_KINDS, Statistics
-from bpdiff.models.model import Model, assemble_model
+from bpdiff.models.model import Model
+from bpdiff.models.model_file import assemble_model
 from bpdiff.nets.architecture import Architecture
 from bpdiff.nets.b_equinet import STACKS, STAGES
 from bpdiff.physics.acquisition import Acquisition

@@ -9,7 +9,8 @@ import numpy as np
 
 from bpdiff import files
 from bpdiff.models.inputs import Statistics
-from bpdiff.models.model import Model, load_model, save_model
+from bpdiff.models.model import Model
+from bpdiff.models.model_file import load_model, save_model
 from bpdiff.models.sampling import SamplingEngine
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nets.architecture import Net
@@ -18,7 +19,7 @@ from bpdiff.training.examples import Examples, SurrogateExamples
 from bpdiff.training.reporter import Reporter, diverged
 from bpdiff.training.settings import Run
 from bpdiff.training.step import TrainState, initial_state, make_step
-from bpdiff.training.trust import with_trust
+from bpdiff.training.trust import add_trust
 from bpdiff.training.validation import Validation
 
 
@@ -49,8 +50,8 @@ def train(run: Run, folder: Path, show_progress: bool = True) -> Model:
             _optimise(run, net, model._statistics, examples, int(start), state, reporter)
         elif leader and not (folder / MODEL_FILE).exists():
             save_model(model, folder / MODEL_FILE)
-        if leader and isinstance(examples, SurrogateExamples) and validation and not load_model(folder)._calibration:
-            save_model(with_trust(load_model(folder), examples, validation), folder / MODEL_FILE)
+        if leader and isinstance(examples, SurrogateExamples) and validation:
+            add_trust(folder / MODEL_FILE, examples, validation)
         cluster.wait_for_all("trained")
         if leader:
             (folder / "inputs.h5").unlink(missing_ok=True)

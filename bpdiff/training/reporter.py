@@ -10,7 +10,8 @@ import numpy as np
 from bpdiff.errors import BpdiffError
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.model import Model, SamplingOptions, draw_samples, save_model
+from bpdiff.models.model import Model, SamplingOptions, draw_samples
+from bpdiff.models.model_file import save_model
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.plots.figures import save_figure
 from bpdiff.plots.images import plot_posterior

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import coverage
 from bpdiff.models.calibration import Calibration
 from bpdiff.models.familiarity import Familiarity
-from bpdiff.models.model import Model, SamplingOptions, draw_samples
+from bpdiff.models.model import SamplingOptions, draw_samples
+from bpdiff.models.model_file import load_model, save_model
 from bpdiff.training.examples import SurrogateExamples
 from bpdiff.training.validation import Validation
 
@@ -19,7 +21,10 @@ _DEVIATIONS, _COVERAGE = 1.866, 0.9
 _WIDEST = 8.0
 
 
-def with_trust(model: Model, examples: SurrogateExamples, validation: Validation) -> Model:
+def add_trust(path: Path, examples: SurrogateExamples, validation: Validation) -> None:
+    model = load_model(path)
+    if model._calibration:
+        return
     exact, noisy = validation.inputs(_MEDIA), validation.inputs(_MEDIA, _NOISE)
     indices = range(len(exact))
     truth = blur(validation.measurements.media(indices), model.blur)
@@ -37,8 +42,6 @@ def with_trust(model: Model, examples: SurrogateExamples, validation: Validation
         return calibration(low)
 
     first = least(exact, lambda size: Calibration(size, 0.0))
-    return dataclasses.replace(
-        model,
-        _calibration=least(noisy, lambda size: Calibration(first.exact, size)),
-        _familiarity=Familiarity.fit(examples.some_inputs(_PAIRS), np.concatenate([exact, noisy])),
-    )
+    calibration = least(noisy, lambda size: Calibration(first.exact, size))
+    familiarity = Familiarity.fit(examples.some_inputs(_PAIRS), np.concatenate([exact, noisy]))
+    save_model(dataclasses.replace(model, _calibration=calibration, _familiarity=familiarity), path)
