@@ -12,9 +12,17 @@ def _interactive() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
+class _LogLines(tqdm.tqdm):
+    """A whole line a report, since a file cannot redraw one."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg is None:
+            print(self, file=self.fp, flush=True)
+
+
 def progress_bar(description: str, total: int, unit: str, initial: int = 0, show: bool = True) -> Any:
     interval = 0.5 if _interactive() else 30
-    return tqdm.tqdm(
+    return (tqdm.tqdm if _interactive() else _LogLines)(
         desc=description,
         total=total,
         initial=initial,
@@ -24,6 +32,7 @@ def progress_bar(description: str, total: int, unit: str, initial: int = 0, show
         mininterval=interval,
         maxinterval=2 * interval,
         miniters=0,
+        leave=_interactive(),
     )
 
 
