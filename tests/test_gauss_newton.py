@@ -53,3 +53,12 @@ def test_gradient_and_hessian_are_those_of_the_exact_linearisation(gaps):
     lower = np.tril(misfit.hessian_matrix(region))
     assert relative_error(misfit.hessian(change)[region], expected) < 0.03
     assert relative_error((lower + np.tril(lower, -1).T) @ change[region], expected) < 0.03
+
+
+def test_a_faint_scatterer_in_strong_noise_is_not_shrunk_away():
+    eta = np.zeros((40, 40), np.float32)
+    eta[20:22, 14:16] = 0.2
+    noisy = bpdiff.add_noise(bpdiff.simulate(eta, RING, order=6), 2)
+    found = bpdiff.invert(noisy, RING, method="gauss_newton").eta
+    # It is smaller than the resolution, so the data fix its place and strength and not its shape.
+    assert found[18:24, 12:18].sum() == pytest.approx(eta.sum(), rel=0.3)

@@ -102,7 +102,8 @@ def _step(misfit: Misfit, penalty: Penalty, phase: Phase) -> tuple[Misfit, list[
     hint = filtered(descent, 1 / (spectrum + 0.03 * spectrum.max()))
     region = _region(eta, hint)
     exact = phase.exact and region.sum() <= _MAX_FACTORISED
-    penalty.scale_to(eta if eta.any() else hint, exact)
+    # Scaled to η alone, the penalty would grow as it shrinks a faint medium, until nothing is left.
+    penalty.scale_to(max(eta, hint, key=rms), exact)
     if exact:
         start = np.where(region, eta, np.clip(0, *penalty.bounds)).astype(np.float32)
         descent = descent + misfit.hessian(eta - start)

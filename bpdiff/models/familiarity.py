@@ -15,7 +15,8 @@ from bpdiff.inversion.evidence import Evidence
 Inputs = Float[np.ndarray, "medium channel y x"]
 
 _LEAST_SPREAD = 0.05  # of each statistic
-_TYPICAL_SHARE, _MARGIN = 0.995, 1.2
+_TYPICAL_SHARES = 0.995, 0.97  # of the training and the validation media: one failed inversion must not set the limit
+_MARGIN = 1.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +26,14 @@ class Familiarity:
 
     @classmethod
     def fit(cls, training: Inputs, validation: Inputs) -> "Familiarity":
-        """Scaled so that the validation media, and nearly all the training ones, lie at a distance below 1."""
+        """Scaled so that nearly all of both kinds lie at a distance below 1."""
         powers, statistics = _describe(training)
         trend = np.linalg.lstsq(powers, statistics, rcond=1e-4)[0]
         residuals = statistics - powers @ trend
         covariance = residuals.T @ residuals / len(training) + _LEAST_SPREAD**2 * np.eye(statistics.shape[1])
         whitening = np.linalg.cholesky(np.linalg.inv(covariance))
         distance = cls(trend.tolist(), whitening.tolist()).distance
-        limit = _MARGIN * max(np.quantile(distance(training), _TYPICAL_SHARE), distance(validation).max(), 1)
+        limit = _MARGIN * max(*map(np.quantile, (distance(training), distance(validation)), _TYPICAL_SHARES), 1)
         return cls(trend.tolist(), (whitening / limit).tolist())
 
     def distance(self, inputs: Inputs) -> Float[np.ndarray, " medium"]:
