@@ -62,3 +62,10 @@ def test_a_faint_scatterer_in_strong_noise_is_not_shrunk_away():
     found = bpdiff.invert(noisy, RING, method="gauss_newton").eta
     # It is smaller than the resolution, so the data fix its place and strength and not its shape.
     assert found[18:24, 12:18].sum() == pytest.approx(eta.sum(), rel=0.3)
+
+
+def test_a_strong_medium_is_not_mistaken_for_a_negative_one():
+    eta = np.zeros((40, 40), np.float32)
+    eta[7:33, 7:33] = 1.5
+    ring = dataclasses.replace(RING, frequencies=(1.25, 2.5))
+    assert relative_error(bpdiff.invert(bpdiff.simulate(eta, ring), ring, method="gauss_newton").eta, eta) < 0.1

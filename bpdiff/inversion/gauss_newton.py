@@ -29,6 +29,7 @@ class Phase(NamedTuple):
     iterations: int  # of ADMM in a step
     tolerance: float  # the relative change of the medium at which it ends
     exact: bool
+    steps: int = 10  # at most
 
 
 ROUGH = Phase(0.04, 0.01, 10, 0.25, exact=False)
@@ -36,7 +37,8 @@ FINE = Phase(0.014, 2.0, 24, 0.04, exact=True)
 NO_BOUNDS = (LOWEST_CONTRAST, np.inf)
 
 _STAGE_RATIO = 1.6  # a stage adds the frequencies up to this multiple of the highest so far, and at least one
-_MAX_STEPS = 10
+_RETRY = ROUGH._replace(tolerance=0.05, steps=20)
+_STUCK, _BETTER = 0.2, 0.6  # the unexplained share that calls for a retry, and the part of it that the retry may leave
 _STEP_LENGTHS = (1.0, 0.4, 0.1)
 _OCCUPIED = 0.04  # of the peak
 _MAX_FACTORISED = 9000  # pixels
@@ -68,20 +70,33 @@ def fit(
     sharpen: bool = True,
 ) -> Fit:
     n, parts = acquisition.grid_size, about_empty_space(acquisition)
-    misfit = Misfit(np.clip(np.zeros((n, n), np.float32), *bounds), (), data, ROUGH.floor)
-    penalty, objectives, converged = Penalty(bounds), [], True
-    stages = [(count, ROUGH) for count in _stages(acquisition.frequencies)]
+    empty = Misfit(np.clip(np.zeros((n, n), np.float32), *bounds), (), data, ROUGH.floor).including(parts[:1])
+    penalty = Penalty(bounds)
+    result = _descend(empty, penalty, ROUGH, tick, [])
+    if result.misfit.unexplained > _STUCK and bounds[0] < 0 < bounds[1]:
+        # A medium that delays the wave by half a period is first mistaken for a negative one. Forbid that for a while.
+        positive = Penalty((0, bounds[1]))
+        retry = _descend(empty, positive, _RETRY, tick, [])
+        if retry.misfit.unexplained < _BETTER * result.misfit.unexplained:
+            result, penalty = retry, dataclasses.replace(positive, bounds=bounds)
+    stages = [(count, ROUGH) for count in _stages(acquisition.frequencies)[1:]]
     for count, phase in [*stages, (len(parts), FINE)] if sharpen else stages:
-        misfit = misfit.including(parts[len(misfit.parts) : count])
-        misfit = dataclasses.replace(misfit, floor=phase.floor, patience=phase.patience)
-        for _ in range(_MAX_STEPS):
-            tick()
-            better, values = _step(misfit, penalty, phase)
-            converged = rms(better.eta - misfit.eta) <= phase.tolerance * rms(better.eta)
-            objectives += values
-            misfit = better
-            if converged:
-                break
+        misfit = result.misfit.including(parts[len(result.misfit.parts) : count])
+        result = _descend(misfit, penalty, phase, tick, result.objectives)
+    return result
+
+
+def _descend(
+    misfit: Misfit, penalty: Penalty, phase: Phase, tick: Callable[[], None], objectives: list[tuple[float, float]]
+) -> Fit:
+    misfit = dataclasses.replace(misfit, floor=phase.floor, patience=phase.patience)
+    for _ in range(phase.steps):
+        tick()
+        better, values = _step(misfit, penalty, phase)
+        converged = rms(better.eta - misfit.eta) <= phase.tolerance * rms(better.eta)
+        misfit, objectives = better, objectives + values
+        if converged:
+            break
     return Fit(misfit, converged, objectives)
 
 

@@ -40,10 +40,19 @@ class Misfit:
 
     @functools.cached_property
     def variances(self) -> Float[np.ndarray, " frequency"]:
-        """The residual's power in each of the modes that a medium can excite. For white noise that is its variance.
+        """The residual's power in each of the modes that a medium can excite. For white noise that is its variance."""
+        white, excess, signal = self._powers
+        return np.maximum(white + self.patience * excess + self.floor**2 * signal, 1e-30)
 
-        What the other modes hold is white noise for certain. `patience` discounts only the excess over it.
-        """
+    @property
+    def unexplained(self) -> float:
+        """The share of the data's norm that the residual holds beyond white noise, at the worst frequency."""
+        _, excess, signal = self._powers
+        return float(np.sqrt(np.max(excess / np.maximum(signal, 1e-30))))
+
+    @functools.cached_property
+    def _powers(self) -> Float[np.ndarray, "3 frequency"]:
+        """In one such mode: of white noise, which the other modes show, of the residual's rest, and of the data."""
         result = []
         for part, residual, raw in zip(self.parts, self.residuals, self.data, strict=False):
             pairs = part.problem.measured.sum()
@@ -51,8 +60,8 @@ class Misfit:
             inside = _energy(part.to_modes(residual))
             white = (_energy(residual) - inside) / (pairs - modes) if pairs - modes > _LEAST_SILENT_MODES else 0
             white = np.clip(white, 0, inside / modes)
-            result.append(white + self.patience * (inside / modes - white) + self.floor**2 * _energy(raw) / modes)
-        return np.maximum(result, 1e-30)
+            result.append((white, inside / modes - white, _energy(raw) / modes))
+        return np.transpose(result)
 
     def descent(self) -> Image:
         """The negative gradient."""
