@@ -14,16 +14,29 @@ from bpdiff.cli import build_parser, main
 from bpdiff.training.config import load_run
 from tests.support import ROOT, datasets, overrides
 
-STORED = ROOT / "tests/stored/v1"
-STORED_CONFIG = [
-    "--config=squares",
-    *overrides(
-        acquisition={"grid_size": 8, "frequencies": 1},
-        data={"num_train": 4, "num_validation": 0, "num_test": 1},
-        model={"width": 8, "depth": 1},
-        train={"num_steps": 2, "batch_size": 2},
-    ),
-]
+STORED = ROOT / "tests/stored"
+STORED_CONFIGS = {
+    "v1": [
+        "--config=squares",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1},
+            data={"num_train": 4, "num_validation": 0, "num_test": 1},
+            model={"width": 8, "depth": 1},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+    ],
+    "v2": [
+        "--config=squares:gauss_newton",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1, "time_convention": "exp(+iwt)", "length_unit": "m"},
+            data={"num_validation": 2, "num_test": 1},
+            model={"width": 8, "depth": 1},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+        f"--config.acquisition.mask={(1 - np.eye(8)).astype(bool).tolist()}",
+    ],
+}
+each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
 # Parameters in order, "*" before the keyword-only ones, and defaults after "=".
 SIGNATURES = {
@@ -81,23 +94,30 @@ def test_every_shipped_config_loads_with_and_without_quick():
         assert load_run(name).data.family == load_run(f"{name}:quick").data.family == name
 
 
-def test_a_stored_model_and_data_set_give_the_stored_posterior():
-    data, acquisition, media = bpdiff.load_data(STORED / "run")
-    np.testing.assert_allclose(bpdiff.simulate(media, acquisition), data, atol=1e-5)
-    posterior = bpdiff.load_model(STORED / "run").sample(data, 2, num_steps=4, sampler="ancestral")
-    np.testing.assert_allclose(posterior.samples, datasets(STORED / "posterior.h5")["samples"], atol=2e-3)
+@each_version
+def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
+    data, acquisition, media = bpdiff.load_data(STORED / version / "run")
+    order = {"v1": 8, "v2": 6}[version]
+    np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)
+    posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
+    stored = datasets(STORED / version / "posterior.h5")
+    np.testing.assert_allclose(posterior.samples, stored["samples"], atol=2e-3)
+    if version != "v1":
+        np.testing.assert_allclose(posterior.novelty, stored["novelty"], rtol=0.05)
 
 
-def test_a_stored_checkpoint_gives_the_stored_model(tmp_path):
-    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+@each_version
+def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path):
+    folder = shutil.copytree(STORED / version / "run", tmp_path / "run")
     (folder / "model.h5").unlink()
-    assert main(["train", *STORED_CONFIG, "--workdir", str(folder)]) == 0
+    assert main(["train", *STORED_CONFIGS[version], "--workdir", str(folder)]) == 0
     assert [path.name for path in (folder / "checkpoints").iterdir()] == ["2"]
     restored = datasets(folder / "model.h5")
-    for name, values in datasets(STORED / "run/model.h5").items():
+    for name, values in datasets(STORED / version / "run/model.h5").items():
         np.testing.assert_array_equal(restored[name], values)
 
 
+@each_version
 @pytest.mark.parametrize(("name", "fact"), [("posterior.h5", "(1, 2, 8, 8)"), ("reconstruction.h5", "eta: (1, 8, 8)")])
-def test_stored_results_open(name, fact, capsys):
-    assert main(["info", str(STORED / name)]) == 0 and fact in capsys.readouterr().out
+def test_stored_results_open(version, name, fact, capsys):
+    assert main(["info", str(STORED / version / name)]) == 0 and fact in capsys.readouterr().out
