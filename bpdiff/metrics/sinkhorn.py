@@ -28,8 +28,10 @@ def _distances(first: Media, second: Media) -> Float[np.ndarray, "first second"]
 
 
 def _transport_cost(distances: np.ndarray, epsilon: float) -> float:
-    from ott.geometry.geometry import Geometry  # takes seconds
-    from ott.solvers.linear import solve
+    with warnings.catch_warnings():  # ott imports JAXopt, for costs that are not used here
+        warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
+        from ott.geometry.geometry import Geometry  # takes seconds
+        from ott.solvers.linear import solve
 
     with jax.enable_x64(True):
         result = solve(Geometry(cost_matrix=jax.numpy.asarray(distances), epsilon=epsilon), max_iterations=10000)
