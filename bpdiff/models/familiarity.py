@@ -15,8 +15,7 @@ from bpdiff.inversion.evidence import Evidence
 Inputs = Float[np.ndarray, "medium channel y x"]
 
 _LEAST_SPREAD = 0.05  # of each statistic
-_TYPICAL_SHARES = 0.995, 0.97  # of the training and the validation media: one failed inversion must not set the limit
-_MARGIN = 1.2
+_TYPICAL_SHARE, _MARGIN = 0.95, 1.2  # a higher share lets the noisiest pairs, or a failed inversion, set the limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Familiarity:
         covariance = residuals.T @ residuals / len(training) + _LEAST_SPREAD**2 * np.eye(statistics.shape[1])
         whitening = np.linalg.cholesky(np.linalg.inv(covariance))
         distance = cls(trend.tolist(), whitening.tolist()).distance
-        limit = _MARGIN * max(*map(np.quantile, (distance(training), distance(validation)), _TYPICAL_SHARES), 1)
+        limit = _MARGIN * max(*(np.quantile(distance(some), _TYPICAL_SHARE) for some in (training, validation)), 1)
         return cls(trend.tolist(), (whitening / limit).tolist())
 
     def distance(self, inputs: Inputs) -> Float[np.ndarray, " medium"]:
