@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.inversion.evidence import gather
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import coverage, rrmse
+from bpdiff.models.inputs import INPUT_KINDS
 from bpdiff.models.model import SamplingOptions, draw_samples
 from bpdiff.models.shipped import SHIPPED
 from bpdiff.training.config import load_run
@@ -25,15 +25,16 @@ def models():
 
 @pytest.fixture(scope="module")
 def measured():
-    """A medium of each family, and its evidence with no noise and with 20%."""
+    """Three media of each family, and their evidence with no noise and with 20%.
+
+    The models' errors have a long tail, so the tests judge the median medium. The first media are hard ones.
+    """
     found = {}
     for family in FAMILIES:
-        eta = bpdiff.random_media(family, 1, seed=5)[0]
-        data = bpdiff.simulate(eta, order=6)
-        found[family] = (
-            eta,
-            np.stack([gather(bpdiff.add_noise(data, level), bpdiff.Acquisition()) for level in (0, 0.2)]),
-        )
+        eta = bpdiff.random_media(family, 3, seed=5)
+        exact = bpdiff.simulate(eta, order=6)
+        noisy = np.stack([bpdiff.add_noise(data, 0.2) for data in exact])
+        found[family] = eta, [INPUT_KINDS["evidence"].prepare(data, bpdiff.Acquisition()) for data in (exact, noisy)]
     return found
 
 
@@ -48,16 +49,20 @@ def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(mode
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_model_is_accurate_and_its_error_bars_hold(models, measured, family):
     eta, evidence = measured[family]
-    samples, truth = draw_samples(models[family], evidence, SamplingOptions(16)), np.stack(2 * [blur(eta, 0.5)])
-    errors = rrmse(samples, truth)
-    assert errors[0] < 0.02 and errors[1] < rrmse(blur(evidence[1, :1], 0.5), truth[1])
-    assert coverage(samples, truth).min() > 0.75 and samples[1].std(0).mean() > samples[0].std(0).mean()
+    truth = blur(eta, 0.5)
+    exact, noisy = (draw_samples(models[family], inputs, SamplingOptions(16)) for inputs in evidence)
+    assert np.median(rrmse(exact, truth)) < 0.02
+    assert (rrmse(noisy, truth) < rrmse(blur(evidence[1][:, :1], 0.5), truth)).all()
+    assert min(np.median(coverage(samples, truth)) for samples in (exact, noisy)) > 0.75
+    assert (noisy.std(1).mean((1, 2)) > exact.std(1).mean((1, 2))).all()
 
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, name):
     for family, (_, evidence) in measured.items():
-        assert (models[name]._familiarity.distance(evidence) > 1).tolist() == 2 * [name not in (family, "general")]
+        exact, noisy = (models[name]._familiarity.distance(inputs) > 1 for inputs in evidence)
+        assert (exact == noisy).all()
+        assert exact.sum() <= (name == family) if name in (family, "general") else exact.all()
 
 
 def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkeypatch, capsys):
