@@ -1,6 +1,6 @@
 """The figures of the shipped models, on test media with seed 0. The data are of order 6, the inversion of order 8.
 
-Name some of the tables to make only those. The first run takes an hour on two cores, most of it for 1,270 inversions.
+Name some of the tables to make only those. The first run takes one to three hours, half of it for 1,270 inversions.
 """
 
 import argparse

@@ -8,4 +8,4 @@ from bpdiff import make_config
 def get_config(variants: str = "") -> ConfigDict:
     names = dict.fromkeys(["gauss_newton", *variants.split(",")])
     fields = {"data.family": "general", "model.any_acquisition": True}
-    return make_config(",".join(names), fields, {"gauss_newton": {"train.num_steps": 10000}})
+    return make_config(",".join(names), fields, {"gauss_newton": {"train.num_steps": 11500}})

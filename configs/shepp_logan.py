@@ -6,4 +6,4 @@ from bpdiff import make_config
 
 
 def get_config(variants: str = "") -> ConfigDict:
-    return make_config(variants, {"data.family": "shepp_logan"}, {"gauss_newton": {"train.num_steps": 4000}})
+    return make_config(variants, {"data.family": "shepp_logan"}, {"gauss_newton": {"train.num_steps": 6000}})

@@ -9,5 +9,5 @@ def get_config(variants: str = "") -> ConfigDict:
     return make_config(
         variants,
         {"data.family": "squares"},
-        {"quick": {"train.augment": True}, "gauss_newton": {"train.num_steps": 6500}},
+        {"quick": {"train.augment": True}, "gauss_newton": {"train.num_steps": 3500}},
     )

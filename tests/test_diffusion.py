@@ -52,3 +52,10 @@ def test_an_untrained_network_has_loss_one_at_every_level(sigma):
 def test_training_levels_fall_one_in_each_stratum():
     times = np.arctan(np.asarray(schedule.training_levels(jax.random.key(3), 16)) * np.tan(1.5) / 100) / 1.5
     np.testing.assert_array_equal(np.floor(16 * times), np.arange(16))
+
+
+@pytest.mark.parametrize("name, share", [("logarithmic", 0.59), ("high", 0.79)])
+def test_logarithmic_levels_span_the_samplers_range(name, share):
+    levels = np.asarray(schedule.TRAINING_LEVELS[name](jax.random.key(0), 1000))
+    np.testing.assert_allclose([levels.min(), levels.max()], [0.01, 100], rtol=0.03)
+    assert np.mean(levels > 1) == pytest.approx(share, abs=0.01)

@@ -11,6 +11,7 @@ from bpdiff.models.inputs import INPUT_KINDS
 from bpdiff.nets import backend
 from bpdiff.nets.architecture import Architecture, Net, named_weights, parameter_count, with_weights
 from bpdiff.nets.convolution import convolve
+from bpdiff.nets.springs import relax
 from bpdiff.training.config import load_run
 from bpdiff.training.gradients import Targets, loss_and_gradient
 from tests.support import SMALL_RING, relative_error
@@ -130,3 +131,16 @@ def test_a_size_that_a_butterfly_cannot_take_is_refused_with_the_nearest(latent,
 def test_a_ring_latent_refuses_another_acquisition_and_names_one_that_takes_it():
     with pytest.raises(bpdiff.BpdiffError, match=r"tied to the paper's ring.*'fbp'"):
         Net(Architecture(), bpdiff.Acquisition(sources=8))
+
+
+def test_springs_settle_where_their_energy_is_least():
+    rng, n = np.random.default_rng(0), 6
+    image, force, stiffness = *rng.standard_normal((2, n, n), np.float32), rng.uniform(0, 5, (3, n, n))
+    step, one = np.roll(np.eye(n), 1, axis=1) - np.eye(n), np.eye(n)
+    differences = np.vstack([np.eye(n * n), np.kron(step, one), np.kron(one, step)])
+    pull = differences.T * stiffness.ravel() @ differences
+    resistance = np.eye(n * n) + np.kron(step.T @ step, one)
+    spectrum = np.fft.rfft2(resistance[0].reshape(n, n)).real
+    expected = np.linalg.solve(pull + resistance, force.ravel() - pull @ image.ravel())
+    np.testing.assert_allclose(relax(image, stiffness, force, spectrum, 25).ravel(), expected, atol=1e-4)
+    assert not relax(0 * image, stiffness, 0 * force, spectrum, 3).any()

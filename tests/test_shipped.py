@@ -57,6 +57,13 @@ def test_a_family_model_is_accurate_and_its_error_bars_hold(models, measured, fa
     assert (noisy.std(1).mean((1, 2)) > exact.std(1).mean((1, 2))).all()
 
 
+@pytest.mark.parametrize("name", ["triangles", "general"])
+def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
+    eta = np.zeros((80, 80), np.float32)
+    eta[30:33, 44:47] = 0.2 * np.tri(3)
+    assert rrmse(models[name].sample(bpdiff.simulate(eta, order=6), 2).samples, blur(eta, 0.5)).max() < 0.01
+
+
 @pytest.mark.parametrize("name", SHIPPED)
 def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, name):
     for family, (_, evidence) in measured.items():
@@ -69,7 +76,9 @@ def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     command("sample", "--output=out")
     printed, stored = capsys.readouterr(), datasets(tmp_path / "out/posterior.h5")
-    assert "shipped model squares" in printed.out and not printed.err and (tmp_path / "out/posterior_0.png").exists()
+    assert "shipped model squares" in printed.out and (tmp_path / "out/posterior_0.png").exists()
+    # A slow machine logs its progress, and there must be nothing else.
+    assert all(line.startswith("Sampling: ") for line in printed.err.splitlines())
     assert stored["misfit"].max() < 0.05 and stored["novelty"] < 0.3
     np.save("other.npy", bpdiff.simulate(bpdiff.random_media("triangles", 1)))
     command("sample", "--model=squares", "--data=other.npy", "--output=other")

@@ -1,6 +1,8 @@
 """The tangent noise schedule σ(t) on [0, 1], with the variance-preserving scale s(t) = 1/√(1 + σ²)."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +33,14 @@ def training_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     return sigma_at(start + (1 - start) * (jnp.arange(count) + jax.random.uniform(key)) / count)
 
 
-def logarithmic_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
-    """Spread over the four decades that the few-step samplers visit, a little denser at the top."""
-    return SIGMA_MAX * 1e-4 ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** 1.3)
+def logarithmic_levels(key: PRNGKeyArray, count: int, skew: float = 1.3) -> Float[Array, " count"]:
+    """Over the four decades that the few-step samplers visit, and denser at the top the more `skew` exceeds 1."""
+    return SIGMA_MAX * 1e-4 ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** skew)
 
 
-TRAINING_LEVELS = {"tangent": training_levels, "logarithmic": logarithmic_levels}
+TRAINING_LEVELS: dict[str, Callable[[PRNGKeyArray, int], Array]] = {
+    "tangent": training_levels,
+    "logarithmic": logarithmic_levels,
+    # From noisy data, the first steps of a sampler decide which shapes there are.
+    "high": functools.partial(logarithmic_levels, skew=3),
+}

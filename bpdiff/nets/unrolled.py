@@ -1,7 +1,8 @@
 """The network for the `gauss_newton` latent, not in the paper. It denoises the change to the estimate.
 
-Each stage first moves its guess to agree with the data and the noisy image, which is exact in Fourier space, and then
-lets convolutions correct it. So the weights hold only the prior, and serve any noise level and acquisition.
+Each stage first moves its guess to agree with the data and the noisy image, which is exact in Fourier space.
+Convolutions then correct it, and say where the medium is empty or flat. Last, it settles between that and the data.
+So the weights hold only the prior, and serve any noise level and acquisition.
 """
 
 import jax.numpy as jnp
@@ -12,12 +13,19 @@ from jaxtyping import Array, Float
 from bpdiff.nets.initializers import lecun_normal, near_zero
 from bpdiff.nets.interfaces import Network, NetworkSize
 from bpdiff.nets.layers import Conv, Dense, Image, depth_to_space, per_channel, space_to_depth
-
-Plane = Float[Array, "y x"]
+from bpdiff.nets.springs import Plane, Springs, relax, stretches
 
 _EMBEDDING = 32
-_FEATURES = 8
+_FEATURES = 11
 _DOUBTS = (0.3, 10.0)  # the variances, before training, that a stage gives to its guess in two steps towards the data
+_STIFFEST = 100.0  # of a spring and of the data, so that a few iterations settle them
+_BREAKING = 3.0  # the stretch, over the guess's uncertainty, at which a spring gives way to an edge
+_ITERATIONS = 5
+# Of the typical precision. A lone speck without noise exceeds that of any training pair, and a network diverges there.
+_SUREST = 8000.0
+# Of the logarithms of a stage's gains: on its correction, its force, its breaking stretch and each doubt. Unbounded,
+# training on nearly empty media drives them so low that they never recover.
+_GAIN_LIMITS = np.float32([2, 4, 2, 5, 5])
 
 
 class Block(nnx.Module):
@@ -33,17 +41,17 @@ class Block(nnx.Module):
 class Stage(nnx.Module):
     def __init__(self, width: int, rng: np.random.Generator) -> None:
         coarse = 3 * width // 2
-        self.doubt_gain = Dense(_EMBEDDING, len(_DOUBTS) + 1, rng, near_zero)
+        self.gain = Dense(_EMBEDDING, len(_GAIN_LIMITS), rng, near_zero)
         self.stem, self.fine = Dense(4 * _FEATURES, width, rng), Block(width, rng)
         self.to_coarse, self.from_coarse = Dense(4 * width, coarse, rng), Dense(coarse, 4 * width, rng)
         self.coarse, self.merge = Block(coarse, rng), Conv(width, width, rng, True)
-        self.head = Conv(width, 4, rng, True, near_zero)
+        self.head, self.springs = Conv(width, 4, rng, True, near_zero), Dense(width, 4 * 3, rng, near_zero)
 
-    def __call__(self, hidden: Image | float, features: Image, embedding: Array) -> tuple[Image, Plane]:
+    def __call__(self, hidden: Image | float, features: Image, embedding: Array) -> tuple[Image, Plane, Springs]:
         hidden = self.fine(hidden + self.stem(space_to_depth(features)), embedding)
         hidden += depth_to_space(self.from_coarse(self.coarse(self.to_coarse(space_to_depth(hidden)), embedding)))
         hidden += self.merge(nnx.relu(hidden))
-        return hidden, depth_to_space(self.head(hidden))[0]
+        return hidden, depth_to_space(self.head(hidden))[0], nnx.sigmoid(2 * depth_to_space(self.springs(hidden)) - 4)
 
 
 class Unrolled(Network):
@@ -55,7 +63,8 @@ class Unrolled(Network):
         self.stages = nnx.List(Stage(size.width or 32, rng) for _ in range(size.depth or 3))
 
     def condition(self, latent: Image) -> tuple[Array, ...]:
-        estimate, descent, precision, unit, typical = latent[0], latent[1], latent[2], latent[3, 0, 0], latent[4, 0, 0]
+        estimate, unit, surer = latent[0], latent[3, 0, 0], jnp.maximum(1, latent[4, 0, 0] / _SUREST)
+        descent, precision, typical = latent[1] / surer, latent[2] / surer, latent[4, 0, 0] / surer
         resolved = [jnp.mean(precision / (precision + level)) for level in (0.01, 1.0, 0.1 * typical)]
         summary = jnp.stack([jnp.log(100 * unit).clip(-4, 4) / 2, jnp.log(typical) / 3, *(8 * r - 1 for r in resolved)])
         return estimate / unit, jnp.fft.rfft2(descent), precision[:, : len(precision) // 2 + 1], unit, summary
@@ -69,27 +78,39 @@ class Unrolled(Network):
         hidden: Image | float = 0.0
         guess = c_in**2 * x
         descent, precision = descent + jnp.fft.rfft2(x) / sigma**2, precision + 1 / sigma**2
+        firmness = precision * c_out**2
+        yielding = 0.5 / (1 + firmness / _STIFFEST)
         for stage in self.stages:
-            gains = jnp.exp(stage.doubt_gain(embedding))
-            doubts = per_channel(gains[1:] * jnp.array(_DOUBTS)) * c_out**2
+            gains = jnp.exp(_GAIN_LIMITS * _squash(stage.gain(embedding) / _GAIN_LIMITS))
+            doubts = per_channel(gains[3:] * jnp.array(_DOUBTS)) * c_out**2
             steps = jnp.fft.irfft2((descent - precision * jnp.fft.rfft2(guess)) / (precision + 1 / doubts), (n, n))
             guess += steps[0]
-            medium = estimate + guess
-            # Each is of order 1: the medium beside its edges and in absolute terms, and its small values and slopes.
-            features = jnp.stack(
-                [
-                    medium / 20,
-                    _squash(2 * unit * medium) * 3,
-                    _squash(medium / 2),
-                    _squash((jnp.roll(medium, -1, 0) - medium) / 2),
-                    _squash((jnp.roll(medium, -1, 1) - medium) / 2),
-                    guess / 4,
-                    *_squash(steps / (2 * c_out)) * 2,
-                ]
-            )
-            hidden, change = stage(hidden, jnp.pad(features, ((0, 0), (0, -n % 4), (0, -n % 4))), embedding)
-            guess += c_out * gains[0] * change[:n, :n]
+            features = jnp.pad(_features(estimate, guess, steps, unit, c_out), ((0, 0), (0, -n % 4), (0, -n % 4)))
+            hidden, correction, ties = stage(hidden, features, embedding)
+            guess += c_out * gains[0] * correction[:n, :n]
+
+            medium = (estimate + guess) / c_out
+            stiffness = _STIFFEST * ties[:, :n, :n] / (1 + (stretches(medium) / (_BREAKING * gains[2])) ** 2) ** 2
+            force = jnp.fft.irfft2((descent - precision * jnp.fft.rfft2(guess)) * c_out * yielding, (n, n))
+            force *= gains[1] / (3 + gains[1])
+            guess += c_out * relax(medium, stiffness, force, (firmness + 0.3) * yielding, _ITERATIONS)
         return (guess - c_in**2 * x) / c_out
+
+
+def _features(estimate: Plane, guess: Plane, steps: Image, unit: Array, c_out: Array) -> Image:
+    """Each is of order 1: the medium beside its edges and in absolute terms, and its small values and slopes."""
+    medium = estimate + guess
+    stretched = stretches(medium)
+    return jnp.stack(
+        [
+            medium / 20,
+            _squash(2 * unit * medium) * 3,
+            *_squash(stretched / 4) * 2,
+            *_squash(stretched / (2 * c_out)),
+            guess / 4,
+            *_squash(steps / (2 * c_out)) * 2,
+        ]
+    )
 
 
 def _squash(values: Array) -> Array:
