@@ -25,7 +25,7 @@ _ITERATIONS = 5
 _SUREST = 8000.0
 # Of the logarithms of a stage's gains: on its correction, its force, its breaking stretch and each doubt. Unbounded,
 # training on nearly empty media drives them so low that they never recover.
-_GAIN_LIMITS = np.float32([2, 4, 2, 5, 5])
+_GAIN_LIMITS = np.array([2, 4, 2, 5, 5], np.float32)
 
 
 class Block(nnx.Module):
