@@ -21,7 +21,7 @@ _DOUBTS = (0.3, 10.0)  # the variances, before training, that a stage gives to i
 _STIFFEST = 100.0  # of a spring and of the data, so that a few iterations settle them
 _BREAKING = 3.0  # the stretch, over the guess's uncertainty, at which a spring gives way to an edge
 _ITERATIONS = 5
-# Of the typical precision. A lone speck without noise exceeds that of any training pair, and a network diverges there.
+# Of the typical precision. A lone speck without noise exceeds nearly all training pairs, and a network diverges there.
 _SUREST = 8000.0
 # Of the logarithms of a stage's gains: on its correction, its force, its breaking stretch and each doubt. Unbounded,
 # training on nearly empty media drives them so low that they never recover.
