@@ -12,8 +12,6 @@ from bpdiff._version import __version__
 if TYPE_CHECKING:
     from bpdiff.data.readers import load_data as load_data
     from bpdiff.errors import BpdiffError as BpdiffError
-    from bpdiff.inversion.methods import invert as invert
-    from bpdiff.inversion.reconstruction import Reconstruction as Reconstruction
     from bpdiff.media.families import random_media as random_media
     from bpdiff.models.model import Model as Model
     from bpdiff.models.model_file import load_model as load_model
@@ -23,6 +21,8 @@ if TYPE_CHECKING:
     from bpdiff.physics.differentiable import forward_map as forward_map
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.noise import add_noise as add_noise
+    from bpdiff.reconstruction import Reconstruction as Reconstruction
+    from bpdiff.reconstruction import invert as invert
     from bpdiff.training.variants import make_config as make_config
 
 _HOMES = {
@@ -31,10 +31,10 @@ _HOMES = {
     "BpdiffError": "errors",
     "Model": "models.model",
     "Posterior": "models.posterior",
-    "Reconstruction": "inversion.reconstruction",
+    "Reconstruction": "reconstruction",
     "add_noise": "physics.noise",
     "forward_map": "physics.differentiable",
-    "invert": "inversion.methods",
+    "invert": "reconstruction",
     "load_data": "data.readers",
     "load_model": "models.model_file",
     "make_config": "training.variants",

@@ -21,9 +21,9 @@ from bpdiff.errors import BpdiffError
 FORMAT_VERSIONS = {
     "data set": 2,
     "data file": 2,
-    "run": 2,
-    "cache": 1,
-    "model": 2,
+    "run": 3,
+    "cache": 2,
+    "model": 3,
     "posterior": 2,
     "reconstruction": 2,
     "metrics": 1,

@@ -11,7 +11,7 @@ from tests.support import ROOT
 BELOW = {"physics": set(), "media": set(), "diffusion": set(), "metrics": set(), "nets": {"physics"}}
 BELOW["plots"] = {"physics", "metrics"}
 BELOW["data"] = {"physics", "media"}
-BELOW["inversion"] = {"physics", "data", "metrics", "plots"}
+BELOW["inversion"] = {"physics", "metrics"}
 for layer in ("models", "training", "experiments", "cli"):
     BELOW[layer] = set(BELOW)
 

@@ -21,8 +21,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     folder = shared.output_folder(flags, "reconstruction.h5", "reconstruction_*.png")
 
-    from bpdiff.inversion.methods import write_reconstructions
     from bpdiff.plots.figures import save_figure
+    from bpdiff.reconstruction import write_reconstructions
 
     measurements = shared.measurements(flags)
     truths = measurements.first_media(shared.PICTURES)

@@ -16,7 +16,7 @@ from bpdiff.data.recipe import Recipe
 from bpdiff.diffusion.samplers import DEFAULT_SAMPLER, SAMPLERS
 from bpdiff.experiments.presets import Preset
 from bpdiff.experiments.studies import MAIN_MODEL, Case
-from bpdiff.inversion.methods import METHODS, invert
+from bpdiff.inversion.methods import METHODS
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.scorecard import Scorecard
@@ -27,6 +27,7 @@ from bpdiff.models.streaming import score_model
 from bpdiff.nets.architecture import Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.progress import progress_bar
+from bpdiff.reconstruction import invert
 from bpdiff.training import cost
 from bpdiff.training.config import load_run
 from bpdiff.training.loop import train

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float
 
-from bpdiff.inversion.gauss_newton import Data, fit
+from bpdiff.inversion.gauss_newton import fit
 from bpdiff.inversion.quadratic import Image, Spectrum, filtered
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.typing import Measurement
 
 _FLOOR = 0.006  # the share of the data that no solver is trusted with
 _PROBES = 8
@@ -35,7 +36,7 @@ class Evidence(NamedTuple):
     typical_precision: Image
 
 
-def gather(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "channel y x"]:
+def gather(data: Measurement, acquisition: Acquisition) -> Float[np.ndarray, "channel y x"]:
     misfit = dataclasses.replace(fit(data, acquisition).misfit, floor=_FLOOR)
     return stack(misfit.eta, misfit.descent(), misfit.spectrum(_PROBES))
 

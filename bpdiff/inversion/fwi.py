@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Complex, Float
 
-from bpdiff.inversion.reconstruction import Estimate
+from bpdiff.inversion.estimate import Estimate
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.born import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems

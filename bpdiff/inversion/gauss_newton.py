@@ -10,17 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool
 
+from bpdiff.inversion.estimate import Estimate
 from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.quadratic import Image, RecyclingSolver, factorised, filtered, kernel_spectrum
-from bpdiff.inversion.reconstruction import Estimate
+from bpdiff.inversion.quadratic import RecyclingSolver, factorised, filtered, kernel_spectrum
 from bpdiff.inversion.total_variation import Penalty, rms
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.noise import noise_levels
-
-Data = Complex[np.ndarray, "frequency receiver source"]
+from bpdiff.typing import Image, Measurement
 
 
 class Phase(NamedTuple):
@@ -53,7 +52,7 @@ class Fit(NamedTuple):
 
 
 def gauss_newton(
-    data: Data, acquisition: Acquisition, tick: Callable[[], None], bounds: tuple[float, float] = NO_BOUNDS
+    data: Measurement, acquisition: Acquisition, tick: Callable[[], None], bounds: tuple[float, float] = NO_BOUNDS
 ) -> Estimate:
     result = fit(data, acquisition, bounds, tick)
     outcome = "converged in" if result.converged else "still changing after"
@@ -63,7 +62,7 @@ def gauss_newton(
 
 
 def fit(
-    data: Data,
+    data: Measurement,
     acquisition: Acquisition,
     bounds: tuple[float, float] = NO_BOUNDS,
     tick: Callable[[], None] = lambda: None,

@@ -4,27 +4,25 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse.linalg
-from jaxtyping import Complex
 
-from bpdiff.inversion.reconstruction import Estimate
+from bpdiff.inversion.estimate import Estimate
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.antennas import pixel_positions
 from bpdiff.physics.back_projection import wideband_back_projection
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate
-
-Data = Complex[np.ndarray, "frequency receiver source"]
+from bpdiff.typing import Measurement
 
 _DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
 
 
-def fbp(data: Data, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
+def fbp(data: Measurement, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
     return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
 
 
-def least_squares(data: Data, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
+def least_squares(data: Measurement, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
     """Damped least squares on the lowest frequencies, as many of them as make the result explain the data best.
 
     The approximation fails first at high frequencies, and including one where it has failed ruins the image.
@@ -35,7 +33,7 @@ def least_squares(data: Data, acquisition: Acquisition, tick: Callable[[], None]
     return candidates[int(np.argmin(relative_misfit(predicted, data).sum(-1)))]
 
 
-def _solve(born: Born, data: Data, count: int, tick: Callable[[], None]) -> Estimate:
+def _solve(born: Born, data: Measurement, count: int, tick: Callable[[], None]) -> Estimate:
     """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. The first `count` frequencies weigh alike."""
     n = born.acquisition.grid_size
     energies = np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2

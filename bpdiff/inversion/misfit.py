@@ -8,8 +8,8 @@ import scipy.fft
 import scipy.ndimage
 from jaxtyping import Bool, Complex, Float
 
-from bpdiff.inversion.quadratic import Image, Spectrum
 from bpdiff.physics.linearisation import Linearisation
+from bpdiff.typing import Image, Spectrum
 
 _LEAST_SILENT_MODES = 50
 

@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from bpdiff.inversion.gauss_newton import Data, fit
+from bpdiff.inversion.gauss_newton import fit
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.threads import in_parallel
+from bpdiff.typing import Measurement
 
 POOR_FIT = 0.3  # a larger unexplained share of the data deserves a warning
 
@@ -27,7 +28,7 @@ def poor_fit(share: float) -> str:
     )
 
 
-def likely_mistake(data: Data, acquisition: Acquisition) -> str | None:
+def likely_mistake(data: Measurement, acquisition: Acquisition) -> str | None:
     """A sentence that says so, if another reading of the data fits far better."""
     low = [
         at for at, frequency in enumerate(acquisition.frequencies) if frequency <= _BAND * acquisition.frequencies[0]

@@ -7,8 +7,8 @@ import scipy.fft
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-Image = Float[np.ndarray, "y x"]
-Spectrum = Float[np.ndarray, "y half"]
+from bpdiff.typing import Image, Spectrum
+
 Operator = Callable[[Image], Image]
 
 

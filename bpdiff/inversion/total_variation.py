@@ -8,7 +8,8 @@ import dataclasses
 
 import numpy as np
 
-from bpdiff.inversion.quadratic import Image, Operator
+from bpdiff.inversion.quadratic import Operator
+from bpdiff.typing import Image
 
 _STRENGTH = 1.3  # λ times the medium's root mean square: about the likeliest λ for media of sharp shapes
 _SPARSITY = 1.0  # μ

@@ -2,12 +2,11 @@
 
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from bpdiff.media.shapes import squares, triangles
 from bpdiff.media.shepp_logan import shepp_logan
-
-Image = Float[np.ndarray, "y x"]
+from bpdiff.typing import Image
 
 _LOWEST, _HIGHEST = -0.7, 2.5
 _REACH = 0.45  # of the width, from the centre

@@ -11,7 +11,7 @@ from bpdiff.data import store
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.readers import open_measurements
 from bpdiff.inversion.mistakes import likely_mistake
-from bpdiff.models.model_file import load_model
+from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, Points, measured
 from bpdiff.physics.noise import noise_levels
@@ -24,7 +24,7 @@ def describe(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]
         with files.read_hdf5(path) as file:
             kind = file.attrs.get("kind")
     if kind == "model":
-        return _model(path)
+        return model_facts(path)
     if kind in ("posterior", "reconstruction"):
         with files.read_hdf5(path, kind) as file:
             acquisition = Acquisition(**files.record(file, "acquisition"))
@@ -35,23 +35,6 @@ def describe(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]
         facts |= {"media": store.describe_counts(folder), "missing parts": store.missing_parts(folder)}
         return recipe.acquisition, {"data set": folder, "acquisition": recipe.acquisition} | facts
     return _data(path, imaging)
-
-
-def _model(path: Path) -> tuple[Acquisition, dict[str, Any]]:
-    model = load_model(path)
-    kind, origin = model._architecture, model._origin
-    facts = {
-        "model": f"{kind.latent} × {kind.network} × {kind.objective}",
-        "parameters": model._size,
-        "acquisition": "any" if kind.any_acquisition else model.acquisition,
-        "blur": f"{model.blur} pixels",
-        "family": origin.get("family") or "unknown",
-    }
-    if "run" in origin:
-        return model.acquisition, facts | {
-            "trained": f"{origin['step']} of {origin['run']['train']['num_steps']} steps"
-        }
-    return model.acquisition, facts | {"imported from": origin["imported_from"]}
 
 
 def _data(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]:

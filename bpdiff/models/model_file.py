@@ -64,3 +64,20 @@ def load_model(path: files.PathLike) -> Model:
         familiarity = Familiarity(**files.record(file, "familiarity")) if "familiarity" in file.attrs else None
     model = assemble_model(acquisition, architecture, statistics, weights, origin)
     return dataclasses.replace(model, _calibration=calibration, _familiarity=familiarity)
+
+
+def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
+    model = load_model(path)
+    kind, origin = model._architecture, model._origin
+    facts = {
+        "model": f"{kind.latent} × {kind.network} × {kind.objective}",
+        "parameters": model._size,
+        "acquisition": "any" if kind.any_acquisition else model.acquisition,
+        "blur": f"{model.blur} pixels",
+        "family": origin.get("family") or "unknown",
+    }
+    if "run" in origin:
+        return model.acquisition, facts | {
+            "trained": f"{origin['step']} of {origin['run']['train']['num_steps']} steps"
+        }
+    return model.acquisition, facts | {"imported from": origin["imported_from"]}

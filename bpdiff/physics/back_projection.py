@@ -16,8 +16,7 @@ from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
-
-Data = Complex[np.ndarray, "*batch frequency receiver source"]
+from bpdiff.typing import Data
 
 _FITTED_RADIUS = 0.45  # of the width: the medium is taken to lie within it
 _DAMPING = 1e-3

@@ -5,14 +5,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.scattering import Scattering, scattering_problems
-
-Data = Complex[np.ndarray, "*batch frequency receiver source"]
+from bpdiff.typing import Data
 
 _QUIET_SHARE = 0.1
 

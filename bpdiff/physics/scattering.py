@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
 from bpdiff.physics import antennas, sparse_lu
 from bpdiff.physics.acquisition import Acquisition, measured
@@ -13,8 +13,7 @@ from bpdiff.physics.green import Green
 from bpdiff.physics.krylov import solve_block
 from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
-
-Medium = Float[np.ndarray, "y x"]
+from bpdiff.typing import Image
 
 TOLERANCE = 2e-5
 _DENSE_UP_TO = 700  # points of support; the iteration is faster beyond
@@ -40,21 +39,21 @@ class Scattering:
         probes = self._interpolation.astype(np.complex64).toarray().reshape(-1, n, n)
         self.sensitivity[self._on_grid] = self._transposed_green.apply(probes).reshape(-1, n * n)
 
-    def data(self, eta: Medium) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, eta: Image) -> Complex[np.ndarray, "receiver source"]:
         support, currents = self._currents(eta, self.incident, False, TOLERANCE)
         return self.measured * (self.sensitivity[:, support] @ currents.T)
 
-    def data_by_sparse_lu(self, eta: Medium) -> Complex[np.ndarray, "receiver source"]:
+    def data_by_sparse_lu(self, eta: Image) -> Complex[np.ndarray, "receiver source"]:
         scattered = sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
         data = self.sensitivity @ (eta.ravel() * (self.incident + scattered)).T
         data[self._on_grid] = self._interpolation @ scattered.T
         return self.measured * data
 
-    def source_fields(self, eta: Medium, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
+    def source_fields(self, eta: Image, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
         """The total field u_s of each source."""
         return self._total_fields(eta, self.incident, False, tolerance)
 
-    def receiver_fields(self, eta: Medium, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "receiver pixel"]:
+    def receiver_fields(self, eta: Image, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "receiver pixel"]:
         """The adjoint field v_r of each receiver: ∂Λ[r, s]/∂η = v_r u_s, pixel by pixel."""
         return self._total_fields(eta, self.sensitivity, True, tolerance)
 
@@ -63,7 +62,7 @@ class Scattering:
         green, n = self._transposed_green if transpose else self._green, self.acquisition.grid_size
         return green.apply(currents.reshape(-1, n, n), precise=False).reshape(currents.shape)
 
-    def _total_fields(self, eta: Medium, waves: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
+    def _total_fields(self, eta: Image, waves: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         support, currents = self._currents(eta, waves, transpose, tolerance)
         on_grid = np.zeros_like(waves)
         on_grid[:, support] = currents
@@ -71,7 +70,7 @@ class Scattering:
         return waves + green.apply(on_grid.reshape(-1, *eta.shape), precise=tolerance <= TOLERANCE).reshape(waves.shape)
 
     def _currents(
-        self, eta: Medium, waves: np.ndarray, transpose: bool, tolerance: float
+        self, eta: Image, waves: np.ndarray, transpose: bool, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The medium's support, and η·u on it for each of the incident `waves`."""
         support = np.flatnonzero(np.abs(eta) > _NEGLIGIBLE * np.abs(eta).max())

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.plots.figures import label_axes, length_scale, panels
-
-Image = Float[np.ndarray, "y x"]
+from bpdiff.typing import Image
 
 
 def select(media: Float[np.ndarray, "*batch y x"], index: int) -> Image:
