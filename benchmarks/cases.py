@@ -5,6 +5,7 @@ import string
 from pathlib import Path
 
 import numpy as np
+from bpdiff.models.inputs import INPUT_KINDS
 from PIL import Image, ImageDraw, ImageFont
 
 import bpdiff
@@ -13,7 +14,6 @@ from bpdiff.data.measurements import in_memory
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.media.resize import resize
-from bpdiff.models.inputs import INPUT_KINDS
 from bpdiff.physics.acquisition import ring
 
 ACQUISITIONS = {

@@ -40,10 +40,10 @@ def plain_solver(n: int) -> float:
 
 def network(n: int, train: bool) -> float:
     import jax
-
     from bpdiff.models.inputs import Statistics
+    from bpdiff.nn.architecture import Architecture, Net, named_weights
+
     from bpdiff.models.model_file import assemble_model
-    from bpdiff.nets.architecture import Architecture, Net, named_weights
     from bpdiff.training import cluster, step
     from bpdiff.training.settings import TrainSettings
 

@@ -9,14 +9,14 @@ import sys
 
 import jax
 import numpy as np
+from bpdiff.models.inputs import INPUT_KINDS, Statistics
+from bpdiff.nn.architecture import Architecture, Net, named_weights
 
 import bpdiff
 from benchmarks import plain_networks, plain_solver
 from benchmarks.timing import HEADER, in_turns, report, require_agreement, timed
 from bpdiff.diffusion import samplers, schedule
-from bpdiff.models.inputs import INPUT_KINDS, Statistics
 from bpdiff.models.model_file import assemble_model
-from bpdiff.nets.architecture import Architecture, Net, named_weights
 from bpdiff.training.cost import matmul_rate
 from bpdiff.training.gradients import Targets, loss_and_gradient
 

@@ -10,9 +10,17 @@ from typing import TYPE_CHECKING, Any
 from bpdiff._version import __version__
 
 if TYPE_CHECKING:
+    from bpdiff import diffusion as diffusion
+    from bpdiff import metrics as metrics
+    from bpdiff import nn as nn
     from bpdiff.data.readers import load_data as load_data
     from bpdiff.errors import BpdiffError as BpdiffError
     from bpdiff.media.families import random_media as random_media
+    from bpdiff.methods.back_projection import BackProjectionDiffusion as BackProjectionDiffusion
+    from bpdiff.methods.gauss_newton.method import GaussNewtonDiffusion as GaussNewtonDiffusion
+    from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings as GaussNewtonSettings
+    from bpdiff.methods.regression import Regression as Regression
+    from bpdiff.models.evaluation import evaluate as evaluate
     from bpdiff.models.model import Model as Model
     from bpdiff.models.model_file import load_model as load_model
     from bpdiff.models.posterior import Posterior as Posterior
@@ -20,19 +28,26 @@ if TYPE_CHECKING:
     from bpdiff.physics.born import Born as Born
     from bpdiff.physics.differentiable import forward_map as forward_map
     from bpdiff.physics.forward import simulate as simulate
+    from bpdiff.physics.forward import total_field as total_field
     from bpdiff.physics.noise import add_noise as add_noise
     from bpdiff.reconstruction import Reconstruction as Reconstruction
     from bpdiff.reconstruction import invert as invert
+    from bpdiff.training.api import train as train
     from bpdiff.training.variants import make_config as make_config
 
 _HOMES = {
     "Acquisition": "physics.acquisition",
+    "BackProjectionDiffusion": "methods.back_projection",
     "Born": "physics.born",
     "BpdiffError": "errors",
+    "GaussNewtonDiffusion": "methods.gauss_newton.method",
+    "GaussNewtonSettings": "methods.gauss_newton.settings",
     "Model": "models.model",
     "Posterior": "models.posterior",
     "Reconstruction": "reconstruction",
+    "Regression": "methods.regression",
     "add_noise": "physics.noise",
+    "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
     "invert": "reconstruction",
     "load_data": "data.readers",
@@ -40,12 +55,17 @@ _HOMES = {
     "make_config": "training.variants",
     "random_media": "media.families",
     "simulate": "physics.forward",
+    "total_field": "physics.forward",
+    "train": "training.api",
 }
+_PACKAGES = ("diffusion", "metrics", "nn")
 __all__ = ["__version__"]
-__all__ += _HOMES
+__all__ += [*_HOMES, *_PACKAGES]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"bpdiff.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bpdiff' has no attribute {name!r}")
     return getattr(importlib.import_module(f"bpdiff.{_HOMES[name]}"), name)

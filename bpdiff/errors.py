@@ -39,5 +39,5 @@ def require_finite(what: str, values: np.ndarray) -> None:
         first = tuple(int(i) for i in np.argwhere(bad)[0])
         raise BpdiffError(
             f"Found NaN or infinity in {what}: {bad.sum():,} of {bad.size:,} values, the first at index {first}. "
-            "Replace them with finite numbers."
+            "Mend those values. In data, only a pair that was not measured may be NaN, and never replace it with 0."
         )

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
 from bpdiff.data.measurements import Measurements
-from bpdiff.errors import BpdiffError
 from bpdiff.inversion.methods import Bounds, Inversion, inversion_named
 from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_data, checked_shape
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape, with_gaps
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import unexplained_share
 from bpdiff.progress import progress_bar, say, ticker
@@ -57,7 +56,7 @@ def invert(
     """One estimate of each medium, without a trained model.
 
     Args:
-        data: the complex scattered field, (..., frequency, receiver, source).
+        data: the complex scattered field, (..., frequency, receiver, source). NaN marks an unmeasured pair.
         acquisition: the paper's by default.
         method: "gauss_newton", the most accurate; "fwi", L-BFGS on the paper's equation 7; or, for weak media, the
             linear "fbp" (equation 18) and "least_squares" (equation 14).
@@ -69,9 +68,7 @@ def invert(
 def _invert(
     data: ArrayLike, acquisition: Acquisition, inversion: Inversion, tick: Callable[[], None]
 ) -> Reconstruction:
-    values = checked_data(data, acquisition)
-    if not values.size:
-        raise BpdiffError("The data hold no medium. Give at least one.")
+    values, acquisition = with_gaps(data, acquisition)
     batch, n = values.shape[:-3], acquisition.grid_size
     estimates = inversion.estimate_each(values.reshape(-1, *acquisition.data_shape), acquisition, tick)
     eta = np.array([estimate.eta for estimate in estimates], np.float32).reshape(*batch, n, n)

@@ -10,7 +10,7 @@ import pytest
 
 import bpdiff
 from bpdiff.media.blur import blur
-from bpdiff.nets import backend
+from bpdiff.nn import backend
 from tests.support import ROOT, SMALL_RING, command, datasets, relative_error
 
 MEDIA = bpdiff.random_media("squares", 9, grid_size=16)

@@ -1,13 +1,13 @@
 import csv
 
 import pytest
+from bpdiff.nn.architecture import Net
 
 from bpdiff.cli import main
 from bpdiff.experiments import tables
 from bpdiff.experiments.laboratory import Laboratory
 from bpdiff.experiments.presets import PRESETS
 from bpdiff.experiments.studies import STUDIES, Case
-from bpdiff.nets.architecture import Net
 from bpdiff.training.config import load_run
 from tests.support import datasets
 

@@ -5,10 +5,10 @@ import functools
 import jax
 import numpy as np
 import pytest
+from bpdiff.models.inputs import INPUT_KINDS
+from bpdiff.nn.architecture import Net, named_weights
 
 import bpdiff
-from bpdiff.models.inputs import INPUT_KINDS
-from bpdiff.nets.architecture import Net, named_weights
 from bpdiff.training.config import load_run
 from bpdiff.training.gradients import Targets, loss_and_gradient
 from bpdiff.training.variants import PAPER_MODELS

@@ -4,14 +4,14 @@ import jax
 import numpy as np
 import pytest
 import scipy.ndimage
+from bpdiff.models.inputs import INPUT_KINDS
+from bpdiff.nn.architecture import Architecture, Net, named_weights, parameter_count, with_weights
+from bpdiff.nn.springs import relax
 
 import bpdiff
 from benchmarks import plain_networks
-from bpdiff.models.inputs import INPUT_KINDS
-from bpdiff.nets import backend
-from bpdiff.nets.architecture import Architecture, Net, named_weights, parameter_count, with_weights
-from bpdiff.nets.convolution import convolve
-from bpdiff.nets.springs import relax
+from bpdiff.nn import backend
+from bpdiff.nn.convolution import convolve
 from bpdiff.training.config import load_run
 from bpdiff.training.gradients import Targets, loss_and_gradient
 from tests.support import SMALL_RING, relative_error

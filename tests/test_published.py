@@ -6,6 +6,8 @@ import json
 import jax
 import numpy as np
 import pytest
+from bpdiff.models.inputs import INPUT_KINDS
+from bpdiff.nn.architecture import Net, with_weights
 from flax import traverse_util
 
 import bpdiff
@@ -14,9 +16,7 @@ from bpdiff.cli import main
 from bpdiff.diffusion.denoising import precondition
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.inputs import INPUT_KINDS
 from bpdiff.models.published import import_published, translate
-from bpdiff.nets.architecture import Net, with_weights
 from tests.support import assert_same_arrays, relative_error
 
 

@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+from bpdiff.models.inputs import INPUT_KINDS
 
 import bpdiff
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import coverage, rrmse
-from bpdiff.models.inputs import INPUT_KINDS
 from bpdiff.models.model import SamplingOptions, draw_samples
 from bpdiff.models.shipped import SHIPPED
 from bpdiff.training.config import load_run

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 import pytest
+from bpdiff.training.examples import Examples
 
 import bpdiff
 from bpdiff import files
 from bpdiff.cli import main
 from bpdiff.data.measurements import in_memory
 from bpdiff.training.config import load_run
-from bpdiff.training.examples import Examples
 from bpdiff.training.optimizers import learning_rate
 from tests.support import SMALL_RING, TINY, assert_same_arrays, datasets, finish, relative_error, run, start
 

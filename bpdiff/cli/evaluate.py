@@ -18,7 +18,7 @@ _ROWS = {
     "crps": ("CRPS", ".3e"),
     "crps_unbiased": ("CRPS, unbiased", ".3e"),
     "spread": ("Spread", ".3e"),
-    "coverage": ("Coverage of ±1.645 std", ".1%"),
+    "coverage": ("Coverage of 90% intervals", ".1%"),
     "misfit": ("Data misfit of the mean", ".3%"),
     "sinkhorn_cost": ("Sinkhorn cost (paper's SD)", ".3f"),
     "sinkhorn_divergence": ("Sinkhorn divergence", ".3f"),
@@ -38,26 +38,23 @@ def run(flags: argparse.Namespace) -> None:
     source = shared.model_path(flags)
     folder = shared.output_folder(flags, "metrics.json", "example.png", "calibration.png")
 
-    import dataclasses
-
     from bpdiff import files
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
-    from bpdiff.models.model import SamplingOptions
-    from bpdiff.models.model_file import load_model
+    from bpdiff.models.sampling import SamplingOptions
     from bpdiff.models.shipped import MODEL_FILE, find_model
     from bpdiff.models.streaming import score_model
     from bpdiff.plots.charts import plot_calibration
     from bpdiff.plots.figures import save_figure
 
     options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
-    model = load_model(source)
+    model = shared.open_model(flags, source)
     if flags.data is None and find_model(source) in (source, source / MODEL_FILE):
         flags.data = find_model(source).parent
     measurements = shared.measurements(flags, model, fresh=_FRESH_MEDIA)
     card, first = score_model(model, measurements, options, not flags.skip_misfit)
     summary = card.summary()
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
-    files.write_json(folder / "metrics.json", "metrics", summary | how | dataclasses.asdict(options.resolved()))
+    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record())
     shared.remove_old(folder, "calibration.png")
     save_figure(first.plot(measurements.media([0])), folder / "example.png")
     if (reached := card.calibration()) is not None:

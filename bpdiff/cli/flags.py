@@ -106,6 +106,7 @@ def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
         type=path,
         help=f"a shipped model ({', '.join(SHIPPED)}), a work directory or a model.h5 (default: the latest nearby)",
     )
+    parser.add_argument("--config", help="only for a model with modules of your own: the config that names them")
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
     parser.add_argument("--sampler", help="multistep (default), ancestral, or the paper's euler_maruyama")
     parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
@@ -142,6 +143,20 @@ def model_path(flags: argparse.Namespace) -> Path:
     latest = max(trained, key=lambda file: file.stat().st_mtime).parent
     print(f"Using the latest model, {latest}.")
     return latest
+
+
+def open_model(flags: argparse.Namespace, source: Path) -> "Model":
+    from bpdiff.models.model_file import read_model
+    from bpdiff.models.shipped import find_model
+
+    if not flags.config:
+        return read_model(find_model(source), {})
+    from bpdiff.training.config import load_run
+
+    model = read_model(find_model(source), load_run(flags.config, flags.overrides).own_modules)
+    if not model.architecture.own_parts:
+        raise BpdiffError(f"{source} holds no modules of your own, so --config would change nothing. Leave it out.")
+    return model
 
 
 def remove_old(folder: Path, pattern: str) -> None:

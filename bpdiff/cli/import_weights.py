@@ -16,9 +16,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     choice.add_argument("--statistics", type=shared.path, help=".npz with eta_mean, eta_std, scatter_mean, scatter_std")
     choice.add_argument("--data", type=shared.path, help="media and data from which to estimate the statistics")
     parser.add_argument(
-        "--frequencies", type=shared.numbers, help="comma-separated (default: the paper's for the grid)"
+        "--frequencies",
+        type=shared.numbers,
+        help="comma-separated (default: 2.5,5,10 on 80 points; for --family mri or another grid, n/20, n/10, n/5)",
     )
-    parser.add_argument("--family", help="of its training media, for `sample` without --data (default: from the name)")
+    parser.add_argument("--family", help="of its training media, for `sample` without --data (default: unknown)")
     shared.add_output(parser, "the folder for model.h5", required=True)
 
 
@@ -31,4 +33,9 @@ def run(flags: argparse.Namespace) -> None:
 
     model = import_published(flags.source, flags.statistics, flags.data, flags.frequencies, flags.family)
     save_model(model, folder / MODEL_FILE)
+    if not flags.frequencies:
+        assumed = ", ".join(f"{frequency:g}" for frequency in model.acquisition.frequencies)
+        print(f"Weights do not record their frequencies, so these are assumed: {assumed}. If not, pass --frequencies.")
+    if not flags.family:
+        print("Their family of media is unknown, so `sample` needs --data. To record it, pass --family.")
     print(f"Wrote {model} to {folder}.")

@@ -24,21 +24,19 @@ def run(flags: argparse.Namespace) -> None:
 
     from bpdiff.media.blur import blur
     from bpdiff.metrics.pointwise import rrmse
-    from bpdiff.models.model import SamplingOptions
-    from bpdiff.models.model_file import load_model
+    from bpdiff.models.sampling import SamplingOptions
     from bpdiff.models.streaming import write_posteriors
     from bpdiff.plots.figures import save_figure
 
     options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
-    model = load_model(source)
+    model = shared.open_model(flags, source)
     measurements = shared.measurements(flags, model)
     truths = measurements.first_media(shared.PICTURES)
     results = write_posteriors(folder / "posterior.h5", model, measurements, options, shared.PICTURES)
     shared.remove_old(folder, "posterior_*.png")
-    for index, ((posterior, misfit), truth) in enumerate(zip(results, truths, strict=True)):
-        save_figure(posterior.plot(truth), folder / f"posterior_{index}.png")
-        error = "" if truth is None else f", RRMSE {rrmse(posterior.samples, blur(truth, model.blur)):.2%}"
+    for index, ((posterior, row), truth) in enumerate(zip(results, truths, strict=True)):
+        save_figure(posterior.plot(truth, index=row), folder / f"posterior_{index}.png")
+        samples, misfit = posterior.samples[row], posterior.misfit[row]
+        error = "" if truth is None else f", RRMSE {rrmse(samples, blur(truth, model.blur)):.2%}"
         print(f"Medium {index}: data misfit {misfit.mean():.2%}{error}, picture {folder / f'posterior_{index}.png'}")
-    print(
-        f"Wrote {len(results[0][0].samples)} samples each of {measurements.count} media to {folder / 'posterior.h5'}."
-    )
+    print(f"Wrote {len(samples)} samples each of {measurements.count} media to {folder / 'posterior.h5'}.")

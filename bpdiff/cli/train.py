@@ -17,6 +17,9 @@ _DAY = 86400
 def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_config(parser)
     parser.add_argument("--workdir", type=shared.path, help="for data, checkpoints and model (default: runs/CONFIG)")
+    parser.add_argument(
+        "--initial", type=shared.path, help="a model of the same architecture, to start from its weights"
+    )
     parser.add_argument("--dry_run", action="store_true", help="only print the parameter count, time and memory")
     parser.add_argument("--coordinator", help="HOST:PORT of process 0, to train across processes")
     parser.add_argument("--num_processes", type=int, help="how many processes take part")
@@ -27,16 +30,22 @@ def run(flags: argparse.Namespace) -> None:
     import shlex
 
     from bpdiff import resources
+    from bpdiff.models.model_file import load_model
     from bpdiff.progress import format_duration, say
     from bpdiff.training import cluster, config, cost, loop, run_data, workdir
+    from bpdiff.training.job import Job
 
-    chosen = config.load_run(flags.config, flags.overrides)
-    folder = flags.workdir or Path("runs") / config.run_name(flags.config)
-    run_data.require_trainable(chosen)
     if not flags.dry_run:
-        workdir.require_own(folder, chosen)
         cluster.join(flags.coordinator, flags.num_processes, flags.process_id)
-    estimate = cost.training_cost(chosen)
+    folder = flags.workdir or Path("runs") / config.run_name(flags.config)
+    chosen = workdir.as_begun(folder, config.load_run(flags.config, flags.overrides))
+    job = Job.of(chosen)
+    job = job.starting_from(flags.initial and load_model(flags.initial, method=job.method))
+    run_data.require_trainable(job)
+    job.method.require_fits(chosen.data.acquisition)
+    if not flags.dry_run:
+        workdir.require_own(folder, job)
+    estimate = cost.training_cost(job)
     if not flags.dry_run:
         resources.require_memory("This run", estimate.memory_bytes, "Use a smaller batch, network or grid.")
     if cluster.is_leader():
@@ -52,6 +61,7 @@ def run(flags: argparse.Namespace) -> None:
             say(f"That is a job for a GPU. For minutes on a laptop, use --config={flags.config.split(':')[0]}:quick")
     if flags.dry_run:
         return
-    loop.train(chosen, folder)
+    loop.train_job(job, folder)
     if cluster.is_leader():
-        say(f"The model is in {folder}. Draw samples with: bpdiff sample --model {shlex.quote(str(folder))}")
+        words = ["--model", str(folder), *(["--config", flags.config] if chosen.own_modules else [])]
+        say(f"The model is in {folder}. Draw samples with: bpdiff sample {shlex.join(words)}")

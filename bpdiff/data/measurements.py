@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, checked_media, measured, with_gaps
 from bpdiff.physics.noise import add_noise, data_std
 
 Indices = Sequence[int] | np.ndarray
@@ -27,6 +28,8 @@ class Measurements:
 
     def data(self, indices: Indices) -> Complex[np.ndarray, "medium frequency receiver source"]:
         values = self.read_data(indices).astype(np.complex64, copy=False)
+        if self.acquisition.mask is not None:
+            values = np.where(measured(self.acquisition), values, 0)
         for index, medium in zip(indices, values, strict=True):
             require_finite(f"the data of medium {index} in {self.name}", medium)
         return values
@@ -101,3 +104,15 @@ def in_memory(
 ) -> Measurements:
     read_media = None if media is None else lambda indices: media[list(indices)]
     return Measurements(name, acquisition, len(data), lambda indices: data[list(indices)], read_media, notes)
+
+
+def paired(eta: ArrayLike, data: ArrayLike, acquisition: Acquisition) -> Measurements:
+    """A user's media with their data, checked."""
+    values, acquisition = with_gaps(data, acquisition)
+    media = checked_media(eta, acquisition)
+    if media.shape[:-2] != values.shape[:-3]:
+        raise BpdiffError(
+            f"The media have shape {media.shape} and the data {values.shape}. Give one measurement for each medium."
+        )
+    flat = values.reshape(-1, *acquisition.data_shape), media.reshape(-1, *media.shape[-2:])
+    return in_memory("The data", acquisition, *flat)

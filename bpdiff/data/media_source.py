@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from bpdiff import files
 from bpdiff.data import media_files
-from bpdiff.data.recipe import Recipe
+from bpdiff.data.recipe import OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
 from bpdiff.media import mri
 from bpdiff.media.families import FAMILIES, SPLITS, family_medium
@@ -33,6 +33,8 @@ def media_source(recipe: Recipe) -> MediaSource:
     n = recipe.acquisition.grid_size
     if recipe.family in FAMILIES:
         return MediaSource(recipe.counts, functools.partial(family_medium, recipe.family, n, recipe.seed))
+    if recipe.family == OWN_MEDIA:
+        raise BpdiffError("These media were given in Python, so none can be drawn here. Give --data, or use Python.")
     is_mri = recipe.family == "mri"
     paths = _list_files(Path(recipe.media), mri.SUFFIXES if is_mri else media_files.SUFFIXES) if recipe.media else []
 
@@ -58,6 +60,16 @@ def media_source(recipe: Recipe) -> MediaSource:
 
     counts = {split: min(count, len(places[split])) for split, count in recipe.counts.items()}
     return MediaSource(counts, medium, zlib.crc32(repr((sizes, digests)).encode()))
+
+
+def content_checksum(path: Path, suffixes: tuple[str, ...]) -> int:
+    """Of the bytes of the files that a recipe would read at `path`."""
+    total = 0
+    for found in _list_files(path, suffixes):
+        with found.open("rb") as file:
+            while block := file.read(2**24):
+                total = zlib.crc32(block, total)
+    return total
 
 
 def _list_files(path: Path, suffixes: tuple[str, ...]) -> list[Path]:

@@ -8,6 +8,9 @@ from bpdiff.media.families import FAMILIES, SPLITS
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.stencil import ORDERS
 
+MOST_MEDIA = 10**7  # of a split
+OWN_MEDIA = "own"  # the family of media that were given in Python; `media` then holds their checksum
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -23,11 +26,11 @@ class Recipe:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, (*FAMILIES, "mri", "files"))
+        require_choice("family", self.family, (*FAMILIES, "mri", "files", OWN_MEDIA))
         require_choice("stencil order", self.order, ORDERS)
         require_integer("data.seed", self.seed, 0)
         for split, count in self.counts.items():
-            require_integer(f"data.num_{split}", count, 0, 10**7)
+            require_integer(f"data.num_{split}", count, 0, MOST_MEDIA)
         if self.family == "files" and not self.media:
             raise BpdiffError("The family 'files' has no media. Name their folder with --config.data.media=PATH.")
 

@@ -14,7 +14,7 @@ import numpy as np
 from bpdiff import files, resources
 from bpdiff.data.data_file import bytes_per_medium, row_reader, write_data_file
 from bpdiff.data.measurements import Indices, Measurements, Reader
-from bpdiff.data.media_source import media_source
+from bpdiff.data.media_source import MediaSource, media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.media.families import SPLITS
@@ -40,9 +40,15 @@ def _parts(folder: Path, counts: dict[str, int], size: int) -> list[_Part]:
     ]
 
 
-def generate(recipe: Recipe, folder: Path, shard: tuple[int, int] = (0, 1), show_progress: bool = True) -> int:
+def generate(
+    recipe: Recipe,
+    folder: Path,
+    shard: tuple[int, int] = (0, 1),
+    show_progress: bool = True,
+    source: MediaSource | None = None,
+) -> int:
     """Writes the missing parts of shard i of N, and returns how many parts of all shards are still missing."""
-    source = media_source(recipe)
+    source = source or media_source(recipe)
     content: dict[str, Any] = {
         "recipe": dataclasses.asdict(recipe),
         "counts": source.counts,

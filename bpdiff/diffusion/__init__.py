@@ -1,1 +1,25 @@
-"""Schedule, preconditioning, loss and samplers, as functions of a denoiser. Media are normalised to σ_data = 1."""
+"""Schedule, preconditioning, loss, score and samplers, as functions of a denoiser. No networks.
+
+A *denoiser* is a function `D(x, sigma)` that estimates the clean image from x = clean + σ·noise. Images are in
+normalised units, in which the media have unit variance. A *guidance* is a function from a denoiser to a denoiser.
+Equation numbers are the paper's.
+"""
+
+from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, precondition, score
+from bpdiff.diffusion.samplers import Ancestral, EulerMaruyama, Multistep, Sampler
+from bpdiff.diffusion.schedule import sigma_at, time_at, training_levels
+
+__all__ = [
+    "Ancestral",
+    "Denoiser",
+    "EulerMaruyama",
+    "Guidance",
+    "Multistep",
+    "Sampler",
+    "denoising_loss",
+    "precondition",
+    "score",
+    "sigma_at",
+    "time_at",
+    "training_levels",
+]

@@ -1,67 +1,172 @@
-"""Samplers of the reverse diffusion. A run of k steps calls the denoiser k times and returns its last output."""
+"""Samplers of the reverse diffusion. Throughout, x is the unscaled "clean + σ·noise"."""
 
+import abc
+import copy
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.diffusion.denoising import Denoiser, Image
+from bpdiff.diffusion.denoising import Denoiser
 from bpdiff.diffusion.schedule import SIGMA_MAX, sigma_rate, time_at
+from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 
-# (x, D(x, σ), σ, the next σ, unit noise) -> the next x. Here x is always the unscaled "clean + σ·noise".
-Step = Callable[[Image, Image, Array, Array, Image], Image]
+AnySampler = Callable[[Denoiser, PRNGKeyArray, tuple[int, ...]], Array]
 
-
-def euler_maruyama_step(x: Image, denoised: Image, sigma: Array, following: Array, noise: Image) -> Image:
-    """The paper's dx = [(2σ̇/σ + ṡ/s) x − 2s(σ̇/σ) D] dt + s √(2σ̇σ) dW, which acts on the scaled variable s·x."""
-    dt, rate = time_at(following) - time_at(sigma), sigma_rate(sigma)
-    drift = 2 * rate / sigma * (x - denoised) - sigma * rate / (1 + sigma**2) * x
-    rescale = jnp.sqrt((1 + following**2) / (1 + sigma**2))
-    return rescale * (x + drift * dt + jnp.sqrt(-2 * rate * sigma * dt) * noise)
+_MOST_STEPS = 10**5
 
 
-def ancestral_step(x: Image, denoised: Image, sigma: Array, following: Array, noise: Image) -> Image:
-    """The exact step if the clean image were known to be D."""
-    ratio = (following / sigma) ** 2
-    return denoised + ratio * (x - denoised) + following * jnp.sqrt(1 - ratio) * noise
+@dataclasses.dataclass(frozen=True)
+class Sampler(abc.ABC):
+    """Walks from noise down a ladder of noise levels, calls the denoiser once at each, and returns its last output.
+
+    To write your own, subclass this and give `step`. `Model.sample` also takes any function with the signature of
+    `__call__`.
+
+    Args:
+        num_steps: the number of levels, and so of denoiser calls.
+        last_level: the lowest σ. A model raises it to the lowest that it was trained on.
+    """
+
+    num_steps: int = 16
+    last_level: float = 1e-2
+
+    least_steps: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        require_integer("num_steps", self.num_steps, self.least_steps, _MOST_STEPS)
+        require_positive("last_level", self.last_level)
+
+    def levels(self) -> Float[np.ndarray, " step"]:
+        """The noise levels, which fall geometrically from 100."""
+        return np.geomspace(SIGMA_MAX, self.last_level, self.num_steps)
+
+    def not_below(self, level: float) -> Self:
+        """A copy whose last level is `level` at least."""
+        raised = copy.copy(self)
+        object.__setattr__(raised, "last_level", max(self.last_level, level))
+        return raised
+
+    @abc.abstractmethod
+    def step(self, x: Array, denoised: Array, sigma: Array, following: Array, noise: Array) -> Array:
+        """x at the level `following`, from x at `sigma`, the estimate of the clean image and unit Gaussian noise."""
+
+    def estimate(self, denoised: Array, previous: Array) -> Array:
+        """The clean image that `step` is given, from the denoiser's last two outputs."""
+        return denoised
+
+    def __call__(self, denoise: Denoiser, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        """One sample of the given shape."""
+        levels = jnp.asarray(self.levels(), jnp.float32)
+        keys = jax.random.split(key, len(levels) + 1)
+
+        def advance(state: tuple[Array, Array], rung: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+            (x, previous), (sigma, following, noise_key) = state, rung
+            denoised = denoise(x, sigma)  # Algorithm 1
+            clean = self.estimate(denoised, jnp.where(sigma < levels[0], previous, denoised))
+            return (self.step(x, clean, sigma, following, jax.random.normal(noise_key, shape)), denoised), None
+
+        start = levels[0] * jax.random.normal(keys[0], shape)  # at σ = 100 the image is lost in the noise (equation 38)
+        # The last step goes nowhere. It is there so that the denoiser is compiled once.
+        ladder = levels, jnp.append(levels[1:], levels[-1]), keys[1:]
+        (_, denoised), _ = jax.lax.scan(advance, (start, start), ladder)
+        return denoised
 
 
-class Sampler(NamedTuple):
-    step: Step
-    last_level: float
-    default_steps: int
-    least_steps: int = 1
-    extrapolation: float = 0.0
+@dataclasses.dataclass(frozen=True)
+class EulerMaruyama(Sampler):
+    """The paper's sampler: Euler–Maruyama steps in t of the reverse SDE (equation 50), for η = s·x.
 
-    def levels(self, count: int) -> Float[np.ndarray, " step"]:
-        return np.geomspace(SIGMA_MAX, self.last_level, count)
+        dη = [(2σ̇/σ + ṡ/s) η − 2s (σ̇/σ) D(η/s, σ)] dt + s √(2σ̇σ) dW,    s = 1/√(1 + σ²)
+
+    Args:
+        num_steps: at least 32, below which it is unstable.
+        last_level: the lowest σ.
+    """
+
+    num_steps: int = 256
+    last_level: float = 1e-3
+
+    least_steps: ClassVar[int] = 32
+
+    def step(self, x: Array, denoised: Array, sigma: Array, following: Array, noise: Array) -> Array:
+        dt, rate = time_at(following) - time_at(sigma), sigma_rate(sigma)
+        drift = 2 * rate / sigma * (x - denoised) - sigma * rate / (1 + sigma**2) * x  # the bracket, over s
+        diffusion = jnp.sqrt(-2 * rate * sigma * dt)
+        rescale = jnp.sqrt((1 + following**2) / (1 + sigma**2))  # s before the step, over s after it
+        return rescale * (x + drift * dt + diffusion * noise)
 
 
-# An ancestral step holds D fixed, and so 16 of them give a Gaussian only 0.76 of its standard deviation. "multistep"
-# extrapolates D from its last two values, which restores the spread at no further cost. Half of D's last change would
-# be the second-order SDE-DPM-Solver++(2M); on validation media that spread more than the paper's sampler does.
-SAMPLERS = {
-    "multistep": Sampler(ancestral_step, 1e-2, 12, extrapolation=0.4),
-    "ancestral": Sampler(ancestral_step, 1e-2, 16),
-    "euler_maruyama": Sampler(euler_maruyama_step, 1e-3, 256, least_steps=32),
+@dataclasses.dataclass(frozen=True)
+class Ancestral(Sampler):
+    """Takes the step that would be exact if the clean image were known to be D.
+
+        x′ = D + ρ (x − D) + σ′ √(1 − ρ) z,    ρ = (σ′/σ)²
+
+    It ignores the uncertainty of D, so few steps understate the spread: 16 give a Gaussian 0.76 of it.
+
+    Args:
+        num_steps: the number of denoiser calls.
+        last_level: the lowest σ.
+    """
+
+    def step(self, x: Array, denoised: Array, sigma: Array, following: Array, noise: Array) -> Array:
+        ratio = (following / sigma) ** 2
+        return denoised + ratio * (x - denoised) + following * jnp.sqrt(1 - ratio) * noise
+
+
+@dataclasses.dataclass(frozen=True)
+class Multistep(Ancestral):
+    """The default: ancestral steps towards D + β (D − D_before), which restores the spread at no further cost.
+
+    Args:
+        num_steps: the number of denoiser calls.
+        last_level: the lowest σ.
+        extrapolation: β. With ½ this is the second-order SDE-DPM-Solver++(2M) of Lu et al. (2022), which on
+            validation media spread more than the paper's sampler does.
+
+    Examples:
+        The exact denoiser of a Gaussian with a standard deviation of 0.5 gives samples of it:
+
+        >>> denoise = lambda x, sigma: x / (1 + (sigma / 0.5) ** 2)
+        >>> print(f"{diffusion.Multistep()(denoise, jax.random.key(0), (100, 100)).std():.1f}")
+        0.5
+    """
+
+    num_steps: int = 12
+    extrapolation: float = 0.4
+
+    def estimate(self, denoised: Array, previous: Array) -> Array:
+        return denoised + self.extrapolation * (denoised - previous)
+
+
+SAMPLERS: dict[str, Callable[..., Sampler]] = {
+    "multistep": Multistep,
+    "ancestral": Ancestral,
+    "euler_maruyama": EulerMaruyama,
 }
-DEFAULT_SAMPLER = "multistep"
 
 
-def draw(denoise: Denoiser, sampler: Sampler, levels: Float[Array, " step"], key: PRNGKeyArray, shape: tuple) -> Image:
-    """`levels` must fall geometrically."""
+def choose_sampler(sampler: str | AnySampler | None, num_steps: int | None = None) -> AnySampler:
+    """The object that a name, or no choice at all, stands for."""
+    if sampler is None or isinstance(sampler, str):
+        require_choice("sampler", sampler or "multistep", SAMPLERS)
+        kind = SAMPLERS[sampler or "multistep"]
+        return kind() if num_steps is None else kind(num_steps)
+    if isinstance(sampler, type) or not callable(sampler):
+        raise BpdiffError(
+            f"The sampler is {sampler!r}. Give a name, an object such as diffusion.Multistep(), or a function of "
+            "(denoise, key, shape)."
+        )
+    if num_steps is not None:
+        raise BpdiffError("num_steps goes with a sampler's name. Give it to the sampler object instead.")
+    return sampler
 
-    def advance(state: tuple[Image, Image], inputs: tuple[Array, ...]) -> tuple[tuple[Image, Image], None]:
-        (x, previous), (sigma, following, key) = state, inputs
-        denoised = clean = denoise(x, sigma)
-        if sampler.extrapolation:
-            clean += jnp.where(sigma < levels[0], sampler.extrapolation, 0) * (denoised - previous)
-        return (sampler.step(x, clean, sigma, following, jax.random.normal(key, shape)), denoised), None
 
-    keys = jax.random.split(key, len(levels) + 1)
-    start = levels[0] * jax.random.normal(keys[0], shape)
-    (_, denoised), _ = jax.lax.scan(advance, (start, start), (levels, jnp.append(levels[1:], levels[-1]), keys[1:]))
-    return denoised
+def sampler_name(sampler: AnySampler) -> str | None:
+    """None for a user's own, a subclass of ours included."""
+    return next((name for name, kind in SAMPLERS.items() if type(sampler) is kind), None)

@@ -3,22 +3,26 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 SIGMA_MAX = 100.0
-_SIGMA_MIN = 1e-4
-_SWEEP = 1.5
+_SIGMA_MIN = 1e-4  # of the paper's training
+_LOGARITHMIC_RANGE = 1e-4  # its lowest level over its highest
+_SWEEP = 1.5  # radians: the tangent's argument at t = 1, just short of its pole
 _SCALE = SIGMA_MAX / math.tan(_SWEEP)
 
 
 def sigma_at(t: Array) -> Array:
+    """The noise level σ(t) = 100 tan(1.5 t) / tan 1.5 at a time from 0 to 1: equation 39, as the authors scale it."""
     return _SCALE * jnp.tan(_SWEEP * t)
 
 
 def time_at(sigma: Array | float) -> Array:
+    """The inverse of `sigma_at`."""
     return jnp.arctan(sigma / _SCALE) / _SWEEP
 
 
@@ -28,19 +32,26 @@ def sigma_rate(sigma: Array) -> Array:
 
 
 def training_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
-    """σ(t) with t uniform from σ⁻¹(1e-4) to 1, stratified over the batch."""
+    """The paper's noise levels for a batch of `count`: σ(t) with t uniform from σ⁻¹(1e-4) to 1, stratified."""
     start = time_at(_SIGMA_MIN)
     return sigma_at(start + (1 - start) * (jnp.arange(count) + jax.random.uniform(key)) / count)
 
 
 def logarithmic_levels(key: PRNGKeyArray, count: int, skew: float = 1.3) -> Float[Array, " count"]:
     """Over the four decades that the few-step samplers visit, and denser at the top the more `skew` exceeds 1."""
-    return SIGMA_MAX * 1e-4 ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** skew)
+    return SIGMA_MAX * _LOGARITHMIC_RANGE ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** skew)
 
 
-TRAINING_LEVELS: dict[str, Callable[[PRNGKeyArray, int], Array]] = {
-    "tangent": training_levels,
-    "logarithmic": logarithmic_levels,
+class NoiseLevels(NamedTuple):
+    """A distribution of σ to train on. A network knows nothing of the levels below `lowest`."""
+
+    draw: Callable[[PRNGKeyArray, int], Array]
+    lowest: float
+
+
+TRAINING_LEVELS = {
+    "tangent": NoiseLevels(training_levels, _SIGMA_MIN),
+    "logarithmic": NoiseLevels(logarithmic_levels, SIGMA_MAX * _LOGARITHMIC_RANGE),
     # From noisy data, the first steps of a sampler decide which shapes there are.
-    "high": functools.partial(logarithmic_levels, skew=3),
+    "high": NoiseLevels(functools.partial(logarithmic_levels, skew=3), SIGMA_MAX * _LOGARITHMIC_RANGE),
 }

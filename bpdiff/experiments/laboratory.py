@@ -12,27 +12,34 @@ import numpy as np
 from bpdiff import files
 from bpdiff.data import store
 from bpdiff.data.measurements import Measurements
+from bpdiff.data.media_source import content_checksum
 from bpdiff.data.recipe import Recipe
-from bpdiff.diffusion.samplers import DEFAULT_SAMPLER, SAMPLERS
+from bpdiff.diffusion.samplers import SAMPLERS, choose_sampler
 from bpdiff.experiments.presets import Preset
 from bpdiff.experiments.studies import MAIN_MODEL, Case
 from bpdiff.inversion.methods import METHODS
+from bpdiff.media import mri as mri_files
 from bpdiff.media.blur import blur
+from bpdiff.methods.architecture import Architecture
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.model import Model, SamplingOptions
-from bpdiff.models.model_file import load_model
+from bpdiff.models.model import Model, fingerprint
+from bpdiff.models.model_file import load_model, trained_steps
 from bpdiff.models.posterior import predicted_data
+from bpdiff.models.sampling import SamplingOptions
+from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.models.streaming import score_model
-from bpdiff.nets.architecture import Architecture
+from bpdiff.nn.weights import parameter_count
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.progress import progress_bar
 from bpdiff.reconstruction import invert
 from bpdiff.training import cost
 from bpdiff.training.config import load_run
-from bpdiff.training.loop import train
+from bpdiff.training.job import Job
+from bpdiff.training.loop import train_job
 from bpdiff.training.settings import Run
 from bpdiff.training.variants import PAPER_MODELS
+from bpdiff.training.workdir import as_begun
 
 _SIMULATIONS_PER_INVERSION = {"fwi": 150, "least_squares": 6}
 _FULL_GRID_SOLVE = 4  # times the cost of simulating a medium of the family
@@ -52,8 +59,7 @@ class Laboratory:
 
     def __init__(self, folder: Path, preset: Preset, given: Model | None, mri: Path | None) -> None:
         self.folder, self.preset, self._given, self._mri = folder, preset, given, mri
-        weights = b"".join(values.tobytes() for values in given._weights.values()) if given else b""
-        self.suffix = f"-model-{zlib.crc32(weights):08x}" if given else ""
+        self.suffix = f"-model-{fingerprint(given)}" if given else ""
         self._load = functools.lru_cache(maxsize=5)(load_model)  # a loaded model keeps its compiled sampler
 
     def run(self, case: Case) -> Run:
@@ -72,7 +78,9 @@ class Laboratory:
             "data.media": self._mri if family == "mri" and self._mri else "",
         }
         # A relative path, so that the work directory can move.
-        return dataclasses.replace(load_run(f"{family}:{model}", fields), data_path=f"../../data/{family}-n{n}")
+        return dataclasses.replace(
+            load_run(f"{family}:{model}", fields), data_path=f"../../data/{family}{self._scans(family)}-n{n}"
+        )
 
     def outcome(self, case: Case, misfits: bool) -> Outcome:
         path = self._outcome_path(case, misfits)
@@ -95,22 +103,20 @@ class Laboratory:
             return work | {self._outcome_path(case, misfits): seconds}
         run = self.run(case)
         if self._given:
-            run = dataclasses.replace(run, data=recipe, model=self._given._architecture)
-        estimate = cost.training_cost(run)
+            run = dataclasses.replace(run, data=recipe, model=self._given.architecture)
+        estimate = _training_cost(run)
         if not self._given:
             recipe, folder = self._training_recipe(case)
             work[folder] = _simulation_seconds(recipe) * store.missing_media(recipe, folder)
             work[self._model_folder(case)] = estimate.training_seconds * cost.share_left(run, self._model_folder(case))
         sample = (
-            estimate.image_seconds
-            * SAMPLERS[self.preset.sampler or DEFAULT_SAMPLER].default_steps
-            / jax.local_device_count()
+            estimate.image_seconds * SAMPLERS[self.preset.sampler or "multistep"]().num_steps / jax.local_device_count()
         )
         if misfits:
             seconds = self.preset.posterior_samples * (sample + _FULL_GRID_SOLVE * solve)
         else:
             seconds = self._media(case) * (
-                estimate.image_seconds if run.model.regression else self.preset.num_samples * sample
+                estimate.image_seconds if run.model.objective == "regression" else self.preset.num_samples * sample
             )
         return work | {self._outcome_path(case, misfits): _SCORING_SECONDS + seconds}
 
@@ -123,7 +129,7 @@ class Laboratory:
             model, test, SamplingOptions(self.preset.num_samples, sampler=self.preset.sampler), misfit=False
         )
         sizes = {"num_media": test.count, "num_samples": first.samples.shape[1]}
-        sizes["parameters"] = model._size
+        sizes["parameters"] = parameter_count(model.method.networks)
         return Outcome(card.summary() | sizes, blur(test.media([0])[0], model.blur), first.samples[0, 0], np.zeros(0))
 
     def _sample_misfits(self, case: Case) -> Outcome:
@@ -144,9 +150,13 @@ class Laboratory:
         if self._given:
             return self._given
         run, folder = self.run(case), self._model_folder(case)
-        if cost.share_left(run, folder):
+        if (
+            cost.share_left(run, folder)
+            or not (folder / MODEL_FILE).exists()
+            or trained_steps(folder / MODEL_FILE) < run.train.num_steps
+        ):
             store.generate(*self._training_recipe(case))
-            train(run, folder)
+            train_job(Job.of(as_begun(folder, run)), folder)
         return self._load(folder)
 
     def _media(self, case: Case) -> int:
@@ -164,7 +174,7 @@ class Laboratory:
         acquisition: Acquisition = self._given.acquisition if self._given else base.acquisition
         counts = {"num_train": 0, "num_validation": 0, "num_test": self.preset.num_media}
         recipe = dataclasses.replace(base, acquisition=acquisition, order=case.order, **counts)  # type: ignore[arg-type]
-        name = f"{case.family}-n{acquisition.grid_size}-order{case.order}-test{recipe.num_test}{self.suffix}"
+        name = f"{case.family}{self._scans(case.family)}-n{acquisition.grid_size}-order{case.order}-test{recipe.num_test}{self.suffix}"
         return recipe, self.folder / "data" / name
 
     def _test_data(self, case: Case) -> Measurements:
@@ -173,19 +183,33 @@ class Laboratory:
         return store.open_split(folder, "test")
 
     def _model_folder(self, case: Case) -> Path:
-        return self.folder / "models" / _training_name(case)
+        return self.folder / "models" / self._training_name(case)
 
     def _outcome_path(self, case: Case, misfits: bool) -> Path:
+        """Its name holds all that the scores depend on, apart from the preset, which the whole folder shares."""
         size = (
             f"misfits{self.preset.posterior_samples}" if misfits else f"{self._media(case)}x{self.preset.num_samples}"
         )
-        name = f"{_training_name(case)}-on-{case.family}-order{case.order}-noise{case.noise:g}-{size}{self.suffix}.h5"
-        return self.folder / "scores" / name
+        sampler = zlib.crc32(repr(choose_sampler(self.preset.sampler)).encode())
+        test = f"{case.family}-order{case.order}-noise{case.noise:g}-{size}-sampler{sampler:08x}"
+        return self.folder / "scores" / f"{self._training_name(case)}-on-{test}{self.suffix}.h5"
+
+    def _training_name(self, case: Case) -> str:
+        family, frequency = case.trained_on or case.family, f"-f{case.frequency:g}" if case.frequency else ""
+        return f"{family}{case.mri_grid or ''}{self._scans(family)}-{case.model}-{case.num_train}{frequency}"
+
+    def _scans(self, family: str) -> str:
+        """What tells the user's MRI volumes from the template, and from any others, in the name of a file."""
+        return self._scans_suffix if family == "mri" else ""
+
+    @functools.cached_property
+    def _scans_suffix(self) -> str:
+        return f"-{content_checksum(self._mri, mri_files.SUFFIXES):08x}" if self._mri else ""
 
 
-def _training_name(case: Case) -> str:
-    grid, frequency = case.mri_grid or "", f"-f{case.frequency:g}" if case.frequency else ""
-    return f"{case.trained_on or case.family}{grid}-{case.model}-{case.num_train}{frequency}"
+@functools.lru_cache(maxsize=64)
+def _training_cost(run: Run) -> cost.Cost:
+    return cost.training_cost(Job.of(run))
 
 
 _simulation_seconds = functools.cache(cost.simulation_seconds)

@@ -68,7 +68,7 @@ def _require_own(folder: Path, preset_name: str, names: list[str]) -> None:
 def _cases(study: Study, preset: Preset, given: Model | None) -> list[Case]:
     if given is None:
         return list(study.cases(preset))
-    family, kind = given._origin.get("family"), given._architecture
+    family, kind = given.origin.get("family"), given.architecture
     if family not in FAMILIES:
         raise BpdiffError(
             f"The model's family is {family!r}, and the studies test on {', '.join(FAMILIES)}. Use a model of one of "

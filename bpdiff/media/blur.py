@@ -2,13 +2,19 @@
 
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from bpdiff.typing import Media
 
 
-def blur(eta: Float[np.ndarray, "*batch y x"], pixels: float) -> Float[np.ndarray, "*batch y x"]:
-    return scipy.ndimage.gaussian_filter(eta, pixels, axes=(-2, -1))
+def blur(eta: ArrayLike, pixels: float = 0.5) -> Media:
+    """Media (..., y, x) under a Gaussian of this standard deviation. The paper measures every error against those."""
+    media = np.asarray(eta)
+    return scipy.ndimage.gaussian_filter(
+        media if media.dtype.kind in "fc" else media.astype(float), pixels, axes=(-2, -1)
+    )
 
 
-def unblur(eta: Float[np.ndarray, "*batch y x"], pixels: float) -> Float[np.ndarray, "*batch y x"]:
+def unblur(eta: Media, pixels: float) -> Media:
     inverse = np.linalg.inv(scipy.ndimage.gaussian_filter(np.eye(eta.shape[-1]), pixels, axes=0))
     return (inverse @ eta @ inverse.T).astype(eta.dtype)

@@ -20,7 +20,7 @@ def mixture(rng: np.random.Generator, n: int) -> Image:
         eta = np.rot90(eta, int(rng.integers(4))) * np.exp(rng.normal(0, 0.3))
     else:
         eta = _smooth_field(rng, n) if rng.random() < 0.15 else _objects(rng, n)
-        eta *= _log_uniform(rng, 0.1, 4) / np.abs(eta).max()
+        eta *= log_uniform(rng, 0.1, 4) / np.abs(eta).max()
     eta = eta if rng.random() < 0.85 else -eta
     eta = eta * min(1, _HIGHEST / max(eta.max(), 1e-9), _LOWEST / min(eta.min(), -1e-9))
     # A wave that is delayed much more than this, in widths, can no longer be traced back from the lowest frequency.
@@ -33,14 +33,14 @@ def _objects(rng: np.random.Generator, n: int) -> Image:
     grid = np.linspace(-0.5, 0.5, fine * n, dtype=np.float32)
     points, eta = grid + 1j * grid[:, None], np.zeros((fine * n, fine * n))
     adds, textured, signed = rng.random(3) < (0.4, 0.3, 0.3)
-    count = int(_log_uniform(rng, 1, 14))
-    for radius in sorted((_log_uniform(rng, 0.1 / count**0.6, 0.42) for _ in range(count)), reverse=True):
+    count = int(log_uniform(rng, 1, 14))
+    for radius in sorted((log_uniform(rng, 0.1 / count**0.6, 0.42) for _ in range(count)), reverse=True):
         centre = (_REACH - radius) * np.sqrt(rng.random()) * np.exp(2j * np.pi * rng.random())
         turn = 1 if rng.random() < 0.3 else np.exp(2j * np.pi * rng.random())
         inside = _shape(rng, (points - np.complex64(centre)) * np.complex64(turn / radius))
-        value: float | Image = _log_uniform(rng, 0.15, 1) * (rng.choice([-1, 1]) if signed else 1)
+        value: float | Image = log_uniform(rng, 0.15, 1) * (rng.choice([-1, 1]) if signed else 1)
         if textured and rng.random() < 0.6:
-            texture = _random_field(rng, n, _log_uniform(rng, 0.01, 0.1))
+            texture = _random_field(rng, n, log_uniform(rng, 0.01, 0.1))
             texture = np.tanh(4 * texture) if rng.random() < 0.4 else texture
             value *= 1 + rng.uniform(0.1, 0.5) * np.kron(texture, np.ones((fine, fine)))
         eta = np.where(inside, adds * eta + value, eta)
@@ -54,7 +54,7 @@ def _shape(rng: np.random.Generator, z: np.ndarray) -> Bool[np.ndarray, "y x"]:
     """A disc, ellipse, box, polygon or blob within |z| ≤ 1, which may be hollow."""
     kind = rng.integers(5)
     if kind in (1, 2) or (kind > 2 and rng.random() < 0.5):
-        z = z.real + 1j * z.imag / np.float32(_log_uniform(rng, 0.15, 1))
+        z = z.real + 1j * z.imag / np.float32(log_uniform(rng, 0.15, 1))
     if kind == 2:
         size = np.sqrt(2) * np.maximum(np.abs(z.real), np.abs(z.imag))
     elif kind == 3:
@@ -74,8 +74,8 @@ def _shape(rng: np.random.Generator, z: np.ndarray) -> Bool[np.ndarray, "y x"]:
 
 def _smooth_field(rng: np.random.Generator, n: int) -> Image:
     grid = np.linspace(-0.5, 0.5, n)
-    window = np.clip((rng.uniform(0.3, _REACH) - np.hypot(grid, grid[:, None])) / _log_uniform(rng, 0.02, 0.25), 0, 1)
-    return np.sin(np.pi / 2 * window) ** 2 * (_random_field(rng, n, _log_uniform(rng, 0.015, 0.15)) + rng.uniform(0, 3))
+    window = np.clip((rng.uniform(0.3, _REACH) - np.hypot(grid, grid[:, None])) / log_uniform(rng, 0.02, 0.25), 0, 1)
+    return np.sin(np.pi / 2 * window) ** 2 * (_random_field(rng, n, log_uniform(rng, 0.015, 0.15)) + rng.uniform(0, 3))
 
 
 def _random_field(rng: np.random.Generator, n: int, length: float) -> Image:
@@ -85,5 +85,5 @@ def _random_field(rng: np.random.Generator, n: int, length: float) -> Image:
     return (field - field.mean()) / field.std()
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(low * (high / low) ** rng.random())

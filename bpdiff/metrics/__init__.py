@@ -1,1 +1,22 @@
-"""The paper's measures of error, as its tables computed them."""
+"""The paper's measures of error, as its tables computed them, and the coverage of error bars.
+
+`samples` are (..., sample, y, x) and `truth` is (..., y, x), as NumPy or JAX arrays. Most functions give one value a
+medium. Samples in the very shape of the truth count as one estimate of each medium. A model's samples are blurred, so
+compare them with `blur(eta, model.blur)`, as the paper does and as `bpdiff.evaluate` does for you.
+"""
+
+from bpdiff.media.blur import blur
+from bpdiff.metrics.pointwise import coverage, crps, melr, relative_misfit, rrmse, spread
+from bpdiff.metrics.sinkhorn import sinkhorn_cost, sinkhorn_divergence
+
+__all__ = [
+    "blur",
+    "coverage",
+    "crps",
+    "melr",
+    "relative_misfit",
+    "rrmse",
+    "sinkhorn_cost",
+    "sinkhorn_divergence",
+    "spread",
+]

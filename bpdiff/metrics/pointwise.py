@@ -2,35 +2,103 @@
 
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Complex, Float
+import scipy.special
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-Samples = Float[np.ndarray, "*batch sample y x"]
-Truth = Float[np.ndarray, "*batch y x"]
-PerMedium = Float[np.ndarray, "*batch"]
+from bpdiff.errors import BpdiffError
+from bpdiff.typing import Media, PerMedium, Samples
 
 _TINY = 1e-30
 _SCATTERER = 0.05  # of the peak contrast
 
 
-def rrmse(samples: Samples, truth: Truth) -> PerMedium:
-    """‖sample − truth‖ / ‖truth‖, averaged over single samples. NaN for an empty medium."""
+def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
+    """The relative error ‖sample − truth‖ / ‖truth‖, averaged over single samples. NaN for an empty medium.
+
+    Examples:
+        >>> truth = np.ones((8, 8))
+        >>> print(f"{metrics.rrmse([1.1 * truth, 0.7 * truth], truth):.2f}")
+        0.20
+    """
+    samples, truth = _paired(samples, truth)
     errors = np.linalg.norm(samples - truth[..., None, :, :], axis=(-2, -1)).mean(-1)
     size = np.linalg.norm(truth, axis=(-2, -1))
     return errors / np.where(size > 0, size, np.nan)
 
 
-def crps(samples: Samples, truth: Truth, unbiased: bool = False) -> PerMedium:
-    """mean|x − truth| − ½ mean|x − x′| a pixel, over all M² pairs as in the paper, or the M(M − 1) unequal ones."""
+def crps(samples: ArrayLike, truth: ArrayLike, unbiased: bool = False) -> PerMedium:
+    """The continuous ranked probability score, mean|x − truth| − ½ mean|x − x′|, averaged over the pixels.
+
+    The second mean is over all M² pairs of the M samples, as in the paper, so it depends on M. With `unbiased` it is
+    over the M(M − 1) unequal pairs.
+    """
+    samples, truth = _paired(samples, truth)
     count = samples.shape[-3]
+    # In sorted order, the i-th value is the larger in i pairs and the smaller in M − 1 − i.
     ranks = 2 * np.arange(count) - count + 1
     half_pair_sum = np.sort(samples, axis=-3).mean((-2, -1), dtype=float) @ ranks
     pairs = count * max(count - 1, 1) if unbiased else count**2
     return np.abs(samples - truth[..., None, :, :]).mean((-3, -2, -1)) - half_pair_sum / pairs
 
 
-def melr(samples: Samples, truth: Truth) -> PerMedium:
-    """The mean over wavenumbers 0..n/2 − 1 of |log(sample's energy / truth's energy)|, averaged over samples."""
+def melr(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
+    """The mean energy log ratio: |log(sample's energy / truth's energy)| in rings of wavenumber 0 to n/2 − 1.
+
+    It is averaged over the rings and the samples, and shows whether fine detail has the right strength.
+    """
+    samples, truth = _paired(samples, truth)
     return np.abs(np.log(_radial_energy(samples) / _radial_energy(truth)[..., None, :])).mean((-2, -1))
+
+
+def spread(samples: ArrayLike) -> PerMedium:
+    """The standard deviation of two samples or more, with Bessel's correction, averaged over the pixels."""
+    return _several(np.asarray(samples)).std(axis=-3, ddof=1).mean((-2, -1))
+
+
+def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMedium:
+    """The share of the pixels near scatterers where the samples' interval of this `level` holds the truth.
+
+        mean ± t · s · √(1 + 1/M)
+
+    Here s is the standard deviation of the M samples and t is Student's quantile with M − 1 degrees of freedom. So a
+    calibrated Gaussian posterior scores `level` at any M from 2 up. Pixels count if they lie within one pixel of a
+    value above 5% of the truth's peak, since an empty background is easy to cover.
+    """
+    samples, truth = _paired(samples, truth)
+    if not 0 < level < 1:
+        raise BpdiffError(f"The level is {level}. Give a share between 0 and 1, such as 0.9.")
+    count = _several(samples).shape[-3]
+    half_width = scipy.special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(1 + 1 / count) * samples.std(-3, ddof=1)
+    scatterer = np.abs(truth) >= _SCATTERER * np.abs(truth).max((-2, -1), keepdims=True)
+    near = scipy.ndimage.maximum_filter(scatterer, 3, axes=(-2, -1))
+    held = np.abs(samples.mean(-3) - truth) <= half_width
+    return (held & near).sum((-2, -1)) / near.sum((-2, -1))
+
+
+def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, "*batch"]:
+    """‖predicted − data‖ / ‖data‖ over the last two axes, receiver and source. Pairs that are NaN in `data` are left out."""
+    measured = ~np.isnan(data)
+    residual, data = np.where(measured, np.subtract(predicted, data), 0), np.where(measured, data, 0)
+    return np.linalg.norm(residual, axis=(-2, -1)) / np.maximum(np.linalg.norm(data, axis=(-2, -1)), _TINY)
+
+
+def _paired(given: ArrayLike, known: ArrayLike) -> tuple[Samples, Media]:
+    samples, truth = np.asarray(given), np.asarray(known)
+    if truth.ndim >= 2 and samples.shape == truth.shape:
+        samples = samples[..., None, :, :]
+    if samples.ndim < 3 or (*samples.shape[:-3], *samples.shape[-2:]) != truth.shape:
+        raise BpdiffError(
+            f"The samples have shape {samples.shape} and the truth {truth.shape}. Give (..., sample, y, x) and "
+            "(..., y, x), with the same leading axes."
+        )
+    return samples, truth
+
+
+def _several(samples: np.ndarray) -> np.ndarray:
+    if samples.ndim < 3 or samples.shape[-3] < 2:
+        raise BpdiffError(f"The samples have shape {samples.shape}. Give two or more, as (..., sample, y, x).")
+    return samples
 
 
 def _radial_energy(images: np.ndarray) -> Float[np.ndarray, "*batch bin"]:
@@ -38,22 +106,3 @@ def _radial_energy(images: np.ndarray) -> Float[np.ndarray, "*batch bin"]:
     wavenumbers = np.fft.fftfreq(n, 1 / n)
     bins = np.rint(np.hypot(wavenumbers[:, None], wavenumbers)).reshape(-1, 1) == np.arange(n // 2)
     return np.abs(np.fft.fft2(images.astype(float))).reshape(*images.shape[:-2], -1) ** 2 @ bins + _TINY
-
-
-def spread(samples: Samples) -> PerMedium:
-    """The standard deviation of the samples, averaged over the pixels."""
-    return samples.std(axis=-3, ddof=1).mean((-2, -1))
-
-
-def coverage(samples: Samples, truth: Truth, deviations: float = 1.645) -> PerMedium:
-    """The share of the pixels within one pixel of a scatterer where mean ± deviations·std holds the truth."""
-    scatterer = np.abs(truth) >= _SCATTERER * np.abs(truth).max((-2, -1), keepdims=True)
-    near = scipy.ndimage.maximum_filter(scatterer, 3, axes=(-2, -1))
-    held = np.abs(samples.mean(-3) - truth) <= deviations * samples.std(-3)
-    return (held & near).sum((-2, -1)) / near.sum((-2, -1))
-
-
-def relative_misfit(
-    predicted: Complex[np.ndarray, "*batch receiver source"], data: Complex[np.ndarray, "*batch receiver source"]
-) -> PerMedium:
-    return np.linalg.norm(predicted - data, axis=(-2, -1)) / np.maximum(np.linalg.norm(data, axis=(-2, -1)), _TINY)

@@ -3,10 +3,10 @@
 import collections
 
 import numpy as np
-import scipy.special
 
 from bpdiff.metrics import pointwise
 from bpdiff.metrics.sinkhorn import sinkhorn_figures
+from bpdiff.typing import Media, Samples
 
 SINKHORN_MEDIA = 500  # the paper's number; the figure depends on it
 NOMINAL_COVERAGES = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
@@ -18,7 +18,7 @@ class Scorecard:
         self._coverages: list[np.ndarray] = []
         self._pairs: list[np.ndarray] = []
 
-    def add(self, samples: pointwise.Samples, truth: pointwise.Truth, misfit: np.ndarray | None = None) -> None:
+    def add(self, samples: Samples, truth: Media, misfit: np.ndarray | None = None) -> None:
         scores = {
             "rrmse": pointwise.rrmse(samples, truth),
             "melr": pointwise.melr(samples, truth),
@@ -28,8 +28,9 @@ class Scorecard:
             scores["rrmse_of_mean"] = pointwise.rrmse(samples.mean(1, keepdims=True), truth)
             scores["crps_unbiased"] = pointwise.crps(samples, truth, unbiased=True)
             scores["spread"], scores["coverage"] = pointwise.spread(samples), pointwise.coverage(samples, truth)
-            deviations = scipy.special.ndtri((1 + NOMINAL_COVERAGES) / 2)
-            self._coverages.extend(np.stack([pointwise.coverage(samples, truth, z) for z in deviations], axis=1))
+            self._coverages.extend(
+                np.stack([pointwise.coverage(samples, truth, level) for level in NOMINAL_COVERAGES], axis=1)
+            )
         if misfit is not None:
             scores["misfit"] = misfit.mean(-1)
         for name, values in scores.items():

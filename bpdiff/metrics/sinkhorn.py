@@ -2,32 +2,50 @@
 
 import warnings
 
-import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-Media = Float[np.ndarray, "medium y x"]
+from bpdiff.errors import BpdiffError
+
+_EPSILON_SHARE = 0.05  # the default of the library that made the paper's tables
 
 
-def sinkhorn_figures(first: Media, second: Media) -> tuple[float, float]:
-    """The regularised transport cost, which the paper's tables call SD, and the true Sinkhorn divergence.
+def sinkhorn_cost(first: ArrayLike, second: ArrayLike) -> float:
+    """What the paper's tables call SD: the cost OT_ε of regularised transport between two sets of media (count, y, x).
 
-    Only the divergence is 0 for equal sets.
+    The cost of a pair is its Euclidean distance, and ε is 0.05 times the mean cost. It is not 0 for equal sets, and
+    it grows with their size.
     """
+    return sinkhorn_figures(first, second)[0]
+
+
+def sinkhorn_divergence(first: ArrayLike, second: ArrayLike) -> float:
+    """OT_ε(a, b) − ½ OT_ε(a, a) − ½ OT_ε(b, b), with OT_ε and ε as in `sinkhorn_cost`. It is 0 for equal sets."""
+    return sinkhorn_figures(first, second)[1]
+
+
+def sinkhorn_figures(one: ArrayLike, other: ArrayLike) -> tuple[float, float]:
+    """The cost and the divergence. All leading axes of a set count its media."""
+    first, second = np.asarray(one), np.asarray(other)
+    if min(first.ndim, second.ndim) < 3 or first.shape[-2:] != second.shape[-2:]:
+        raise BpdiffError(f"The sets have shapes {first.shape} and {second.shape}. Give (count, y, x) on one grid.")
     between = _distances(first, second)
-    epsilon = 0.05 * between.mean()
+    epsilon = _EPSILON_SHARE * between.mean()
     if epsilon == 0:
         return 0.0, 0.0
     cost = _transport_cost(between, epsilon)
     return cost, cost - sum(_transport_cost(_distances(media, media), epsilon) for media in (first, second)) / 2
 
 
-def _distances(first: Media, second: Media) -> Float[np.ndarray, "first second"]:
-    a, b = (media.reshape(len(media), -1).astype(float) for media in (first, second))
+def _distances(first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "first second"]:
+    a, b = (media.reshape(-1, media.shape[-2] * media.shape[-1]).astype(float) for media in (first, second))
     return np.sqrt(np.maximum((a**2).sum(1)[:, None] + (b**2).sum(1) - 2 * a @ b.T, 0))
 
 
 def _transport_cost(distances: np.ndarray, epsilon: float) -> float:
+    import jax  # here, so that the other metrics never load it
+
     with warnings.catch_warnings():  # ott imports JAXopt, for costs that are not used here
         warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
         from ott.geometry.geometry import Geometry  # takes seconds

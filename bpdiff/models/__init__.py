@@ -1,1 +1,1 @@
-"""A network with its statistics and acquisition, and the posterior that it draws."""
+"""A trained method with its acquisition, its file, and the posterior that it draws."""

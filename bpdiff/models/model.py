@@ -2,64 +2,60 @@
 
 import dataclasses
 import warnings
+import zlib
+from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from bpdiff import resources
+from bpdiff import files, resources
 from bpdiff.data.measurements import Measurements, in_memory
-from bpdiff.diffusion.samplers import DEFAULT_SAMPLER, SAMPLERS
-from bpdiff.errors import BpdiffError, require_choice, require_integer
-from bpdiff.inversion.evidence import from_change
-from bpdiff.media.blur import blur
-from bpdiff.models.calibration import Calibration
-from bpdiff.models.familiarity import Familiarity
-from bpdiff.models.inputs import INPUT_KINDS, Statistics
+from bpdiff.diffusion.denoising import Denoiser, Guidance
+from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler
+from bpdiff.diffusion.schedule import TRAINING_LEVELS
+from bpdiff.errors import BpdiffError
+from bpdiff.methods.architecture import Architecture
+from bpdiff.methods.method import Conditions, Method, Normalisation
 from bpdiff.models.posterior import Posterior
-from bpdiff.models.sampling import SamplingEngine
-from bpdiff.nets.architecture import Architecture
-from bpdiff.physics.acquisition import Acquisition, checked_data
+from bpdiff.models.sampling import SamplingEngine, SamplingOptions
+from bpdiff.models.shipped import MODEL_FILE
+from bpdiff.nn.interfaces import conditioned
+from bpdiff.nn.weights import named_weights, parameter_count
+from bpdiff.physics.acquisition import Acquisition, with_gaps
+from bpdiff.typing import Data, Samples
 
-
-@dataclasses.dataclass(frozen=True)
-class SamplingOptions:
-    num_samples: int = 16
-    seed: int = 0
-    num_steps: int | None = None
-    sampler: str | None = None
-
-    def __post_init__(self) -> None:
-        require_integer("num_samples", self.num_samples)
-        require_integer("seed", self.seed, 0)
-        require_choice("sampler", self.sampler or DEFAULT_SAMPLER, SAMPLERS)
-        if self.num_steps is not None:
-            require_integer("num_steps", self.num_steps, SAMPLERS[self.sampler or DEFAULT_SAMPLER].least_steps, 10**5)
-
-    def resolved(self) -> "SamplingOptions":
-        """With the defaults written out."""
-        sampler = self.sampler or DEFAULT_SAMPLER
-        return dataclasses.replace(self, sampler=sampler, num_steps=self.num_steps or SAMPLERS[sampler].default_steps)
+HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
+History = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """Draws media from their data. Get one from `load_model`; `acquisition` is the set-up that it was trained for."""
+    """A trained method, which draws media from their data. Get one from `load_model` or `train`.
+
+    Attributes:
+        acquisition: the set-up that it was trained for.
+        method: with the trained modules, as `method.latent` and `method.network`.
+        history: arrays with one value for each line of the training log: "step", "loss" (its mean since the line
+            before), "learning_rate", "validation_rrmse" (NaN where it was not measured) and "seconds". They are empty
+            for a model whose file holds no log.
+    """
 
     acquisition: Acquisition
-    _architecture: Architecture
-    _statistics: Statistics
-    _weights: dict[str, Any]
-    _origin: dict[str, Any]  # how it was made; "family" names its training media where they are known
-    _engine: SamplingEngine
-    # Fitted when the training of a `gauss_newton` model ends:
-    _calibration: Calibration | None = None
-    _familiarity: Familiarity | None = None
+    method: Method
+    history: History
+    architecture: Architecture
+    origin: dict[str, Any]  # how it was made; "family" names its training media where they are known
+    engine: SamplingEngine
 
     @property
     def blur(self) -> float:
         """The standard deviation, in pixels, of the Gaussian blur that its samples carry."""
-        return self._architecture.blur
+        return self.method.blur
 
     def sample(
         self,
@@ -68,85 +64,187 @@ class Model:
         seed: int = 0,
         *,
         num_steps: int | None = None,
-        sampler: str | None = None,
+        sampler: str | AnySampler | None = None,
+        guidance: Guidance | None = None,
         acquisition: Acquisition | None = None,
     ) -> Posterior:
-        """Posterior samples for data (..., frequency, receiver, source). A deterministic model gives one.
+        """Samples from the posterior p(η | data). A deterministic model gives one.
 
         Args:
-            num_steps: denoiser calls a sample; the sampler's own number by default.
-            sampler: "multistep" (the default, 12 steps), "ancestral" (16) or the paper's "euler_maruyama" (256).
+            data: complex, (..., frequency, receiver, source). NaN marks an unmeasured pair.
+            num_samples: for each medium.
+            seed: of the sampler's noise.
+            num_steps: denoiser calls a sample, for a sampler that is given by name.
+            sampler: a `diffusion.Sampler`, any function of `(denoise, key, shape)`, or a name: "multistep" (the
+                default), "ancestral" or the paper's "euler_maruyama".
+            guidance: a function that wraps the denoiser of each medium. It is traced by JAX.
             acquisition: of the data; the model's by default. The shipped model "general" takes any.
         """
-        options, acquisition = SamplingOptions(num_samples, seed, num_steps, sampler), acquisition or self.acquisition
-        values = checked_data(data, acquisition)
-        if not values.size:
-            raise BpdiffError("The data hold no medium. Give at least one.")
-        source = suited(self, in_memory("The data", acquisition, values.reshape(-1, *acquisition.data_shape)))
-        values = source.data(range(source.count)).reshape(*values.shape[:-3], *source.acquisition.data_shape)
-        posterior = sample_part(self, values, source.acquisition, options, first_index=0)
-        if (posterior._distance > 1).any():
+        options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
+        values, acquisition = _taken(self, data, acquisition)
+        warn_of_caveats(self, options)
+        posterior = sample_part(self, values, acquisition, options, first_index=0)
+        if (posterior.distance > 1).any():
             warnings.warn(unfamiliar(self), stacklevel=2)
         return posterior
 
+    def latent(
+        self, data: ArrayLike, *, acquisition: Acquisition | None = None
+    ) -> Float[np.ndarray, "*batch y x channel"]:
+        """The images α = F(data) that the network is conditioned on (equation 56), as (..., y, x, channel).
+
+        For `GaussNewtonDiffusion` the two channels are the estimate and the data's descent direction there.
+        """
+        conditions, batch = _conditions(self, data, acquisition)
+        images = np.asarray(self.method.latent_images(_latents(self.method, conditions)))
+        return images.reshape(*batch, *images.shape[1:])
+
+    def denoiser(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Denoiser:
+        """D(x, σ), the mean of the posterior given one measurement and the image x = clean + σ·noise (Algorithm 1).
+
+        It takes one (y, x) image in normalised units, which `normalisation` converts. It is a pure JAX function, for
+        `jit`, `vmap` and `grad`. The latent is computed here, once.
+        """
+        conditions, batch = _conditions(self, data, acquisition)
+        if batch:
+            raise BpdiffError(f"These data are a batch of shape {batch}, and a denoiser serves one. Give data[0].")
+        latents = _latents(self.method, conditions)
+        grid = self.method.latent_images(latents).shape[1:3]
+        network = conditioned(_for_inference(self.method.network), jax.tree.map(lambda leaf: leaf[0], latents))
+        denoise = jax.jit(self.method.denoiser(network))
+
+        def checked(x: Array, sigma: Array) -> Array:
+            if jnp.shape(x)[:2] != grid or jnp.ndim(sigma):
+                raise BpdiffError(
+                    f"The denoiser was given an image of shape {jnp.shape(x)} and σ of shape {jnp.shape(sigma)}. "
+                    f"Give one image of shape {grid} and one σ, and use jax.vmap for several."
+                )
+            return denoise(jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32))
+
+        return checked
+
+    def normalisation(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Normalisation:
+        """`offset` and `scale` such that medium = offset + scale · x, where x is what the denoiser works on."""
+        conditions, batch = _conditions(self, data, acquisition)
+        return Normalisation(*(part.reshape(*batch, *part.shape[1:]) for part in self.method.normalisation(conditions)))
+
+    def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
+        """Writes one HDF5 file, for `load_model`. In a folder that exists, its name is model.h5."""
+        from bpdiff.models.model_file import save_model
+
+        target = Path(path).expanduser()
+        target = target / MODEL_FILE if target.is_dir() else target
+        if target.exists() and not overwrite:
+            raise BpdiffError(f"{target} already exists. Choose another path, or pass overwrite=True to replace it.")
+        save_model(self, target)
+
     def __repr__(self) -> str:
-        kind, family = self._architecture, self._origin.get("family")
-        takes = "any acquisition" if kind.any_acquisition else self.acquisition
-        trained = f", trained on {family}" if family else ""
-        return f"Model({kind.latent} × {kind.network} × {kind.objective}{trained}, {self._size:,} parameters, {takes})"
-
-    @property
-    def _size(self) -> int:
-        return sum(values.size for values in self._weights.values())
+        family, size = self.origin.get("family"), parameter_count(self.method.networks)
+        takes = "any acquisition" if self.method.any_acquisition else self.acquisition
+        return f"Model({self.architecture}{f', trained on {family}' if family else ''}, {size:,} parameters, {takes})"
 
 
-def suited(model: Model, measurements: Measurements) -> Measurements:
+def new_model(acquisition: Acquisition, method: Method, architecture: Architecture, origin: dict[str, Any]) -> Model:
+    return Model(acquisition, method, as_history([]), architecture, origin, SamplingEngine(method))
+
+
+def as_history(rows: list[dict[str, Any]]) -> History:
+    """From the lines of a log, in which a value may be text, or missing."""
+    columns = {
+        name: [np.nan if row[name] in (None, "") else float(row[name]) for row in rows] for name in HISTORY_COLUMNS
+    }
+    return {name: np.array(values, int if name == "step" else float) for name, values in columns.items()}
+
+
+def fingerprint(model: Model) -> str:
+    """Eight hexadecimal digits that change with anything that its samples depend on."""
+    assert model.method.statistics
+    arrays = [*named_weights(model.method.networks).values(), *dataclasses.astuple(model.method.statistics)]
+    described = repr((model.architecture, dataclasses.astuple(model.acquisition), model.method.fitted()))
+    return f"{zlib.crc32(b''.join(np.asarray(values).tobytes() for values in arrays) + described.encode()):08x}"
+
+
+def restrict_to(model: Model, measurements: Measurements) -> Measurements:
     """The part of them that the model takes."""
-    return measurements if model._architecture.any_acquisition else measurements.recorded_by(model.acquisition)
+    return measurements if model.method.any_acquisition else measurements.recorded_by(model.acquisition)
 
 
 def unfamiliar(model: Model) -> str:
     remedy = "Use the shipped model 'general' (--model general), which knows many kinds of media."
-    if model._origin.get("family") == "general":
-        remedy = "Compare them with `bpdiff invert --method gauss_newton`, or train a model on media like yours."
+    if model.origin.get("family") == "general":
+        remedy = "Compare them with what `bpdiff invert` finds, or train a model on media like yours."
     return f"These data are unlike those that the model was trained on, so its samples may be wrong. {remedy}"
 
 
+def warn_of_caveats(model: Model, options: SamplingOptions) -> None:
+    for caveat in model.method.caveats(choose_sampler(options.sampler, options.num_steps)):
+        warnings.warn(caveat, stacklevel=3)
+
+
 def sample_part(
-    model: Model, values: np.ndarray, acquisition: Acquisition, options: SamplingOptions, first_index: int
+    model: Model, values: Data, acquisition: Acquisition, options: SamplingOptions, first_index: int
 ) -> Posterior:
     """What `Model.sample` gives for these checked data when they stand at `first_index` in a longer batch."""
     flat, batch, n = values.reshape(-1, *acquisition.data_shape), values.shape[:-3], acquisition.grid_size
-    count = len(flat) * (1 if model._architecture.regression else options.num_samples)
+    count = len(flat) * (1 if model.method.deterministic else options.num_samples)
     resources.require_memory(f"Drawing {count:,} samples", 16.0 * count * n * n, "Ask for fewer at a time.")
-    inputs = INPUT_KINDS[model._architecture.reads].prepare(flat, acquisition)
-    samples = draw_samples(model, inputs, options, first_index).reshape(*batch, -1, n, n)
-    posterior = Posterior(samples, values, acquisition, model.blur)
-    if model._familiarity:
-        posterior._distance = model._familiarity.distance(inputs).reshape(batch)
-    return posterior
+    conditions = model.method.prepare(flat, acquisition)
+    samples = draw_samples(model, conditions, options, first_index).reshape(*batch, -1, n, n)
+    distance = model.method.distance(conditions)
+    return Posterior(samples, values, acquisition, model.blur, None if distance is None else distance.reshape(batch))
 
 
-def draw_samples(model: Model, inputs: np.ndarray, options: SamplingOptions, first_index: int = 0) -> np.ndarray:
-    """(medium, sample, y, x), from inputs that are already prepared."""
-    regression, statistics = model._architecture.regression, model._statistics
-    sampler = SAMPLERS[options.sampler or DEFAULT_SAMPLER]
-    levels = sampler.levels(options.num_steps or sampler.default_steps)
-    indices, count = range(first_index, first_index + len(inputs)), 1 if regression else options.num_samples
-    samples = model._engine.draw(
-        model._weights,
-        statistics.normalise_inputs(inputs),
-        indices,
-        count,
-        options.seed,
-        None if regression else sampler,
-        levels,
+def draw_samples(model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0) -> Samples:
+    """(medium, sample, y, x), from conditions that are already prepared."""
+    variables = draw_variables(model, conditions, options, first_index)
+    sampler, indices = (
+        choose_sampler(options.sampler, options.num_steps),
+        range(first_index, first_index + len(variables)),
     )
-    if not np.isfinite(samples).all():
-        raise BpdiffError("The samples overflowed. Check that the data have the scale of the model's training data.")
-    if model._architecture.reads != "evidence":
-        return statistics.restore_media(samples)
-    media = np.stack([from_change(*pair) for pair in zip(inputs, samples, strict=True)])
-    if model._calibration:
-        media = model._calibration.widened(media, inputs, indices, options.seed)
-    return blur(media, model.blur)
+    return model.method.to_media(variables, conditions, sampler, indices, options.seed)
+
+
+def draw_variables(
+    model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0
+) -> Float[np.ndarray, "medium sample y x channel"]:
+    sampler = choose_sampler(options.sampler, options.num_steps)
+    if isinstance(sampler, Sampler):
+        levels = model.origin.get("run", {}).get("train", {}).get("noise_levels", "tangent")
+        sampler = sampler.not_below(TRAINING_LEVELS[levels].lowest)
+    indices = range(first_index, first_index + len(jax.tree.leaves(conditions)[0]))
+    variables = model.engine.draw(model.method, model.method.normalised(conditions), indices, options, sampler)
+    if not np.isfinite(variables).all():
+        own = ", and that your sampler and guidance are stable" if options.guidance or callable(options.sampler) else ""
+        raise BpdiffError(
+            f"The samples overflowed. Check that the data have the scale of the model's training data{own}."
+        )
+    return variables
+
+
+def _taken(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Data, Acquisition]:
+    """The user's data, checked, at the frequencies that the model takes."""
+    values, acquisition = with_gaps(data, acquisition or model.acquisition)
+    source = restrict_to(model, in_memory("The data", acquisition, values.reshape(-1, *acquisition.data_shape)))
+    taken = source.data(range(source.count))
+    return taken.reshape(*values.shape[:-3], *source.acquisition.data_shape), source.acquisition
+
+
+def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Conditions, tuple[int, ...]]:
+    values, acquisition = _taken(model, data, acquisition)
+    return model.method.prepare(values.reshape(-1, *acquisition.data_shape), acquisition), values.shape[:-3]
+
+
+def _latents(method: Method, conditions: Conditions) -> Any:
+    return _apply(_for_inference(method.latent), method.normalised(conditions))
+
+
+@nnx.jit
+def _apply(latent: Any, conditions: Conditions) -> Any:
+    return latent(conditions)
+
+
+def _for_inference(module: nnx.Module) -> Any:
+    """A copy without dropout, and with BatchNorm's running statistics."""
+    copy = nnx.clone(module)
+    copy.eval()
+    return copy

@@ -1,83 +1,159 @@
-"""How a model is kept in a file."""
+"""How a model is kept in a file. It holds arrays and JSON text, and loading it runs nothing that it names."""
 
 import dataclasses
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from bpdiff import files
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.models.calibration import Calibration
-from bpdiff.models.familiarity import Familiarity
-from bpdiff.models.inputs import Statistics
-from bpdiff.models.model import Model
-from bpdiff.models.sampling import SamplingEngine
+from bpdiff.methods.architecture import Architecture, build_method, class_names, own_modules
+from bpdiff.methods.method import Method
+from bpdiff.methods.statistics import Statistics
+from bpdiff.models import migrations
+from bpdiff.models.model import Model, as_history, new_model
 from bpdiff.models.shipped import find_model
-from bpdiff.nets.architecture import Architecture, Net, named_weights
+from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_weights
 from bpdiff.physics.acquisition import Acquisition
+
+# The attributes that every model has. Any others are what its method fitted.
+_COMMON = ("kind", "format_version", "package_version", "acquisition", "architecture", "origin", "classes", "history")
+
+
+def load_model(path: files.PathLike, *, method: Any = None) -> Model:
+    """Opens a model.
+
+    Args:
+        path: a file of `Model.save`, a work directory of `train`, a folder made by `bpdiff import`, or the name of a
+            shipped model: "squares", "triangles", "shepp_logan" or "general".
+        method: needed only where the model holds classes of your own: a method that is built as the saved one was, or
+            the config that named them. Its weights do not matter, and it is not changed.
+
+    Examples:
+        >>> bpdiff.load_model("squares").acquisition == bpdiff.Acquisition()
+        True
+    """
+    return read_model(find_model(Path(path).expanduser()), {} if method is None else own_modules(method))
+
+
+def read_model(path: Path, own: Mapping[str, Any]) -> Model:
+    with files.read_hdf5(path, "model") as file:
+        acquisition, architecture, origin = _description(file)
+        arrays, statistics = _arrays(file, "weights") | _arrays(file, "buffers"), Statistics.read(file["statistics"])
+        records = {name: files.record(file, name) for name in file.attrs if name not in _COMMON[:3]}
+    classes = records.get("classes", {})
+    if missing := [classes.get(part, part) for part in architecture.own_parts if part not in own]:
+        raise BpdiffError(
+            f"{path} holds the weights of your own {' and '.join(missing)}, and a file never holds code. Build the "
+            "method as you did for training and pass it as load_model(path, method=...), or give the command the "
+            "--config that names it."
+        )
+    model = assemble_model(acquisition, architecture, statistics, arrays, origin, own)
+    for part, name in class_names(model.method, architecture).items():
+        if classes.get(part, name) != name:
+            warnings.warn(f"{path} was trained with {classes[part]}, and {name} is given its weights.", stacklevel=3)
+    with files.reading(path):
+        fitted = migrations.fitted_records({name: value for name, value in records.items() if name not in _COMMON})
+        history = as_history(records.get("history", []))
+        return dataclasses.replace(model, method=model.method.with_fitted(fitted), history=history)
 
 
 def assemble_model(
     acquisition: Acquisition,
     architecture: Architecture,
     statistics: Statistics,
-    weights: dict[str, np.ndarray],
+    arrays: Weights,
     origin: dict[str, Any],
+    own: Mapping[str, Any] | None = None,
 ) -> Model:
     """A model from outside weights, once they are known to fit."""
-    net = Net(architecture, acquisition)
-    for name, wanted in named_weights(net).items():
-        if name not in weights or weights[name].shape != wanted.shape:
-            raise BpdiffError(f"The weights lack {name} of shape {wanted.shape}. Use a complete, unchanged file.")
-        require_finite(f"the weights {name}", weights[name])
-    kept = {name: weights[name].astype(np.float32) for name in named_weights(net)}
-    return Model(acquisition, architecture, statistics, kept, origin, SamplingEngine(net))
+    method = build_method(architecture, acquisition, own=own)
+    remedy = (
+        "Build your modules as they were for training." if architecture.own_parts else "Use a complete, unchanged file."
+    )
+    method = method.replace(networks=with_weights(method.networks, fitting_arrays(method, arrays, remedy)))
+    return new_model(acquisition, method.replace(statistics=statistics), architecture, origin)
+
+
+def fitting_arrays(method: Method, arrays: Weights, remedy: str) -> Weights:
+    """`arrays` in the types of the method's weights and buffers, once they match those in names and shapes."""
+    wanted = named_weights(method.networks) | named_buffers(method.networks)
+    for name, own in wanted.items():
+        if name not in arrays or np.shape(arrays[name]) != np.shape(own):
+            found = f" (they have {np.shape(arrays[name])})" if name in arrays else ""
+            raise BpdiffError(f"The weights lack {name} of shape {np.shape(own)}{found}. {remedy}")
+    if unused := sorted(set(arrays) - set(wanted)):
+        raise BpdiffError(f"The weights hold {unused[0]}, for which the modules have no place. {remedy}")
+    for name in named_weights(method.networks):
+        require_finite(f"the weights {name}", _storable(arrays[name]))
+    return {name: np.asarray(arrays[name], np.asarray(own).dtype) for name, own in wanted.items()}
 
 
 def save_model(model: Model, path: Path) -> None:
+    method = model.method
+    assert method.statistics
+    columns = {name: [None if np.isnan(v) else v for v in values.tolist()] for name, values in model.history.items()}
     records = {
         "acquisition": dataclasses.asdict(model.acquisition),
-        "architecture": dataclasses.asdict(model._architecture),
-        "origin": model._origin,
+        "architecture": dataclasses.asdict(model.architecture),
+        "origin": model.origin,
+        "classes": class_names(method, model.architecture),
+        "history": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
     }
-    for name, fitted in (("calibration", model._calibration), ("familiarity", model._familiarity)):
-        records |= {name: dataclasses.asdict(fitted)} if fitted else {}
-    with files.write_hdf5(path, "model", **records) as file:
-        for group, arrays in (("weights", model._weights), ("statistics", dataclasses.asdict(model._statistics))):
+    groups = {
+        "weights": named_weights(method.networks),
+        "buffers": named_buffers(method.networks),
+        "statistics": dataclasses.asdict(method.statistics),
+    }
+    with files.write_hdf5(path, "model", **records, **method.fitted()) as file:
+        for group, arrays in groups.items():
             for name, values in arrays.items():
-                file.create_dataset(f"{group}/{name}", data=np.asarray(values), fletcher32=np.ndim(values) > 0)
+                checked = np.ndim(values) > 0 and np.size(values) > 0
+                file.create_dataset(f"{group}/{name}", data=_storable(values), fletcher32=checked)
 
 
-def load_model(path: files.PathLike) -> Model:
-    """A shipped model by name: "squares", "triangles", "shepp_logan" or "general". Or the model in a work directory of
-    `bpdiff train`, in a folder made by `bpdiff import`, or in a model.h5.
-    """
-    with files.read_hdf5(find_model(Path(path).expanduser()), "model") as file:
-        names: list[str] = []
-        file["weights"].visit(names.append)
-        weights = {name: item[()] for name in names if hasattr(item := file["weights"][name], "shape")}
-        statistics = Statistics.read(file["statistics"])
-        acquisition = Acquisition(**files.record(file, "acquisition"))
-        architecture, origin = Architecture(**files.record(file, "architecture")), files.record(file, "origin")
-        calibration = Calibration(**files.record(file, "calibration")) if "calibration" in file.attrs else None
-        familiarity = Familiarity(**files.record(file, "familiarity")) if "familiarity" in file.attrs else None
-    model = assemble_model(acquisition, architecture, statistics, weights, origin)
-    return dataclasses.replace(model, _calibration=calibration, _familiarity=familiarity)
+def trained_steps(path: Path) -> int:
+    with files.read_hdf5(path, "model") as file:
+        return files.record(file, "origin").get("step", 0)
 
 
 def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
-    model = load_model(path)
-    kind, origin = model._architecture, model._origin
+    """From the file alone, so that a model with a user's own classes can be described too."""
+    with files.read_hdf5(find_model(path), "model") as file:
+        acquisition, architecture, origin = _description(file)
+        size = sum(values.size for values in _arrays(file, "weights").values())
     facts = {
-        "model": f"{kind.latent} × {kind.network} × {kind.objective}",
-        "parameters": model._size,
-        "acquisition": "any" if kind.any_acquisition else model.acquisition,
-        "blur": f"{model.blur} pixels",
+        "model": str(architecture),
+        "parameters": size,
+        "acquisition": "any" if architecture.any_acquisition else acquisition,
+        "blur": f"{architecture.blur} pixels",
         "family": origin.get("family") or "unknown",
     }
     if "run" in origin:
-        return model.acquisition, facts | {
-            "trained": f"{origin['step']} of {origin['run']['train']['num_steps']} steps"
-        }
-    return model.acquisition, facts | {"imported from": origin["imported_from"]}
+        return acquisition, facts | {"trained": f"{origin['step']} of {origin['run']['train']['num_steps']} steps"}
+    return acquisition, facts | {"imported from": origin["imported_from"]}
+
+
+def _description(file: h5py.File) -> tuple[Acquisition, Architecture, dict[str, Any]]:
+    acquisition = Acquisition(**files.record(file, "acquisition"))
+    record = migrations.architecture_record(
+        files.record(file, "architecture"), acquisition, file.attrs["format_version"]
+    )
+    return acquisition, Architecture(**record), files.record(file, "origin")
+
+
+def _arrays(file: h5py.File, group: str) -> Weights:
+    names: list[str] = []
+    if group in file:
+        file[group].visit(names.append)
+    return {name: item[()] for name in names if isinstance(item := file[group][name], h5py.Dataset)}
+
+
+def _storable(values: Any) -> np.ndarray:
+    """HDF5 has no type for bfloat16, which float32 holds exactly."""
+    array = np.asarray(values)
+    return array.astype(np.float32) if array.dtype.kind == "V" else array

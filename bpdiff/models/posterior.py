@@ -4,40 +4,47 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape, with_gaps
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import unexplained_share
+from bpdiff.typing import Data, PerMedium, Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Posterior:
-    """The result of `Model.sample`. `samples` is (..., sample, y, x), on the grid of `acquisition`."""
+    """The result of `Model.sample`.
+
+    Attributes:
+        samples: (..., sample, y, x), with the model's blur.
+        acquisition: of the data, and so the grid of the samples.
+    """
 
     def __init__(
-        self,
-        samples: Float[np.ndarray, "*batch sample y x"],
-        data: Complex[np.ndarray, "*batch frequency receiver source"],
-        acquisition: Acquisition,
-        blur: float,
+        self, samples: Samples, data: Data, acquisition: Acquisition, blur: float, distance: PerMedium | None = None
     ) -> None:
+        if np.isnan(data).any():
+            data, acquisition = with_gaps(data, acquisition)
         self.samples, self.acquisition = samples, acquisition
         self._data, self._blur = data, blur
-        self._distance = np.zeros(samples.shape[:-3])  # from the training media, where the model measures it; 1 is far
+        # From the training media, where the model measures it; 1 is far.
+        self.distance = np.zeros(samples.shape[:-3]) if distance is None else distance
 
     @property
     def mean(self) -> Float[np.ndarray, "*batch y x"]:
+        """Of the samples, (..., y, x)."""
         return self.samples.mean(axis=-3)
 
     @property
     def std(self) -> Float[np.ndarray, "*batch y x"]:
+        """Their standard deviation at each pixel, (..., y, x)."""
         return self.samples.std(axis=-3)
 
     @functools.cached_property
@@ -52,10 +59,10 @@ class Posterior:
         It is the share of the data that neither the mean nor white noise explains or, if that is larger, how unlike
         the model's training media this one looks. The first use costs a forward solve.
         """
-        return np.maximum(self._unexplained, POOR_FIT * self._distance)
+        return np.maximum(self.unexplained, POOR_FIT * self.distance)
 
     @functools.cached_property
-    def _unexplained(self) -> Float[np.ndarray, "*batch"]:
+    def unexplained(self) -> Float[np.ndarray, "*batch"]:
         return unexplained_share(self._predicted, self._data, self.acquisition)
 
     @functools.cached_property

@@ -12,11 +12,11 @@ from bpdiff.data.readers import open_measurements
 from bpdiff.errors import BpdiffError, require_choice, require_finite
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES
-from bpdiff.models.inputs import INPUT_KINDS, Statistics
+from bpdiff.methods.architecture import Architecture
+from bpdiff.methods.statistics import Statistics
 from bpdiff.models.model import Model
 from bpdiff.models.model_file import assemble_model
-from bpdiff.nets.architecture import Architecture
-from bpdiff.nets.b_equinet import STACKS, STAGES
+from bpdiff.nn.b_equinet import STACKS, STAGES
 from bpdiff.physics.acquisition import Acquisition
 
 Arrays = dict[str, np.ndarray]
@@ -54,10 +54,8 @@ def import_published(
     family: str | None = None,
 ) -> Model:
     """`source` is an .npz of weights by their Flax path, or an Orbax checkpoint, or a folder that holds some."""
-    families = (*FAMILIES, "mri")
-    family = family or next((name for name in families if name in "/".join(source.parts[-4:]).lower()), None)
     if family:
-        require_choice("family", family, families)
+        require_choice("family", family, (*FAMILIES, "mri"))
     theirs = _read_weights(source)
     try:
         architecture, weights, n, count = translate(theirs)
@@ -70,15 +68,14 @@ def import_published(
     if len(frequencies or usual) != count:
         raise BpdiffError(f"{source} has layers for {count} frequencies. Name that many with --frequencies.")
     acquisition = Acquisition(grid_size=n, frequencies=frequencies or usual)
-    if architecture.regression:
+    if architecture.objective == "regression":
         normalisation = Statistics.identity(n)
     elif statistics:
         normalisation = _read_statistics(statistics, n, count)
     elif data:
         known = open_measurements(data, "train", acquisition).recorded_by(acquisition)
         normalisation = Statistics.measure(
-            (INPUT_KINDS["data"].prepare(known.data(chunk), acquisition), blur(known.media(chunk), architecture.blur))
-            for chunk in known.chunks()
+            (known.data(chunk), blur(known.media(chunk), architecture.blur)) for chunk in known.chunks()
         )
     else:
         raise BpdiffError(

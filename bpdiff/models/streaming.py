@@ -18,8 +18,9 @@ from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, family_medium
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.model import Model, SamplingOptions, sample_part, suited, unfamiliar
+from bpdiff.models.model import Model, restrict_to, sample_part, unfamiliar, warn_of_caveats
 from bpdiff.models.posterior import Posterior
+from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
 
@@ -29,12 +30,12 @@ _SAMPLES_PER_DEVICE = 32  # in one chunk
 def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
     """Media of the model's family that it has never seen, simulated as they are read."""
     require_integer("The number of media", count)
-    family, acquisition = model._origin.get("family"), model.acquisition
+    family, acquisition = model.origin.get("family"), model.acquisition
     medium: Callable[[int], np.ndarray]
     if family in FAMILIES:
         medium = functools.partial(family_medium, family, acquisition.grid_size, seed, "fresh")
-    elif "run" in model._origin:
-        source = media_source(Recipe.from_dict(model._origin["run"]["data"] | {"num_test": count}))
+    elif "run" in model.origin:
+        source = media_source(Recipe.from_dict(model.origin["run"]["data"] | {"num_test": count}))
         medium, count = functools.partial(source.medium, "test"), source.counts["test"]
     else:
         raise BpdiffError("This model does not record its family of media, so none can be drawn. Give --data.")
@@ -44,7 +45,7 @@ def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
 
     def data(indices: Indices) -> np.ndarray:
         """A latent that solves the equation itself must not meet its own stencil."""
-        return simulate(media(indices), acquisition, order=6 if model._architecture.reads == "evidence" else 8)
+        return simulate(media(indices), acquisition, order=6 if model.method.solves_the_equation else 8)
 
     return Measurements(f"fresh {family}", acquisition, count, data, media)
 
@@ -52,9 +53,10 @@ def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
 def stream_posteriors(
     model: Model, measurements: Measurements, options: SamplingOptions, show_progress: bool = True
 ) -> Iterator[tuple[range, Posterior]]:
-    source = suited(model, measurements)
+    source = restrict_to(model, measurements)
+    warn_of_caveats(model, options)
     size = jax.local_device_count() * int(np.clip(_SAMPLES_PER_DEVICE // options.num_samples, 1, 8))
-    size = max(size, resources.core_count()) if model._architecture.reads == "evidence" else size
+    size = max(size, resources.core_count()) if model.method.solves_the_equation else size
     with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
         for chunk in source.chunks(size):
             yield chunk, sample_part(model, source.data(chunk), source.acquisition, options, chunk.start)
@@ -63,15 +65,15 @@ def stream_posteriors(
 
 def write_posteriors(
     path: Path, model: Model, measurements: Measurements, options: SamplingOptions, keep: int
-) -> list[tuple[Posterior, np.ndarray]]:
-    """Writes posterior.h5, and returns the posterior and misfit of each of the first `keep` media."""
-    acquisition, kept = suited(model, measurements).acquisition, []
-    doubts: list[tuple[float, float]] = []
+) -> list[tuple[Posterior, int]]:
+    """Writes posterior.h5, and returns where the results of the first `keep` media stand."""
+    acquisition, kept = restrict_to(model, measurements).acquisition, []
+    scores: list[tuple[float, float]] = []
     resources.require_disk(path, 4 * measurements.count * (options.num_samples + 2) * acquisition.grid_size**2)
     records = {
         "acquisition": dataclasses.asdict(acquisition),
-        "sampling": dataclasses.asdict(options.resolved()),
-        "model": {"architecture": dataclasses.asdict(model._architecture), "origin": model._origin},
+        "sampling": options.record(),
+        "model": {"architecture": dataclasses.asdict(model.architecture), "origin": model.origin},
         "data": measurements.name,
     }
     with files.write_hdf5(path, "posterior", **records) as file:
@@ -79,17 +81,16 @@ def write_posteriors(
         for chunk, posterior in stream_posteriors(model, measurements, options):
             arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
             files.write_rows(file, measurements.count, chunk, arrays)
-            rows = zip(posterior.samples[: max(keep - chunk.start, 0)], posterior._data, posterior.misfit, strict=False)
-            kept += [(Posterior(samples, data, acquisition, model.blur), misfit) for samples, data, misfit in rows]
-            doubts += zip(posterior._distance, posterior._unexplained, strict=True)
-    _warn(model, *np.transpose(doubts))
+            kept += [(posterior, row - chunk.start) for row in chunk if row < keep]
+            scores += zip(posterior.distance, posterior.unexplained, strict=True)
+    _warn(model, *np.transpose(scores))
     return kept
 
 
 def _warn(model: Model, distances: np.ndarray, unexplained: np.ndarray) -> None:
     """Where the latent is not itself a fit to the data, unfamiliar media show as a poor fit."""
     poor = unexplained > POOR_FIT
-    strange = distances > 1 if model._familiarity else poor
+    strange = distances > 1 if distances.any() else poor
     for found, message in ((strange, unfamiliar(model)), (poor, poor_fit(unexplained.max()))):
         if found.any():
             which = ", ".join(map(str, np.flatnonzero(found)[:10]))

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
+from bpdiff.typing import Data
 
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
@@ -228,8 +230,50 @@ def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray,
     return media
 
 
-def checked_data(data: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency receiver source"]:
+def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
     """`data` as an array, once it is known to be finite and of the acquisition's size. Unmeasured pairs become 0."""
+    values = _complex_data(data, acquisition)
+    if acquisition.mask is not None:
+        values = np.where(measured(acquisition), values, 0)
+    with np.errstate(over="ignore"):
+        values = values.astype(np.complex64, copy=False)
+    require_finite("the data", values)
+    return values
+
+
+def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
+    """`checked_data` of one medium or more, and the acquisition without the pairs that NaN marks as unmeasured."""
+    values = _complex_data(data, acquisition)
+    if not values.size:
+        raise BpdiffError("The data hold no medium. Give at least one.")
+    flat = values.reshape(-1, *acquisition.data_shape)
+    absent = np.isnan(flat) & measured(acquisition)
+    if (differing := np.flatnonzero((absent != absent[0]).any((1, 2, 3)))).size:
+        raise BpdiffError(
+            f"NaN marks other pairs as unmeasured in medium {differing[0]} than in medium 0, and a batch shares one "
+            "acquisition. Give those media one at a time, or mark the same pairs in all."
+        )
+    if absent.any():
+        kept = measured(acquisition) & ~absent[0]
+        if not kept.any((1, 2)).all():
+            raise BpdiffError("The data are NaN for every pair at some frequency. Leave that frequency out.")
+        acquisition = dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]
+    if zeros := np.sum(silent_pairs(flat) & measured(acquisition)):
+        warnings.warn(
+            f"The data are exactly 0 for {zeros:,} pairs, and that is taken as measured. If those pairs were not "
+            "measured, set them to NaN or give the acquisition a mask.",
+            stacklevel=3,
+        )
+    return checked_data(values, acquisition), acquisition
+
+
+def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
+    """Those that are exactly 0 for every medium while other pairs are not, which no scatterer brings about."""
+    zero = (np.nan_to_num(data) == 0).reshape(-1, *data.shape[-3:]).all(0)
+    return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
+
+
+def _complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
     values = np.asarray(data)
     if values.shape[-3:] != acquisition.data_shape:
         remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
@@ -239,9 +283,8 @@ def checked_data(data: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarra
             f"The data have shape {values.shape}, and {acquisition} records (frequency, receiver, source) = "
             f"{acquisition.data_shape}. {remedy}"
         )
-    if acquisition.mask is not None and np.iscomplexobj(values):
-        values = np.where(measured(acquisition), values, 0)
-    require_finite("the data", values)
     if not np.iscomplexobj(values):
-        raise BpdiffError("The data are real. Give the complex scattered field, with its phase.")
-    return values.astype(np.complex64, copy=False)
+        raise BpdiffError(
+            f"The data are real, of type {values.dtype}. Give the complex scattered field, with its phase."
+        )
+    return values

@@ -40,8 +40,8 @@ class Born:
         return measured(self.acquisition) * np.reshape(data, (*media.shape[:-2], *self.acquisition.data_shape))
 
     def adjoint(self, data: ArrayLike) -> Float[np.ndarray, "*batch y x"]:
-        """The adjoint for real media and the inner product Re Σ conj(a) b on data."""
-        values = checked_data(data, self.acquisition)
+        """The adjoint for real media and the inner product Re Σ conj(a) b on data. Pairs that are NaN are left out."""
+        values = checked_data(np.where(np.isnan(data), 0, data), self.acquisition)
         images = [
             np.sum([back_project(*fields, part).real for fields, part in zip(self._fields, medium, strict=True)], 0)
             for medium in values.reshape(-1, *values.shape[-3:])

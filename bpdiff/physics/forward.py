@@ -1,4 +1,6 @@
-"""From media to data."""
+"""From media to data, and to the waves inside them."""
+
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Complex
@@ -7,11 +9,11 @@ from numpy.typing import ArrayLike
 from bpdiff import resources
 from bpdiff.errors import require_choice
 from bpdiff.physics.acquisition import Acquisition, checked_media
-from bpdiff.physics.scattering import scattering_problems
+from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.solvers import SOLVERS
 from bpdiff.physics.stencil import ORDERS
 from bpdiff.physics.threads import in_parallel
-
-SOLVERS = ("auto", "sparse_lu")
+from bpdiff.typing import Image
 
 
 def simulate(
@@ -19,28 +21,67 @@ def simulate(
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """The scattered field at the receivers, for (Δ + ω²(1 + η)) u = −ω² η u_inc with time factor exp(−iωt).
 
+    These are the paper's equations 4 and 5. The result is complex, (..., frequency, receiver, source).
+
     Args:
         eta: the contrast, (..., y, x), real and above −1.
         acquisition: the paper's by default.
         solver: "auto" works on the medium's support, and "sparse_lu" factorises the whole grid. Both solve the same
             discrete problem.
         order: of the finite differences: 2, 4, 6 or 8.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=(0.5, 1, 2), sources=4)
+        >>> bpdiff.simulate(bpdiff.random_media("squares", 5, grid_size=16), ring).shape
+        (5, 3, 16, 4)
     """
     acquisition = acquisition or Acquisition()
     require_choice("solver", solver, SOLVERS)
+    chosen = SOLVERS[solver]
+    return _solve_each(eta, acquisition, order, chosen.data, acquisition.data_shape[1:], chosen.side_by_side)
+
+
+def total_field(
+    eta: ArrayLike, acquisition: Acquisition | None = None, *, solver: str = "auto", order: int = 8
+) -> Complex[np.ndarray, "*batch frequency source y x"]:
+    """The wave u = u_inc + u_scattered on the grid (the paper's equations 1 and 3), as (..., frequency, source, y, x).
+
+    The arguments are those of `simulate`.
+
+    Examples:
+        In empty space it is the incident plane wave, of modulus 1:
+
+        >>> field = bpdiff.total_field(np.zeros((16, 16)), bpdiff.Acquisition(grid_size=16, frequencies=[2], sources=4))
+        >>> field.shape, np.allclose(abs(field), 1)
+        ((1, 4, 16, 16), True)
+    """
+    acquisition = acquisition or Acquisition()
+    require_choice("solver", solver, SOLVERS)
+    chosen, shape = SOLVERS[solver], (len(acquisition.sources), acquisition.grid_size, acquisition.grid_size)
+    return _solve_each(eta, acquisition, order, chosen.total_fields, shape, chosen.side_by_side)
+
+
+def _solve_each(
+    eta: ArrayLike,
+    acquisition: Acquisition,
+    order: int,
+    solve: Callable[[Scattering, Image], np.ndarray],
+    shape: tuple[int, ...],
+    workers: int | None,
+) -> np.ndarray:
+    """What `solve` gives for each medium at each frequency, as (..., frequency, *shape)."""
     require_choice("stencil order", order, ORDERS)
-    media = checked_media(eta, acquisition)
+    media, shape = checked_media(eta, acquisition), (len(acquisition.frequencies), *shape)
     flat = media.reshape(-1, *media.shape[-2:])
-    output_bytes = 8 * len(flat) * np.prod(acquisition.data_shape, dtype=float)
+    output_bytes = 8 * len(flat) * np.prod(shape, dtype=float)
     resources.require_memory("This simulation", output_bytes, "Simulate fewer media at a time.")
-    data = np.empty((len(flat), *acquisition.data_shape), np.complex64)
+    results = np.empty((len(flat), *shape), np.complex64)
     problems = scattering_problems(acquisition, order)
 
-    def solve(task: tuple[int, int]) -> None:
+    def fill(task: tuple[int, int]) -> None:
         frequency, medium = task
-        method = problems[frequency].data if solver == "auto" else problems[frequency].data_by_sparse_lu
-        data[medium, frequency] = method(flat[medium])
+        results[medium, frequency] = solve(problems[frequency], flat[medium]).reshape(shape[1:])
 
     slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
-    in_parallel(solve, slowest_first, workers=None if solver == "auto" else 1)
-    return data.reshape(*media.shape[:-2], *acquisition.data_shape)
+    in_parallel(fill, slowest_first, workers)
+    return results.reshape(*media.shape[:-2], *shape)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, measured, silent_pairs
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.typing import Data
 
@@ -17,26 +17,35 @@ _QUIET_SHARE = 0.1
 
 
 def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | None = None) -> Data:
-    """Adds level·σ·N(0, 1) to the real and to the imaginary part of data (..., frequency, receiver, source).
+    """The paper's noise: adds level·σ·N(0, 1) to the real and to the imaginary part of each measured pair.
 
-    σ is `std`, one value a frequency. By default it is the standard deviation of these data at that frequency.
+    Unmeasured pairs stay as they are and do not count in σ. They are those that are NaN, and those that are exactly 0
+    for every medium, as `simulate` leaves the pairs outside a mask.
+
+    Args:
+        data: complex, (..., frequency, receiver, source).
+        level: 0.1 is the paper's 10%.
+        seed: of the noise.
+        std: σ, one value a frequency. By default it is the standard deviation of these data at that frequency.
     """
     values = np.asarray(data)
-    require_finite("the data", values)
-    require_positive("The noise level", level, or_zero=True)
-    require_integer("seed", seed, 0, 2**63 - 1)
     if values.ndim < 3:
         raise BpdiffError(f"The data have shape {values.shape}. Give an array (..., frequency, receiver, source).")
-    scale = level * np.reshape(data_std(values) if std is None else std, (-1, 1, 1))
+    require_finite("the data", np.where(np.isnan(values), 0, values) if values.dtype.kind in "fc" else values)
+    require_positive("The noise level", level, or_zero=True)
+    require_integer("seed", seed, 0, 2**63 - 1)
+    heard = ~silent_pairs(values)
+    scale = level * np.reshape(data_std(values, heard) if std is None else std, (-1, 1, 1))
     noise = np.random.default_rng(seed).standard_normal((*values.shape, 2), np.float32).view(np.complex64)[..., 0]
-    return (values + scale * noise).astype(np.complex64)
+    return (values + heard * scale * noise).astype(np.complex64)
 
 
 def data_std(data: Data, mask: np.ndarray | None = None) -> Float[np.ndarray, " frequency"]:
     """Over all media and measured pairs, and the real and imaginary parts together."""
     kept = np.broadcast_to(True if mask is None else mask, data.shape[-3:])
     by_frequency = (values[..., pairs].ravel() for values, pairs in zip(np.moveaxis(data, -3, 0), kept, strict=True))
-    return np.array([np.concatenate([-values.real, values.imag]).std() for values in by_frequency])
+    finite = (values[~np.isnan(values)] for values in by_frequency)
+    return np.array([np.concatenate([-values.real, values.imag]).std() if values.size else 0.0 for values in finite])
 
 
 def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch frequency"]:

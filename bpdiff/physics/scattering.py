@@ -49,6 +49,9 @@ class Scattering:
         data[self._on_grid] = self._interpolation @ scattered.T
         return self.measured * data
 
+    def source_fields_by_sparse_lu(self, eta: Image) -> Complex[np.ndarray, "source pixel"]:
+        return self.incident + sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
+
     def source_fields(self, eta: Image, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
         """The total field u_s of each source."""
         return self._total_fields(eta, self.incident, False, tolerance)

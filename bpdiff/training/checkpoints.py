@@ -1,5 +1,8 @@
 """Numbered checkpoints of the training state, each with a checksum."""
 
+import contextlib
+import errno
+import os
 import shutil
 import tempfile
 import warnings
@@ -14,6 +17,8 @@ from bpdiff.errors import BpdiffError
 from bpdiff.training.step import TrainState
 
 _KEPT = 3
+# TensorStore gives these as text alone. They tell of the machine, and not of a checkpoint's content.
+_SYSTEM_ERRORS = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EACCES, errno.EMFILE, errno.ENOMEM, errno.EAGAIN)
 
 
 def save_checkpoint(folder: Path, step: int, state: TrainState) -> None:
@@ -34,29 +39,91 @@ def save_checkpoint(folder: Path, step: int, state: TrainState) -> None:
 
 
 def restore_latest(folder: Path, initial: TrainState) -> tuple[int, TrainState]:
-    """The newest intact checkpoint, or step 0. A damaged one is set aside, never deleted."""
-    names = list(_by_name(initial))
+    """The newest intact checkpoint, or step 0 if there never was one.
+
+    Only a checkpoint whose damage is proven is passed over. It is set aside, never deleted, and only once an intact
+    one has been found.
+    """
+    wanted, damage = _by_name(initial), {}
     for step in reversed(saved_steps(folder)):
         try:
-            stored = orbax_io.restore(folder / str(step))
-            arrays = {name: stored[name] for name in names}
-            if _checksum(arrays) != stored["checksum"]:
-                raise ValueError("its checksum is wrong")
-            return step, jax.tree.unflatten(jax.tree.structure(initial), list(arrays.values()))
-        except (PermissionError, MemoryError):
-            raise
-        except Exception as error:  # Orbax and TensorStore raise many types, plain Exception among them
-            aside = (folder / str(step)).rename(Path(tempfile.mkdtemp(prefix=f"damaged-{step}-", dir=folder)) / "state")
-            warnings.warn(
-                f"The checkpoint of step {step} is damaged ({str(error)[:100]}) and was moved to {aside.parent}. "
-                "Training falls back to the one before.",
-                stacklevel=2,
-            )
+            arrays = _read(folder / str(step), wanted)
+        except _Damaged as error:
+            damage[step] = str(error)[:100]
+            continue
+        for damaged, cause in damage.items():
+            _set_aside(folder, damaged, cause)
+        return step, jax.tree.unflatten(jax.tree.structure(initial), list(arrays.values()))
+    if damage:
+        raise BpdiffError(
+            f"Every checkpoint in {folder} is damaged ({damage[max(damage)]}), and nothing was changed. Restore them "
+            "from a copy, or choose another --workdir, with --initial to go on from this run's model."
+        )
     return 0, initial
 
 
 def saved_steps(folder: Path) -> list[int]:
-    return sorted(int(path.name) for path in folder.glob("*") if path.name.isdigit())
+    """A folder that cannot be listed raises its error, since it may well hold some."""
+    try:
+        return sorted(int(path.name) for path in folder.iterdir() if path.name.isdigit())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+class _Damaged(Exception):
+    """All of a checkpoint's bytes were read, and they are not what was written."""
+
+
+def _read(checkpoint: Path, wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    stored = _restore(checkpoint)
+    checksum = stored.pop("checksum", None)
+    if checksum is None:
+        raise _Damaged("it has no checksum")
+    for name in wanted.keys() | stored.keys():
+        if name not in wanted or name not in stored or np.shape(stored[name]) != np.shape(wanted[name]):
+            raise BpdiffError(
+                f"{checkpoint} was written for other modules: it differs from these in {name}. Choose another "
+                "--workdir, or resume with the modules that the run began with."
+            )
+    arrays = {name: stored[name] for name in wanted}
+    if _checksum(arrays) != checksum:
+        raise _Damaged("its checksum is wrong")
+    return arrays
+
+
+def _restore(checkpoint: Path) -> dict[str, np.ndarray]:
+    """Orbax reports damage and a failing file system alike, so a failure is tried again on a local copy."""
+    with contextlib.suppress(Exception):  # Orbax and TensorStore raise many types, plain Exception among them
+        return orbax_io.restore(checkpoint)
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            copy = shutil.copytree(checkpoint, Path(scratch) / "checkpoint")
+        except OSError as error:
+            raise _unreadable(checkpoint, error) from error
+        try:
+            return orbax_io.restore(copy)
+        except Exception as error:
+            if isinstance(error, MemoryError) or any(os.strerror(code) in str(error) for code in _SYSTEM_ERRORS):
+                raise _unreadable(checkpoint, error) from error
+            if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT):
+                raise _unreadable(checkpoint, error) from error
+            raise _Damaged(error) from error
+
+
+def _unreadable(checkpoint: Path, error: Exception) -> BpdiffError:
+    return BpdiffError(
+        f"The checkpoint {checkpoint} could not be read ({str(error)[:200] or type(error).__name__}). It may well be "
+        "intact, so nothing was changed. Check the file system, and run the same command again."
+    )
+
+
+def _set_aside(folder: Path, step: int, cause: str) -> None:
+    aside = (folder / str(step)).rename(Path(tempfile.mkdtemp(prefix=f"damaged-{step}-", dir=folder)) / "state")
+    warnings.warn(
+        f"The checkpoint of step {step} is damaged ({cause}) and was moved to {aside.parent}. "
+        "Training falls back to the one before.",
+        stacklevel=2,
+    )
 
 
 def _by_name(state: TrainState) -> dict[str, np.ndarray]:

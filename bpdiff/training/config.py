@@ -1,14 +1,17 @@
 """The edge between ml-collections config files and the typed `Run`."""
 
 import ast
+import dataclasses
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ml_collections import ConfigDict
+
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.nets.architecture import Architecture
+from bpdiff.methods.architecture import OWN, Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import Run, TrainSettings
 from bpdiff.training.variants import default_config, flatten
@@ -23,7 +26,7 @@ def load_run(config: str, overrides: Mapping[str, Any] | None = None) -> Run:
     try:
         get_config = runpy.run_path(str(path))["get_config"]
         loaded = get_config(variants) if variants else get_config()
-        fields = flatten(loaded.to_dict())
+        loaded.to_dict()
     except BpdiffError:
         raise
     except Exception as error:
@@ -31,12 +34,18 @@ def load_run(config: str, overrides: Mapping[str, Any] | None = None) -> Run:
             f"{path} does not work as a config ({type(error).__name__}: {error}). It must define "
             "get_config(variants='') and return a ConfigDict, as configs/squares.py does."
         ) from error
+    return to_run(loaded, overrides)
+
+
+def to_run(config: ConfigDict, overrides: Mapping[str, Any] | None = None) -> Run:
     defaults = flatten(default_config().to_dict())
-    values = dict(defaults)
-    for name, value in (fields | dict(overrides or {})).items():
+    values, own = dict(defaults), {}
+    for name, value in (flatten(config.to_dict()) | dict(overrides or {})).items():
         require_choice("config field", name, defaults)
+        if name in ("model.latent", "model.network") and callable(value):
+            own[name.removeprefix("model.")], value = value, OWN
         values[name] = _typed(name, value, defaults[name])
-    return _to_run(values)
+    return dataclasses.replace(_from_fields(values), own_modules=own)
 
 
 def run_name(config: str) -> str:
@@ -74,7 +83,7 @@ def _typed(name: str, value: Any, default: Any) -> Any:
     return value
 
 
-def _to_run(values: dict[str, Any]) -> Run:
+def _from_fields(values: dict[str, Any]) -> Run:
     def section(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from bpdiff.data import store
 from bpdiff.data.recipe import Recipe
 from bpdiff.media.families import FAMILIES, random_media
-from bpdiff.models.inputs import INPUT_KINDS
-from bpdiff.nets import backend
-from bpdiff.nets.architecture import Net, named_weights, parameter_count, with_weights
+from bpdiff.nn import backend
+from bpdiff.nn.interfaces import conditioned, has_two_parts
+from bpdiff.nn.weights import named_weights, parameter_count, with_weights
 from bpdiff.physics.forward import simulate
 from bpdiff.training.checkpoints import saved_steps
+from bpdiff.training.job import Job
 from bpdiff.training.settings import Run
 
 _SHARE_OF_PEAK = 0.5  # of the matrix-product rate, as `make benchmark` finds for the CNN
@@ -34,31 +34,30 @@ class Cost:
     memory_bytes: float
 
 
-@functools.lru_cache(maxsize=64)
-def training_cost(run: Run) -> Cost:
+def training_cost(job: Job) -> Cost:
+    run, method = job.run, job.method
     acquisition, batch = run.data.acquisition, max(1, run.train.batch_size // jax.device_count())
-    net = Net(run.model, acquisition)
-    if run.model.reads == "evidence":
-        inputs = np.ones((1, net.latent.channels, acquisition.grid_size, acquisition.grid_size), np.float32)
-    else:
-        inputs = INPUT_KINDS[run.model.reads].prepare(np.zeros((1, *acquisition.data_shape), np.complex64), acquisition)
+    inputs, n = method.blank(acquisition), acquisition.grid_size
 
-    def forward(weights: dict[str, Any], inputs: jax.Array) -> jax.Array:
-        own = with_weights(net, weights)
-        latent = own.latent(inputs)[0]
-        return own.network(own.network.condition(latent), latent[0], latent[0, 0, 0])
+    def forward(weights: dict[str, Any], inputs: Any) -> jax.Array:
+        own = with_weights(method.networks, weights)
+        latent = own.latent(inputs)
+        image = jnp.broadcast_to(method.latent_images(latent)[..., :1], (1, n, n, method.medium_channels))
+        network = conditioned(own.network, jax.tree.map(lambda leaf: leaf[0], latent))
+        return network(image[0], image[0, 0, 0, 0])
 
-    weights = named_weights(net)
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        analysis: Any = jax.jit(forward).lower(weights, inputs).cost_analysis()
+    weights = named_weights(method.networks)
+    lowered = jax.jit(forward).lower(weights, inputs)
+    analysis: Any = lowered.cost_analysis() or lowered.compile().cost_analysis()  # a GPU counts only once compiled
     kept = jax.tree.leaves(jax.eval_shape(lambda *arguments: jax.vjp(forward, *arguments)[1], weights, inputs))
     activations = sum(leaf.size for leaf in kept)
     seconds = analysis["flops"] / (_SHARE_OF_PEAK * matmul_rate())
     if jax.default_backend() == "cpu":
         seconds += _SECONDS_PER_VALUE * activations
-    at_once = 1 if backend.forms().one_image_at_a_time else batch
-    count = parameter_count(net)
-    memory = _BASE_BYTES + 4.0 * (10 * count + 0.5 * at_once * activations + 16 * batch * inputs.size)
+    at_once = 1 if backend.forms().one_image_at_a_time and has_two_parts(method.network) else batch
+    count = parameter_count(method.networks)
+    values = sum(leaf.nbytes for leaf in jax.tree.leaves(inputs)) / 4
+    memory = _BASE_BYTES + 4.0 * (10 * count + 0.5 * at_once * activations + 16 * batch * values)
     return Cost(count, seconds, _COMPILE_SECONDS + 3 * seconds * batch * run.train.num_steps, memory)
 
 

@@ -1,65 +1,91 @@
 """The loss of a batch and its gradient, on one device."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.diffusion.denoising import denoising_loss, precondition
-from bpdiff.nets import backend
-from bpdiff.nets.architecture import Net, named_weights, with_weights
-from bpdiff.nets.interfaces import Network
+from bpdiff.methods.method import Conditions, Method, Networks, Targets
+from bpdiff.nn import backend
+from bpdiff.nn.interfaces import conditioned, has_two_parts, run_network
+from bpdiff.nn.weights import Weights, named_buffers, with_random_streams, with_weights
 
-Weights = dict[str, Any]
+_ROOT_FLOOR = 1e-6  # keeps the root's slope finite at a loss of 0
 
 
-class Targets(NamedTuple):
-    """Normalised media, with the noise level and unit noise of each. A regression has neither."""
-
-    clean: Float[Array, "batch y x"]
-    sigma: Float[Array, " batch"] | None
-    noise: Float[Array, "batch y x"] | None
+class Outcome(NamedTuple):
+    loss: Float[Array, ""]
+    gradient: Weights
+    buffers: Weights  # as the batch has left them
 
 
 def loss_and_gradient(
-    net: Net, weights: Weights, inputs: Array, targets: Targets, root: bool = False
-) -> tuple[Array, Weights]:
-    """The latent takes the whole batch, since most of its work is on its weights. The network takes single images.
+    method: Method,
+    weights: Weights,
+    conditions: Conditions,
+    targets: Targets,
+    root: bool = False,
+    buffers: Weights | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Outcome:
+    """Of the mean over the batch. Layers such as Dropout draw from `key`.
 
     With `root`, an image counts by the root of its loss, so that the noisiest data do not drown the rest.
     """
 
-    def image_loss(network: Network, latent: Array, target: Targets) -> Float[Array, ""]:
-        loss = _image_loss(network, latent, target)
-        return jnp.sqrt(loss + 1e-6) if root else loss
+    def networks_with(own: Weights) -> Networks:
+        networks = with_weights(method.networks, own | (buffers or {}))
+        networks = networks if key is None else with_random_streams(networks, key)
+        networks.train()
+        return networks
 
-    net = with_weights(net, weights)
-    latents, pull_back = jax.vjp(lambda latent: latent(inputs), net.latent)
-    count = len(latents)
-    if backend.forms().one_image_at_a_time:
+    def share(network: Any, some: Targets) -> Float[Array, ""]:
+        """What these images add to the mean."""
+        losses = method.losses(network, some)
+        return (jnp.sqrt(losses + _ROOT_FLOOR) if root else losses).sum() / len(targets.clean)
 
-        def accumulate(total: Any, example: Any) -> tuple[Any, Any]:
-            loss, (gradient, latent_gradient) = jax.value_and_grad(image_loss, (0, 1))(net.network, *example)
-            return jax.tree.map(jnp.add, total, gradient), (loss, latent_gradient)
-
-        zeros = jax.tree.map(jnp.zeros_like, net.network)
-        network_gradient, each = jax.lax.scan(accumulate, zeros, (latents, targets))
-        loss, latent_gradients = each[0].sum(), each[1]
-    else:
-
-        def batch_loss(network: Network, latents: Array) -> Array:
-            return jax.vmap(image_loss, (None, 0, 0))(network, latents, targets).sum()
-
-        loss, (network_gradient, latent_gradients) = jax.value_and_grad(batch_loss, (0, 1))(net.network, latents)
-    parts = {"latent": pull_back(latent_gradients)[0], "network": network_gradient}
-    gradient = {f"{part}/{name}": sum_ / count for part in parts for name, sum_ in named_weights(parts[part]).items()}
-    return loss / count, gradient
+    by_image = backend.forms().one_image_at_a_time and has_two_parts(method.network)
+    outcome = (_image_by_image if by_image else _whole_batch)(networks_with, share, weights, conditions, targets)
+    # For a complex weight, JAX gives the conjugate of the direction of steepest ascent.
+    return outcome._replace(gradient=jax.tree.map(jnp.conj, outcome.gradient))
 
 
-def _image_loss(network: Network, latent: Array, target: Targets) -> Float[Array, ""]:
-    condition = network.condition(latent)
-    if target.sigma is None or target.noise is None:
-        return jnp.mean((network(condition, jnp.zeros_like(target.clean), jnp.zeros(())) - target.clean) ** 2)
-    denoise = precondition(lambda noisy, c_noise: network(condition, noisy, c_noise))
-    return denoising_loss(denoise, target.clean, target.sigma, target.noise)
+def _whole_batch(networks_with: Any, share: Any, weights: Weights, conditions: Conditions, targets: Targets) -> Outcome:
+    def batch_loss(own: Weights) -> tuple[Array, Weights]:
+        networks = networks_with(own)
+        network = functools.partial(run_network, networks.network, latent=networks.latent(conditions))
+        return share(network, targets), named_buffers(networks)
+
+    (loss, buffers), gradient = jax.value_and_grad(batch_loss, has_aux=True)(weights)
+    return Outcome(loss, gradient, buffers)
+
+
+def _image_by_image(
+    networks_with: Any, share: Any, weights: Weights, conditions: Conditions, targets: Targets
+) -> Outcome:
+    """The same result, faster on a CPU, where one image's activations stay in the cache from one pass to the other.
+
+    The latent still takes the whole batch, since most of its work is on its weights.
+    """
+    latent_weights = {name: values for name, values in weights.items() if name.startswith("latent/")}
+    network_weights = {name: values for name, values in weights.items() if name not in latent_weights}
+
+    def latents_of(own: Weights) -> tuple[Any, Weights]:
+        networks = networks_with(own)
+        return networks.latent(conditions), named_buffers(networks)
+
+    def image_loss(own: Weights, latent: Any, target: Targets) -> Array:
+        network = conditioned(networks_with(own).network, latent)
+        batch_of_one = jax.tree.map(lambda leaf: leaf[None], target)
+        return share(lambda noisy, c_noise: network(noisy[0], c_noise[0])[None], batch_of_one)
+
+    def accumulate(total: Weights, example: tuple[Any, Targets]) -> tuple[Weights, tuple[Array, Any]]:
+        loss, (gradient, latent_cotangent) = jax.value_and_grad(image_loss, (0, 1))(network_weights, *example)
+        return jax.tree.map(jnp.add, total, gradient), (loss, latent_cotangent)
+
+    latents, pull_back, buffers = jax.vjp(latents_of, latent_weights, has_aux=True)
+    zeros = jax.tree.map(jnp.zeros_like, network_weights)
+    network_gradient, (losses, latent_cotangents) = jax.lax.scan(accumulate, zeros, (latents, targets))
+    return Outcome(losses.sum(), pull_back(latent_cotangents)[0] | network_gradient, buffers)

@@ -1,102 +1,154 @@
-"""Training from a work directory, which may hold nothing yet or a run that was cut short."""
+"""The training loop. With a work directory, it goes on from whatever an earlier run has left there."""
 
+import collections
+import concurrent.futures
 import contextlib
 import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 
 from bpdiff import files
-from bpdiff.models.inputs import Statistics
-from bpdiff.models.model import Model
-from bpdiff.models.model_file import load_model, save_model
-from bpdiff.models.sampling import SamplingEngine
+from bpdiff.diffusion.samplers import AnySampler
+from bpdiff.methods.method import Conditions, Method
+from bpdiff.methods.pairs import Batching, Pairs
+from bpdiff.methods.statistics import Statistics
+from bpdiff.methods.validation import Validation
+from bpdiff.models.model import Model, draw_variables, new_model
+from bpdiff.models.model_file import load_model, save_model, trained_steps
+from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
-from bpdiff.nets.architecture import Net
 from bpdiff.training import checkpoints, cluster, run_data, workdir
-from bpdiff.training.examples import Examples, SurrogateExamples
-from bpdiff.training.reporter import Reporter, diverged
-from bpdiff.training.settings import Run
-from bpdiff.training.step import TrainState, initial_state, make_step
-from bpdiff.training.trust import add_trust
-from bpdiff.training.validation import Validation
+from bpdiff.training.job import Job
+from bpdiff.training.reporter import Reporter, require_finite_losses
+from bpdiff.training.settings import TrainSettings
+from bpdiff.training.step import Step, TrainState, initial_state, make_step
+
+# Batches that are read ahead, and steps that are queued ahead: enough that a device never waits for the host.
+_AHEAD = 3
 
 
-def train(run: Run, folder: Path, show_progress: bool = True) -> Model:
-    """Makes missing data, trains or resumes, and returns the model, which is also left in `folder`."""
-    run_data.require_trainable(run)
-    workdir.require_own(folder, run)
-    net, leader = Net(run.model, run.data.acquisition, run.train.seed), cluster.is_leader()
-    cluster.batch_mesh(run.train.batch_size)
-    given = run_data.existing_data(run, folder) if run.data_path else None
-    with files.exclusive(folder) if leader else contextlib.nullcontext():
+def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Model:
+    """Makes missing data, trains or resumes, and returns the model. Of several processes, the leader alone writes."""
+    settings, leader = job.run.train, cluster.is_leader()
+    show_progress = show_progress and leader
+    run_data.require_trainable(job)
+    cluster.batch_mesh(settings.batch_size)
+    job.method.require_fits(job.run.data.acquisition)
+    existing = run_data.existing_data(job, folder)  # before anything is written, since it may be refused
+
+    with workdir.claimed(folder, job):
+        # 1. The data.
+        training, held_out = existing or run_data.generated_data(job, folder, show_progress)
+        batching = Batching(settings.batch_size, settings.seed, settings.augment)
+        pairs = job.method.pairs(training, batching, folder and folder / workdir.CACHE_FILE)
+        validation = held_out and Validation(held_out, job.method, folder, show_progress)
+
+        # 2. Where to start.
+        start, state = _starting_point(job, folder)
+        if leader and start < settings.num_steps:
+            pairs.fill_cache(show_progress)
+        method = job.method.with_fitted({}).replace(statistics=_statistics(job.method, pairs, folder))
+        origin = {"family": job.run.data.family, "run": job.record()}
+        untrained = new_model(job.run.data.acquisition, method, job.run.model, origin)
+
+        # 3. The steps.
+        with Reporter(settings, untrained, validation, folder if leader else None, start, show_progress) as reporter:
+            if start < settings.num_steps:
+                take_step = make_step(method, settings, cluster.batch_mesh(settings.batch_size))
+                state = optimise(take_step, batches(method, pairs, settings), settings, start, state, reporter)
+        model = reporter.model(settings.num_steps, state)
+
+        # 4. What the method fits to the trained weights.
         if leader:
-            workdir.claim(folder, run)
-        cluster.wait_for_all("claimed")
-        training, held_out = given or run_data.generated_data(run, folder / "data", show_progress and leader)
-        validation = Validation(held_out, run.model.reads, folder, show_progress) if held_out else None
-        examples = run_data.examples_of(run, training, folder / "inputs.h5")
-        start, state = 0, initial_state(net, run.train)
-        if leader:
-            start, state = checkpoints.restore_latest(folder / "checkpoints", state)
-            if start < run.train.num_steps:
-                examples.fill_cache(show_progress)
-            _statistics(folder, examples)
-        start, state = cluster.from_leader((start, state))
-        model = _model(run, _statistics(folder, examples), state, SamplingEngine(net))
-        reporter = Reporter(run, folder, model, validation, int(start), show_progress) if leader else None
-        if start < run.train.num_steps:
-            _optimise(run, net, model._statistics, examples, int(start), state, reporter)
-        elif leader and not (folder / MODEL_FILE).exists():
-            save_model(model, folder / MODEL_FILE)
-        if leader and isinstance(examples, SurrogateExamples) and validation:
-            add_trust(folder / MODEL_FILE, examples, validation)
+            model = _finished(model, pairs, validation, folder)
         cluster.wait_for_all("trained")
-        if leader:
-            (folder / "inputs.h5").unlink(missing_ok=True)
-    return load_model(folder)
+    return model if leader or folder is None else load_model(folder, method=method)
 
 
-def _statistics(folder: Path, examples: Examples | SurrogateExamples) -> Statistics:
+def optimise(
+    take_step: Step,
+    batch: Callable[[int], Any],
+    settings: TrainSettings,
+    start: int,
+    state: TrainState,
+    reporter: Reporter,
+) -> TrainState:
+    """The steps from `start` to the end. The host fetches nothing from the devices except when it reports."""
+    state, losses = cluster.distribute(state, cluster.batch_mesh(settings.batch_size), split=False), []
+    with contextlib.closing(_read_ahead(batch, range(start, settings.num_steps))) as upcoming:
+        for step, (conditions, clean) in enumerate(upcoming, start + 1):
+            state, loss = take_step(state, np.int32(step - 1), conditions, clean)
+            losses.append(loss)
+            if len(losses) > _AHEAD:
+                losses[-1 - _AHEAD].block_until_ready()
+            reporter.count_step()
+            if reporter.is_due(step):
+                reporter.record(step, require_finite_losses(step, cluster.to_host(losses)), state)
+                losses = []
+    return cluster.to_host(state)
+
+
+def batches(method: Method, pairs: Pairs, settings: TrainSettings) -> Callable[[int], Any]:
+    """From a step's number to its normalised conditions and clean variables, on the devices."""
+    mesh, share = cluster.batch_mesh(settings.batch_size), cluster.my_share(settings.batch_size)
+
+    def batch(number: int) -> Any:
+        conditions, media = pairs.batch(number, share)
+        return cluster.distribute((method.normalised(conditions), method.to_variables(media, conditions)), mesh, True)
+
+    return batch
+
+
+def _read_ahead(batch: Callable[[int], Any], numbers: range) -> Iterator[Any]:
+    """`batch` of each number in order, computed in another thread while the devices work."""
+    with concurrent.futures.ThreadPoolExecutor(1) as reader:
+        submitted = (reader.submit(batch, number) for number in numbers)
+        waiting = collections.deque(itertools.islice(submitted, _AHEAD))
+        while waiting:
+            waiting.extend(itertools.islice(submitted, 1))
+            yield waiting.popleft().result()
+
+
+def _starting_point(job: Job, folder: Path | None) -> tuple[int, TrainState]:
+    start, state = 0, initial_state(job.method, job.run.train)
+    if folder and cluster.is_leader():
+        start, state = checkpoints.restore_latest(folder / "checkpoints", state)
+        if not start:
+            workdir.require_no_model(folder)
+    start, state = cluster.from_leader((start, state))
+    return int(start), state
+
+
+def _statistics(method: Method, pairs: Pairs, folder: Path | None) -> Statistics:
+    """Measured once a run, unless the initial weights bring their own."""
+    if method.statistics or folder is None:
+        return method.statistics or pairs.statistics()
     path = folder / "statistics.h5"
-    if not path.exists():
-        measured = examples.statistics()
+    if cluster.is_leader() and not path.exists():
+        measured = pairs.statistics()
         with files.write_hdf5(path, "cache") as file:
             file.update(dataclasses.asdict(measured))
+    cluster.wait_for_all("statistics")
     with files.read_hdf5(path, "cache") as file:
         return Statistics.read(file)
 
 
-def _model(run: Run, statistics: Statistics, state: TrainState, engine: SamplingEngine) -> Model:
-    origin = {"family": run.data.family, "run": dataclasses.asdict(run), "step": run.train.num_steps}
-    return Model(run.data.acquisition, run.model, statistics, state.ema, origin, engine)
+def _finished(model: Model, pairs: Pairs, validation: Validation | None, folder: Path | None) -> Model:
+    path = folder and folder / MODEL_FILE
+    is_stored = path is not None and path.exists() and trained_steps(path) == model.origin["step"]
+    if path and is_stored and (stored := load_model(path, method=model.method)).method.fitted():
+        return stored
 
+    def draw(conditions: Conditions, count: int, sampler: AnySampler) -> np.ndarray:
+        return draw_variables(model, conditions, SamplingOptions(count, sampler=sampler))
 
-def _optimise(
-    run: Run,
-    net: Net,
-    statistics: Statistics,
-    examples: Examples | SurrogateExamples,
-    start: int,
-    state: TrainState,
-    reporter: Reporter | None,
-) -> None:
-    settings = run.train
-    mesh, share = cluster.batch_mesh(settings.batch_size), cluster.my_share(settings.batch_size)
-    take_step = make_step(net, settings, run.model.regression, mesh)
-
-    def batch(number: int) -> tuple[jax.Array, jax.Array]:
-        inputs, media = examples.batch(number, share)
-        return cluster.distribute((statistics.normalise_inputs(inputs), statistics.normalise_media(media)), mesh, True)
-
-    state, upcoming = cluster.distribute(state, mesh, False), batch(start)
-    with reporter.bar if reporter else contextlib.nullcontext():
-        for number in range(start, settings.num_steps):
-            state, loss = take_step(state, np.int32(number), *upcoming)
-            upcoming = batch(number + 1)  # read while the devices work
-            value = float(cluster.to_host(loss))
-            if not np.isfinite(value):
-                raise diverged(number + 1)
-            if reporter:
-                reporter.record(number + 1, value, state)
+    finished = dataclasses.replace(model, method=model.method.finish(pairs, validation, draw))
+    if path:
+        if finished.method.fitted() or not is_stored:
+            save_model(finished, path)
+        path.with_name(workdir.CACHE_FILE).unlink(missing_ok=True)
+    return finished

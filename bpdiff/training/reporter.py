@@ -1,81 +1,132 @@
-"""What the leading process writes as training goes: the log, pictures, the model so far and checkpoints."""
+"""What is kept as training goes: the log and, in a work directory, pictures, checkpoints and the model so far."""
 
 import dataclasses
 import time
 from pathlib import Path
+from typing import Self
 
 import jax
 import numpy as np
 
 from bpdiff.errors import BpdiffError
 from bpdiff.media.blur import blur
+from bpdiff.methods.validation import Validation
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.model import Model, SamplingOptions, draw_samples
+from bpdiff.models.model import Model, as_history, draw_samples
 from bpdiff.models.model_file import save_model
+from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
+from bpdiff.nn.weights import with_weights
 from bpdiff.plots.figures import save_figure
 from bpdiff.plots.images import plot_posterior
-from bpdiff.progress import progress_bar, say
+from bpdiff.progress import format_duration, progress_bar, say
 from bpdiff.training import checkpoints, cluster, workdir
 from bpdiff.training.optimizers import learning_rate
-from bpdiff.training.settings import Run
+from bpdiff.training.settings import TrainSettings
 from bpdiff.training.step import TrainState
-from bpdiff.training.validation import Validation
 
 _VALIDATION_MEDIA, _VALIDATION_SAMPLES = 16, 2
+_UNTIMED_STEPS = 8  # they hold the compilation, and fill the queues
+_TIMED_SECONDS = 30.0  # long enough to average over a shared machine's pauses
 
 
-def diverged(step: int) -> BpdiffError:
+def require_finite_losses(step: int, losses: list[np.ndarray]) -> list[float]:
+    """The losses of the steps that end with `step`."""
+    if not (finite := np.isfinite(losses)).all():
+        raise _diverged(step - len(losses) + 1 + int(finite.argmin()))
+    return [float(loss) for loss in losses]
+
+
+def _diverged(step: int) -> BpdiffError:
     return BpdiffError(
         f"The loss or the weights turned NaN or infinite at step {step}, so training stopped. The last good checkpoint "
-        "is kept. Start again in another --workdir with a lower --config.train.learning_rate."
+        "is kept. Start again with a lower learning_rate (--config.train.learning_rate), in another work directory."
     )
 
 
 class Reporter:
-    def __init__(
-        self, run: Run, folder: Path, model: Model, validation: Validation | None, start: int, show_progress: bool
-    ) -> None:
-        self._settings, self._folder, self._model, self._validation = run.train, folder, model, validation
-        self._log, self._began = workdir.MetricsLog(folder, start), time.monotonic()
-        self._losses: list[float] = []
-        self._verbose = show_progress
-        if start and show_progress:
-            say(f"Resuming from step {start:,} of {run.train.num_steps:,}.")
-        self.bar = progress_bar("Training", run.train.num_steps, "step", start, show_progress)
+    """Without a `folder` it writes nothing. Of several processes, only the leader validates."""
 
-    def record(self, step: int, loss: float, state: TrainState) -> None:
-        settings = self._settings
-        self._losses.append(loss)
-        self.bar.update()
-        logs, saves, validates = (
-            step % every == 0 or step == settings.num_steps
-            for every in (settings.log_every, settings.checkpoint_every, settings.validate_every)
-        )
-        error = None
+    def __init__(
+        self,
+        settings: TrainSettings,
+        untrained: Model,
+        validation: Validation | None,
+        folder: Path | None,
+        start: int,
+        show_progress: bool,
+    ) -> None:
+        self._settings, self._untrained, self._folder = settings, untrained, folder
+        self._validation = validation if cluster.is_leader() else None
+        self._log, self._began = workdir.MetricsLog(folder, start), time.monotonic()
+        self._losses: list[float] = []  # since the last line of the log
+        self._verbose, self._start, self._steps_taken = show_progress, start, 0
+        self._timed_from: float | None = None
+        if start and show_progress:
+            say(f"Resuming from step {start:,} of {settings.num_steps:,}.")
+        self._bar = progress_bar("Training", settings.num_steps, "step", start, show_progress)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def count_step(self) -> None:
+        """Once the pace of real steps is known, it says how long the rest will take."""
+        self._bar.update()
+        self._steps_taken += 1
+        if self._steps_taken == _UNTIMED_STEPS and self._verbose:
+            self._timed_from = time.monotonic()
+        elif self._timed_from and (seconds := time.monotonic() - self._timed_from) > _TIMED_SECONDS:
+            pace, self._timed_from = seconds / (self._steps_taken - _UNTIMED_STEPS), None
+            left = self._settings.num_steps - self._start - self._steps_taken
+            say(f"measured time: {pace:.3g} s a step, so {format_duration(pace * left)} of training are left")
+
+    def is_due(self, step: int) -> bool:
+        return any(self._duties(step))
+
+    def record(self, step: int, losses: list[float], state: TrainState) -> None:
+        logs, saves, validates = self._duties(step)
+        self._losses += losses
         if saves or validates:
             state = cluster.to_host(state)
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
-                raise diverged(step)
-            model = dataclasses.replace(self._model, _weights=state.ema, _origin=self._model._origin | {"step": step})
-            error = self._validate(model, step) if validates else None
-            save_model(model, self._folder / MODEL_FILE)
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state.weights, state.optimizer))):
+                raise _diverged(step)
         if logs or validates:
+            error = self._validate(self.model(step, state), step) if validates else None
             mean_loss, self._losses = float(np.mean(self._losses)), []
             seconds = round(self._log.earlier_seconds + time.monotonic() - self._began, 2)
-            rate = float(learning_rate(settings)(step - 1))
+            rate = float(learning_rate(self._settings)(step - 1))
             self._log.add(step=step, loss=mean_loss, learning_rate=rate, validation_rrmse=error, seconds=seconds)
-            self.bar.set_postfix(loss=f"{mean_loss:.3g}", refresh=False)
-        if saves:  # last, so that everything else about a step exists once its checkpoint does
+            self._bar.set_postfix(loss=f"{mean_loss:.3g}", refresh=False)
+        if saves and self._folder:
+            # In this order, so that a step's log exists once its checkpoint does, and a model proves a checkpoint.
+            self._log.write()
             checkpoints.save_checkpoint(self._folder / "checkpoints", step, state)
+            save_model(self.model(step, state), self._folder / MODEL_FILE)
+
+    def model(self, step: int, state: TrainState) -> Model:
+        """With the averaged weights, and the log so far."""
+        model = self._untrained
+        method = model.method.replace(networks=with_weights(model.method.networks, state.ema | state.buffers))
+        history = as_history(self._log.rows)
+        return dataclasses.replace(model, method=method, history=history, origin=model.origin | {"step": step})
+
+    def _duties(self, step: int) -> list[bool]:
+        settings = self._settings
+        intervals = settings.log_every, settings.checkpoint_every, settings.validate_every
+        return [step % every == 0 or step == settings.num_steps for every in intervals]
 
     def _validate(self, model: Model, step: int) -> float | None:
         if self._validation is None:
             return None
-        samples = draw_samples(model, self._validation.inputs(_VALIDATION_MEDIA), SamplingOptions(_VALIDATION_SAMPLES))
+        conditions = self._validation.conditions(_VALIDATION_MEDIA)
+        samples = draw_samples(model, conditions, SamplingOptions(_VALIDATION_SAMPLES))
         truth = blur(self._validation.measurements.media(range(len(samples))), model.blur)
-        figure = plot_posterior(samples[0], truth[0], model.acquisition)
-        save_figure(figure, self._folder / "pictures" / f"step_{step:06d}.png")
+        if self._folder:
+            figure = plot_posterior(samples[0], truth[0], model.acquisition)
+            save_figure(figure, self._folder / "pictures" / f"step_{step:06d}.png")
         error = float(np.nanmean(rrmse(samples, truth)))
         if self._verbose:
             say(f"Step {step:,}: validation RRMSE {error:.2%}")

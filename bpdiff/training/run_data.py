@@ -1,68 +1,109 @@
-"""The training and validation data of a run: generated in its work directory, or found where the config says."""
+"""The training and validation data of a run: given, found where the config says, or generated."""
 
 import dataclasses
 import functools
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
+from bpdiff import resources
 from bpdiff.data import store
-from bpdiff.data.measurements import Measurements
-from bpdiff.data.media_source import media_source
+from bpdiff.data.data_file import bytes_per_medium
+from bpdiff.data.measurements import Measurements, in_memory
+from bpdiff.data.media_source import MediaSource
 from bpdiff.data.readers import open_measurements
+from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
-from bpdiff.media.families import FAMILIES, SYMMETRIC_FAMILIES
+from bpdiff.media.families import SYMMETRIC_FAMILIES
+from bpdiff.methods.pairs import TrainingSet
 from bpdiff.physics.acquisition import is_paper_ring
+from bpdiff.physics.forward import simulate
+from bpdiff.progress import progress_bar
 from bpdiff.training import cluster
-from bpdiff.training.examples import Examples, SurrogateExamples
-from bpdiff.training.settings import Run
+from bpdiff.training.job import Job
+
+_CHUNK = 32  # media that are simulated at once
 
 
-def require_trainable(run: Run) -> None:
-    recipe = run.data
-    if not recipe.num_train and (run.model.reads != "evidence" or run.data_path):
+class RunData(NamedTuple):
+    training: TrainingSet
+    held_out: Measurements | None
+
+
+def require_trainable(job: Job) -> None:
+    run, recipe, solves = job.run, job.run.data, job.method.needs_solved_pairs
+    if not recipe.num_train and (solves or run.data_path):
         raise BpdiffError("data.num_train is 0. Give at least one training medium.")
-    if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files"):
+    if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", OWN_MEDIA):
         raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. Set train.augment to False.")
     turns = is_paper_ring(recipe.acquisition) and recipe.acquisition.grid_size % 4 == 0
-    if run.train.augment and not (turns or run.model.reads == "evidence"):
+    if run.train.augment and solves and not turns:
         raise BpdiffError(
             "Augmentation needs the paper's ring and a grid size that 4 divides. Set train.augment to False."
         )
 
 
-def existing_data(run: Run, workdir: Path) -> tuple[Measurements, Measurements | None]:
-    """The data at `run.data_path`. Where they have no splits, the last tenth at most is kept for validation."""
-    path, recipe = Path(os.path.normpath(workdir / run.data_path)), run.data
-    training = open_measurements(path, "train", recipe.acquisition).recorded_by(recipe.acquisition)
-    training.media([0])
-    if folder := store.find_data_set(path):
-        validation = store.open_split(folder, "validation") if store.read_recipe(folder).num_validation else None
+def existing_data(job: Job, folder: Path | None) -> RunData | None:
+    """The job's solved pairs, or those at `data_path`. Without splits, the last tenth at most is for validation."""
+    recipe = job.run.data
+    if job.solved:
+        training, validation = _split(job.solved, recipe)
+    elif job.run.data_path:
+        path = Path(os.path.normpath((folder or Path()) / job.run.data_path))
+        training = open_measurements(path, "train", recipe.acquisition).recorded_by(recipe.acquisition)
+        training.media([0])
+        if data_set := store.find_data_set(path):
+            validation = (
+                store.open_split(data_set, "validation") if store.read_recipe(data_set).num_validation else None
+            )
+        else:
+            training, validation = _split(training, recipe)
     else:
-        held_out = min(recipe.num_validation, training.count // 10)
-        validation = training.after(training.count - held_out) if held_out else None
-        training = training.first(training.count - held_out)
-    return training.first(recipe.num_train), validation and validation.recorded_by(recipe.acquisition)
+        return None
+    held_out = validation and validation.recorded_by(recipe.acquisition)
+    return RunData(TrainingSet.of(training.first(recipe.num_train)), held_out)
 
 
-def generated_data(run: Run, folder: Path, show_progress: bool) -> tuple[Measurements | None, Measurements | None]:
-    store.generate(run.data, folder, (jax.process_index(), jax.process_count()), show_progress)
-    cluster.wait_for_all("data")
-    training, validation = (
-        store.open_split(folder, split) if run.data.counts[split] else None for split in ("train", "validation")
-    )
-    return training, validation
+def generated_data(job: Job, folder: Path | None, show_progress: bool) -> RunData:
+    """Simulated into the work directory or, without one, into memory."""
+    recipe = job.run.data
+    source = job.media(recipe)
+    if folder:
+        store.generate(recipe, folder / "data", (jax.process_index(), jax.process_count()), show_progress, source)
+        cluster.wait_for_all("data")
+        solved = functools.partial(store.open_split, folder / "data")
+    else:
+        solved = functools.partial(_simulated, recipe, source, show_progress)
+    training, validation = (solved(split) if source.counts[split] else None for split in ("train", "validation"))
+    return RunData(TrainingSet.of(training) if training else _unsolved(job), validation)
 
 
-def examples_of(run: Run, training: Measurements | None, cache: Path) -> Examples | SurrogateExamples:
-    """Surrogate pairs need media alone. Without a solved training set, they take all that the recipe can give."""
-    if training is None:
-        source = media_source(dataclasses.replace(run.data, num_train=10**7))
-        if run.data.family in FAMILIES:
-            return SurrogateExamples(run, functools.partial(source.medium, "train"), None)
-        media = [source.medium("train", index).copy() for index in range(source.counts["train"])]
-        return SurrogateExamples(run, media.__getitem__, len(media))
-    if run.model.reads == "evidence":
-        return SurrogateExamples(run, lambda index: training.media([index])[0], training.count)
-    return Examples(training, run, cache)
+def _split(solved: Measurements, recipe: Recipe) -> tuple[Measurements, Measurements | None]:
+    kept = solved.count - min(recipe.num_validation, solved.count // 10)
+    return solved.first(kept), solved.after(kept) if kept < solved.count else None
+
+
+def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: str) -> Measurements:
+    count, acquisition = source.counts[split], recipe.acquisition
+    needed = 2 * count * bytes_per_medium(acquisition)  # twice, to leave room for training
+    resources.require_memory(f"Keeping {count:,} media with their data", needed, "Give a workdir, or use fewer media.")
+    media = np.stack([source.medium(split, index) for index in range(count)])
+    data = np.empty((count, *acquisition.data_shape), np.complex64)
+    with progress_bar("Simulating", count, "media", show=show_progress) as bar:
+        for start in range(0, count, _CHUNK):
+            some = media[start : start + _CHUNK]
+            data[start : start + _CHUNK] = simulate(some, acquisition, order=recipe.order)
+            bar.update(len(some))
+    return in_memory(f"the {split} media", acquisition, data, media)
+
+
+def _unsolved(job: Job) -> TrainingSet:
+    """For a method that needs media alone: all that the recipe can give."""
+    acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=MOST_MEDIA))
+    if source.counts["train"] == MOST_MEDIA:
+        return TrainingSet(acquisition, functools.partial(source.medium, "train"), None)
+    media = [source.medium("train", index).copy() for index in range(source.counts["train"])]
+    return TrainingSet(acquisition, media.__getitem__, len(media))

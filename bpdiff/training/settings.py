@@ -1,11 +1,12 @@
 """The typed, frozen description of a training run."""
 
 import dataclasses
+from typing import Any
 
 from bpdiff.data.recipe import Recipe
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
-from bpdiff.nets.architecture import Architecture
+from bpdiff.methods.architecture import Architecture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,7 @@ class TrainSettings:
     learning_rate: float = 1e-3
     initial_learning_rate: float = 1e-5
     final_learning_rate: float = 1e-8
+    latent_rate: float = 1.0
     warmup: float = 0.05
     ema_decay: float = 0.999
     augment: bool = False
@@ -37,7 +39,7 @@ class TrainSettings:
         require_choice("loss", self.loss, ("squared", "root"))
         require_choice("train.noise_levels", self.noise_levels, TRAINING_LEVELS)
         require_choice("schedule", self.schedule, ("cosine", "staircase"))
-        for name in ("learning_rate", "initial_learning_rate", "final_learning_rate"):
+        for name in ("learning_rate", "initial_learning_rate", "final_learning_rate", "latent_rate"):
             require_positive(f"train.{name}", getattr(self, name), or_zero=name != "learning_rate")
         for name in ("warmup", "ema_decay"):
             if not 0 <= getattr(self, name) < 1:
@@ -56,3 +58,9 @@ class Run:
     model: Architecture
     train: TrainSettings
     data_path: str = ""
+    # What a config gives for the parts of `model` that are the user's own.
+    own_modules: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+
+    def record(self) -> dict[str, Any]:
+        sections = {name: dataclasses.asdict(getattr(self, name)) for name in ("data", "model", "train")}
+        return sections | {"data_path": self.data_path}

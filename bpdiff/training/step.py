@@ -8,50 +8,64 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
-from bpdiff.nets.architecture import Net, named_weights
-from bpdiff.training.gradients import Targets, Weights, loss_and_gradient
+from bpdiff.methods.method import Conditions, Method, Targets
+from bpdiff.nn.weights import Weights, named_buffers, named_weights
+from bpdiff.training.gradients import Outcome, loss_and_gradient
 from bpdiff.training.optimizers import optimizer
 from bpdiff.training.settings import TrainSettings
+
+_LAYER_STREAM = 2**16  # added to a device's number, and folded into the step's key for layers that draw noise
 
 
 class TrainState(NamedTuple):
     weights: Weights
-    ema: Weights
+    ema: Weights  # their running average, which is the model
     optimizer: Any
+    buffers: Weights
 
 
-def initial_state(net: Net, settings: TrainSettings) -> TrainState:
-    weights = named_weights(net)
+Step = Callable[[TrainState, Any, Conditions, Array], tuple[TrainState, Array]]
+
+
+def initial_state(method: Method, settings: TrainSettings) -> TrainState:
+    weights, buffers = jax.tree.map(np.asarray, (named_weights(method.networks), named_buffers(method.networks)))
     moments = jax.tree.map(np.asarray, jax.jit(optimizer(settings).init)(weights))
-    return TrainState(weights, dict(weights), moments)
+    return TrainState(weights, dict(weights), moments, buffers)
 
 
-def make_step(
-    net: Net, settings: TrainSettings, regression: bool, mesh: Mesh
-) -> Callable[[TrainState, Any, Array, Array], tuple[TrainState, Array]]:
-    """(state, step number, inputs, normalised media) -> (new state, loss). The noise depends on the step alone."""
+def make_step(method: Method, settings: TrainSettings, mesh: Mesh) -> Step:
+    """(state, step number, conditions, clean variables) -> (new state, loss). The noise depends on the step alone."""
     update = optimizer(settings).update
 
-    def on_device(weights: Weights, inputs: Array, targets: Targets) -> tuple[Array, Weights]:
-        return jax.lax.pmean(loss_and_gradient(net, weights, inputs, targets, settings.loss == "root"), "batch")
+    def on_device(
+        weights: Weights, buffers: Weights, key: PRNGKeyArray, conditions: Conditions, targets: Targets
+    ) -> Outcome:
+        own_key = jax.random.fold_in(key, _LAYER_STREAM + jax.lax.axis_index("batch"))
+        outcome = loss_and_gradient(method, weights, conditions, targets, settings.loss == "root", buffers, own_key)
+        return jax.tree.map(_mean_over_devices, outcome)
 
     whole, split = PartitionSpec(), PartitionSpec("batch")
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False)
+    specs = whole, whole, whole, split, split
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
 
-    def step(state: TrainState, number: Array, inputs: Array, clean: Array) -> tuple[TrainState, Array]:
-        targets = Targets(clean, None, None)
-        if not regression:
-            level_key, noise_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), number))
-            levels = TRAINING_LEVELS[settings.noise_levels](level_key, len(clean))
-            targets = Targets(clean, levels, jax.random.normal(noise_key, clean.shape))
-        loss, gradient = sharded(state.weights, inputs, targets)
+    def step(state: TrainState, number: Array, conditions: Conditions, clean: Array) -> tuple[TrainState, Array]:
+        key = jax.random.fold_in(jax.random.key(settings.seed), number)
+        targets = method.targets(clean, key, TRAINING_LEVELS[settings.noise_levels])
+        loss, gradient, buffers = sharded(state.weights, state.buffers, key, conditions, targets)
         changes, moments = update(gradient, state.optimizer, state.weights)
+        if settings.latent_rate != 1:
+            changes |= {name: settings.latent_rate * c for name, c in changes.items() if name.startswith("latent/")}
         weights = optax.apply_updates(state.weights, changes)
         # The average weighs the steps taken so far, and gives the random initial weights no share.
         rate = (1 - settings.ema_decay) / (1 - jnp.float32(settings.ema_decay) ** (number + 1))
-        return TrainState(weights, optax.incremental_update(weights, state.ema, rate), moments), loss
+        return TrainState(weights, optax.incremental_update(weights, state.ema, rate), moments, buffers), loss
 
     return jax.jit(step)
+
+
+def _mean_over_devices(values: Array) -> Array:
+    """Counters and tables of indices are the same on every device, and keep their type."""
+    return jax.lax.pmean(values, "batch") if jnp.issubdtype(jnp.result_type(values), jnp.inexact) else values

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.nets.architecture import Architecture
+from bpdiff.methods.architecture import VARIANTS, Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import TrainSettings
 
@@ -61,29 +61,9 @@ _QUICK = flatten(
     }
 )
 _QUICK_MODEL = {"model.latent": "fbp", "model.network": "unet", "train.optimizer": "muon", "train.learning_rate": 8e-3}
-# Ours. Its training pairs need no solve, and its validation data come from another stencil than its inversion's.
-_GAUSS_NEWTON = flatten(
-    {
-        "data": {"num_train": 0, "num_validation": 24, "num_test": 100, "order": 6},
-        "model": {"latent": "gauss_newton", "network": "unrolled"},
-        "train": {
-            "num_steps": 6000,
-            "batch_size": 8,
-            "optimizer": "muon",
-            "learning_rate": 6e-3,
-            "warmup": 0.02,
-            "ema_decay": 0.99,
-            "loss": "root",
-            "noise_levels": "logarithmic",
-            "checkpoint_every": 500,
-            "validate_every": 2000,
-        },
-    }
-)
-_QUICK_GAUSS_NEWTON = {"data.num_train": 0, "data.num_validation": 8, "data.num_test": 8, "train.num_steps": 500}
 # With one of the paper's models, `quick` keeps its latent and thins its network.
 _THINNED = {"model.width": 32, "model.depth": 2}
-_MODELS = PAPER_MODELS | {"gauss_newton": _GAUSS_NEWTON}
+_MODELS = PAPER_MODELS | {name: flatten(variant.fields) for name, variant in VARIANTS.items()}
 
 
 def default_config() -> ConfigDict:
@@ -91,14 +71,16 @@ def default_config() -> ConfigDict:
         parameters = inspect.signature(cls).parameters.values()
         return {field.name: field.default for field in parameters if field.default is not field.empty}
 
-    return ConfigDict(
+    config = ConfigDict(
         {
             "acquisition": defaults(Acquisition),
             "data": defaults(Recipe) | {"path": ""},
-            "model": dataclasses.asdict(Architecture()),
             "train": dataclasses.asdict(TrainSettings()),
         }
     )
+    # Its types are checked later, so that a module can take the place of a name.
+    config.model = ConfigDict(dataclasses.asdict(Architecture()), type_safe=False)
+    return config
 
 
 def make_config(
@@ -106,7 +88,16 @@ def make_config(
 ) -> ConfigDict:
     """The paper's experiment with `fields` changed, and then the comma-separated `variants`.
 
-    `own` adds variants of the caller's, or fields to the common ones. Fields go by dotted name.
+    It is the body of a config file, and `train` takes what it returns.
+
+    Args:
+        variants: such as "b_equinet_cnn,quick".
+        fields: by dotted name. "model.latent" and "model.network" take a name, a module of your own, or its class.
+        own: variants of your own, or further fields for the common ones.
+
+    Examples:
+        >>> bpdiff.make_config("quick", {"data.family": "triangles"}).train.batch_size
+        8
     """
     names, own = [name.strip() for name in variants.split(",") if name.strip()], own or {}
     for name in names:
@@ -115,12 +106,13 @@ def make_config(
     if len(models) > 1:
         raise BpdiffError(f"The variants name {len(models)} models: {', '.join(models)}. Choose one.")
     changes = dict(fields or {}) | (_MODELS[models[0]] if models else {})
-    if "quick" in names and models != ["gauss_newton"]:
+    ours = VARIANTS.get(models[0]) if models else None
+    if "quick" in names and not ours:
         changes |= _QUICK | (_THINNED if models else _QUICK_MODEL)
     for name in names:
         changes |= own.get(name, {})
-    if "quick" in names and models == ["gauss_newton"]:
-        changes |= _QUICK_GAUSS_NEWTON
+    if "quick" in names and ours:
+        changes |= flatten(ours.quick)
     config = default_config().lock()
     for name, value in changes.items():
         require_choice("config field", name, flatten(config.to_dict()))

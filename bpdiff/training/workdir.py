@@ -1,54 +1,103 @@
 """The files of a training run: whose they are, and its log of metrics."""
 
+import contextlib
 import csv
 import dataclasses
+import json
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from bpdiff import files
 from bpdiff.errors import BpdiffError
-from bpdiff.training.settings import REPORTING_FIELDS, Run
+from bpdiff.methods.architecture import Architecture
+from bpdiff.models import migrations
+from bpdiff.models.model import HISTORY_COLUMNS, as_history
+from bpdiff.models.shipped import MODEL_FILE
+from bpdiff.training import cluster
+from bpdiff.training.job import Job
+from bpdiff.training.settings import REPORTING_FIELDS, Run, TrainSettings
 
-CONFIG_FILE = "config.json"
-_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
+CONFIG_FILE, CACHE_FILE = "config.json", "inputs.h5"
+_WRITE_INTERVAL = 2.0  # seconds: the log is written whole, which on a fast device would take longer than its steps
 
 
-def require_own(workdir: Path, run: Run) -> None:
+@contextlib.contextmanager
+def claimed(folder: Path | None, job: Job) -> Iterator[None]:
+    """Holds the folder for this job, and records the job there."""
+    if folder is None:
+        yield
+        return
+    require_own(folder, job)
+    with files.exclusive(folder) if cluster.is_leader() else contextlib.nullcontext():
+        if cluster.is_leader():
+            require_own(folder, job)  # again, since another process may have come first
+            if not (folder / CONFIG_FILE).exists():
+                files.write_json(folder / CONFIG_FILE, "run", job.record())
+        cluster.wait_for_all("claimed")
+        yield
+
+
+def as_begun(folder: Path | None, run: Run) -> Run:
+    """`run` with the meaning that its fields had in the release that began it in `folder`."""
+    if folder is None or not (folder / CONFIG_FILE).exists() or run.model.network_options:
+        return run
+    version = files.read_json(folder / CONFIG_FILE, "run")["format_version"]
+    record = migrations.architecture_record(dataclasses.asdict(run.model), run.data.acquisition, version)
+    return dataclasses.replace(run, model=Architecture(**record))
+
+
+def require_own(folder: Path, job: Job) -> None:
     """Refuses a folder that holds another run, or someone's other files."""
-    if (workdir / CONFIG_FILE).exists():
-        wanted = dataclasses.asdict(run)
-        for name in REPORTING_FIELDS:
-            del wanted["train"][name]
-        if changed := files.differences(files.read_json(workdir / CONFIG_FILE, "run"), wanted):
+    if (folder / CONFIG_FILE).exists():
+        stored = files.read_json(folder / CONFIG_FILE, "run")
+        with files.reading(folder / CONFIG_FILE):
+            model = migrations.architecture_record(stored["model"], job.run.data.acquisition, stored["format_version"])
+            changed = files.differences(_comparable(stored | {"model": model}), _comparable(job.record()))
+        if changed:
             raise BpdiffError(
-                f"{workdir} belongs to another config: {'; '.join(changed[:4])}. "
+                f"{folder} belongs to another config: {'; '.join(changed[:4])}. "
                 "Choose another --workdir, or resume it with the config that it began with."
             )
-    elif taken := [
-        name for name in ("model.h5", "metrics.csv", "checkpoints", "pictures") if (workdir / name).exists()
-    ]:
-        raise BpdiffError(f"{workdir} holds {taken[0]} but is not a training run. Choose another --workdir.")
+    elif taken := [name for name in (MODEL_FILE, "metrics.csv", "checkpoints", "pictures") if (folder / name).exists()]:
+        raise BpdiffError(f"{folder} holds {taken[0]} but is not a training run. Choose another --workdir.")
 
 
-def claim(workdir: Path, run: Run) -> None:
-    require_own(workdir, run)
-    if not (workdir / CONFIG_FILE).exists():
-        files.write_json(workdir / CONFIG_FILE, "run", dataclasses.asdict(run))
+def require_no_model(folder: Path) -> None:
+    """For a run that is about to take its first step."""
+    if (folder / MODEL_FILE).exists():
+        raise BpdiffError(
+            f"{folder} holds a trained {MODEL_FILE} but no checkpoint, so training would start again and replace it. "
+            f"Choose another --workdir, with --initial to go on from this model, or move {MODEL_FILE} away."
+        )
+
+
+def _comparable(record: dict[str, Any]) -> dict[str, Any]:
+    """With the defaults of the fields that an older run lacks, and each table of options as one value."""
+    model = dataclasses.asdict(Architecture()) | record["model"] | {"classes": record.get("classes", {})}
+    train = dataclasses.asdict(TrainSettings()) | record["train"]
+    return record | {
+        "model": {name: json.dumps(v, sort_keys=True) if isinstance(v, dict) else v for name, v in model.items()},
+        "train": {name: value for name, value in train.items() if name not in REPORTING_FIELDS},
+        "classes": {},
+        "initial": record.get("initial") or "none",
+    }
 
 
 class MetricsLog:
     """metrics.csv. Rows past the step that a run resumes from are dropped, since those steps are taken again."""
 
-    def __init__(self, workdir: Path, resumed_at: int) -> None:
-        self._path = workdir / "metrics.csv"
-        self._rows: list[dict[str, Any]] = []
+    def __init__(self, folder: Path | None, resumed_at: int) -> None:
+        self._path, self._written = folder and folder / "metrics.csv", -_WRITE_INTERVAL
+        self.rows: list[dict[str, Any]] = []
         self.earlier_seconds = 0.0
-        if not self._path.exists():
+        if self._path is None or not self._path.exists():
             return
         try:
             rows = csv.DictReader(self._path.read_text(encoding="utf-8-sig").splitlines())
-            self._rows = [row for row in rows if float(row["step"]) <= resumed_at]
-            self.earlier_seconds = max((float(row["seconds"]) for row in self._rows), default=0.0)
+            self.rows = [row for row in rows if float(row["step"]) <= resumed_at]
+            self.earlier_seconds = float(as_history(self.rows)["seconds"].max(initial=0))
         except (KeyError, TypeError, ValueError, csv.Error):
             raise BpdiffError(
                 f"{self._path} is no longer as bpdiff wrote it, so the run cannot add to it. "
@@ -56,5 +105,11 @@ class MetricsLog:
             ) from None
 
     def add(self, **row: float | None) -> None:
-        self._rows.append(row)
-        files.write_csv(self._path, _COLUMNS, self._rows)
+        self.rows.append(row)
+        if time.monotonic() - self._written >= _WRITE_INTERVAL:
+            self.write()
+
+    def write(self) -> None:
+        if self._path:
+            files.write_csv(self._path, HISTORY_COLUMNS, self.rows)
+        self._written = time.monotonic()

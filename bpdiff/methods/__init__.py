@@ -1,0 +1,1 @@
+"""The ways to learn. Each is a `Method`, and no package above this one asks which it has."""

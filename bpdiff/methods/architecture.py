@@ -1,0 +1,235 @@
+"""A method by its names, as configs and model files state it: latent × network × objective."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from flax import nnx
+
+from bpdiff import nn
+from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.methods.back_projection import BackProjectionDiffusion
+from bpdiff.methods.gauss_newton.denoiser import Unrolled
+from bpdiff.methods.gauss_newton.method import EvidenceLatent, GaussNewtonDiffusion
+from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
+from bpdiff.methods.method import Method, Networks
+from bpdiff.methods.regression import Regression
+from bpdiff.nn.weights import named_weights
+from bpdiff.physics.acquisition import Acquisition
+
+OWN = "own"  # stands for a user's class, which only that user can supply
+
+LATENTS: dict[str, Callable[..., nnx.Module]] = {
+    "equinet": nn.EquiNet,
+    "b_equinet": nn.BEquiNet,
+    "switchnet": nn.SwitchNet,
+    "widebnet": nn.WideBNet,
+    "analytical": nn.Analytical,
+    "none": nn.RawData,
+    "fbp": nn.FilteredBackProjection,
+    "gauss_newton": EvidenceLatent,
+}
+NETWORKS: dict[str, Callable[..., nnx.Module]] = {
+    "cnn": nn.ScoreCNN,
+    "uvit": nn.UViT,
+    "unet": nn.UNet,
+    "unrolled": Unrolled,
+    "equinet_head": nn.EquiNetHead,
+    "b_equinet_head": functools.partial(nn.EquiNetHead, depth=9),
+    "switchnet_head": nn.SwitchNetHead,
+    "widebnet_head": nn.WideBNetHead,
+}
+_OBJECTIVES = {BackProjectionDiffusion: "diffusion", GaussNewtonDiffusion: "diffusion", Regression: "regression"}
+
+
+class Variant(NamedTuple):
+    """The fields of a config, by section, that choose a method which is not the paper's, and those of a short trial."""
+
+    fields: dict[str, Any]
+    quick: dict[str, Any]
+
+
+VARIANTS = {
+    "gauss_newton": Variant(
+        fields={
+            "data": {**GaussNewtonDiffusion.data_recipe, "num_test": 100},
+            "model": {"latent": "gauss_newton", "network": "unrolled"},
+            "train": dict(GaussNewtonDiffusion.recipe),
+        },
+        quick={"data": {"num_train": 0, "num_validation": 8, "num_test": 8}, "train": {"num_steps": 500}},
+    )
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    """`width` and `depth` size the network, and 0 takes its default. `blur` smooths the targets, in pixels.
+
+    `latent_options` and `network_options` are further arguments of those classes. `any_acquisition` and `settings`
+    are those of `GaussNewtonDiffusion`.
+    """
+
+    latent: str = "equinet"
+    network: str = "cnn"
+    objective: str = "diffusion"
+    width: int = 0
+    depth: int = 0
+    blur: float = 0.5
+    any_acquisition: bool = False
+    latent_options: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    network_options: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        for part, choices in (("latent", LATENTS), ("network", NETWORKS), ("objective", ("diffusion", "regression"))):
+            if getattr(self, part) != OWN:
+                require_choice(part, getattr(self, part), choices)
+        require_integer("model.width", self.width, 0, 1024)
+        require_integer("model.depth", self.depth, 0, 64)
+        if not 0 <= self.blur <= 1:
+            raise BpdiffError(f"model.blur is {self.blur}. Give 0 to 1 pixels: a wider blur cannot be undone.")
+        inverts = self.latent == "gauss_newton"
+        if (self.network != OWN and (self.network == "unrolled") != inverts) or (
+            inverts and self.objective == "regression"
+        ):
+            raise BpdiffError(
+                "The latent 'gauss_newton', the network 'unrolled' and the objective 'diffusion' go together. "
+                "Use the variant gauss_newton, which sets all three."
+            )
+        if self.any_acquisition and not inverts:
+            raise BpdiffError(f"The latent {self.latent!r} serves one acquisition. Set model.any_acquisition to False.")
+        for name in self.settings:
+            if not inverts:
+                raise BpdiffError("model.settings belong to the variant gauss_newton. Leave them out.")
+            require_choice("setting", name, [field.name for field in dataclasses.fields(GaussNewtonSettings)])
+
+    @property
+    def own_parts(self) -> list[str]:
+        return [part for part in ("latent", "network", "objective") if getattr(self, part) == OWN]
+
+    def __str__(self) -> str:
+        return f"{self.latent} × {self.network} × {self.objective}"
+
+
+def build_method(
+    architecture: Architecture, acquisition: Acquisition, seed: int = 0, own: Mapping[str, Any] | None = None
+) -> Method:
+    """With new weights. `own` holds the user's parts: see `own_modules`."""
+    own, rng, rngs = own or {}, np.random.default_rng(seed), nnx.Rngs(seed)
+    if missing := set(architecture.own_parts) - set(own):
+        raise BpdiffError(f"model.{min(missing)} is {OWN!r}. Set it to your module's class, in a config file.")
+    if architecture.latent == OWN:
+        latent = _own_module(own["latent"], acquisition, rngs, architecture.latent_options)
+    else:
+        latent = _latent(architecture, acquisition, rng)
+    channels = _channels(latent, acquisition)
+    if architecture.network == OWN:
+        network = _own_module(own["network"], channels, rngs, architecture.network_options)
+    else:
+        network = _network(architecture, channels, acquisition, rng)
+    if architecture.objective == OWN:
+        return own["objective"].replace(networks=Networks(latent, network), blur=architecture.blur)
+    if architecture.latent == "gauss_newton":
+        settings = GaussNewtonSettings(**architecture.settings)
+        return GaussNewtonDiffusion(
+            network, blur=architecture.blur, any_acquisition=architecture.any_acquisition, settings=settings
+        )
+    kind = Regression if architecture.objective == "regression" else BackProjectionDiffusion
+    return kind(latent, network, blur=architecture.blur)
+
+
+def own_modules(source: Any) -> dict[str, Any]:
+    """What a method or a config offers for the parts that are `OWN`: modules, or what builds them as ours are built."""
+    if isinstance(source, Method):
+        return {"latent": source.latent, "network": source.network, "objective": source}
+    try:
+        return {part: given for part in ("latent", "network") if not isinstance(given := source["model"][part], str)}
+    except (KeyError, TypeError):
+        raise BpdiffError(
+            f"The method is {source!r}. Give one such as BackProjectionDiffusion(latent, network), or a config."
+        ) from None
+
+
+def class_names(method: Method, architecture: Architecture) -> dict[str, str]:
+    """Of the user's own parts. They are stored for messages alone."""
+    parts = own_modules(method)
+    return {part: type(parts[part]).__name__ for part in architecture.own_parts}
+
+
+def architecture_of(method: Method, acquisition: Acquisition) -> Architecture:
+    """The names that build this method again. A module of ours that the user has altered counts as their own."""
+    latent, network = (
+        next((name for name, kind in table.items() if kind is type(module)), OWN)
+        for table, module in ((LATENTS, method.latent), (NETWORKS, method.network))
+    )
+    options = {} if network == OWN else dict(method.network.arguments)
+    channels = options.pop("latent_channels", 0)
+    sizes = {name: options.pop(name) for name in ("width", "depth") if options.get(name)}
+    named = Architecture(
+        latent,
+        network,
+        _OBJECTIVES.get(type(method), OWN),
+        blur=method.blur,
+        any_acquisition=method.any_acquisition,
+        network_options=options,
+        settings=dataclasses.asdict(method.settings) if isinstance(method, GaussNewtonDiffusion) else {},
+        **sizes,
+    )
+    rng = np.random.default_rng(0)
+    if latent != OWN and _form(method.latent) != _form(_latent(named, acquisition, rng)):
+        named = dataclasses.replace(named, latent=OWN)
+    if network != OWN and _form(method.network) != _form(_network(named, channels, acquisition, rng)):
+        named = dataclasses.replace(named, network=OWN)
+    return named
+
+
+def _form(module: nnx.Module) -> Any:
+    """All of it but the values of its weights."""
+    return nnx.graphdef(module), {name: values.shape for name, values in named_weights(module).items()}
+
+
+def _latent(architecture: Architecture, acquisition: Acquisition, rng: np.random.Generator) -> nnx.Module:
+    papers = {"init": "glorot"} if architecture.objective == "regression" else {}
+    return _build(LATENTS[architecture.latent], acquisition, rng, papers, architecture.latent_options)
+
+
+def _network(
+    architecture: Architecture, channels: int, acquisition: Acquisition, rng: np.random.Generator
+) -> nnx.Module:
+    sizes = {"width": architecture.width, "depth": architecture.depth, "grid_size": acquisition.grid_size}
+    chosen = {name: size for name, size in sizes.items() if size}
+    return _build(NETWORKS[architecture.network], channels, rng, chosen, architecture.network_options)
+
+
+def _build(
+    kind: Callable[..., nnx.Module], first: Any, rng: np.random.Generator, offered: dict, options: dict
+) -> nnx.Module:
+    """Of the `offered` arguments, a class gets those that it has."""
+    takes = [name for name in list(inspect.signature(kind).parameters)[1:] if name != "rngs"]
+    for name in options:
+        require_choice("option", name, takes)
+    return kind(first, rngs=rng, **{name: value for name, value in offered.items() if name in takes} | options)
+
+
+def _own_module(given: Any, first: Any, rngs: nnx.Rngs, options: dict[str, Any]) -> nnx.Module:
+    if isinstance(given, nnx.Module):
+        return given
+    try:
+        inspect.signature(given).bind(first, rngs=rngs, **options)
+    except TypeError as error:
+        raise BpdiffError(
+            f"{given!r} cannot be built ({error}). A latent is built as Latent(acquisition, rngs=rngs), and a network "
+            "as Network(latent_channels, rngs=rngs). Or give the module itself."
+        ) from None
+    return given(first, rngs=rngs, **options)
+
+
+def _channels(latent: Any, acquisition: Acquisition) -> int:
+    if type(latent) in LATENTS.values():
+        return latent.channels
+    data = np.zeros((1, *acquisition.data_shape), np.complex64)
+    return jax.eval_shape(lambda values: nnx.clone(latent)(values), data).shape[-1]

@@ -1,0 +1,80 @@
+"""What one measurement says about its medium: a Gaussian likelihood about the Gauss–Newton estimate.
+
+For a medium η = estimate + unit · x, the negative log-likelihood is close to
+
+    ½ xᵀ P x − descent · x,
+
+where the precision P is taken to be a convolution. Its spectrum holds both the noise level and what the acquisition
+resolves, so the network needs to know neither.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Float
+
+from bpdiff.inversion.gauss_newton import fit
+from bpdiff.inversion.quadratic import filtered
+from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.typing import Image, Measurement, Media, PerMedium, Spectrum
+
+_LEAKAGE = 0.05  # of the typical precision: pixels beside an antenna put this much noise at every wavenumber
+_NOISE_SHARE = 0.25  # of the noise's variance, added to the squared height of an edge so that the unit is never 0
+_TINY = 1e-30
+
+
+class Evidence(NamedTuple):
+    """The likelihood of one measurement, or of a batch of them. All but `estimate` are measured in `unit`.
+
+    Attributes:
+        estimate: the medium that Gauss–Newton finds, (..., y, x).
+        descent: the negative gradient of the negative log-likelihood there, (..., y, x).
+        precision: the spectrum of P, (..., y, x), laid out as by `fft2`.
+        unit: the size of a likely change to the estimate, (...).
+        typical_precision: a mean of `precision` over the band that the data see, (...).
+    """
+
+    estimate: Media
+    descent: Media
+    precision: Media
+    unit: PerMedium
+    typical_precision: PerMedium
+
+
+def gather(data: Measurement, acquisition: Acquisition, settings: GaussNewtonSettings) -> Evidence:
+    misfit = dataclasses.replace(fit(data, acquisition).misfit, floor=settings.solver_error)
+    return in_own_unit(misfit.eta, misfit.descent(), misfit.spectrum(settings.probes), settings)
+
+
+def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: GaussNewtonSettings) -> Evidence:
+    """From the likelihood of a change of η itself."""
+    precision, n = np.maximum(precision.astype(float), _TINY), len(estimate)
+    typical = typical_precision(precision)
+    in_band = precision / (precision + _LEAKAGE * typical)
+    unit = settings.unit_share * np.sqrt(_edge_height(estimate) ** 2 + _NOISE_SHARE / typical)
+    all_wavenumbers = scipy.fft.fft2(scipy.fft.irfft2(in_band * precision, (n, n))).real.clip(0)
+    fields = estimate, unit * filtered(descent, in_band), unit**2 * all_wavenumbers, unit, unit**2 * typical
+    return Evidence(*(np.asarray(field, np.float32) for field in fields))
+
+
+def typical_precision(precision: Spectrum) -> float:
+    """A geometric mean, weighted so that it spans the band that the data see and not the silence outside."""
+    return float(np.exp(np.average(np.log(np.maximum(precision, _TINY)), weights=np.sqrt(precision))))
+
+
+def stack(each: Sequence[Evidence]) -> Evidence:
+    return Evidence(*map(np.stack, zip(*each, strict=True)))
+
+
+def unstack(batch: Evidence) -> list[Evidence]:
+    return [Evidence(*fields) for fields in zip(*batch, strict=True)]
+
+
+def _edge_height(eta: Float[np.ndarray, "y x"]) -> float:
+    """√(Σ d⁴ / Σ d²) over the differences d of neighbours: the height of the edges, however few they are."""
+    squares = np.concatenate([np.diff(eta, axis=0), np.diff(eta, axis=1).T]).astype(float) ** 2
+    return float(np.sqrt(np.sum(squares**2) / max(np.sum(squares), _TINY**2)))

@@ -1,0 +1,192 @@
+"""The Gauss–Newton method as one `Method`."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
+from bpdiff.errors import BpdiffError
+from bpdiff.media.blur import blur
+from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
+from bpdiff.methods.gauss_newton.denoiser import Unrolled
+from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstack
+from bpdiff.methods.gauss_newton.familiarity import Familiarity
+from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
+from bpdiff.methods.gauss_newton.surrogate import SurrogatePairs
+from bpdiff.methods.method import DiffusionMethod, Draw, Normalisation
+from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
+from bpdiff.methods.validation import Validation
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.threads import in_parallel
+from bpdiff.typing import Data, Media, Samples
+
+_FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
+# Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
+_MOST_SAMPLES, _MOST_CALLS = 16, 1024
+_UNCALIBRATED = (
+    "This model was not calibrated on validation media, so its error bars may be too narrow, and it cannot warn of "
+    "unfamiliar data. Train it to the end, with validation media (data.num_validation or num_validation=)."
+)
+
+
+class EvidenceLatent(nnx.Module):
+    """The evidence is gathered on the host and has no weights, so this passes it on."""
+
+    channels = 2
+
+    def __init__(self, acquisition: Acquisition | None = None, *, rngs: Any = None) -> None:
+        pass
+
+    def __call__(self, evidence: Evidence) -> Evidence:
+        return evidence
+
+
+class GaussNewtonDiffusion(DiffusionMethod):
+    """Our own method, that of the shipped models: diffusion of the change to a Gauss–Newton estimate.
+
+        η = estimate + unit · x,    −log p(data | x) ≈ ½ xᵀPx − descent·x
+
+    Each measurement costs an inversion, which takes seconds. In return it trains in under an hour on a laptop, from
+    media alone, and serves every noise level. Training ends by calibrating the error bars on the validation media.
+    The manual's page on the method derives it.
+
+    Args:
+        network: ours by default, three unrolled stages of width 32. One of your own is called as `(noisy, c_noise,
+            evidence)`, where `evidence` has the fields `estimate`, `descent` and `precision` (batch, y, x), and `unit`
+            and `typical_precision` (batch,).
+        blur: the standard deviation, from 0 to 1 pixels, of the Gaussian that smooths its samples.
+        any_acquisition: train on random acquisitions too, and take data from any.
+        settings: the shipped models' by default.
+        rngs: for the initial weights of the default network; `nnx.Rngs(0)` by default.
+
+    Examples:
+        >>> bpdiff.GaussNewtonDiffusion(settings=bpdiff.GaussNewtonSettings(noise_range=(0.01, 0.5)))
+        GaussNewtonDiffusion(EvidenceLatent, Unrolled)
+    """
+
+    needs_solved_pairs = False
+    solves_the_equation = True
+    recipe: ClassVar[Mapping[str, Any]] = {
+        "num_steps": 6000,
+        "batch_size": 8,
+        "optimizer": "muon",
+        "learning_rate": 6e-3,
+        "warmup": 0.02,
+        "ema_decay": 0.99,
+        "loss": "root",
+        "noise_levels": "logarithmic",
+        "checkpoint_every": 500,
+        "validate_every": 2000,
+    }
+    # It solves no training media, and its validation data come from another stencil than its inversion's.
+    data_recipe: ClassVar[Mapping[str, Any]] = {"num_train": 0, "num_validation": 24, "order": 6}
+
+    def __init__(
+        self,
+        network: nnx.Module | None = None,
+        *,
+        blur: float = 0.5,
+        any_acquisition: bool = False,
+        settings: GaussNewtonSettings | None = None,
+        rngs: nnx.Rngs | None = None,
+    ) -> None:
+        if network is None:
+            network = Unrolled(rngs=nnx.Rngs(0) if rngs is None else rngs)
+        if "latent_channels" in dict(getattr(network, "arguments", ())):
+            raise BpdiffError(f"{type(network).__name__} reads images, not evidence. Leave the network out.")
+        super().__init__(EvidenceLatent(), network, blur)
+        self.any_acquisition, self.settings = any_acquisition, settings or GaussNewtonSettings()
+        self.calibrations: dict[str, Calibration] = {}  # by the name of the sampler
+        self.familiarity: Familiarity | None = None
+
+    def prepare(self, data: Data, acquisition: Acquisition) -> Evidence:
+        about_empty_space(acquisition)  # once, and not once a thread
+        return stack(in_parallel(lambda one: gather(one, acquisition, self.settings), data))
+
+    def blank(self, acquisition: Acquisition) -> Evidence:
+        image, number = np.ones((1, acquisition.grid_size, acquisition.grid_size), np.float32), np.ones(1, np.float32)
+        return Evidence(image, image, image, number, number)
+
+    def latent_images(self, latent: Evidence) -> Float[Array, "batch y x channel"]:
+        return jnp.stack([latent.estimate, latent.descent], axis=-1)
+
+    def normalisation(self, conditions: Evidence) -> Normalisation:
+        return Normalisation(conditions.estimate, conditions.unit[:, None, None])
+
+    def to_variables(self, media: Media, conditions: Evidence) -> Float[np.ndarray, "*batch y x channel"]:
+        """Unblurred, since the likelihood is that of the medium itself. Samples are blurred afterwards."""
+        estimate, unit = self.normalisation(conditions)
+        return ((media - estimate) / unit)[..., None]
+
+    def to_media(
+        self, variables: np.ndarray, conditions: Evidence, sampler: AnySampler, indices: range, seed: int
+    ) -> Samples:
+        media = super().to_media(variables, conditions, sampler, indices, seed)
+        if self.calibrations:
+            calibration = self.calibrations.get(sampler_name(sampler) or "") or next(iter(self.calibrations.values()))
+            media = calibration.widened(media, conditions, indices, seed)
+        return blur(media, self.blur)
+
+    def pairs(self, training: TrainingSet, batching: Batching, cache: Path | None) -> Pairs:
+        return SurrogatePairs(training, batching, self.settings, self.any_acquisition)
+
+    def finish(self, pairs: Pairs, validation: Validation | None, draw: Draw) -> Self:
+        if validation is None:
+            warnings.warn(_UNCALIBRATED, stacklevel=2)
+            return self
+        assert isinstance(pairs, SurrogatePairs)
+        settings = self.settings
+        inverted = [
+            validation.conditions(settings.calibration_media, noise) for noise in (0, settings.calibration_noise)
+        ]
+        calibrations = {
+            name: self.calibrate(SAMPLERS[name](), inverted, validation, draw) for name in settings.calibrated_samplers
+        }
+        usual = [pairs.pair(number)[0] for number in range(_FAMILIAR_PAIRS)]
+        familiarity = Familiarity.fit(usual, [one for evidence in inverted for one in unstack(evidence)])
+        return self.replace(calibrations=calibrations, familiarity=familiarity)
+
+    def calibrate(self, sampler: Sampler, inverted: list[Evidence], validation: Validation, draw: Draw) -> Calibration:
+        """`inverted` is the evidence of the first validation media, without noise and with it."""
+        count = min(_MOST_SAMPLES, _MOST_CALLS // sampler.num_steps)
+
+        def drawn(evidence: Evidence) -> Drawn:
+            estimate, unit = self.normalisation(evidence)
+            return Drawn(estimate[:, None] + unit[:, None] * draw(evidence, count, sampler)[..., 0], evidence)
+
+        exact, noisy = map(drawn, inverted)
+        return Calibration.fit(exact, noisy, validation.measurements.media(range(len(exact.samples))), self.blur)
+
+    def fitted(self) -> dict[str, Any]:
+        if self.familiarity is None:
+            return {}
+        calibrations = {name: dataclasses.asdict(calibration) for name, calibration in self.calibrations.items()}
+        return {"calibrations": calibrations, "familiarity": dataclasses.asdict(self.familiarity)}
+
+    def with_fitted(self, records: Mapping[str, Any]) -> Self:
+        calibrations = {name: Calibration(**fields) for name, fields in records.get("calibrations", {}).items()}
+        familiarity = Familiarity(**records["familiarity"]) if "familiarity" in records else None
+        return self.replace(calibrations=calibrations, familiarity=familiarity)
+
+    def distance(self, conditions: Evidence) -> Float[np.ndarray, " medium"] | None:
+        return self.familiarity.distance(unstack(conditions)) if self.familiarity else None
+
+    def caveats(self, sampler: AnySampler) -> list[str]:
+        if not self.calibrations:
+            return [_UNCALIBRATED]
+        steps = {name: SAMPLERS[name]().num_steps for name in self.calibrations}
+        if (sampler_name(sampler), getattr(sampler, "num_steps", None)) in steps.items():
+            return []
+        listed = ", ".join(f"{name} with {count} steps" for name, count in steps.items())
+        return [
+            f"This model's error bars were calibrated for {listed}. With another sampler or number of steps they may "
+            "not hold: check them with `evaluate`."
+        ]

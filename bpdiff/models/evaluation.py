@@ -1,0 +1,43 @@
+"""`evaluate`: all the metrics of a model, on data whose media are known."""
+
+from numpy.typing import ArrayLike
+
+from bpdiff.data.measurements import paired
+from bpdiff.diffusion.denoising import Guidance
+from bpdiff.diffusion.samplers import AnySampler
+from bpdiff.models.model import Model
+from bpdiff.models.sampling import SamplingOptions
+from bpdiff.models.streaming import score_model
+from bpdiff.physics.acquisition import Acquisition
+
+
+def evaluate(
+    model: Model,
+    data: ArrayLike,
+    eta: ArrayLike,
+    *,
+    num_samples: int = 4,
+    seed: int = 0,
+    num_steps: int | None = None,
+    sampler: str | AnySampler | None = None,
+    guidance: Guidance | None = None,
+    acquisition: Acquisition | None = None,
+    misfit: bool = True,
+) -> dict[str, float | None]:
+    """Draws samples of each medium, and scores them against the truth under the model's blur, as the paper does.
+
+    The other arguments are those of `Model.sample`.
+
+    Args:
+        model: from `train` or `load_model`.
+        data: complex, (..., frequency, receiver, source).
+        eta: the true media, unblurred, (..., y, x).
+        misfit: whether to score the data misfit of the mean, which costs a solve a medium.
+
+    Returns:
+        Means over the media, as fractions: "rrmse", "melr", "crps" and "misfit", and for several samples also
+            "rrmse_of_mean", "crps_unbiased", "spread" and "coverage". Each comes with NAME_stderr and NAME_median.
+            "sinkhorn_cost" and "sinkhorn_divergence" compare the whole sets. A figure that is undefined is None.
+    """
+    options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
+    return score_model(model, paired(eta, data, acquisition or model.acquisition), options, misfit)[0].summary()

@@ -1,0 +1,158 @@
+"""`train`: from a method or a config, and the user's media, to a job for the loop."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+from numpy.typing import ArrayLike
+
+from bpdiff import files
+from bpdiff.data.measurements import paired
+from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
+from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.media.families import FAMILIES
+from bpdiff.methods.architecture import architecture_of
+from bpdiff.methods.method import Method
+from bpdiff.models.model import Model
+from bpdiff.models.model_file import load_model
+from bpdiff.physics.acquisition import Acquisition, checked_media
+from bpdiff.training import own_media
+from bpdiff.training.config import load_run, to_run
+from bpdiff.training.job import Job
+from bpdiff.training.loop import train_job
+from bpdiff.training.settings import Run, TrainSettings
+from bpdiff.training.workdir import as_begun
+
+_LOG_LINES = 200  # of a run that is too short for the paper's interval
+_AVERAGED_SHARE = 0.05  # of a short run's steps, over which the weights are averaged
+_EPOCHS, _FEWEST_MEDIA = 16, 32  # media are drawn so that each is seen about so often
+
+
+def train(
+    method: Method | ConfigDict | str,
+    *,
+    media: ArrayLike | str | own_media.Family | None = None,
+    data: ArrayLike | None = None,
+    acquisition: Acquisition | None = None,
+    num_steps: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    seed: int | None = None,
+    num_media: int | None = None,
+    num_validation: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    workdir: files.PathLike | None = None,
+    initial: Model | files.PathLike | None = None,
+    show_progress: bool = True,
+) -> Model:
+    """Trains a copy of a method, on all of JAX's devices, and returns the model.
+
+    What is left out comes from the config or, for a method, from its own recipe, which for the paper's methods is the
+    paper's. Only the log's interval and the average of the weights are shortened to suit a short run.
+
+    Args:
+        method: such as `BackProjectionDiffusion(latent, network)`. Or a config: what `make_config` gives, or what
+            `--config` takes, such as "triangles:quick".
+        media: an array (..., y, x), a family's name, or a function `(rng, grid_size) -> medium` that draws from the
+            NumPy generator `rng`. Of an array, the last tenth at most is kept for validation.
+        data: of an array of media, (..., frequency, receiver, source). Without them, they are simulated.
+        acquisition: of the data; by default the latent's own, or else the paper's.
+        num_steps: of the optimiser.
+        batch_size: media a step.
+        learning_rate: at its peak.
+        seed: of the media, the batches and the noise. A method's initial weights come from its own `rngs`.
+        num_media: to train on. By default all of an array; of a family, one for every 16 examples that the run sees,
+            up to the paper's 21,000.
+        num_validation: media on which the error is logged and error bars are calibrated, at most; 64 by default.
+        settings: any other `train` fields of a config, such as `{"optimizer": "muon", "augment": True}`.
+        workdir: keeps data, checkpoints and the model, so that the same call resumes. Without it no file is written.
+        initial: a model, or what `load_model` takes, whose weights and normalisation training starts from.
+        show_progress: bars and validation errors.
+
+    Examples:
+        >>> ring, rngs = bpdiff.Acquisition(grid_size=16, frequencies=[2]), nnx.Rngs(0)
+        >>> method = bpdiff.Regression(nn.Analytical(ring), nn.EquiNetHead(2, depth=1, rngs=rngs))
+        >>> model = bpdiff.train(method, media="squares", num_steps=10, num_validation=0, show_progress=False)
+        >>> model.history["loss"].shape
+        (10,)
+    """
+    named = {"num_steps": num_steps, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
+    chosen = dict(settings or {}) | _given(named)
+    for name in chosen:
+        require_choice("setting", name, [field.name for field in dataclasses.fields(TrainSettings)])
+    folder = None if workdir is None else Path(workdir).expanduser()
+    if isinstance(method, Method):
+        if media is None:
+            raise BpdiffError("There is nothing to train on. Pass media=: an array, a family's name or a function.")
+        run = _run_of(method, acquisition, chosen, has_array=not (isinstance(media, str) or callable(media)))
+    elif isinstance(method, ConfigDict | str):
+        run = load_run(method) if isinstance(method, str) else to_run(method)
+        recipe = dataclasses.replace(run.data, acquisition=acquisition or run.data.acquisition)
+        run = as_begun(folder, dataclasses.replace(run, data=recipe, train=dataclasses.replace(run.train, **chosen)))
+    else:
+        raise BpdiffError(
+            f"The first argument is {type(method).__name__}. Give a method, such as BackProjectionDiffusion(latent, "
+            "network), or a config. To train a model further, pass model.method here and initial=model."
+        )
+    if num_media is not None:
+        require_integer("num_media", num_media)
+    sizes = _given({"num_train": num_media, "num_validation": num_validation, "seed": seed})
+    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes))
+    job = Job(run, method.replace(statistics=None)) if isinstance(method, Method) else Job.of(run)
+    job = _with_media(job, media, data)
+    if initial is not None:
+        job = job.starting_from(initial if isinstance(initial, Model) else load_model(initial, method=job.method))
+    return train_job(job, folder, show_progress)
+
+
+def _given(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _run_of(method: Method, acquisition: Acquisition | None, chosen: dict[str, Any], has_array: bool) -> Run:
+    built_for = getattr(method.latent, "acquisition", None)
+    acquisition = acquisition or (built_for if isinstance(built_for, Acquisition) else Acquisition())
+    method.require_fits(acquisition)
+    usual = TrainSettings(**{**method.recipe, **chosen})
+    shortened: dict[str, Any] = {
+        "log_every": int(np.clip(usual.num_steps // _LOG_LINES, 1, usual.log_every)),
+        "ema_decay": float(np.clip(1 - 1 / (_AVERAGED_SHARE * usual.num_steps), 0, usual.ema_decay)),
+    }
+    recipe = Recipe(acquisition, num_test=0, **method.data_recipe)
+    if method.needs_solved_pairs:
+        drawn = int(np.clip(usual.num_steps * usual.batch_size // _EPOCHS, _FEWEST_MEDIA, recipe.num_train))
+        recipe = dataclasses.replace(recipe, num_train=MOST_MEDIA if has_array else drawn)
+    return Run(recipe, architecture_of(method, acquisition), dataclasses.replace(usual, **shortened | chosen))
+
+
+def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
+    """The job with the user's media in place of its recipe's."""
+    recipe = job.run.data
+    changes: dict[str, Any] = {}
+    if data is not None and (media is None or isinstance(media, str) or callable(media)):
+        raise BpdiffError("data= needs the media that they belong to. Pass those as an array, in media=.")
+    if media is None:
+        return job
+    if isinstance(media, str):
+        require_choice("family", media, FAMILIES)
+        recipe = dataclasses.replace(recipe, family=media, media="")
+    elif data is not None:
+        solved = changes["solved"] = paired(media, data, recipe.acquisition)
+        digest = own_media.checksum(np.asarray(media), np.asarray(data))
+        sizes: dict[str, Any] = {"acquisition": solved.acquisition, "num_train": recipe.num_train or solved.count}
+        recipe = dataclasses.replace(recipe, family=OWN_MEDIA, media=f"checksum {digest:08x}", **sizes)
+    else:
+        if callable(media):
+            source = functools.partial(own_media.from_function, media)
+        else:
+            array = checked_media(media, recipe.acquisition)
+            if not array.size:
+                raise BpdiffError("The array holds no medium. Give at least one.")
+            source = functools.partial(own_media.from_array, array.reshape(-1, *array.shape[-2:]))
+        changes["media"] = source
+        recipe = dataclasses.replace(recipe, family=OWN_MEDIA, media=f"checksum {source(recipe).checksum:08x}")
+    return dataclasses.replace(job, run=dataclasses.replace(job.run, data=recipe, data_path=""), **changes)

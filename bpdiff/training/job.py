@@ -1,0 +1,52 @@
+"""A run together with the objects that its record can only name."""
+
+import dataclasses
+from collections.abc import Callable
+
+from bpdiff.data.measurements import Measurements
+from bpdiff.data.media_source import MediaSource, media_source
+from bpdiff.data.recipe import Recipe
+from bpdiff.errors import BpdiffError
+from bpdiff.methods.architecture import build_method, class_names
+from bpdiff.methods.method import Method
+from bpdiff.models.model import Model, fingerprint
+from bpdiff.models.model_file import fitting_arrays
+from bpdiff.nn.weights import named_buffers, named_weights, with_weights
+from bpdiff.training.settings import Run
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """`media` gives the media of a recipe, which are then simulated, unless the pairs are already `solved`."""
+
+    run: Run
+    method: Method  # with its initial weights, and with statistics only if those presuppose them
+    media: Callable[[Recipe], MediaSource] = media_source
+    solved: Measurements | None = None
+    initial: str = ""  # the fingerprint of the model that it starts from
+
+    @classmethod
+    def of(cls, run: Run) -> "Job":
+        return cls(run, build_method(run.model, run.data.acquisition, run.train.seed, run.own_modules))
+
+    def record(self) -> dict:
+        """All that the result depends on, for config.json and the model's file."""
+        return self.run.record() | {"classes": class_names(self.method, self.run.model), "initial": self.initial}
+
+    def starting_from(self, model: Model | None) -> "Job":
+        """With the weights of `model` and, on its own acquisition, its statistics."""
+        if model is None:
+            return self
+        ours, theirs = self.method, model.method
+        remedy = f"The initial model is {model}. Give this run the same latent, network, objective and sizes."
+        for one, other in ((ours, theirs), (ours.latent, theirs.latent), (ours.network, theirs.network)):
+            if type(one).__name__ != type(other).__name__:
+                raise BpdiffError(f"This run has {type(one).__name__} in place of {type(other).__name__}. {remedy}")
+        arguments, their_arguments = (dict(getattr(method.network, "arguments", ())) for method in (ours, theirs))
+        for name, value in arguments.items():
+            if their_arguments[name] != value:
+                raise BpdiffError(f"This run has {name} = {value} in place of {their_arguments[name]}. {remedy}")
+        arrays = fitting_arrays(ours, named_weights(theirs.networks) | named_buffers(theirs.networks), remedy)
+        statistics = theirs.statistics if model.acquisition == self.run.data.acquisition else None
+        method = ours.replace(networks=with_weights(ours.networks, arrays), statistics=statistics)
+        return dataclasses.replace(self, method=method, initial=fingerprint(model))

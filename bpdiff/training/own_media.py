@@ -1,0 +1,53 @@
+"""A user's media, given in Python as an array or as a function, in the form of the built-in families."""
+
+import functools
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bpdiff.data.media_source import MediaSource
+from bpdiff.data.recipe import Recipe
+from bpdiff.errors import BpdiffError
+from bpdiff.media.families import SPLITS
+from bpdiff.physics.acquisition import checked_media
+from bpdiff.typing import Image, Media
+
+Family = Callable[[np.random.Generator, int], ArrayLike]
+
+_WITNESSES = 8  # media of a function, by which a work directory recognises it
+
+
+def checksum(*arrays: np.ndarray) -> int:
+    return functools.reduce(lambda total, values: zlib.crc32(np.ascontiguousarray(values).data, total), arrays, 0)
+
+
+def from_array(media: Media, recipe: Recipe) -> MediaSource:
+    """The last tenth, at most, is kept for validation."""
+    held_out = min(recipe.num_validation, len(media) // 10)
+    starts = {"train": 0, "validation": len(media) - held_out}
+    counts = {"train": min(recipe.num_train, len(media) - held_out), "validation": held_out, "test": 0}
+    return MediaSource(counts, lambda split, index: media[starts[split] + index], checksum(media))
+
+
+def from_function(family: Family, recipe: Recipe) -> MediaSource:
+    """Each medium gets a generator of its own, so it depends on the seed, its split and its number alone."""
+    n = recipe.acquisition.grid_size
+
+    def medium(split: str, index: int) -> Image:
+        drawn = family(np.random.default_rng([recipe.seed, SPLITS.index(split), index]), n)
+        if np.shape(drawn) != (n, n):
+            raise BpdiffError(
+                f"The function of the media gave a result of shape {np.shape(drawn)}. It is called as media(rng, "
+                f"grid_size), and must return one medium of shape {(n, n)}."
+            )
+        return np.array(checked_media(drawn, recipe.acquisition))  # a copy, in case the function reuses its array
+
+    first = [medium("train", index) for index in range(_WITNESSES)]
+    if not np.array_equal(first[0], medium("train", 0)):
+        raise BpdiffError(
+            "The function of the media gave two different media for the same generator, so a run could be neither "
+            "repeated nor resumed. Draw all of its random numbers from its argument `rng`."
+        )
+    return MediaSource(recipe.counts, medium, checksum(*first))
