@@ -15,10 +15,37 @@ BLOCKS[10:20, 12:26], BLOCKS[24:30, 14:21] = 0.8, -0.4
 DATA = bpdiff.simulate(BLOCKS, RING, order=6)
 
 
+def plain_objective(eta, data, step):
+    """The misfit by the full solver, plus the penalty by its formula, with the weights that `step` used."""
+    count = len(step.variances)
+    predicted = bpdiff.simulate(eta, dataclasses.replace(RING, frequencies=RING.frequencies[:count]), order=8)
+    misfit = np.sum(np.abs(predicted - data[:count]) ** 2 / step.variances[:, None, None])
+    along_y, along_x = (np.roll(eta, -1, axis) - eta for axis in (0, 1))
+    length, level = np.hypot(along_y, along_x), step.penalty.background_level
+    variation = 0.75 * (np.abs(along_y) + np.abs(along_x)) + 0.25 * length
+    terms = variation + step.penalty.smoothness * length**2 / 2 + level * np.log1p(np.abs(eta) / level)
+    return misfit + step.penalty.weight * terms.sum()
+
+
+def assert_goes_downhill(result, data):
+    assert len(result.steps) >= 4
+    reached = np.zeros_like(BLOCKS)
+    for step in result.steps:
+        assert plain_objective(step.after, data, step) < plain_objective(reached, data, step)
+        reached = step.after
+    np.testing.assert_array_equal(reached, result.misfit.eta)
+
+
 def test_sharp_media_of_both_signs_are_recovered_and_no_step_goes_uphill():
     result = fit(DATA, RING)
     assert relative_error(result.misfit.eta, BLOCKS) < 0.03 and result.converged
-    assert len(result.objectives) >= 4 and all(after < before for before, after in result.objectives)
+    assert_goes_downhill(result, DATA)
+
+
+def test_no_step_goes_uphill_where_full_steps_overshoot():
+    # No medium gives conjugated data, so the quadratic model is poor, and only the line search keeps the descent.
+    data = DATA[:2].conj()
+    assert_goes_downhill(fit(data, dataclasses.replace(RING, frequencies=RING.frequencies[:2]), sharpen=False), data)
 
 
 @pytest.mark.parametrize(("level", "bound"), [(0.1, 0.08), (0.4, 0.25)])

@@ -3,7 +3,8 @@
     bpdiff info general
     bpdiff info data.csv --geometry rig.toml --layout layout.png
 
-For data, it also estimates the noise, and tries whether the conjugated or transposed data fit far better.
+For data, it goes on to check their scale, estimate their noise, and try whether the conjugated or transposed data fit
+far better. It works on a part of a large file, to answer within about half a minute, and says what it left out.
 """
 
 import argparse
@@ -24,11 +25,13 @@ def run(flags: argparse.Namespace) -> None:
 
     if flags.layout and not flags.overwrite:
         refuse_to_overwrite(flags.layout)
-    acquisition, facts = describe(flags.path, shared.imaging(flags))
-    for name, fact in facts.items():
-        print(f"{name}: {fact}")
+    description = describe(flags.path, shared.imaging(flags))
+    for name, fact in description.facts.items():
+        print(f"{name}: {fact}", flush=True)
     if flags.layout:
         from bpdiff.plots.charts import plot_layout
         from bpdiff.plots.figures import save_figure
 
-        save_figure(plot_layout(acquisition), flags.layout)
+        save_figure(plot_layout(description.acquisition), flags.layout)
+    for name, finding in description.diagnosis:
+        print(f"{name}: {finding}", flush=True)

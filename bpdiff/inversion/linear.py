@@ -1,5 +1,6 @@
 """Inversions in the Born approximation, which ignores multiple scattering."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -27,10 +28,14 @@ def least_squares(data: Measurement, acquisition: Acquisition, tick: Callable[[]
 
     The approximation fails first at high frequencies, and including one where it has failed ruins the image.
     """
-    born = Born(acquisition)
-    candidates = [_solve(born, data, count, tick) for count in range(1, len(data) + 1)]
+    # The normal equations hold the data's fourth power, which could overflow. A power of two scales without rounding.
+    unit = 2.0 ** math.frexp(np.abs(data).max())[1]
+    born, scaled_data = Born(acquisition), (data.astype(complex) / unit).astype(data.dtype)
+    scaled = [_solve(born, scaled_data, count, tick) for count in range(1, len(data) + 1)]
+    candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
     predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
-    return candidates[int(np.argmin(relative_misfit(predicted, data).sum(-1)))]
+    misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
+    return candidates[int(np.argmin(misfits))]
 
 
 def _solve(born: Born, data: Measurement, count: int, tick: Callable[[], None]) -> Estimate:

@@ -10,18 +10,20 @@ from jaxtyping import Bool, Float
 from bpdiff.typing import Image, Spectrum
 
 Operator = Callable[[Image], Image]
+Kernel = Float[np.ndarray, "3 3"]  # of a convolution between neighbouring pixels
 
 
 def filtered(image: Image, spectrum: Spectrum) -> Image:
+    """The periodic convolution of `image` with the kernel whose spectrum is given."""
     return scipy.fft.irfft2(scipy.fft.rfft2(image) * spectrum, image.shape[-2:])
 
 
-def kernel_spectrum(kernel: Float[np.ndarray, "3 3"], n: int) -> Spectrum:
+def kernel_spectrum(kernel: Kernel, n: int) -> Spectrum:
     """Of a symmetric kernel on a periodic grid."""
     return scipy.fft.rfft2(np.roll(np.pad(kernel, (0, n - 3)), -1, (0, 1))).real
 
 
-def factorised(matrix: Float[np.ndarray, "point point"], kernel: Image, region: Bool[np.ndarray, "y x"]) -> Operator:
+def factorised(matrix: Float[np.ndarray, "point point"], kernel: Kernel, region: Bool[np.ndarray, "y x"]) -> Operator:
     """Inverts `matrix` plus the convolution with a 3×3 `kernel`, on the pixels of `region`. Overwrites `matrix`.
 
     Only its lower triangle is read.

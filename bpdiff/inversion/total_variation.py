@@ -1,115 +1,223 @@
 """The penalty on a medium, and its minimisation with a quadratic by the alternating direction method (ADMM).
 
-It is λ Σ (|∇η| + κ |∇η|²/2 + μ ε log(1 + |η|/ε)): total variation, a term for media that are smooth, and one that
-keeps the background empty but hardly shrinks a scatterer of either sign.
+    penalty(η) = λ Σ_pixels [ a ‖∇η‖₁ + (1 − a) ‖∇η‖₂  +  κ ‖∇η‖₂² / 2  +  μ ε log(1 + |η|/ε) ]
+
+The terms are total variation, a quadratic for media that are smooth, and a logarithm that keeps the background empty
+but hardly shrinks a scatterer of either sign. ∇ takes forward differences between pixels, on a periodic grid.
+
+The shipped networks were trained on what this iteration returns, converged or not, so they depend on its constants.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from bpdiff.inversion.quadratic import Operator
+from bpdiff.inversion.quadratic import Kernel, Operator
 from bpdiff.typing import Image
 
-_STRENGTH = 1.3  # λ times the medium's root mean square: about the likeliest λ for media of sharp shapes
-_SPARSITY = 1.0  # μ
-_EMPTY = 0.05  # ε, relative to the peak
-_THRESHOLD = 0.4  # ADMM's shrinkage, relative to the root mean square; it sets the speed and not the minimum
-_RELAXATION = 1.7
-_ALONG_AXES = 0.75  # the share of |∇η| that is |∂x| + |∂y|, which keeps corners; the rest is its length
-_SHARP, _SMOOTH = 0.15, 6.0  # the two choices of κ times the peak
-_RINGING = 1.16  # how many more edges the smooth solution may have than the sharp one
+Gradient = Float[np.ndarray, "2 y x"]  # the differences along y and along x
+
+# The penalty. Its parameters follow the medium's peak or root mean square (RMS), so that it suits any contrast.
+_WEIGHT = 1.3  # λ · RMS: about the likeliest λ for media of sharp shapes
+_ANISOTROPY = 0.75  # a: the ℓ₁ norm keeps the corners that the ℓ₂ norm would round
+_SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
+_BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
+_SHARP, _SMOOTH = 0.15, 6.0  # κ · peak, for piecewise constant and for smooth media
+
+# The choice between those two.
+_FAINTEST_EDGE = 0.02  # of the peak: much smaller differences do not count as edges
+_RINGING_RATIO = 1.16  # a smooth solution with more than this multiple of the sharp one's edges is ringing
+
+# ADMM. These set its speed, and not its minimum.
+_THRESHOLD = 0.4  # t / RMS, where t = λ/ρ and ρ is the weight of the augmented Lagrangian's quadratic
+_INEXACT_THRESHOLD_RATIO = 0.5  # a larger ρ conditions the linear system better, which an inexact solver needs
+_RELAXATION = 1.7  # α: over-relaxation, between 1 and 2, saves iterations
+_REWEIGHT_EVERY = 8  # iterations: between updates of the logarithm's tangent, the problem is convex
+
+_NORMAL_STENCIL = np.array([[0, -1, 0], [-1, 5, -1], [0, -1, 0]], np.float32)  # ∇ᵀ∇ + I
+
+
+class PenaltyParameters(NamedTuple):
+    """Those symbols of the module's formula that depend on the medium."""
+
+    weight: float  # λ
+    smoothness: float  # κ
+    background_level: float  # ε
+
+
+class _Multipliers(NamedTuple):
+    """ADMM's Lagrange multipliers over λ, of the constraints on the gradient and on the values."""
+
+    gradient: Gradient
+    values: Image
 
 
 @dataclasses.dataclass
 class Penalty:
-    """ADMM's multipliers carry over from one minimisation to the next."""
+    """The module's penalty, on media held within `bounds`. `strength` multiplies λ.
+
+    Call `scale_to` before each minimisation. κ and ADMM's multipliers carry over from one to the next.
+    """
 
     bounds: tuple[float, float]
     strength: float = 1.0
-    _size: float = 1.0
+    _rms: float = 1.0
     _peak: float = 1.0
-    _smoothness: float = _SMOOTH
-    _threshold: float = 1.0
-    _multipliers: np.ndarray | None = None
+    _relative_smoothness: float = _SMOOTH  # κ · peak
+    _threshold: float = 1.0  # t
+    _multipliers: _Multipliers | None = None
 
     def scale_to(self, eta: Image, exact: bool) -> None:
-        """Sets λ and ε for a medium like `eta`. Solves that are not `exact` need a stiffer ADMM."""
-        self._size, self._peak = rms(eta), float(np.abs(eta).max())
-        self._threshold = _THRESHOLD * self._size * (1 if exact else 0.5)
+        """Sets λ, κ, ε and ρ for a medium like `eta`. `exact` says whether ADMM's linear systems are solved exactly."""
+        self._rms, self._peak = rms(eta), float(np.abs(eta).max())
+        self._threshold = _THRESHOLD * self._rms * (1 if exact else _INEXACT_THRESHOLD_RATIO)
 
     @property
-    def _weight(self) -> float:
-        return self.strength * _STRENGTH / self._size
-
-    @property
-    def kernel(self) -> Image:
-        """Of the convolution C that ADMM adds to the Hessian."""
-        return self._weight / self._threshold * np.array([[0, -1, 0], [-1, 5, -1], [0, -1, 0]], np.float32)
-
-    def __call__(self, eta: Image) -> float:
-        slopes = _split(eta)[:2]
-        length = np.hypot(*slopes)
-        variation = _ALONG_AXES * np.abs(slopes).sum(0) + (1 - _ALONG_AXES) * length
-        occupancy = _SPARSITY * _EMPTY * self._peak * np.log1p(np.abs(eta) / (_EMPTY * self._peak))
-        return self._weight * float(
-            np.sum(variation + self._smoothness / self._peak * length**2 / 2 + occupancy, dtype=float)
+    def parameters(self) -> PenaltyParameters:
+        return PenaltyParameters(
+            weight=self.strength * _WEIGHT / self._rms,
+            smoothness=self._relative_smoothness / self._peak,
+            background_level=_BACKGROUND_LEVEL * self._peak,
         )
 
-    def adapt(self, start: Image, descent: Image, solve: Operator, iterations: int) -> Image:
-        """`minimise` with the κ that suits the medium: a large one makes sharp edges ring, which adds variation."""
-        smooth, sharp = (dataclasses.replace(self, _smoothness=smoothness) for smoothness in (_SMOOTH, _SHARP))
-        rounded, stepped = (penalty.minimise(start, descent, solve, iterations) for penalty in (smooth, sharp))
-        rings = self._edges(rounded) > _RINGING * self._edges(stepped)
-        chosen = sharp if rings else smooth
-        self._smoothness, self._multipliers = chosen._smoothness, chosen._multipliers
-        return stepped if rings else rounded
+    @property
+    def kernel(self) -> Kernel:
+        """Of the convolution C = ρ (∇ᵀ∇ + I) that ADMM adds to the Hessian."""
+        return self._rho * _NORMAL_STENCIL
 
-    def _edges(self, eta: Image) -> float:
-        """A soft count of the slopes that are not zero."""
-        return float(np.log1p(np.abs(_split(eta)[:2]) / (0.02 * self._peak)).sum())
+    @property
+    def _rho(self) -> float:
+        return self.parameters.weight / self._threshold
+
+    def __call__(self, eta: Image) -> float:
+        parameters, gradient = self.parameters, _gradient(eta)
+        length = np.hypot(*gradient)
+        variation = _ANISOTROPY * np.abs(gradient).sum(0) + (1 - _ANISOTROPY) * length
+        roughness = parameters.smoothness * length**2 / 2
+        sparsity = _SPARSITY * parameters.background_level * np.log1p(np.abs(eta) / parameters.background_level)
+        return parameters.weight * float(np.sum(variation + roughness + sparsity, dtype=float))
 
     def minimise(self, start: Image, descent: Image, solve: Operator, iterations: int) -> Image:
-        """η = start + δ that minimises ½ δᵀHδ − descent·δ + penalty(η) within the bounds. `solve` inverts H + C."""
-        threshold, eta = self._threshold, start
-        origin = split = _split(start)
-        multipliers = np.zeros_like(origin) if self._multipliers is None else self._multipliers * threshold
+        """η = start + δ that minimises ½ δᵀHδ − descent·δ + penalty(η) within the bounds. `solve` applies (H + C)⁻¹.
+
+        ADMM gives the penalty two variables of its own, z = ∇η and w = η, with scaled multipliers u and v. `z` below
+        holds both z and u, and `w` holds both w and v.
+        """
+        eta, rho = start, self._rho
+        z, w = self._constraints(start)
         for iteration in range(iterations):
-            if iteration % 8 == 0:  # the logarithm's tangent
-                limit = threshold * _SPARSITY / (1 + np.abs(eta) / (_EMPTY * self._peak))
-            shifted = multipliers + split + _RELAXATION * (_split(eta) - split)
-            split = np.empty_like(shifted)
-            slopes = shifted[:2] - shifted[:2].clip(-_ALONG_AXES * threshold, _ALONG_AXES * threshold)
-            length, rest = np.sqrt(slopes[0] ** 2 + slopes[1] ** 2), (1 - _ALONG_AXES) * threshold
-            split[:2] = slopes * (
-                (1 - rest / np.maximum(length, rest)) / (1 + self._smoothness * threshold / self._peak)
-            )
-            split[2] = shifted[2] - np.minimum(np.maximum(shifted[2], -limit), limit)
-            split[2].clip(*self.bounds, out=split[2])
-            multipliers = shifted - split
-            eta = start + solve(descent + self._weight / threshold * _merge(split - multipliers - origin))
-        self._multipliers = multipliers / threshold
+            if iteration % _REWEIGHT_EVERY == 0:
+                value_thresholds = self._value_thresholds(eta)
+
+            # 1. Over-relaxation: ẑ = u + z + α (∇η − z), and likewise ŵ.
+            z_relaxed, w_relaxed = z.relaxed(_gradient(eta)), w.relaxed(eta.astype(np.float32, copy=False))
+
+            # 2. The proximal step, pixel by pixel: z = prox(ẑ), w = prox(ŵ).
+            z.variable = self._shrink_gradient(z_relaxed)
+            w.variable = _soft_threshold(w_relaxed, value_thresholds).astype(np.float32, copy=False)
+            w.variable.clip(*self.bounds, out=w.variable)
+
+            # 3. The multipliers: u = ẑ − z, v = ŵ − w.
+            z.multiplier, w.multiplier = z_relaxed - z.variable, w_relaxed - w.variable
+
+            # 4. The linear step: (H + C) δ = descent + ρ [∇ᵀ(z − u − ∇start) + (w − v − start)].
+            eta = start + solve(descent + rho * _add_gradient_transpose(w.wanted_change(), z.wanted_change()))
+
+        self._multipliers = _Multipliers(z.multiplier / self._threshold, w.multiplier / self._threshold)
         return np.clip(eta, *self.bounds)
+
+    def adapt(self, start: Image, descent: Image, solve: Operator, iterations: int) -> Image:
+        """`minimise` with the κ that suits the medium: the large one, unless it makes sharp edges ring."""
+        smooth = dataclasses.replace(self, _relative_smoothness=_SMOOTH)
+        sharp = dataclasses.replace(self, _relative_smoothness=_SHARP)
+        smooth_eta = smooth.minimise(start, descent, solve, iterations)
+        sharp_eta = sharp.minimise(start, descent, solve, iterations)
+        rings = self._edge_count(smooth_eta) > _RINGING_RATIO * self._edge_count(sharp_eta)
+        chosen, eta = (sharp, sharp_eta) if rings else (smooth, smooth_eta)
+        self._relative_smoothness, self._multipliers = chosen._relative_smoothness, chosen._multipliers
+        return eta
+
+    def _constraints(self, start: Image) -> tuple["_Constraint", "_Constraint"]:
+        """z = ∇start and w = start, with the last minimisation's multipliers rescaled to the present ρ."""
+        gradient, values = _gradient(start), start.astype(np.float32)
+        last = self._multipliers or _Multipliers(np.zeros_like(gradient), np.zeros_like(values))
+        return (
+            _Constraint(at_start=gradient, variable=gradient, multiplier=last.gradient * self._threshold),
+            _Constraint(at_start=values, variable=values, multiplier=last.values * self._threshold),
+        )
+
+    def _value_thresholds(self, eta: Image) -> Image:
+        """t μ / (1 + |η|/ε): t times the slope of the logarithm at `eta`, whose tangent stands in for it."""
+        return self._threshold * _SPARSITY / (1 + np.abs(eta) / self.parameters.background_level)
+
+    def _shrink_gradient(self, gradient: Gradient) -> Gradient:
+        """argmin_z t [a ‖z‖₁ + (1 − a) ‖z‖₂ + κ ‖z‖₂²/2] + ‖z − gradient‖₂²/2, at each pixel.
+
+        It is the three terms' own proximal maps in turn: each component shrinks by t a, then the length by t (1 − a),
+        and the result is divided by 1 + t κ.
+        """
+        component_threshold = _ANISOTROPY * self._threshold
+        shrunk = gradient - gradient.clip(-component_threshold, component_threshold)
+        length_factor = _length_shrinkage(shrunk, (1 - _ANISOTROPY) * self._threshold)
+        return shrunk * (length_factor / (1 + self._relative_smoothness * self._threshold / self._peak))
+
+    def _edge_count(self, eta: Image) -> float:
+        """Σ log(1 + |∂η| / faintest edge): a soft count of the differences that are not zero."""
+        return float(np.log1p(np.abs(_gradient(eta)) / (_FAINTEST_EDGE * self._peak)).sum())
+
+
+@dataclasses.dataclass
+class _Constraint:
+    """ADMM's state for one constraint `variable` = Aη, where A is ∇ or the identity. It is in single precision."""
+
+    at_start: np.ndarray  # A start
+    variable: np.ndarray
+    multiplier: np.ndarray  # the Lagrange multiplier over ρ
+
+    def relaxed(self, current: np.ndarray) -> np.ndarray:
+        """multiplier + variable + α (Aη − variable), given `current` = Aη."""
+        return self.multiplier + self.variable + _RELAXATION * (current - self.variable)
+
+    def wanted_change(self) -> np.ndarray:
+        """The Aδ at which this constraint's term of the augmented Lagrangian is least."""
+        return self.variable - self.multiplier - self.at_start
 
 
 def rms(image: Image) -> float:
+    """The root mean square, summed in double precision."""
     return float(np.sqrt(np.mean(np.square(image, dtype=float))))
 
 
-def _split(image: Image) -> np.ndarray:
-    """The periodic differences along both axes, and the image itself. `np.roll` would take longer than the rest."""
-    parts = np.empty((3, *image.shape), np.float32)
-    parts[0, :-1], parts[0, -1], parts[1, :, :-1], parts[1, :, -1] = image[1:], image[0], image[:, 1:], image[:, 0]
-    parts[:2] -= image
-    parts[2] = image
-    return parts
+def _soft_threshold(values: Image, thresholds: Image) -> Image:
+    """sign(x) max(|x| − threshold, 0). `clip` is slower than this where its limits are arrays."""
+    return values - np.minimum(np.maximum(values, -thresholds), thresholds)
 
 
-def _merge(parts: np.ndarray) -> Image:
-    """The transpose of `_split`."""
-    image = parts[2] - parts[0] - parts[1]
-    image[1:] += parts[0, :-1]
-    image[0] += parts[0, -1]
-    image[:, 1:] += parts[1, :, :-1]
-    image[:, 0] += parts[1, :, -1]
-    return image
+def _length_shrinkage(gradient: Gradient, threshold: float) -> Image:
+    """max(1 − threshold / ‖gradient‖₂, 0): the factor that shortens each pixel's vector by `threshold`."""
+    along_y, along_x = gradient
+    length = np.sqrt(along_y**2 + along_x**2)
+    return 1 - threshold / np.maximum(length, threshold)
+
+
+def _gradient(image: Image) -> Gradient:
+    """∇image = roll(image, −1, axis) − image for each axis. It uses slices, as `np.roll` would dominate ADMM's time."""
+    gradient = np.empty((2, *image.shape), np.float32)
+    along_y, along_x = gradient
+    along_y[:-1], along_y[-1] = image[1:], image[0]
+    along_x[:, :-1], along_x[:, -1] = image[:, 1:], image[:, 0]
+    gradient -= image
+    return gradient
+
+
+def _add_gradient_transpose(image: Image, gradient: Gradient) -> Image:
+    """image + ∇ᵀgradient, where ∇ᵀg sums roll(g, 1, axis) − g over the axes."""
+    along_y, along_x = gradient
+    total = image - along_y - along_x
+    total[1:] += along_y[:-1]
+    total[0] += along_y[-1]
+    total[:, 1:] += along_x[:, :-1]
+    total[:, 0] += along_x[:, -1]
+    return total

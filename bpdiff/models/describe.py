@@ -1,7 +1,8 @@
 """What a file or folder holds, as named facts."""
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -10,47 +11,78 @@ from bpdiff import files
 from bpdiff.data import store
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.readers import open_measurements
-from bpdiff.inversion.mistakes import likely_mistake
+from bpdiff.inversion.calibration import implausible_scale
+from bpdiff.inversion.mistakes import check_conventions
+from bpdiff.inversion.noise_survey import MAX_WAVELENGTHS, survey_noise
 from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, Points, measured
-from bpdiff.physics.noise import noise_levels
+from bpdiff.typing import Measurement
 
 
-def describe(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]:
+class Description(NamedTuple):
+    """`facts` were read from the file. `diagnosis` is of data: each named finding is worked out as it is asked for."""
+
+    acquisition: Acquisition
+    facts: dict[str, Any]
+    diagnosis: Iterable[tuple[str, str]] = ()
+
+
+def describe(path: Path, imaging: Imaging) -> Description:
     is_shipped = str(path) in SHIPPED and not path.is_file() and not store.find_data_set(path)
     kind = "model" if (path / MODEL_FILE).exists() or is_shipped else None
     if h5py.is_hdf5(path):
         with files.read_hdf5(path) as file:
             kind = file.attrs.get("kind")
     if kind == "model":
-        return model_facts(path)
+        return Description(*model_facts(path))
     if kind in ("posterior", "reconstruction"):
         with files.read_hdf5(path, kind) as file:
             acquisition = Acquisition(**files.record(file, "acquisition"))
-            return acquisition, {kind: path, "acquisition": acquisition} | {name: file[name].shape for name in file}
+            shapes = {name: file[name].shape for name in file}
+            return Description(acquisition, {kind: path, "acquisition": acquisition} | shapes)
     if folder := store.find_data_set(path):
         recipe = store.read_recipe(folder)
         facts = {"family": recipe.family, "stencil order": recipe.order, "seed": recipe.seed}
         facts |= {"media": store.describe_counts(folder), "missing parts": store.missing_parts(folder)}
-        return recipe.acquisition, {"data set": folder, "acquisition": recipe.acquisition} | facts
+        return Description(recipe.acquisition, {"data set": folder, "acquisition": recipe.acquisition} | facts)
     return _data(path, imaging)
 
 
-def _data(path: Path, imaging: Imaging) -> tuple[Acquisition, dict[str, Any]]:
+def _data(path: Path, imaging: Imaging) -> Description:
     measurements = open_measurements(path, imaging=imaging)
     acquisition, first = measurements.acquisition, measurements.data([0])[0]
     facts: dict[str, Any] = {"data": path} | ({"reader": " ".join(measurements.notes)} if measurements.notes else {})
-    return acquisition, facts | {
+    facts |= {
         "acquisition": acquisition,
         "sources": _placed(acquisition.sources, acquisition.source_kind == "plane", acquisition.length_unit),
         "receivers": _placed(acquisition.receivers, acquisition.receiver_kind == "far", acquisition.length_unit),
         "missing pairs": f"{np.sum(~measured(acquisition)):,} of {first.size:,}",
         "media": measurements.count,
         "true media": "no" if measurements.read_media is None else "yes",
-        "noise in the first, at most": ", ".join(f"{level:.1%}" for level in noise_levels(first, first, acquisition)),
-        "conventions": likely_mistake(first, acquisition) or "neither conjugating nor transposing fits far better",
     }
+    return Description(acquisition, facts, _diagnosis(first, acquisition))
+
+
+def _diagnosis(data: Measurement, acquisition: Acquisition) -> Iterator[tuple[str, str]]:
+    """The quickest first."""
+    wrong_scale = implausible_scale(data, acquisition)
+    yield "scale", wrong_scale or "within what a passive medium can give with sources of unit strength"
+    yield "noise in the first, at most", _noise(data, acquisition)
+    yield "conventions", "not checked: mend the scale first." if wrong_scale else check_conventions(data, acquisition)
+
+
+def _noise(data: Measurement, acquisition: Acquisition) -> str:
+    levels = survey_noise(data, acquisition)
+    if not levels:
+        return (
+            f"not estimated: a quick estimate needs a square of at most {MAX_WAVELENGTHS} wavelengths. "
+            "Include a lower frequency, or a smaller --width if the target fits in it."
+        )
+    if len(levels) == len(acquisition.frequencies):
+        return ", ".join(f"{level:.1%}" for level in levels.values())
+    some = ", ".join(f"{level:.1%} at frequency {frequency:g}" for frequency, level in levels.items())
+    return f"{some}; the others are left out to save time (choose among them with --frequencies)"
 
 
 def _placed(points: Points, are_directions: bool, unit: str) -> str:

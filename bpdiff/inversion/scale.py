@@ -1,0 +1,87 @@
+"""Whether data have a scale that some medium in the imaged square could give, with sources of unit strength.
+
+Both limits are orders of magnitude from the geometry alone, so they need no solve, and catch gross errors only.
+"""
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from bpdiff.inversion.misfit import energy
+from bpdiff.physics.acquisition import Acquisition, Points, measured
+from bpdiff.typing import Measurement
+
+_MARGIN = 2  # on the largest field, for noise and for antennas close to the medium
+_FAINTEST = 1e-7  # ∫η over the square's area: a contrast of 0.001 in a hundredth of its width
+_SAMPLES = 8  # points a side at which the antennas' fields are averaged over the square
+_REMEDY = (
+    "Give the scattered field (total less incident) of sources of unit strength: divide each source's data by its "
+    "measured incident field, and multiply by the model's, exp(ik s·x) or (i/4) H0(k|x − s|). Check also that width, "
+    "positions, frequencies and wave_speed share their units."
+)
+
+
+def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None:
+    """A sentence that says so, with the remedy, if the data are far too large or too small.
+
+    Let u be the sources' field on the square, and g the field that a unit line source there gives at the receivers.
+    The square holds about N = 2ka + 3 cylindrical harmonics, where a is half its diagonal. A passive medium scatters
+    each with a coefficient of at most 1, so |Λ| ≲ 4 N |u| |g|. A faint, small one gives |Λ| ≈ k² |u| |g| ∫η.
+    """
+    if not data.any():
+        return "The data are all zero, so nothing scatters. Check that the file holds the scattered field."
+    pairs = measured(acquisition).sum((1, 2))
+    amplitudes = np.sqrt([energy(values) for values in data] / pairs)
+    wavenumbers = 2 * np.pi * np.array(acquisition.frequencies) / acquisition.wave_speed
+    coupling = _source_amplitudes(acquisition, wavenumbers) * _receiver_amplitudes(acquisition, wavenumbers)
+    harmonics = np.sqrt(2) * wavenumbers * acquisition.width + 3
+    largest = 4 * harmonics * coupling
+    smallest = wavenumbers**2 * coupling * _FAINTEST * acquisition.width**2
+
+    worst = np.argmax(amplitudes / largest)
+    if amplitudes[worst] > _MARGIN * largest[worst]:
+        return (
+            f"The data are too large: their root mean square is {amplitudes[worst]:.2g} at frequency "
+            f"{acquisition.frequencies[worst]:g}, and no passive medium in this square gives much more than "
+            f"{largest[worst]:.2g}. {_REMEDY}"
+        )
+    # A smooth medium may hardly scatter at some frequencies, so all must be too small.
+    best = np.argmax(amplitudes / smallest)
+    if amplitudes[best] < smallest[best]:
+        return (
+            f"The data are too small: their root mean square is {amplitudes[best]:.2g} at frequency "
+            f"{acquisition.frequencies[best]:g}, and even a contrast of 0.001 in a hundredth of the square's width "
+            f"gives about {smallest[best]:.2g}. {_REMEDY}"
+        )
+    return None
+
+
+def _source_amplitudes(
+    acquisition: Acquisition, wavenumbers: Float[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " frequency"]:
+    """|u|."""
+    if acquisition.source_kind == "plane":
+        return np.ones_like(wavenumbers)
+    return _line_source_amplitudes(acquisition.sources, acquisition.width, wavenumbers)
+
+
+def _receiver_amplitudes(
+    acquisition: Acquisition, wavenumbers: Float[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " frequency"]:
+    """|g|, which is 1/√(8πk) in the far field."""
+    if acquisition.receiver_kind == "far":
+        return 1 / np.sqrt(8 * np.pi * wavenumbers)
+    return _line_source_amplitudes(acquisition.receivers, acquisition.width, wavenumbers)
+
+
+def _line_source_amplitudes(
+    antennas: Points, width: float, wavenumbers: Float[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " frequency"]:
+    """The root mean square of |H0(k r)|/4, over the distances r from the antennas to the points of the square."""
+    spacing = width / _SAMPLES
+    centres = spacing * (np.arange(_SAMPLES) + 0.5) - width / 2
+    points = (centres + 1j * centres[:, None]).ravel()
+    distances = np.abs(np.subtract.outer(np.array(antennas) @ [1, 1j], points)).clip(spacing / 2)
+    # A few quantiles stand for all the distances, so the cost does not grow with antennas times frequencies.
+    phases = np.outer(wavenumbers, np.quantile(distances, (np.arange(64) + 0.5) / 64))
+    return np.sqrt(np.mean(scipy.special.j0(phases) ** 2 + scipy.special.y0(phases) ** 2, axis=1)) / 4
