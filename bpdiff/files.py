@@ -2,11 +2,17 @@
 
 import contextlib
 import csv
+import datetime
 import errno
 import glob
 import io
 import json
 import os
+import re
+import shlex
+import socket
+import stat
+import sys
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -30,6 +36,15 @@ FORMAT_VERSIONS = {
     "study": 1,
 }
 PathLike = str | os.PathLike[str]
+
+_LOCK, _SOFT_LOCK, _LOCK_HOLDER = ".lock", ".lock-soft", ".lock-holder"
+_ERRNOS_OF_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# HDF5 opens a file a second time in one process only with the `locking` of the first. False comes first because it
+# also works on file systems without locks.
+_HDF5_LOCKING = (False, None, True, "best-effort")
+# What the system answers when a parser follows a damaged offset or link, or is given a folder.
+_ERRNOS_OF_BAD_CONTENT = (errno.EINVAL, errno.EOVERFLOW, errno.EFBIG, errno.ENOENT, errno.EISDIR, errno.ENOTDIR)
 
 
 @contextlib.contextmanager
@@ -73,16 +88,53 @@ def refuse_to_overwrite(*paths: Path) -> None:
 
 @contextlib.contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Holds `folder` for this process. The operating system releases it when the process ends in any way."""
+    """Holds `folder` for this process.
+
+    The operating system releases it when the process ends in any way. Where the file system has no `flock`, the lock
+    is the mere existence of a file, which outlives a killed job. So the refusal says whose it is and how to clear it.
+    """
     folder.mkdir(parents=True, exist_ok=True)
+    holder = folder / _LOCK_HOLDER
+    with _acquire(folder):
+        try:
+            with contextlib.suppress(OSError):  # only a later message needs it
+                holder.write_text(f"{os.getpid()}\n{socket.gethostname()}\n", encoding="utf-8")
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                holder.unlink()
+
+
+def _acquire(folder: Path) -> contextlib.AbstractContextManager[Any]:
     try:
-        held = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
+        try:
+            return filelock.FileLock(folder / _LOCK).acquire(timeout=0)
+        except (NotImplementedError, OSError) as error:  # filelock falls back by itself only in some of these cases
+            if isinstance(error, OSError) and error.errno not in _ERRNOS_OF_NO_FLOCK:
+                raise
+            return filelock.SoftFileLock(folder / _SOFT_LOCK).acquire(timeout=0)
+    except filelock.Timeout as error:
+        lock = Path(error.lock_file).absolute()
         raise BpdiffError(
-            f"{folder} is in use by another bpdiff process. Wait for it to end, or choose another --workdir."
+            f"{folder} is in use: its lock {lock} is held by {_lock_holder(lock)}. Wait for that process to end, or "
+            "choose another --workdir. On some file systems a killed job leaves its lock behind. If you are sure that "
+            f"the process has ended, clear the lock with: rm {shlex.quote(str(lock))}"
         ) from None
-    with held:
-        yield
+
+
+def _lock_holder(lock: Path) -> str:
+    """From bpdiff's own record, or else from the same two lines that a recent filelock writes into a soft lock."""
+    for path in (lock.with_name(_LOCK_HOLDER), lock):
+        with contextlib.suppress(OSError, ValueError):
+            pid, host = path.read_text(encoding="utf-8").splitlines()[:2]
+            return f"process {int(pid)} on the host {host}, since {_modified(path)}"
+    with contextlib.suppress(OSError):
+        return f"a process that left no record, since {_modified(lock)} or later"
+    return "a process that left no record"
+
+
+def _modified(path: Path) -> str:
+    return f"{datetime.datetime.fromtimestamp(path.stat().st_mtime, datetime.UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def _stamp(kind: str) -> dict[str, Any]:
@@ -156,12 +208,38 @@ def write_hdf5(path: Path, kind: str, **records: Any) -> Iterator[h5py.File]:
         left_by_a_kill.unlink(missing_ok=True)
 
 
+def is_hdf5(path: Path) -> bool:
+    """Whether `path` is an HDF5 file. Unlike `h5py.is_hdf5`, it does not answer False when the system fails."""
+    with reading(path):
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            return False
+        with path.open("rb") as file:
+            offset = 0
+            while offset < status.st_size:  # the signature stands at 0, or after a user block of 512, 1024, … bytes
+                file.seek(offset)
+                if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+                    return True
+                offset = max(2 * offset, 512)
+    return False
+
+
 @contextlib.contextmanager
 def read_hdf5(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
-    with reading(path), h5py.File(path, "r", locking=False) as file:
+    with reading(path), _open_hdf5(path) as file:
         if kind:
             _require_format(path, kind, file.attrs)
         yield file
+
+
+def _open_hdf5(path: Path) -> h5py.File:
+    for locking in _HDF5_LOCKING:
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "file locking" not in str(error) or error.errno:
+                raise
+    raise BpdiffError(f"This process has {path} open in a way that HDF5 cannot share. Close it, and try again.")
 
 
 def write_rows(file: h5py.File, count: int, rows: range, arrays: dict[str, Any]) -> None:
@@ -176,19 +254,48 @@ def record(file: h5py.File, name: str) -> Any:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turns whatever a parser raises for a damaged file into one message."""
-    require_exists(path)
+    """Turns whatever a parser raises for a damaged file into one `BpdiffError`.
+
+    A failure of the system, such as a stale NFS handle, says nothing about the file. It is raised as an `OSError` with
+    its `errno`, and never as a `BpdiffError`, so that no caller takes an intact file for a damaged one.
+    """
+    unrelated = sys.exception()
     try:
+        require_exists(path)
         yield
     except (BpdiffError, PermissionError, MemoryError):
         raise
     except Exception as error:
+        if number := system_errno(error, unrelated):
+            remedy = "Close some files or raise `ulimit -n`" if number == errno.EMFILE else "Try again"
+            raise OSError(
+                number,
+                f"{os.strerror(number)} while reading {path}. The system failed, and the file may be intact. {remedy}",
+            ) from error
         raise BpdiffError(
             f"{path} cannot be read: it is truncated, damaged or of another kind ({error}). "
             "Check the path, or copy or make the file again."
         ) from error
 
 
+def system_errno(error: BaseException, unrelated: BaseException | None = None) -> int | None:
+    """The errno of the failure of the system behind `error`, or None if the content of a file is to blame.
+
+    Parsers wrap such failures in errors of their own, and HDF5 quotes them as text. The search through the chain of
+    causes ends at `unrelated`, an exception that was already being handled when the reading began.
+    """
+    cause: BaseException | None = error
+    while cause is not None and cause is not unrelated:
+        quoted = re.search(r"errno = (\d+), error message", str(cause))
+        number = getattr(cause, "errno", None) or (int(quoted[1]) if quoted else None)
+        if number in errno.errorcode and number not in _ERRNOS_OF_BAD_CONTENT:
+            return number
+        cause = cause.__cause__ or cause.__context__
+    return None
+
+
 def require_exists(path: Path) -> None:
-    if not path.exists():
-        raise BpdiffError(f"{path} does not exist. Check the path.")
+    try:
+        path.stat()  # `exists` would hide a failure of the system in some versions of Python
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise BpdiffError(f"{path} does not exist. Check the path.") from None

@@ -99,3 +99,34 @@ def test_every_naming_of_the_authors_files_is_read(tmp_path, n, labels, scatter,
         read, acquisition, truth = bpdiff.load_data(path)
         assert relative_error(read, data) < 1e-6 and acquisition.frequencies == frequencies
         assert relative_error(truth, media) < 1e-6 if eta else truth is None
+
+
+def write_numbered_set(folder, data, media=None, eta_name="eta.h5"):
+    """One medium in the authors' format, with the frequencies labelled 1, 2, 3."""
+    with h5py.File(folder / "scatter.h5", "w") as file:
+        for label, field in enumerate(data, 1):
+            theirs = -field.conj().T.reshape(1, -1)
+            file[f"scatter_real_freq_{label}"], file[f"scatter_imag_freq_{label}"] = theirs.real, theirs.imag
+    if media is not None:
+        with h5py.File(folder / eta_name, "w") as file:
+            file["eta"] = media.T.reshape(1, -1)
+
+
+@pytest.mark.parametrize(("frequencies", "eta_name"), [((4, 8, 16), "eta.h5"), ((2.5, 5, 10), "eta-80.h5")])
+def test_numbered_frequencies_go_by_content_and_not_by_file_name(tmp_path, caplog, frequencies, eta_name):
+    eta = bpdiff.random_media("shepp_logan", 1)[0]
+    lowest = bpdiff.simulate(eta, bpdiff.Acquisition(frequencies=frequencies[:1]), solver="sparse_lu", order=4)[0]
+    write_numbered_set(tmp_path, 3 * [lowest], eta, eta_name)
+    assert bpdiff.load_data(tmp_path)[1].frequencies == frequencies
+    assert "at which the first medium gives its data" in caplog.text
+
+
+def test_assumed_frequencies_are_noted_and_a_geometry_file_states_others(tmp_path, caplog):
+    write_numbered_set(tmp_path, np.ones((3, 80, 80), complex))
+    assert bpdiff.load_data(tmp_path)[1].frequencies == (2.5, 5, 10) and "assumed" in caplog.text
+    caplog.clear()
+    (tmp_path / "scatter.toml").write_text("frequencies = [3, 6, 9]")
+    assert bpdiff.load_data(tmp_path)[1].frequencies == (3, 6, 9) and not caplog.text
+    (tmp_path / "two.toml").write_text("frequencies = [3, 6]")
+    with pytest.raises(bpdiff.BpdiffError, match="holds 3 frequencies"):
+        bpdiff.load_data(tmp_path, geometry=tmp_path / "two.toml")

@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import h5py
 import nibabel
 import numpy as np
@@ -9,7 +12,9 @@ import bpdiff
 from bpdiff.data.media_files import read_media
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
+from bpdiff.media import mri
 from bpdiff.media.blur import blur, unblur
+from bpdiff.media.resize import resize
 from bpdiff.metrics.sinkhorn import sinkhorn_figures
 from tests.support import SMALL_RING
 
@@ -116,3 +121,104 @@ def test_pickles_and_oversized_arrays_are_refused_unread(tmp_path):
     for name, message in (("objects.npy", "never loaded"), ("huge.npy", "the limit is")):
         with pytest.raises(bpdiff.BpdiffError, match=message):
             read_media(tmp_path / name)
+
+
+@pytest.mark.parametrize("side", [1, 7, 64, 100, 240, 256])
+def test_a_constant_image_stays_constant_at_every_size(side):
+    for n in range(8, 200):
+        np.testing.assert_allclose(resize(np.full((side, side), 0.7), n), np.full((n, n), 0.7), rtol=1e-6)
+
+
+def test_a_volume_with_oblong_pixels_keeps_its_last_row(tmp_path):
+    nibabel.Nifti1Image(np.ones((8, 240, 2), np.float32), np.diag([3, 2, 1, 1])).to_filename(tmp_path / "head.nii")
+    np.testing.assert_allclose(mri.read_volume(tmp_path / "head.nii"), np.ones((2, 160, 8)), rtol=1e-6)
+
+
+RAMPS = np.linspace(0, 1, 3 * 64).reshape(3, 8, 8)
+
+
+def tiff(path, pages, white_is_zero=False, compress=False, thumbnails=()):
+    """Written from the TIFF 6.0 specification: for each page, one strip of pixels and then its directory."""
+    order = ">" if pages[0].dtype.byteorder == ">" else "<"
+    content = (b"MM" if order == ">" else b"II") + struct.pack(f"{order}H", 42)
+    for number, page in enumerate(pages):
+        strip = zlib.compress(page.tobytes()) if compress else page.tobytes()
+        tags = {254: number in thumbnails, 256: page.shape[1], 257: page.shape[0], 258: 8 * page.itemsize}
+        tags |= {259: 8 if compress else 1, 262: not white_is_zero, 273: len(content) + 4, 278: page.shape[0]}
+        tags |= {279: len(strip), 339: 1 + "uif".index(page.dtype.kind)}
+        content += struct.pack(f"{order}I", len(content) + 4 + len(strip)) + strip + struct.pack(f"{order}H", len(tags))
+        content += b"".join(struct.pack(f"{order}HHII", tag, 4, 1, value) for tag, value in tags.items())
+    path.write_bytes(content + bytes(4))
+    return path
+
+
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "white", "black"),
+    [
+        ("u1", 255, 0),
+        ("u1", 0, 255),
+        ("i1", 127, 0),
+        ("<u2", 65535, 0),
+        (">u2", 65535, 0),
+        ("<u2", 0, 65535),
+        ("<i2", 32767, 0),
+        ("<i4", 2**31 - 1, 0),
+        ("<u4", 2**32 - 1, 0),
+        ("<f4", 1, 0),
+    ],
+)
+def test_each_page_of_a_tiff_is_a_medium_from_black_0_to_white_1(tmp_path, dtype, white, black, compress):
+    pages = (black + (white - black) * RAMPS).astype(dtype)
+    media = read_media(tiff(tmp_path / "stack.tif", pages, white_is_zero=white == 0, compress=compress), 8)
+    np.testing.assert_allclose(media, RAMPS[:, ::-1], atol=0.01 if pages.itemsize == 1 else 1e-4)
+    assert media.min() == 0 and media.max() == 1
+
+
+def test_a_thumbnail_is_no_medium(tmp_path):
+    pages = [np.full((8, 8), 255, np.uint8), np.zeros((2, 2), np.uint8)]
+    np.testing.assert_array_equal(read_media(tiff(tmp_path / "a.tif", pages, thumbnails=[1]), 8), np.ones((1, 8, 8)))
+
+
+@pytest.mark.parametrize(
+    ("pages", "options", "cause"),
+    [
+        (RAMPS, {}, "64-bit floating-point"),
+        ([RAMPS[0].astype("f4"), RAMPS[1]], {}, "64-bit floating-point"),
+        (RAMPS.astype("f4"), {"white_is_zero": True}, "0 for white"),
+        (RAMPS.astype(">f4"), {"compress": True}, "compressed and big-endian"),
+        ((255 * RAMPS).astype("i4"), {}, "reach only 255, so it is unclear which value is white"),
+    ],
+)
+def test_a_tiff_that_cannot_be_read_rightly_is_refused_by_its_kind(tmp_path, pages, options, cause):
+    with pytest.raises(bpdiff.BpdiffError, match=cause):
+        read_media(tiff(tmp_path / "a.tif", pages, **options))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stack_that_is_cut_short_never_passes_for_a_shorter_one(tmp_path):
+    whole = tiff(tmp_path / "a.tif", (255 * RAMPS).astype("u1")).read_bytes()
+    for length in range(len(whole)):
+        (tmp_path / "a.tif").write_bytes(whole[:length])
+        with pytest.raises(bpdiff.BpdiffError, match="truncated"):
+            read_media(tmp_path / "a.tif", 8)
+
+
+@pytest.mark.parametrize(
+    ("count", "n", "grid_size"), [(700, 24, None), (576, 24, None), (576, 24, 24), (64, 8, 8), (100, 8, None)]
+)
+def test_the_authors_rows_are_read_at_any_count_and_under_any_name(tmp_path, count, n, grid_size):
+    media = np.random.default_rng(0).random((count, n, n), np.float32)
+    with h5py.File(tmp_path / "media.hdf5", "w") as file:
+        file["eta"] = media.swapaxes(1, 2).reshape(count, -1)
+    np.testing.assert_array_equal(read_media(tmp_path / "media.hdf5", grid_size), media)
+
+
+def test_a_square_array_that_could_be_rows_is_one_medium_and_a_note_says_so(tmp_path, caplog):
+    eta = np.random.default_rng(0).random((64, 64), np.float32)
+    with h5py.File(tmp_path / "eta.h5", "w") as file:
+        file["eta"] = eta
+    np.testing.assert_array_equal(read_media(tmp_path / "eta.h5", 64), [eta])
+    assert not caplog.text
+    np.testing.assert_array_equal(read_media(tmp_path / "eta.h5"), [eta])
+    assert "read as one medium of 64×64" in caplog.text

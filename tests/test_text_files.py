@@ -179,3 +179,68 @@ def test_corrupt_fresnel_values_are_reported_and_left_out(fresnel_rows, tmp_path
     data, acquisition, _ = bpdiff.load_data(plain(tmp_path / "corrupt.txt", rows))
     assert "4 corrupt values, at lines 49, 701, 703, 2002" in caplog.text and acquisition.width == rig.width
     np.testing.assert_allclose(data, clean * acquisition.mask, rtol=1e-5)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("extra", [[], ["ok"], [7], [7, 8]])
+@pytest.mark.parametrize("missing", range(5))
+def test_a_missing_column_is_named(folder, missing, extra, separator):
+    rows = [[*NAMES, *["gain", "run"][: len(extra)]], *([*row, *extra] for row in ROWS)]
+    text = "".join(separator.join(map(str, row[:missing] + row[missing + 1 :])) + "\n" for row in rows)
+    (folder / "rig.csv").write_text("Run 12\n" + text)
+    with pytest.raises(bpdiff.BpdiffError, match=rf"has no column '{NAMES[missing]}'\."):
+        bpdiff.load_data(folder / "rig.csv")
+
+
+@pytest.mark.parametrize("units", ["Hz,-,-,V,V", "[Hz],,,,"])
+def test_a_line_of_units_does_not_hide_the_names_above_it(folder, units):
+    rows = np.array(ROWS)[:, [0, 1, 2, 4, 3]]
+    path = plain(folder / "rig.csv", rows, f"frequency,source,receiver,imaginary,real\n{units}\n")
+    np.testing.assert_allclose(bpdiff.load_data(path)[0], [DATA], rtol=1e-6)
+    with pytest.raises(bpdiff.BpdiffError, match="has no column 'real'"):
+        bpdiff.load_data(plain(path, rows[:, :4], f"frequency,source,receiver,imaginary\n{units[:-2]}\n"))
+
+
+def test_an_empty_last_column_is_named(folder):
+    with pytest.raises(bpdiff.BpdiffError, match="line 2: it has no value in the column 'imaginary'"):
+        bpdiff.load_data(plain(folder / "rig.csv", np.array(ROWS)[:, :4], ",".join(NAMES) + "\n"))
+
+
+def test_an_arc_without_a_radius_lies_on_the_unit_circle(tmp_path):
+    (tmp_path / "rig.toml").write_text('source_kind = "line"\nsources = { count = 3 }\nreceivers = { count = 4 }')
+    acquisition = bpdiff.load_data(plain(tmp_path / "rig.csv", ROWS))[1]
+    np.testing.assert_allclose(acquisition.receivers, [[1, 0], [0, 1], [-1, 0], [0, -1]], atol=1e-6)
+
+
+def test_two_missing_columns_are_both_named(folder):
+    with pytest.raises(bpdiff.BpdiffError, match="no column 'frequency' and no 'source'"):
+        bpdiff.load_data(plain(folder / "rig.csv", np.array(ROWS)[:, 2:], "RX,Re,Im\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sources = { count = 3, radius = 2 }", 'have a radius.* source_kind = "line".* source_kind = "plane"'),
+        ("sources = { count = 3, radius = 1 }", "have a radius.* no source_kind"),
+        ("sources = [[1, 0], [0, 0.7], [-1, 0]]", r"0.7 for \[0, 0.7\].* no source_kind"),
+    ],
+)
+def test_a_geometry_file_must_tell_positions_from_directions(tmp_path, text, cause):
+    (tmp_path / "rig.toml").write_text(text)
+    with pytest.raises(bpdiff.BpdiffError, match=cause):
+        bpdiff.load_data(plain(tmp_path / "rig.csv", ROWS))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sources = { count = 3, start = 45 }",
+        "sources = [[0.7, 0.7], [0, 1], [-1, 0]]",
+        'source_kind = "plane"\nsources = [[2, 2], [0, 1], [-1, 0]]',
+        'source_kind = "plane"\nsources = { count = 3, start = 45, radius = 2 }',
+    ],
+)
+def test_clear_directions_are_plane_waves(tmp_path, text):
+    (tmp_path / "rig.toml").write_text(f"receivers = 4\n{text}")
+    acquisition = bpdiff.load_data(plain(tmp_path / "rig.csv", ROWS))[1]
+    assert acquisition.source_kind == "plane" and acquisition.sources[0] == pytest.approx((0.5**0.5, 0.5**0.5))

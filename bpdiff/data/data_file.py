@@ -9,6 +9,7 @@ import numpy as np
 
 from bpdiff import files, resources
 from bpdiff.data.measurements import Indices, Measurements, Reader
+from bpdiff.data.rows import read_rows
 from bpdiff.errors import require_positive
 from bpdiff.physics.acquisition import Acquisition, checked_media, measured
 from bpdiff.physics.forward import simulate
@@ -65,9 +66,9 @@ def open_data_file(path: Path) -> Measurements:
 
 
 def row_reader(path: Path, name: str) -> Reader:
+    """Reads rows of the dataset `name` as the file is at each call, and keeps nothing open between calls."""
+
     def read(indices: Indices) -> np.ndarray:
-        with files.read_hdf5(path) as file:
-            rows = file[name]
-            return np.stack([rows[index] for index in indices])
+        return read_rows(name, [(path, int(index)) for index in indices])
 
     return read

@@ -14,6 +14,7 @@ from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition
 
 _MAX_BYTES = 2**20
 _FEWEST_WAVELENGTHS = 0.01  # across the square, at the highest frequency
+_UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
 
 
 def read_geometry(path: Path, **known: Any) -> Acquisition:
@@ -30,10 +31,12 @@ def read_geometry(path: Path, **known: Any) -> Acquisition:
     try:
         for name in fields:
             require_choice("key", name, inspect.signature(Acquisition).parameters)
-        for name in ("sources", "receivers"):
-            if isinstance(fields.get(name), dict):
-                fields[name] = _arc(name, fields[name])
-        acquisition = Acquisition(**fields | {name: value for name, value in known.items() if value is not None})
+        fields |= {name: value for name, value in known.items() if value is not None}
+        arcs: dict[str, Any] = {
+            name: _arc(name, fields[name]) for name in ("sources", "receivers") if isinstance(fields.get(name), dict)
+        }
+        acquisition = Acquisition(**fields | arcs)
+        _require_source_kind(fields)
     except BpdiffError as error:
         raise BpdiffError(f"{path}: {error}") from None
     except (TypeError, ValueError) as error:
@@ -46,6 +49,25 @@ def read_geometry(path: Path, **known: Any) -> Acquisition:
             "wave_speed in matching units: hertz with metres a second, or gigahertz with a speed of 0.2998."
         )
     return acquisition
+
+
+def _require_source_kind(fields: dict[str, Any]) -> None:
+    """Refuses positions that would silently be taken for the directions of plane waves."""
+    if "source_kind" not in fields and (sign := _sign_of_positions(fields.get("sources"))):
+        raise BpdiffError(
+            f'{sign}, as positions do, and no source_kind says what they are. Add source_kind = "line" for line '
+            'sources at those places, or source_kind = "plane" for plane waves that travel in those directions.'
+        )
+
+
+def _sign_of_positions(sources: Any) -> str | None:
+    if isinstance(sources, dict) and "radius" in sources:
+        return "the sources have a radius"
+    if isinstance(sources, list):
+        lengths = np.linalg.norm(sources, axis=1)
+        if (odd := np.flatnonzero(np.abs(lengths - 1) > _UNIT_LENGTH_TOLERANCE)).size:
+            return f"the sources have lengths other than 1 ({lengths[odd[0]]:.3g} for {sources[odd[0]]})"
+    return None
 
 
 def _arc(name: str, given: dict[str, Any]) -> np.ndarray:

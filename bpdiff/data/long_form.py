@@ -3,11 +3,12 @@
 import dataclasses
 import re
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from bpdiff.data.measurements import Measurements, in_memory
-from bpdiff.data.text_table import Table
+from bpdiff.data.text_table import Table, headings
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import MAX_ANTENNAS, MAX_FREQUENCIES, Acquisition, measured
 
@@ -18,22 +19,47 @@ _NAMES = {
     "real": ("real", "re"),
     "imaginary": ("imaginary", "imag", "im"),
 }
+_NAMES_OF_A_HEADING = 2  # a line with fewer of these names may be a mere title
 
 
 def long_form_columns(table: Table) -> list[int] | None:
     """Where the five stand, by name or else in their usual order. None for a table of another kind."""
-    words = [re.split(r"[\W_]", name)[0] for name in table.names]
-    found = {column: [at for at, word in enumerate(words) if word in names] for column, names in _NAMES.items()}
-    if all(len(places) == 1 for places in found.values()):
-        return [places[0] for places in found.values()]
-    if table.values.shape[1] != len(_NAMES):
+    width = table.values.shape[1]
+    for names in (table.names, *headings(table.header)):
+        found = _places(names)
+        if all(len(places) == 1 for places in found.values()):
+            if len(names) == width:
+                return [places[0] for places in found.values()]
+            if len(names) == len(_NAMES) > width:
+                raise table.refuse(0, f"it has no value in the column {names[width]!r}. Fill in all five columns.")
+    if width != len(_NAMES):
         return None
-    if sum(map(bool, found.values())) >= 2:
-        raise BpdiffError(
-            f"{table.path} names its columns {', '.join(table.names)}, which leaves it unclear which is "
-            f"{next(column for column, places in found.items() if len(places) != 1)}. Name them {', '.join(_NAMES)}."
-        )
+    require_all_columns(table.path, table.names)
     return list(range(len(_NAMES)))
+
+
+def is_heading(names: tuple[str, ...]) -> bool:
+    return sum(map(bool, _places(names).values())) >= _NAMES_OF_A_HEADING
+
+
+def require_all_columns(path: Path, names: tuple[str, ...]) -> None:
+    """Refuses a heading that names some of the five columns, and not each of them once."""
+    if not is_heading(names):
+        return
+    found = _places(names)
+    start = f"{path} names its columns {', '.join(names)}"
+    if missing := [repr(column) for column, places in found.items() if not places]:
+        raise BpdiffError(
+            f"{start}, so it has no column {' and no '.join(missing)}. Each row needs {', '.join(_NAMES)}. "
+            "Add what is missing, or rename the column that holds it."
+        )
+    if repeated := [repr(column) for column, places in found.items() if len(places) > 1]:
+        raise BpdiffError(f"{start}, which leaves it unclear which is {repeated[0]}. Keep one column of that name.")
+
+
+def _places(names: tuple[str, ...]) -> dict[str, list[int]]:
+    words = [re.split(r"[\W_]", name)[0] for name in names]
+    return {column: [at for at, word in enumerate(words) if word in known] for column, known in _NAMES.items()}
 
 
 def read_long_form(table: Table, columns: list[int], geometry: Callable[[list[float]], Acquisition]) -> Measurements:

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from bpdiff import files, resources
@@ -14,9 +13,9 @@ from bpdiff.data.arrays import ArrayFile, open_arrays
 from bpdiff.data.data_file import bytes_per_medium, open_data_file
 from bpdiff.data.geometry import read_geometry
 from bpdiff.data.imaging import Imaging
-from bpdiff.data.long_form import long_form_columns, read_long_form
+from bpdiff.data.long_form import is_heading, long_form_columns, read_long_form, require_all_columns
 from bpdiff.data.measurements import Measurements, in_memory
-from bpdiff.data.text_table import Table, read_table
+from bpdiff.data.text_table import Table, read_headings, read_table
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, checked_data, checked_shape, measured
 
@@ -39,7 +38,7 @@ def load_data(
         path: anything that `--data` takes.
         split: chooses within a data set.
         num_media: keeps the first few.
-        geometry: a TOML file with the acquisition of an array or a CSV file; by default `path` ending in .toml.
+        geometry: a TOML file with the acquisition of data that do not state it; by default `path` ending in .toml.
         width, grid_size: of the square to image, in place of the file's or the reader's.
         frequencies: those to keep, as the file writes them.
     """
@@ -60,20 +59,25 @@ def open_measurements(
     """`split` chooses within a data set. `expected` is the acquisition of data that neither state nor are given one."""
     files.require_exists(path)
     imaging = imaging or Imaging()
-    if stated := _open_with_acquisition(path, split, expected):
-        _refuse_geometry(path, imaging)
+    if stated := _open_with_acquisition(path, split, expected, imaging):
         return imaging.applied_to(stated)
-    beside = path.with_suffix(".toml")
-    geometry = imaging.geometry or (beside if beside != path and beside.is_file() else None)
+    geometry = _find_geometry(path, imaging)
     if arrays := open_arrays(path):
-        acquisition = read_geometry(geometry, grid_size=imaging.grid_size) if geometry else expected or Acquisition()
-        return imaging.applied_to(_from_arrays(arrays, acquisition, gaps=bool(geometry)))
-    table = read_table(path)
+        if geometry:
+            return imaging.applied_to(_from_arrays(arrays, read_geometry(geometry, grid_size=imaging.grid_size)))
+        return imaging.applied_to(_noting_assumption(_from_arrays(arrays, expected or Acquisition()), expected))
+    try:
+        table = read_table(path)
+    except BpdiffError:
+        _explain_by_heading(path)
+        raise
     if table and (columns := long_form_columns(table)):
-        return imaging.applied_to(_from_long_form(table, columns, geometry, expected or Acquisition(), imaging))
+        found = _from_long_form(table, columns, geometry, expected or Acquisition(), imaging)
+        return imaging.applied_to(found if geometry else _noting_assumption(found, expected))
     if table and table.values.shape[1] == fresnel.COLUMNS:
         _refuse_geometry(path, imaging)
         return fresnel.read_fresnel(table, imaging)
+    _explain_by_heading(path)
     if table:
         raise table.refuse(
             0,
@@ -86,14 +90,39 @@ def open_measurements(
     )
 
 
-def _open_with_acquisition(path: Path, split: str, expected: Acquisition | None) -> Measurements | None:
+def _explain_by_heading(path: Path) -> None:
+    """For text that cannot be read: a column that its heading lacks is the cause to name first."""
+    names = next(filter(is_heading, read_headings(path)), ())
+    if len(names) != fresnel.COLUMNS:
+        require_all_columns(path, names)
+
+
+def _find_geometry(path: Path, imaging: Imaging) -> Path | None:
+    beside = path.with_suffix(".toml")
+    return imaging.geometry or (beside if beside != path and beside.is_file() else None)
+
+
+def _noting_assumption(found: Measurements, expected: Acquisition | None) -> Measurements:
+    note = (
+        f"{found.name} does not state its acquisition, so the {'model' if expected else 'paper'}'s is assumed: "
+        f"{found.acquisition}. For another, name a geometry file with --geometry."
+    )
+    return dataclasses.replace(found, notes=(note, *found.notes))
+
+
+def _open_with_acquisition(
+    path: Path, split: str, expected: Acquisition | None, imaging: Imaging
+) -> Measurements | None:
     if path.is_dir():
-        return _open_folder(path, split, expected)
-    if not h5py.is_hdf5(path):
+        return _open_folder(path, split, expected, imaging)
+    if not files.is_hdf5(path):
         return None
     with files.read_hdf5(path) as file:
         is_ours, is_authors = "format_version" in file.attrs, bool(authors.frequency_labels(file))
-    return open_data_file(path) if is_ours else authors.open_authors(path, expected) if is_authors else None
+    if is_ours:
+        _refuse_geometry(path, imaging)
+        return open_data_file(path)
+    return authors.open_authors(path, expected, _find_geometry(path, imaging)) if is_authors else None
 
 
 def _refuse_geometry(path: Path, imaging: Imaging) -> None:
@@ -101,11 +130,12 @@ def _refuse_geometry(path: Path, imaging: Imaging) -> None:
         raise BpdiffError(f"The format of {path} fixes its acquisition. Leave out the geometry file.")
 
 
-def _open_folder(folder: Path, split: str, expected: Acquisition | None) -> Measurements:
+def _open_folder(folder: Path, split: str, expected: Acquisition | None, imaging: Imaging) -> Measurements:
     if data_set := store.find_data_set(folder):
+        _refuse_geometry(folder, imaging)
         return store.open_split(data_set, split)
     if scatter := authors.find_scatter_file(folder):
-        return authors.open_authors(scatter, expected)
+        return authors.open_authors(scatter, expected, _find_geometry(scatter, imaging))
     raise BpdiffError(
         f"{folder} holds neither {store.MANIFEST} nor scatter.h5. Give a folder made by `bpdiff generate`, one in the "
         "authors' format, or a single data file."
@@ -128,17 +158,46 @@ def _from_long_form(
     return read_long_form(table, columns, acquisition)
 
 
-def _from_arrays(arrays: ArrayFile, acquisition: Acquisition, gaps: bool) -> Measurements:
-    """With `gaps`, a pair that is NaN for every medium is unmeasured."""
-    values = arrays.load(arrays.choose("data", "the data"))
-    values = values[None] if values.ndim == 2 else values
-    if gaps and values.shape[-3:] == acquisition.data_shape and values.size and np.iscomplexobj(values):
-        absent = np.isnan(values).reshape(-1, *acquisition.data_shape).all(0)
-        acquisition = dataclasses.replace(acquisition, mask=measured(acquisition) & ~absent)  # type: ignore[arg-type]
+def _from_arrays(arrays: ArrayFile, acquisition: Acquisition) -> Measurements:
+    data_name = arrays.choose("data", "the data", other="eta")
+    values = _with_all_axes(arrays.load(data_name), acquisition.data_shape)
+    acquisition, notes = _without_gaps(arrays.path, values, acquisition)
     data = checked_data(values, acquisition).reshape(-1, *acquisition.data_shape)
     media = None
-    if "eta" in arrays.shapes:
-        media = checked_shape(arrays.load("eta"), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
+    if (media_name := arrays.find("eta")) and media_name != data_name:
+        media = checked_shape(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
     if not len(data) or (media is not None and len(media) != len(data)):
         raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
-    return in_memory(str(arrays.path), acquisition, data, media)
+    return in_memory(str(arrays.path), acquisition, data, media, notes)
+
+
+def _with_all_axes(values: np.ndarray, data_shape: tuple[int, int, int]) -> np.ndarray:
+    """Restores axes of length one: that of a single frequency, and the last ones, which MATLAB always drops."""
+    usual = values[None] if values.ndim == 2 else values
+    candidates = (usual, values[..., None], values[..., None, None])
+    return next((candidate for candidate in candidates if candidate.shape[-3:] == data_shape), usual)
+
+
+def _without_gaps(path: Path, values: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, tuple[str, ...]]:
+    """The acquisition without the pairs that are NaN in any medium, since all share it, and notes that say so."""
+    if values.shape[-3:] != acquisition.data_shape or not values.size or not np.iscomplexobj(values):
+        return acquisition, ()  # `checked_data` names these faults
+    is_nan = np.isnan(values).reshape(-1, *acquisition.data_shape) & measured(acquisition)
+    gaps = is_nan.any(0)
+    if not gaps.any():
+        return acquisition, ()
+    mask = measured(acquisition) & ~gaps
+    if (empty := np.flatnonzero(~mask.any((1, 2)))).size:
+        raise BpdiffError(
+            f"In {path}, every pair at the frequency {acquisition.frequencies[empty[0]]:g} is NaN in one medium or "
+            "more, and NaN marks a pair that was not measured. Leave that frequency out of the array and of the "
+            "geometry file, or save the media that lack it in files of their own."
+        )
+    notes = [f"{gaps.sum():,} of {gaps.size:,} pairs are NaN and count as unmeasured."]
+    if (uneven := gaps & ~is_nan.all(0)).any():
+        notes += [
+            f"Of those, {uneven.sum():,} are NaN in only some media, first in medium "
+            f"{is_nan[:, uneven].any(1).argmax()}. The media of a file share one acquisition, so these pairs are left "
+            "out of all. To use them, save the media in files of their own."
+        ]
+    return dataclasses.replace(acquisition, mask=mask), tuple(notes)  # type: ignore[arg-type]

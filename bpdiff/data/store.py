@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from bpdiff import files, resources
-from bpdiff.data.data_file import bytes_per_medium, row_reader, write_data_file
+from bpdiff.data.data_file import bytes_per_medium, write_data_file
 from bpdiff.data.measurements import Indices, Measurements, Reader
 from bpdiff.data.media_source import MediaSource, media_source
 from bpdiff.data.recipe import Recipe
+from bpdiff.data.rows import read_rows
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.media.families import SPLITS
 from bpdiff.physics.forward import simulate
@@ -129,7 +130,7 @@ def open_split(folder: Path, split: str) -> Measurements:
     def reader(name: str) -> Reader:
         def read(indices: Indices) -> np.ndarray:
             places = (divmod(int(index), size) for index in indices)
-            return np.concatenate([row_reader(numbered[part][1].path, name)([row]) for part, row in places])
+            return read_rows(name, [(numbered[part][1].path, row) for part, row in places])
 
         return read
 

@@ -7,7 +7,7 @@ import dataclasses
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -103,12 +103,34 @@ def read_table(path: Path) -> Table | None:
         values.extend(_numbers(cells, width, remarks, f"{path}, line {number}"))
         lines.append(number)
         lengths[len(cells[-1].strip().lstrip("+-"))] += 1
-    table = Table(path, np.array(values).reshape(-1, width), np.array(lines), tuple(line for _, line in header), names)
+    above = tuple(line for _, line in header)
+    table = Table(path, np.array(values).reshape(-1, width), np.array(lines).astype(np.int64), above, names)
     # A last number that is shorter than all the others, which are alike, has lost its end.
     odd_one = list(lengths.values()) == [len(lines) - 1, 1] and len(cells[-1].strip().lstrip("+-")) < max(lengths)
     if odd_one and text[-1].strip() and len(lines) > 8 and not remarks:
         raise table.refuse(-1, "its last number is brief, so the file seems cut short. Copy it again, or end the line.")
     return table
+
+
+def read_headings(path: Path) -> list[tuple[str, ...]]:
+    """As `headings`, above the first row of numbers, even where the rows make no table."""
+    header: list[str] = []
+    for _, line in itertools.islice(_lines(read_text(path) or "", path), _MAX_HEADER_LINES):
+        words = re.split(r"[;,\s]+", line)
+        if _is_number(words[0]) and sum(map(_is_number, words)) >= 2:
+            return headings(header)
+        header.append(line)
+    return []
+
+
+def headings(header: Sequence[str]) -> list[tuple[str, ...]]:
+    """The lower-case cells of the last line of a header, and of the one above, since the last may hold units."""
+
+    def cells(line: str) -> tuple[str, ...]:
+        separator = next(mark for mark in _SEPARATORS if mark is None or mark in line)
+        return tuple(cell.strip(" '").lower() for cell in line.lstrip("#% ").split(separator))
+
+    return [cells(line) for line in reversed(header[-2:])]
 
 
 def _lines(text: str, path: Path) -> Iterator[tuple[int, str]]:

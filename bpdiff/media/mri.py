@@ -4,14 +4,12 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-import scipy.ndimage
 from jaxtyping import Float
 
 from bpdiff import files
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.media.resize import resize
+from bpdiff.media.resize import interpolate, resize
 
 SUFFIXES = (".h5", ".nii", ".nii.gz")
 _NATIVE_SIZE = 240
@@ -24,7 +22,7 @@ def read_volume(path: Path | None) -> Float[np.ndarray, "slice y x"]:
     if path is None:
         return _axial(_optional("nilearn.datasets").load_mni152_template(resolution=1))[_TEMPLATE_SLICES]
     with files.reading(path):
-        volume = _fastmri(path) if h5py.is_hdf5(path) else _axial(_optional("nibabel").load(path))
+        volume = _fastmri(path) if files.is_hdf5(path) else _axial(_nifti(path))
     require_finite(str(path), volume)
     return volume[(volume > 0.05 * volume.max()).mean((1, 2)) >= _EMPTY]
 
@@ -36,10 +34,24 @@ def slice_to_medium(image: Float[np.ndarray, "rows columns"], n: int) -> Float[n
 
 
 def _fastmri(path: Path) -> np.ndarray:
-    with h5py.File(path) as file:
+    with files.read_hdf5(path) as file:
         if "reconstruction_rss" not in file:
             raise BpdiffError(f"{path} has no 'reconstruction_rss'. Use fastMRI's training or validation files.")
         return file["reconstruction_rss"][()].astype(np.float32)
+
+
+def _nifti(path: Path) -> Any:
+    nibabel = _optional("nibabel")
+    try:
+        return nibabel.load(path)
+    except nibabel.filebasedimages.ImageFileError:
+        # nibabel says the same of an unknown format and of a read that failed. A plain read tells them apart.
+        with nibabel.openers.ImageOpener(path) as file:
+            start = file.read(nibabel.Nifti2Header.sizeof_hdr)
+            for kind in (nibabel.Nifti1Image, nibabel.Nifti2Image):
+                if kind.header_class.may_contain_header(start):
+                    return kind.from_bytes(start + file.read())
+        raise
 
 
 def _axial(image: Any) -> np.ndarray:
@@ -48,7 +60,7 @@ def _axial(image: Any) -> np.ndarray:
     volume = canonical.get_fdata(dtype=np.float32)
     volume = volume.reshape(*volume.shape[:3], -1)[..., 0].T
     across, along = canonical.header.get_zooms()[:2]
-    return volume if np.isclose(across, along) else scipy.ndimage.zoom(volume, (1, along / across, 1), order=1)
+    return volume if np.isclose(across, along) else interpolate(volume, (1.0, float(along / across), 1.0))
 
 
 def _optional(module: str) -> Any:

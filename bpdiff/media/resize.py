@@ -9,4 +9,11 @@ def resize(image: Float[np.ndarray, "rows columns"], n: int) -> Float[np.ndarray
     """Padded to a square with zeros, smoothed against aliasing and interpolated linearly."""
     side = max(image.shape)
     square = np.pad(image.astype(np.float32), [((side - size) // 2, (side - size + 1) // 2) for size in image.shape])
-    return scipy.ndimage.zoom(scipy.ndimage.gaussian_filter(square, max(side / n - 1, 0) / 2), n / side, order=1)
+    smooth = scipy.ndimage.gaussian_filter(square, max(side / n - 1, 0) / 2)
+    return interpolate(smooth, (n / side, n / side))
+
+
+def interpolate(values: Float[np.ndarray, "..."], factors: tuple[float, ...]) -> Float[np.ndarray, "..."]:
+    """Linearly, onto a grid with the same ends and `factors` times the points along each axis."""
+    # Rounding can put the last point just beyond the edge, where SciPy's default mode gives 0.
+    return scipy.ndimage.zoom(values, factors, order=1, mode="nearest")

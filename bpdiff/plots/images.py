@@ -12,6 +12,16 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.plots.figures import label_axes, length_scale, panels
 from bpdiff.typing import Image
 
+# The least range of η that a colour scale spans. Round-off of 1e-6 stays within one of its 256 shades, and a weak
+# medium of 1e-3 still fills it.
+LEAST_COLOUR_RANGE = 5e-4
+
+
+def colour_limits(*images: Image, offset: float = 0.0) -> tuple[float, float]:
+    """The range of the images plus `offset`, widened so that a residue does not look like structure."""
+    low, high = offset + float(np.min(images)), offset + float(np.max(images))
+    return low, max(high, low + LEAST_COLOUR_RANGE)
+
 
 def select(media: Float[np.ndarray, "*batch y x"], index: int) -> Image:
     return media if media.ndim == 2 else media.reshape(-1, *media.shape[-2:])[index]
@@ -35,8 +45,8 @@ def show(ax: Any, image: Image, acquisition: Acquisition, title: str, limits: tu
 
 
 def show_error(ax: Any, image: Image, truth: Image, acquisition: Acquisition, name: str) -> None:
-    limit = np.abs(image - truth).max() or 1.0
-    title = f"{name} − truth (RRMSE {rrmse(image[None], truth):.1%})"
+    limit = max(float(np.abs(image - truth).max()), LEAST_COLOUR_RANGE)
+    title = f"{name} − truth" + (f" (RRMSE {rrmse(image[None], truth):.1%})" if truth.any() else "")
     show(ax, image - truth, acquisition, title, (-limit, limit), "RdBu_r")
 
 
@@ -48,11 +58,12 @@ def plot_posterior(
     mean, (name, offset) = samples.mean(0), _quantity(acquisition)
     images = {} if truth is None else {f"True {name}": truth}
     images |= {"Sample 1": samples[0], "Sample 2": samples[1], f"Mean {name} of {len(samples)}": mean}
-    limits = _limits(offset, *images.values())
+    limits = colour_limits(*images.values(), offset=offset)
     figure, axes = panels(2, 2 if truth is None else 3, ax)
     for panel, (title, image) in zip(axes.flat, images.items(), strict=False):
         show(panel, image + offset, acquisition, title, limits)
-    show(axes[1, 1], samples.std(0), acquisition, "Standard deviation", (0, None), "magma")
+    std = samples.std(0)
+    show(axes[1, 1], std, acquisition, "Standard deviation", (0, max(float(std.max()), LEAST_COLOUR_RANGE)), "magma")
     if truth is not None:
         show_error(axes[1, 2], mean, truth, acquisition, "Mean")
     return figure
@@ -62,10 +73,11 @@ def plot_estimate(eta: Image, truth: Image | None, acquisition: Acquisition, ax:
     name, offset = _quantity(acquisition)
     figure, (axes,) = panels(1, 1 if truth is None else 3, ax)
     if truth is None:
-        show(axes[0], eta + offset, acquisition, f"Estimate of {name}", _limits(offset, eta))
+        show(axes[0], eta + offset, acquisition, f"Estimate of {name}", colour_limits(eta, offset=offset))
     else:
-        show(axes[0], truth + offset, acquisition, f"True {name}", _limits(offset, eta, truth))
-        show(axes[1], eta + offset, acquisition, "Estimate", _limits(offset, eta, truth))
+        limits = colour_limits(eta, truth, offset=offset)
+        show(axes[0], truth + offset, acquisition, f"True {name}", limits)
+        show(axes[1], eta + offset, acquisition, "Estimate", limits)
         show_error(axes[2], eta, truth, acquisition, "Estimate")
     return figure
 
@@ -74,7 +86,3 @@ def _quantity(acquisition: Acquisition) -> tuple[str, float]:
     """What is drawn, and how much that exceeds η. For waves at the speed of light, 1 + η is the permittivity."""
     is_light = acquisition.length_unit == "m" and abs(acquisition.wave_speed / scipy.constants.c - 1) < 1e-3
     return ("permittivity", 1.0) if is_light else ("η", 0.0)
-
-
-def _limits(offset: float, *images: Image) -> tuple[float, float]:
-    return offset + float(np.min(images)), offset + float(np.max(images))

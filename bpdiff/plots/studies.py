@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bpdiff.plots.figures import COLOURS, panels
+from bpdiff.plots.images import LEAST_COLOUR_RANGE, colour_limits
 
 _COLUMNS = 5
 
@@ -37,7 +38,9 @@ def plot_comparison(title: str, entries: list[Entry]) -> Figure:
     _chart(top.subplots(), entries)
     for index, (label, image, truth) in enumerate(tiles):
         ax = bottom.add_subplot(rows, columns, index + 1)
-        shown = ax.imshow(image, origin="lower", extent=(-0.5, 0.5) * 2, vmin=truth.min(), vmax=truth.max())
+        # An empty truth sets no scale, and what an estimate invents there must show at its own.
+        low, high = colour_limits(truth if np.ptp(truth) >= LEAST_COLOUR_RANGE else image)
+        shown = ax.imshow(image, origin="lower", extent=(-0.5, 0.5) * 2, vmin=low, vmax=high)
         ax.set_title(label, fontsize="small")
         ax.set(xticks=[-0.5, 0, 0.5], yticks=[-0.5, 0, 0.5])
         ax.tick_params(labelsize="x-small")
