@@ -9,9 +9,9 @@ import pytest
 
 import bpdiff
 from bpdiff.inversion import mistakes, noise_survey, reduction
-from bpdiff.inversion.calibration import implausible_scale
 from bpdiff.inversion.mistakes import check_conventions
 from bpdiff.inversion.noise_survey import survey_noise
+from bpdiff.inversion.scale import implausible_scale
 from bpdiff.models import describe
 from bpdiff.physics.acquisition import ring
 from tests.support import command

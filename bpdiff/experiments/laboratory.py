@@ -174,7 +174,8 @@ class Laboratory:
         acquisition: Acquisition = self._given.acquisition if self._given else base.acquisition
         counts = {"num_train": 0, "num_validation": 0, "num_test": self.preset.num_media}
         recipe = dataclasses.replace(base, acquisition=acquisition, order=case.order, **counts)  # type: ignore[arg-type]
-        name = f"{case.family}{self._scans(case.family)}-n{acquisition.grid_size}-order{case.order}-test{recipe.num_test}{self.suffix}"
+        sizes = f"n{acquisition.grid_size}-order{case.order}-test{recipe.num_test}"
+        name = f"{case.family}{self._scans(case.family)}-{sizes}{self.suffix}"
         return recipe, self.folder / "data" / name
 
     def _test_data(self, case: Case) -> Measurements:

@@ -175,6 +175,7 @@ def architecture_of(method: Method, acquisition: Acquisition) -> Architecture:
         _OBJECTIVES.get(type(method), OWN),
         blur=method.blur,
         any_acquisition=method.any_acquisition,
+        latent_options={} if latent == OWN else dict(getattr(method.latent, "arguments", ())),
         network_options=options,
         settings=dataclasses.asdict(method.settings) if isinstance(method, GaussNewtonDiffusion) else {},
         **sizes,
@@ -209,17 +210,26 @@ def _build(
     kind: Callable[..., nnx.Module], first: Any, rng: np.random.Generator, offered: dict, options: dict
 ) -> nnx.Module:
     """Of the `offered` arguments, a class gets those that it has."""
-    takes = [name for name in list(inspect.signature(kind).parameters)[1:] if name != "rngs"]
+    takes = [name for name in list(_signature(kind).parameters)[1:] if name != "rngs"]
     for name in options:
         require_choice("option", name, takes)
     return kind(first, rngs=rng, **{name: value for name, value in offered.items() if name in takes} | options)
+
+
+def _signature(kind: Any) -> inspect.Signature:
+    """Of what builds a module. Flax's metaclass hides a class's own behind (*args, **kwargs)."""
+    if isinstance(kind, functools.partial):
+        return _signature(kind.func)
+    if isinstance(kind, type):
+        return inspect.signature(functools.partial(kind.__init__, None))  # type: ignore[misc]
+    return inspect.signature(kind)
 
 
 def _own_module(given: Any, first: Any, rngs: nnx.Rngs, options: dict[str, Any]) -> nnx.Module:
     if isinstance(given, nnx.Module):
         return given
     try:
-        inspect.signature(given).bind(first, rngs=rngs, **options)
+        _signature(given).bind(first, rngs=rngs, **options)
     except TypeError as error:
         raise BpdiffError(
             f"{given!r} cannot be built ({error}). A latent is built as Latent(acquisition, rngs=rngs), and a network "

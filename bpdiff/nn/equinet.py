@@ -1,16 +1,51 @@
 """EquiNet: a learned back-scattering operator that commutes with rotations."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from bpdiff.errors import require_choice
+from bpdiff.errors import require_choice, require_positive
 from bpdiff.nn.initializers import Initializer, Rngs, generator, glorot_uniform, parameter, small_uniform
+from bpdiff.nn.interfaces import Parts
 from bpdiff.nn.polar import PolarLatent
+from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
 
 _INITIALIZERS = {"uniform": small_uniform, "glorot": glorot_uniform}
+
+
+class Kernels(NamedTuple):
+    """The initial weights of one layer. `left` and `post` act on the sources, `right` and `pre` on the receivers."""
+
+    pre: Float[np.ndarray, "4 antenna"]
+    post: Float[np.ndarray, "4 antenna"]
+    left: Float[np.ndarray, "4 antenna radius"]
+    right: Float[np.ndarray, "4 antenna radius"]
+
+
+def random_kernels(n: int, rng: np.random.Generator, init: Initializer) -> Kernels:
+    pre, post = (np.concatenate([init(rng, (1, n)) for _ in range(4)]) for _ in range(2))
+    left, right = (np.stack([init(rng, (n, n)) for _ in range(4)]) for _ in range(2))
+    return Kernels(pre, post, left, right)
+
+
+def physical_kernels(acquisition: Acquisition, frequency: float) -> Kernels:
+    """The back-projection Re Σ conj(u v) Λ onto the points (0, r), which is where the polar angle θ is 0.
+
+    u is a source's plane wave, and v the Green's function of a receiver, scaled to a mean square of 1.
+    """
+    n, omega = acquisition.grid_size, antennas.angular_frequency(acquisition, frequency)
+    points = 0.5j * np.arange(n) / (n - 1)  # x + iy: the radius advances by half a grid spacing
+    directions = np.array(acquisition.sources) @ [1, 1j]
+    receivers = np.array(acquisition.receivers) @ [1, 1j] / acquisition.width
+    u = np.exp(1j * omega * np.outer(directions.conj(), points).real)
+    v = antennas.line_source_field(np.abs(receivers[:, None] - points), n, omega)
+    v /= np.sqrt(np.mean(np.abs(v) ** 2))
+    left, right = np.stack([-u.real, u.imag, u.real, u.imag]), np.stack([v.real, v.imag, v.imag, v.real])
+    return Kernels(np.ones((4, n)), np.ones((4, n)), left, right)
 
 
 class EquiNetLayer(nnx.Module):
@@ -19,9 +54,9 @@ class EquiNetLayer(nnx.Module):
     X_t is the real part of the data for t = 0, 1 and the imaginary part for t = 2, 3.
     """
 
-    def __init__(self, n: int, rng: np.random.Generator, init: Initializer) -> None:
-        self.pre, self.post = (parameter(np.concatenate([init(rng, (1, n)) for _ in range(4)])) for _ in range(2))
-        self.left, self.right = (parameter(np.stack([init(rng, (n, n)) for _ in range(4)])) for _ in range(2))
+    def __init__(self, kernels: Kernels) -> None:
+        self.pre, self.post = parameter(kernels.pre), parameter(kernels.post)
+        self.left, self.right = parameter(kernels.left), parameter(kernels.right)
 
     def __call__(self, data: Float[Array, "batch source receiver 2"]) -> Float[Array, "batch angle radius"]:
         # Along each diagonal b − a the sum is a circular correlation in θ, so transforms turn n⁴ operations into n³:
@@ -51,7 +86,8 @@ class EquiNet(PolarLatent):
     Args:
         acquisition: the paper's ring, at any frequencies and grid size.
         init: "uniform" draws the weights from [0, 0.01), as in the paper's diffusion models, and "glorot" by Glorot's
-            rule, as in its deterministic one.
+            rule, as in its deterministic one. "back_projection" starts from the physical kernels, and trains far sooner.
+        gain: a fixed factor on the images. With "back_projection" it multiplies the mean over all pairs of antennas.
         rngs: for the initial weights.
 
     Examples:
@@ -60,7 +96,21 @@ class EquiNet(PolarLatent):
         (5, 16, 16, 3)
     """
 
-    def __init__(self, acquisition: Acquisition, *, init: str = "uniform", rngs: Rngs) -> None:
-        require_choice("init", init, _INITIALIZERS)
-        rng, n = generator(rngs), acquisition.grid_size
-        super().__init__(acquisition, (EquiNetLayer(n, rng, _INITIALIZERS[init]) for _ in acquisition.frequencies))
+    def __init__(self, acquisition: Acquisition, *, init: str = "uniform", gain: float = 1.0, rngs: Rngs) -> None:
+        require_choice("init", init, [*_INITIALIZERS, "back_projection"])
+        require_positive("gain", gain)
+        rng, n, is_physical = generator(rngs), acquisition.grid_size, init == "back_projection"
+
+        def layer(frequency: float) -> EquiNetLayer:
+            return EquiNetLayer(
+                physical_kernels(acquisition, frequency) if is_physical else random_kernels(n, rng, _INITIALIZERS[init])
+            )
+
+        super().__init__(acquisition, map(layer, acquisition.frequencies))
+        # A factor of its own leaves the kernels of order 1, where the optimiser's steps suit them.
+        self.factor = gain / n**2 if is_physical else gain
+        # What a model file needs to build it again. How random weights were drawn does not matter to it.
+        self.arguments = (("init", init), ("gain", gain)) if is_physical or gain != 1 else ()
+
+    def back_project(self, parts: Parts) -> Float[Array, "batch channel y x"]:
+        return self.factor * super().back_project(parts)

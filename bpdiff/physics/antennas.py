@@ -63,5 +63,10 @@ def plane_waves(directions: np.ndarray, n: int, omega: float) -> np.ndarray:
 
 def _line_sources(positions: np.ndarray, n: int, omega: float) -> np.ndarray:
     x, y = pixel_positions(n)
-    phase = abs(omega) * np.maximum(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), _CELL_RADIUS / (n - 1))
+    return line_source_field(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), n, omega)
+
+
+def line_source_field(distances: np.ndarray, n: int, omega: float) -> np.ndarray:
+    """(i/4) H0(ω r), for a grid of n points a side."""
+    phase = abs(omega) * np.maximum(distances, _CELL_RADIUS / (n - 1))
     return 0.25j * np.sign(omega) * scipy.special.j0(phase) - 0.25 * scipy.special.y0(phase)

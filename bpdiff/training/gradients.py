@@ -87,5 +87,6 @@ def _image_by_image(
 
     latents, pull_back, buffers = jax.vjp(latents_of, latent_weights, has_aux=True)
     zeros = jax.tree.map(jnp.zeros_like, network_weights)
-    network_gradient, (losses, latent_cotangents) = jax.lax.scan(accumulate, zeros, (latents, targets))
+    network_gradient, by_image = jax.lax.scan(accumulate, zeros, (latents, targets))
+    losses, latent_cotangents = by_image
     return Outcome(losses.sum(), pull_back(latent_cotangents)[0] | network_gradient, buffers)

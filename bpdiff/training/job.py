@@ -42,10 +42,11 @@ class Job:
         for one, other in ((ours, theirs), (ours.latent, theirs.latent), (ours.network, theirs.network)):
             if type(one).__name__ != type(other).__name__:
                 raise BpdiffError(f"This run has {type(one).__name__} in place of {type(other).__name__}. {remedy}")
-        arguments, their_arguments = (dict(getattr(method.network, "arguments", ())) for method in (ours, theirs))
-        for name, value in arguments.items():
-            if their_arguments[name] != value:
-                raise BpdiffError(f"This run has {name} = {value} in place of {their_arguments[name]}. {remedy}")
+            arguments, their_arguments = (dict(getattr(module, "arguments", ())) for module in (one, other))
+            for name in sorted(arguments.keys() | their_arguments.keys()):
+                here, there = (given.get(name, "its default") for given in (arguments, their_arguments))
+                if here != there:
+                    raise BpdiffError(f"This run has {name} = {here} in place of {there}. {remedy}")
         arrays = fitting_arrays(ours, named_weights(theirs.networks) | named_buffers(theirs.networks), remedy)
         statistics = theirs.statistics if model.acquisition == self.run.data.acquisition else None
         method = ours.replace(networks=with_weights(ours.networks, arrays), statistics=statistics)

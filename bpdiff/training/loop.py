@@ -5,7 +5,7 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,7 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
         training, held_out = existing or run_data.generated_data(job, folder, show_progress)
         batching = Batching(settings.batch_size, settings.seed, settings.augment)
         pairs = job.method.pairs(training, batching, folder and folder / workdir.CACHE_FILE)
-        validation = held_out and Validation(held_out, job.method, folder, show_progress)
+        validation = Validation(held_out, job.method, folder, show_progress) if held_out else None
 
         # 2. Where to start.
         start, state = _starting_point(job, folder)
@@ -103,7 +103,7 @@ def batches(method: Method, pairs: Pairs, settings: TrainSettings) -> Callable[[
     return batch
 
 
-def _read_ahead(batch: Callable[[int], Any], numbers: range) -> Iterator[Any]:
+def _read_ahead(batch: Callable[[int], Any], numbers: range) -> Generator[Any, None, None]:
     """`batch` of each number in order, computed in another thread while the devices work."""
     with concurrent.futures.ThreadPoolExecutor(1) as reader:
         submitted = (reader.submit(batch, number) for number in numbers)

@@ -50,7 +50,7 @@ class Calibration:
 
     @classmethod
     def fit(cls, exact: Drawn, noisy: Drawn, media: Media, pixels: float) -> "Calibration":
-        """The least noise with which 90% intervals hold `media`, both blurred by `pixels`: first `exact`, then `noisy`."""
+        """The least noise with which 90% intervals hold `media`, both blurred by `pixels`. `exact` is fitted first."""
         truth = blur(media, pixels)
 
         def least(drawn: Drawn, calibration: Callable[[float], Calibration]) -> Calibration:

@@ -33,7 +33,7 @@ _GUESS_PRECISION = 0.3  # holds the guess in place at the wavenumbers that neith
 _HALF_PULL = 3.0  # the gain at which the data pull with half their strength; an untrained stage has a quarter
 # Of the typical precision. A lone speck without noise exceeds nearly all training pairs, and a network diverges there.
 _LARGEST_PRECISION = 8000.0
-# Of the logarithms of the `Gains`. Unbounded, training on nearly empty media drives them so low that they never recover.
+# Of the logarithms of the `Gains`. Without limits, nearly empty media drive them so low that they never recover.
 _LOG_GAIN_LIMITS = np.array([2, 4, 2, 5, 5], np.float32)
 
 
