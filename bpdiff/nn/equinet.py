@@ -86,7 +86,7 @@ class EquiNet(PolarLatent):
     Args:
         acquisition: the paper's ring, at any frequencies and grid size.
         init: "uniform" draws the weights from [0, 0.01), as in the paper's diffusion models, and "glorot" by Glorot's
-            rule, as in its deterministic one. "back_projection" starts from the physical kernels, and trains far sooner.
+            rule, as in its deterministic one. "back_projection" starts from the physical kernels, and learns sooner.
         gain: a fixed factor on the images. With "back_projection" it multiplies the mean over all pairs of antennas.
         rngs: for the initial weights.
 
