@@ -1,13 +1,20 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel notebooks benchmark
+.PHONY: demo test test-all docs lint wheel notebooks benchmark
 
 demo: .venv/installed
 	$(BIN)/python scripts/sample.py --model squares
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# What `make test` leaves out: notebooks, studies and runs in several processes.
+test-all: .venv/installed
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/installed
 	$(BIN)/ruff check .

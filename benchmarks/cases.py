@@ -5,7 +5,6 @@ import string
 from pathlib import Path
 
 import numpy as np
-from bpdiff.models.inputs import INPUT_KINDS
 from PIL import Image, ImageDraw, ImageFont
 
 import bpdiff
@@ -14,6 +13,7 @@ from bpdiff.data.measurements import in_memory
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.media.resize import resize
+from bpdiff.methods.gauss_newton.evidence import Evidence
 from bpdiff.physics.acquisition import ring
 
 ACQUISITIONS = {
@@ -37,16 +37,16 @@ class Case:
         source = media_source(Recipe(bpdiff.Acquisition(), self.kind, num_test=self.count))
         return np.stack([source.medium("test", index) for index in range(source.counts["test"])])
 
-    def evidence(self, cache: Path) -> np.ndarray:
-        path = cache / f"{self.kind}_{self.noise:g}_{self.count}_{self.acquisition.replace(' ', '_')}.npy"
+    def evidence(self, cache: Path) -> Evidence:
+        path = cache / f"{self.kind}_{self.noise:g}_{self.count}_{self.acquisition.replace(' ', '_')}.npz"
         if not path.exists():
             acquisition = ACQUISITIONS[self.acquisition]
             exact = in_memory(self.kind, acquisition, bpdiff.simulate(self.media(), acquisition, order=6))
             data = exact.with_noise(self.noise, seed=0).data(range(exact.count))
-            result = INPUT_KINDS["evidence"].prepare(data, acquisition)
+            result = bpdiff.GaussNewtonDiffusion().prepare(data, acquisition)
             with files.atomic(path) as scratch, scratch.open("wb") as file:
-                np.save(file, result)
-        return np.load(path)
+                np.savez(file, **result._asdict())
+        return Evidence(**np.load(path))
 
 
 def _letters(rng: np.random.Generator) -> np.ndarray:

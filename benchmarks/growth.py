@@ -40,22 +40,23 @@ def plain_solver(n: int) -> float:
 
 def network(n: int, train: bool) -> float:
     import jax
-    from bpdiff.models.inputs import Statistics
-    from bpdiff.nn.architecture import Architecture, Net, named_weights
 
-    from bpdiff.models.model_file import assemble_model
+    from bpdiff.methods.architecture import Architecture, build_method
+    from bpdiff.methods.statistics import Statistics
+    from bpdiff.models.model import new_model
     from bpdiff.training import cluster, step
     from bpdiff.training.settings import TrainSettings
 
     acquisition, rng = bpdiff.Acquisition(grid_size=n), np.random.default_rng(0)
-    net, inputs = Net(Architecture(), acquisition), rng.standard_normal((16, 3, n, n, 2), np.float32)
+    method = build_method(Architecture(), acquisition).replace(statistics=Statistics.identity(n))
+    data = rng.standard_normal((16, 3, n, n, 2), np.float32).view(np.complex64)[..., 0]
     if train:
-        take_step = step.make_step(net, TrainSettings(), False, cluster.batch_mesh(16))
-        arguments = step.initial_state(net, TrainSettings()), np.int32(0), inputs, inputs[:, 0, ..., 0]
+        take_step = step.make_step(method, TrainSettings(), cluster.batch_mesh(16))
+        arguments = step.initial_state(method, TrainSettings()), np.int32(0), data, data[:, 0, ..., None].real
         compiled = take_step.lower(*arguments).compile()
         return seconds(lambda: jax.block_until_ready(compiled(*arguments)))
-    model = assemble_model(acquisition, Architecture(), Statistics.identity(n), named_weights(net), {})
-    return min(seconds(lambda: model.sample(inputs[0].view(np.complex64)[..., 0], 1)) for _ in range(2))
+    model = new_model(acquisition, method, Architecture(), {})
+    return min(seconds(lambda: model.sample(data[0], 1)) for _ in range(2))
 
 
 def command(*words: str) -> float:

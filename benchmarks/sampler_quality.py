@@ -7,7 +7,6 @@ import numpy as np
 
 import bpdiff
 from bpdiff import files
-from bpdiff.diffusion.samplers import DEFAULT_SAMPLER
 from bpdiff.media.blur import blur
 from bpdiff.metrics import pointwise
 from bpdiff.plots.figures import COLOURS, panels, save_figure
@@ -48,13 +47,13 @@ def main() -> None:
 
     print(f"| sampler, steps | {' | '.join(LABELS)} | median RRMSE (%) |\n|---|---|---|---|---|")
     paper = scores("euler_maruyama", 256)
-    curve = np.array([scores(DEFAULT_SAMPLER, steps) for steps in flags.steps])
+    curve = np.array([scores("multistep", steps) for steps in flags.steps])
     scores("ancestral", 16)
     figure, (axes,) = panels(1, len(LABELS))
     for index, ax in enumerate(axes):
         mean, error = paper[:, index]
         ax.axhspan(mean - error, mean + error, color=COLOURS[1], alpha=0.3, label="paper's, 256 levels")
-        ax.errorbar(flags.steps, *curve[:, :, index].T, fmt="o-", color=COLOURS[0], label=DEFAULT_SAMPLER)
+        ax.errorbar(flags.steps, *curve[:, :, index].T, fmt="o-", color=COLOURS[0], label="multistep")
         ax.set(xscale="log", xlabel="steps", ylabel=LABELS[index])
         ax.set_xticks(flags.steps, map(str, flags.steps))
         ax.minorticks_off()

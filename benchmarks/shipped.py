@@ -15,7 +15,8 @@ from benchmarks.cases import ACQUISITIONS, Case
 from benchmarks.timing import in_turns
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import coverage, rrmse, spread
-from bpdiff.models.model import SamplingOptions, draw_samples
+from bpdiff.models.model import draw_samples
+from bpdiff.models.sampling import SamplingOptions
 
 FAMILIES = ("squares", "triangles", "shepp_logan")
 load_model = functools.cache(bpdiff.load_model)
@@ -25,7 +26,7 @@ def drawn(model: str, case: Case, cache: Path, count: int) -> tuple[np.ndarray, 
     """Samples and the truth, both blurred. The "model" gauss_newton is the estimate alone."""
     evidence, truth = case.evidence(cache), blur(case.media(), 0.5)
     if model == "gauss_newton":
-        return blur(evidence[:, :1], 0.5), truth
+        return blur(evidence.estimate[:, None], 0.5), truth
     return draw_samples(load_model(model), evidence, SamplingOptions(count)), truth
 
 
@@ -57,7 +58,7 @@ def novelty(cache: Path) -> None:
     """By the distance from the training media, which is what sets `novelty` wherever the data are fitted."""
     row("model", "AUROC at 0, 10, 40% noise", "alarms on its own", "alarms on the others")
     for name in FAMILIES:
-        distance, columns = load_model(name)._familiarity.distance, []
+        distance, columns = load_model(name).method.distance, []
         for noise in (0, 0.1, 0.4):
             scores = {family: distance(Case(family, noise, 100).evidence(cache)) for family in FAMILIES}
             own, others = scores.pop(name), np.concatenate([*scores.values()])

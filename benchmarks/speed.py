@@ -9,16 +9,19 @@ import sys
 
 import jax
 import numpy as np
-from bpdiff.models.inputs import INPUT_KINDS, Statistics
-from bpdiff.nn.architecture import Architecture, Net, named_weights
 
 import bpdiff
 from benchmarks import plain_networks, plain_solver
 from benchmarks.timing import HEADER, in_turns, report, require_agreement, timed
-from bpdiff.diffusion import samplers, schedule
+from bpdiff import diffusion
+from bpdiff.methods.architecture import Architecture, build_method
+from bpdiff.methods.method import Targets
+from bpdiff.methods.statistics import Statistics
+from bpdiff.nn.interfaces import authors_layout
+from bpdiff.nn.weights import named_weights
 from bpdiff.models.model_file import assemble_model
 from bpdiff.training.cost import matmul_rate
-from bpdiff.training.gradients import Targets, loss_and_gradient
+from bpdiff.training.gradients import loss_and_gradient
 
 RING = bpdiff.Acquisition()
 PIXELS = RING.grid_size**2
@@ -38,15 +41,15 @@ def solver() -> None:
 
 
 def sampler() -> None:
-    weights = named_weights(Net(Architecture(), RING))
+    weights = named_weights(build_method(Architecture(), RING).networks)
     model = assemble_model(RING, Architecture(), Statistics.identity(RING.grid_size), weights, {})
     data = bpdiff.simulate(bpdiff.random_media("squares", 1))
-    inputs = INPUT_KINDS["data"].prepare(data, RING)[0]
+    inputs = authors_layout(data)[0]
     denoise = functools.partial(jax.jit(plain_networks.denoiser), *jax.device_put((weights, inputs)))
-    step = jax.jit(samplers.euler_maruyama_step)
+    step = jax.jit(diffusion.EulerMaruyama().step)
 
     def plain_sample(count: int) -> jax.Array:
-        levels = np.float32(samplers.SAMPLERS["euler_maruyama"].levels(count))
+        levels = np.float32(diffusion.EulerMaruyama(count).levels())
         keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 0), 0), count + 1)
         x = levels[0] * jax.random.normal(keys[0], inputs.shape[1:3])
         for sigma, following, key in zip(levels[:-1], levels[1:], keys[1:], strict=False):
@@ -61,21 +64,21 @@ def sampler() -> None:
     tuned = [timed(lambda: model.sample(data[0], 4).samples) for _ in range(3)]
     plain = [plain[0], timed(lambda: plain_sample(256))]
     tuned += [timed(lambda: model.sample(data[0], 4).samples) for _ in range(2)]
-    steps = samplers.SAMPLERS[samplers.DEFAULT_SAMPLER].default_steps
+    steps = diffusion.Multistep().num_steps
     report("one sample, batch of 4", plain, tuned, (1, 4), difference, steps * STEP_FLOPS / matmul_rate())
 
 
 def training(latent: str) -> None:
-    net, rng = Net(Architecture(latent), RING), np.random.default_rng(0)
-    weights = jax.device_put(named_weights(net))
-    inputs, images = (
-        rng.standard_normal((16, 3, 80, 80, 2), np.float32),
-        rng.standard_normal((2, 16, 80, 80), np.float32),
-    )
-    targets = Targets(images[0], schedule.training_levels(jax.random.key(0), 16), images[1])
+    method, rng = build_method(Architecture(latent), RING), np.random.default_rng(0)
+    weights = jax.device_put(named_weights(method.networks))
+    data = rng.standard_normal((16, 3, 80, 80, 2), np.float32).view(np.complex64)[..., 0]
+    clean, noise = rng.standard_normal((2, 16, 80, 80), np.float32)
+    sigma = diffusion.training_levels(jax.random.key(0), 16)
+    plain_gradient = jax.jit(jax.value_and_grad(plain_networks.loss))
+    tuned_gradient = jax.jit(functools.partial(loss_and_gradient, method))
     plain, tuned = in_turns(
-        functools.partial(jax.jit(jax.value_and_grad(plain_networks.loss)), weights, inputs, *targets),
-        functools.partial(jax.jit(functools.partial(loss_and_gradient, net)), weights, inputs, targets),
+        functools.partial(plain_gradient, weights, authors_layout(data), clean, sigma, noise),
+        functools.partial(tuned_gradient, weights, data, Targets(clean[..., None], sigma, noise[..., None])),
         rounds=2,
     )
     difference = require_agreement(latent, tuned[0].result[1], plain[0].result[1], 1e-3)

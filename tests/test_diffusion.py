@@ -3,28 +3,31 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from bpdiff import diffusion
 from bpdiff.diffusion import denoising, samplers, schedule
 
-
-@pytest.mark.parametrize("name", samplers.SAMPLERS)
-def test_sampler_recovers_a_gaussian_posterior(name):
-    mean, std, sampler = 0.7, 0.4, samplers.SAMPLERS[name]
-
-    def exact(x, sigma):
-        return mean + std**2 / (std**2 + sigma**2) * (x - mean)
-
-    values = samplers.draw(exact, sampler, jnp.asarray(sampler.levels(256)), jax.random.key(0), (200, 200))
-    assert values.mean() == pytest.approx(mean, abs=0.01) and values.std() == pytest.approx(std, rel=0.04)
+KEY, SHAPE = jax.random.key(0), (200, 200)
 
 
-@pytest.mark.parametrize("std", [0.1, 0.4, 1.5])
+def gaussian_denoiser(mean, std):
+    return lambda x, sigma: mean + std**2 / (std**2 + sigma**2) * (x - mean)
+
+
+@pytest.mark.parametrize("kind", samplers.SAMPLERS.values())
+def test_sampler_recovers_a_gaussian_posterior(kind):
+    values = kind(256)(gaussian_denoiser(0.7, 0.4), KEY, SHAPE)
+    assert values.mean() == pytest.approx(0.7, abs=0.01) and values.std() == pytest.approx(0.4, rel=0.04)
+
+
+@pytest.mark.parametrize("std", [0.01, 0.02, 0.05, 0.1, 0.4, 1.5])
 def test_the_default_sampler_keeps_a_gaussians_spread_within_a_tenth(std):
-    sampler = samplers.SAMPLERS[samplers.DEFAULT_SAMPLER]
-    levels = jnp.asarray(sampler.levels(sampler.default_steps))
-    values = samplers.draw(
-        lambda x, sigma: x / (1 + (sigma / std) ** 2), sampler, levels, jax.random.key(0), (200, 200)
-    )
-    assert values.std() == pytest.approx(std, rel=0.1)
+    assert samplers.choose_sampler(None)(gaussian_denoiser(0, std), KEY, SHAPE).std() == pytest.approx(std, rel=0.1)
+
+
+def test_the_score_of_a_noisy_gaussian_is_the_gradient_of_its_log_density():
+    x = jnp.linspace(-2, 2, 9)
+    expected = jax.vmap(jax.grad(lambda value: jax.scipy.stats.norm.logpdf(value, 0.7, np.hypot(0.4, 0.3))))(x)
+    np.testing.assert_allclose(diffusion.score(gaussian_denoiser(0.7, 0.4))(x, 0.3), expected, rtol=1e-4)
 
 
 def test_euler_maruyama_step_is_the_papers_equation():
@@ -38,7 +41,7 @@ def test_euler_maruyama_step_is_the_papers_equation():
     rate = jax.grad(sigma)(t)
     drift = (2 * rate / sigma(t) + jax.grad(scale)(t) / scale(t)) * x - 2 * scale(t) * rate / sigma(t) * denoised
     expected = x + drift * dt + scale(t) * np.sqrt(2 * rate * sigma(t) * -dt) * noise
-    ours = samplers.euler_maruyama_step(x / scale(t), denoised, sigma(t), sigma(t + dt), noise)
+    ours = diffusion.EulerMaruyama().step(x / scale(t), denoised, sigma(t), sigma(t + dt), noise)
     assert ours * scale(t + dt) == pytest.approx(float(expected), rel=1e-4)
 
 
@@ -56,6 +59,6 @@ def test_training_levels_fall_one_in_each_stratum():
 
 @pytest.mark.parametrize("name, share", [("logarithmic", 0.59), ("high", 0.79)])
 def test_logarithmic_levels_span_the_samplers_range(name, share):
-    levels = np.asarray(schedule.TRAINING_LEVELS[name](jax.random.key(0), 1000))
+    levels = np.asarray(schedule.TRAINING_LEVELS[name].draw(jax.random.key(0), 1000))
     np.testing.assert_allclose([levels.min(), levels.max()], [0.01, 100], rtol=0.03)
     assert np.mean(levels > 1) == pytest.approx(share, abs=0.01)

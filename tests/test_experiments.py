@@ -1,13 +1,15 @@
 import csv
 
+import nibabel
+import numpy as np
 import pytest
-from bpdiff.nn.architecture import Net
 
 from bpdiff.cli import main
 from bpdiff.experiments import tables
 from bpdiff.experiments.laboratory import Laboratory
 from bpdiff.experiments.presets import PRESETS
 from bpdiff.experiments.studies import STUDIES, Case
+from bpdiff.methods.architecture import build_method
 from bpdiff.training.config import load_run
 from tests.support import datasets
 
@@ -19,6 +21,7 @@ def study(name, folder, *flags):
     return list(csv.DictReader(table.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_studies_share_their_model_and_resume(tmp_path, refused):
     rows = study("inverse_crime", tmp_path)
     assert [(row["order"], row["paper_rrmse"]) for row in rows] == [
@@ -34,6 +37,7 @@ def test_studies_share_their_model_and_resume(tmp_path, refused):
     refused("experiment", "noise", "--preset=small", "--workdir", tmp_path, saying=["preset 'smoke'"])
 
 
+@pytest.mark.slow
 def test_studies_on_a_given_model_train_nothing(trained, tmp_path, refused):
     rows = study("noise", tmp_path, "--model", trained)
     assert [row["noise"] for row in rows] == ["0", "0.1", "0.2", "0.4"]
@@ -67,9 +71,23 @@ def test_the_paper_preset_has_every_row_of_the_papers_table(name):
 def test_every_case_of_a_preset_can_be_built(preset, tmp_path):
     laboratory = Laboratory(tmp_path, PRESETS[preset], None, None)
     for run in {laboratory.run(case) for declared in STUDIES.values() for case in declared.cases(PRESETS[preset])}:
-        assert Net(run.model, run.data.acquisition).latent.channels > 0
+        assert build_method(run.model, run.data.acquisition).latent.channels > 0
 
 
 def test_the_paper_preset_trains_the_papers_config(tmp_path):
     run, papers = Laboratory(tmp_path, PRESETS["paper"], None, None).run(Case("squares")), load_run("squares")
     assert (run.model, run.train, run.data.acquisition) == (papers.model, papers.train, papers.data.acquisition)
+
+
+def test_other_scans_share_no_data_model_or_score_with_the_template(tmp_path):
+    def work(scans):
+        laboratory = Laboratory(tmp_path / "studies", PRESETS["smoke"], None, scans)
+        return set(laboratory.pending_seconds(Case("mri", mri_grid=80), misfits=False))
+
+    folders = [tmp_path / "one", tmp_path / "other"]
+    for seed, folder in enumerate(folders):
+        folder.mkdir()
+        volume = np.random.default_rng(seed).random((20, 20, 60), np.float32)
+        nibabel.save(nibabel.Nifti1Image(volume, np.eye(4)), folder / "brain.nii")
+    paths = [work(scans) for scans in (None, *folders)]
+    assert len(set.union(*paths)) == sum(map(len, paths)) == 12

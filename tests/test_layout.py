@@ -1,5 +1,6 @@
-"""Imports point one way."""
+"""Imports point one way, and each package keeps to its job."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -8,19 +9,48 @@ import pytest
 
 from tests.support import ROOT
 
-BELOW = {"physics": set(), "media": set(), "diffusion": set(), "metrics": set(), "nets": {"physics"}}
+BELOW = {"physics": set(), "media": set(), "diffusion": set(), "metrics": {"media"}, "nn": {"physics"}}
 BELOW["plots"] = {"physics", "metrics"}
 BELOW["data"] = {"physics", "media"}
 BELOW["inversion"] = {"physics", "metrics"}
-for layer in ("models", "training", "experiments", "cli"):
+for layer in ("methods", "models", "training", "experiments", "cli"):
     BELOW[layer] = set(BELOW)
+
+
+def sources(package=""):
+    return {path: path.read_text(encoding="utf-8") for path in (ROOT / "bpdiff" / package).rglob("*.py")}
+
+
+def imported_by(package):
+    text = "".join(sources(package).values())
+    by_name = re.findall(r"\w+", " ".join(re.findall(r"from bpdiff import (.*)", text)))
+    return {*re.findall(r"(?:from|import) bpdiff\.(\w+)", text), *by_name}
 
 
 @pytest.mark.parametrize("package", sorted(path.parent.name for path in ROOT.glob("bpdiff/*/__init__.py")))
 def test_a_package_imports_only_those_below_it(package):
-    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "bpdiff" / package).glob("*.py"))
-    imported = set(re.findall(r"(?:from|import) bpdiff\.(\w+)", source)) & set(BELOW)
-    assert imported <= BELOW[package] | {package}
+    assert imported_by(package) & set(BELOW) <= BELOW[package] | {package}
+
+
+def test_inversion_neither_writes_nor_draws():
+    assert not imported_by("inversion") & {"files", "plots", "progress"}
+
+
+@pytest.mark.parametrize("package", ["training", "models"])
+def test_the_gauss_newton_method_is_not_known_above_methods(package):
+    assert [path for path, text in sources(package).items() if re.search("gauss_newton|evidence|Surrogate", text)] == []
+
+
+def test_no_module_reads_anothers_underscore_names():
+    for path, text in sources().items():
+        nodes = list(ast.walk(ast.parse(text)))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        read = {node.attr for node in attributes if ast.unparse(node.value) not in ("self", "cls")} - own
+        read |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+        standard = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples, and of os
+        assert {name for name in read if re.match("_[^_]", name)} <= standard, path
 
 
 def test_importing_changes_no_global_state():

@@ -42,12 +42,13 @@ def test_misfit_is_relative_to_the_data():
     np.testing.assert_allclose(pointwise.relative_misfit((1 + 0.3j) * data, data), 0.3)
 
 
-def test_a_calibrated_posterior_covers_ninety_percent_and_background_does_not_count():
+@pytest.mark.parametrize("count", [2, 3, 4, 16, 200])
+def test_a_calibrated_posterior_covers_ninety_percent_and_background_does_not_count(count):
     truth, rng = np.zeros((100, 100)), np.random.default_rng(1)
     truth[20:70, 20:70] = 1
     inside = np.zeros((100, 100))
     inside[19:71, 19:71] = 0.1
-    samples = truth + inside * (rng.standard_normal((100, 100)) + rng.standard_normal((200, 100, 100)))
+    samples = truth + inside * (rng.standard_normal((100, 100)) + rng.standard_normal((count, 100, 100)))
     assert pointwise.coverage(samples, truth) == pytest.approx(0.9, abs=0.02)
 
 

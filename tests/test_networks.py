@@ -4,16 +4,20 @@ import jax
 import numpy as np
 import pytest
 import scipy.ndimage
-from bpdiff.models.inputs import INPUT_KINDS
-from bpdiff.nn.architecture import Architecture, Net, named_weights, parameter_count, with_weights
-from bpdiff.nn.springs import relax
+from flax import nnx
 
 import bpdiff
 from benchmarks import plain_networks
+from bpdiff import nn
+from bpdiff.methods.architecture import Architecture, build_method
+from bpdiff.methods.gauss_newton.markov_field import most_probable_change
+from bpdiff.methods.method import Targets
 from bpdiff.nn import backend
 from bpdiff.nn.convolution import convolve
+from bpdiff.nn.interfaces import authors_layout
+from bpdiff.nn.weights import named_weights, parameter_count, with_weights
 from bpdiff.training.config import load_run
-from bpdiff.training.gradients import Targets, loss_and_gradient
+from bpdiff.training.gradients import loss_and_gradient
 from tests.support import SMALL_RING, relative_error
 
 COUNTS = {
@@ -44,13 +48,13 @@ def forms(request, monkeypatch):
 @pytest.mark.parametrize(("name", "count"), COUNTS.items())
 def test_parameter_counts_are_the_papers(name, count):
     run = load_run(f"squares:{name}")
-    assert parameter_count(Net(run.model, run.data.acquisition)) == count
+    assert parameter_count(build_method(run.model, run.data.acquisition).networks) == count
 
 
 @pytest.mark.parametrize(("n", "count"), [(60, 87_840), (80, 155_520), (120, 348_480), (160, 618_240)])
 def test_equinet_grows_with_the_grid_as_in_the_paper(n, count):
     run = load_run(f"mri:n{n}")
-    assert parameter_count(Net(run.model, run.data.acquisition).latent) == count
+    assert parameter_count(build_method(run.model, run.data.acquisition).latent) == count
 
 
 @pytest.mark.parametrize("circular", [True, False])
@@ -75,14 +79,13 @@ def test_convolution_and_its_gradient_match_scipy(forms, circular, inputs, outpu
 
 
 def test_tuned_gradient_equals_the_plain_one(forms):
-    net = Net(Architecture(width=16, depth=1), SMALL_RING)
-    weights = {name: values + 0.1 * normal(*values.shape) for name, values in named_weights(net).items()}
-    inputs, targets = (
-        normal(2, 3, 16, 16, 2),
-        Targets(normal(2, 16, 16), np.float32([0.3, 4]), normal(2, 16, 16, seed=1)),
-    )
-    loss, gradient = jax.jit(functools.partial(loss_and_gradient, net))(weights, inputs, targets)
-    plain_loss, plain = plain_gradient(weights, inputs, *targets)
+    method = build_method(Architecture(width=16, depth=1), SMALL_RING)
+    weights = {name: values + 0.1 * normal(*values.shape) for name, values in named_weights(method.networks).items()}
+    data = normal(2, 3, 16, 16, 2).view(np.complex64)[..., 0]
+    clean, sigma, noise = normal(2, 16, 16), np.float32([0.3, 4]), normal(2, 16, 16, seed=1)
+    targets = Targets(clean[..., None], sigma, noise[..., None])
+    loss, gradient, _ = jax.jit(functools.partial(loss_and_gradient, method))(weights, data, targets)
+    plain_loss, plain = plain_gradient(weights, authors_layout(data), clean, sigma, noise)
     assert loss == pytest.approx(float(plain_loss), rel=1e-4)
     assert max(relative_error(gradient[name], plain[name]) for name in weights) < 5e-3
 
@@ -92,7 +95,7 @@ plain_gradient = jax.jit(jax.value_and_grad(plain_networks.loss))
 
 @pytest.mark.parametrize("latent", ["equinet", "b_equinet"])
 def test_polar_output_matches_its_formula_and_rolls_with_the_data(latent):
-    layer = Net(
+    layer = build_method(
         Architecture(latent, width=8, depth=1), bpdiff.Acquisition(grid_size=32, frequencies=[2])
     ).latent.layers[0]
     weights = {
@@ -105,19 +108,29 @@ def test_polar_output_matches_its_formula_and_rolls_with_the_data(latent):
 
 
 def test_cnn_commutes_with_shifts():
-    network = Net(Architecture(width=16, depth=2), SMALL_RING).network
-    apply = jax.jit(lambda own, images: own(own.condition(images[1:]), images[0], 0.3))
-    images = normal(4, 16, 16)
+    network = nn.ScoreCNN(3, width=16, depth=2, rngs=nnx.Rngs(0))
+    apply = jax.jit(lambda own, images: own(images[..., 0], np.float32([0.3]), images[..., 1:]))
+    images = normal(1, 16, 16, 4)
     shifted = apply(network, np.roll(images, (3, -5), (1, 2)))
-    assert relative_error(shifted, np.roll(apply(network, images), (3, -5), (0, 1))) < 1e-4
+    assert relative_error(shifted, np.roll(apply(network, images), (3, -5), (1, 2))) < 1e-4
+
+
+def test_equinet_can_start_as_the_adjoint_of_the_born_map():
+    ring = bpdiff.Acquisition(grid_size=32, frequencies=[2])
+    x, y = np.meshgrid(ring.coordinates, ring.coordinates)
+    data = bpdiff.simulate(0.01 * np.exp(-((x - 0.15) ** 2 + (y + 0.2) ** 2) / 0.003), ring)
+    image = jax.jit(lambda own: own(data[None]))(nn.EquiNet(ring, init="back_projection", rngs=nnx.Rngs(0)))[0, ..., 0]
+    inside = np.hypot(x, y) < 0.4
+    # The paper's polar map is centred half a pixel off the grid's centre, so the two cannot be equal.
+    assert np.corrcoef(image[inside], bpdiff.Born(ring).adjoint(data)[inside])[0, 1] > 0.9
 
 
 def test_analytical_latent_is_the_papers_sum():
     data = normal(1, 3, 16, 16) + 1j * normal(1, 3, 16, 16, seed=1)
-    latent = Net(Architecture("analytical"), SMALL_RING).latent(INPUT_KINDS["data"].prepare(data, SMALL_RING))
+    latent = nn.Analytical(SMALL_RING)(data)
     point, directions = SMALL_RING.coordinates[[11, 4]], np.array(SMALL_RING.sources)
     alpha = np.sum(np.exp(4j * np.pi * (directions[:, None] - directions) @ point) * data[0, 2]) / 16
-    np.testing.assert_allclose(latent[0, 4:, 4, 11], [alpha.real, alpha.imag], rtol=1e-3)
+    np.testing.assert_allclose(latent[0, 4, 11, 4:], [alpha.real, alpha.imag], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -125,22 +138,23 @@ def test_analytical_latent_is_the_papers_sum():
 )
 def test_a_size_that_a_butterfly_cannot_take_is_refused_with_the_nearest(latent, sizes):
     with pytest.raises(bpdiff.BpdiffError, match=sizes):
-        Net(Architecture(latent), bpdiff.Acquisition(grid_size=60))
+        build_method(Architecture(latent), bpdiff.Acquisition(grid_size=60))
 
 
 def test_a_ring_latent_refuses_another_acquisition_and_names_one_that_takes_it():
     with pytest.raises(bpdiff.BpdiffError, match=r"tied to the paper's ring.*'fbp'"):
-        Net(Architecture(), bpdiff.Acquisition(sources=8))
+        build_method(Architecture(), bpdiff.Acquisition(sources=8))
 
 
-def test_springs_settle_where_their_energy_is_least():
+def test_the_markov_fields_change_solves_the_normal_equations():
     rng, n = np.random.default_rng(0), 6
-    image, force, stiffness = *rng.standard_normal((2, n, n), np.float32), rng.uniform(0, 5, (3, n, n))
+    image, descent = jax.device_put(rng.standard_normal((2, n, n), np.float32))
+    weights = jax.device_put(rng.uniform(0, 5, (3, n, n)))
     step, one = np.roll(np.eye(n), 1, axis=1) - np.eye(n), np.eye(n)
     differences = np.vstack([np.eye(n * n), np.kron(step, one), np.kron(one, step)])
-    pull = differences.T * stiffness.ravel() @ differences
-    resistance = np.eye(n * n) + np.kron(step.T @ step, one)
-    spectrum = np.fft.rfft2(resistance[0].reshape(n, n)).real
-    expected = np.linalg.solve(pull + resistance, force.ravel() - pull @ image.ravel())
-    np.testing.assert_allclose(relax(image, stiffness, force, spectrum, 25).ravel(), expected, atol=1e-4)
-    assert not relax(0 * image, stiffness, 0 * force, spectrum, 3).any()
+    prior = differences.T * np.ravel(weights) @ differences
+    precision = np.eye(n * n) + np.kron(step.T @ step, one)
+    spectrum = jax.device_put(np.fft.rfft2(precision[0].reshape(n, n)).real)
+    expected = np.linalg.solve(prior + precision, np.ravel(descent) - prior @ np.ravel(image))
+    np.testing.assert_allclose(most_probable_change(image, weights, descent, spectrum, 25).ravel(), expected, atol=1e-4)
+    assert not most_probable_change(0 * image, weights, 0 * descent, spectrum, 3).any()

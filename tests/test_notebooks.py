@@ -11,6 +11,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_a_notebook_runs_at_a_reduced_size_and_is_stored_with_its_pictures(name, tmp_path, monkeypatch, request):
     if "measured" in name:

@@ -1,19 +1,18 @@
 """The authors' weights give the authors' numbers."""
 
-import functools
 import json
+import shutil
 
 import jax
 import numpy as np
 import pytest
-from bpdiff.models.inputs import INPUT_KINDS
-from bpdiff.nn.architecture import Net, with_weights
 from flax import traverse_util
 
 import bpdiff
 from bpdiff import orbax_io
 from bpdiff.cli import main
-from bpdiff.diffusion.denoising import precondition
+from bpdiff.methods.architecture import build_method
+from bpdiff.nn.weights import with_weights
 from bpdiff.media.blur import blur
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.models.published import import_published, translate
@@ -33,29 +32,26 @@ def imported(sources, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def inputs(reference, imported):
-    data, acquisition, _ = bpdiff.load_data(reference / "squares_sample", num_media=2)
-    return bpdiff.load_model(imported)._statistics.normalise_inputs(INPUT_KINDS["data"].prepare(data, acquisition))
+def data(reference):
+    return bpdiff.load_data(reference / "squares_sample", num_media=2)[0]
 
 
-def test_latent_and_denoiser_match_the_reference(reference, imported, inputs):
+def test_latent_and_denoiser_match_the_reference(reference, imported, data):
     stored, model = np.load(reference / "denoiser.npz"), bpdiff.load_model(imported)
-    net = with_weights(Net(model._architecture, model.acquisition), model._weights)
-    latents = jax.jit(lambda own, x: own.latent(x))(net, inputs)
-    assert relative_error(np.moveaxis(latents, 1, 3), stored["latent"]) < 1e-4
-    denoise = jax.jit(lambda own, latent, *rest: precondition(functools.partial(own, own.condition(latent)))(*rest))
-    for index, latent in enumerate(latents):
-        denoised = denoise(net.network, latent, stored["noisy"][index], stored["sigma"][index])
+    assert relative_error(model.latent(data), stored["latent"]) < 1e-4
+    for index, one in enumerate(data):
+        denoised = model.denoiser(one)(stored["noisy"][index], stored["sigma"][index])
         assert relative_error(denoised, stored["denoised"][index]) < 1e-4
 
 
-def test_b_equinet_matches_the_reference(reference, inputs):
+def test_b_equinet_matches_the_reference(reference, imported, data):
+    inputs = bpdiff.load_model(imported).method.normalised(data)
     stored = np.load(reference / "b_equinet.npz")
     theirs = {f"fstar_layer0/{name}": stored[name] for name in stored if name != "latent"}
     architecture, weights, n, _ = translate(theirs | {"final_conv/kernel": np.zeros(1)})
-    latent = Net(architecture, bpdiff.Acquisition(grid_size=n, frequencies=[10])).latent
+    latent = build_method(architecture, bpdiff.Acquisition(grid_size=n, frequencies=[10])).latent
     latent = with_weights(latent, {name.removeprefix("latent/"): values for name, values in weights.items()})
-    assert relative_error(jax.jit(lambda own, x: own(x))(latent, inputs[:1, 2:])[0, 0], stored["latent"]) < 1e-4
+    assert relative_error(jax.jit(lambda own, x: own(x))(latent, inputs[:1, 2:])[0, ..., 0], stored["latent"]) < 1e-4
 
 
 def test_published_weights_reconstruct_the_authors_sample(reference, imported, tmp_path):
@@ -79,8 +75,8 @@ def test_a_diffusion_checkpoint_gives_the_averaged_weights_of_its_latest_step(so
 
 
 def test_statistics_can_be_estimated_from_data(reference, sources, imported):
-    estimated = import_published(sources[0], data=reference / "squares_sample")._statistics
-    published = bpdiff.load_model(imported)._statistics
+    estimated = import_published(sources[0], data=reference / "squares_sample").method.statistics
+    published = bpdiff.load_model(imported).method.statistics
     np.testing.assert_allclose(estimated.input_std, published.input_std, rtol=0.05)
     assert estimated.eta_std == pytest.approx(published.eta_std, rel=0.15)
 
@@ -93,3 +89,13 @@ def test_diffusion_weights_without_statistics_or_with_a_layer_missing_are_refuse
     )
     refused("import", tmp_path / "part.npz", "--statistics", sources[1], "--output", tmp_path / "out", saying=["lack"])
     assert not (tmp_path / "out").exists()
+
+
+def test_nothing_physical_is_read_from_the_path(sources, tmp_path, capsys):
+    (tmp_path / "dimri").mkdir()
+    weights = shutil.copy(sources[0], tmp_path / "dimri/triangles.npz")
+    assert main(["import", str(weights), "--statistics", str(sources[1]), "--output", str(tmp_path / "out")]) == 0
+    model = bpdiff.load_model(tmp_path / "out")
+    assert model.acquisition.frequencies == (2.5, 5, 10) and model.origin["family"] is None
+    assert "assumed: 2.5, 5, 10" in capsys.readouterr().out
+    assert import_published(*sources, family="mri").acquisition.frequencies == (4, 8, 16)

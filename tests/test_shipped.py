@@ -5,14 +5,17 @@ import warnings
 
 import numpy as np
 import pytest
-from bpdiff.models.inputs import INPUT_KINDS
 
 import bpdiff
+from bpdiff.diffusion.samplers import SAMPLERS
 from bpdiff.media.blur import blur
+from bpdiff.methods.architecture import Architecture
 from bpdiff.metrics.pointwise import coverage, rrmse
-from bpdiff.models.model import SamplingOptions, draw_samples
+from bpdiff.models.model import draw_samples
+from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import SHIPPED
 from bpdiff.training.config import load_run
+from bpdiff.training.settings import TrainSettings
 from tests.support import ROOT, SMALL_RING, command, datasets, overrides, run
 
 FAMILIES = ("squares", "triangles", "shepp_logan")
@@ -29,21 +32,21 @@ def measured():
 
     The models' errors have a long tail, so the tests judge the median medium. The first media are hard ones.
     """
-    found = {}
+    found, prepare = {}, bpdiff.GaussNewtonDiffusion().prepare
     for family in FAMILIES:
         eta = bpdiff.random_media(family, 3, seed=5)
         exact = bpdiff.simulate(eta, order=6)
         noisy = np.stack([bpdiff.add_noise(data, 0.2) for data in exact])
-        found[family] = eta, [INPUT_KINDS["evidence"].prepare(data, bpdiff.Acquisition()) for data in (exact, noisy)]
+        found[family] = eta, [prepare(data, bpdiff.Acquisition()) for data in (exact, noisy)]
     return found
 
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(models, name):
     assert (ROOT / f"bpdiff/models/weights/{name}.h5").stat().st_size < 5e6
-    origin, documented = models[name]._origin, load_run(f"{name}:gauss_newton")
-    assert origin["step"] == documented.train.num_steps and origin["run"]["train"] == vars(documented.train)
-    assert origin["run"]["model"] == vars(documented.model) and origin["family"] == name
+    origin, documented = models[name].origin, load_run(f"{name}:gauss_newton")
+    assert origin["step"] == documented.train.num_steps and TrainSettings(**origin["run"]["train"]) == documented.train
+    assert Architecture(**origin["run"]["model"]) == documented.model and origin["family"] == name
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -52,7 +55,7 @@ def test_a_family_model_is_accurate_and_its_error_bars_hold(models, measured, fa
     truth = blur(eta, 0.5)
     exact, noisy = (draw_samples(models[family], inputs, SamplingOptions(16)) for inputs in evidence)
     assert np.median(rrmse(exact, truth)) < 0.02
-    assert (rrmse(noisy, truth) < rrmse(blur(evidence[1][:, :1], 0.5), truth)).all()
+    assert (rrmse(noisy, truth) < rrmse(blur(evidence[1].estimate, 0.5), truth)).all()
     assert min(np.median(coverage(samples, truth)) for samples in (exact, noisy)) > 0.75
     assert (noisy.std(1).mean((1, 2)) > exact.std(1).mean((1, 2))).all()
 
@@ -67,7 +70,7 @@ def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, name):
     for family, (_, evidence) in measured.items():
-        exact, noisy = (models[name]._familiarity.distance(inputs) > 1 for inputs in evidence)
+        exact, noisy = (models[name].method.distance(inputs) > 1 for inputs in evidence)
         assert (exact == noisy).all()
         assert exact.sum() <= (name == family) if name in (family, "general") else exact.all()
 
@@ -103,6 +106,7 @@ def test_the_general_mixture_has_both_signs_and_stays_physical():
     assert -0.71 < media.min() < -0.5 and 2 < media.max() <= 2.5 and media.any((1, 2)).all()
 
 
+@pytest.mark.slow
 def test_training_needs_no_solved_pairs_and_ends_with_calibration(tmp_path):
     sizes = overrides(
         acquisition={"grid_size": 16, "frequencies": (0.5, 1, 2)},
@@ -114,7 +118,7 @@ def test_training_needs_no_solved_pairs_and_ends_with_calibration(tmp_path):
     losses = np.genfromtxt(tmp_path / "run/metrics.csv", delimiter=",", names=True)["loss"]
     assert losses[-1] < losses[0] and not (tmp_path / "run/data/train").exists()
     model = bpdiff.load_model(tmp_path / "run")
-    assert model._calibration and model._familiarity and model.acquisition == SMALL_RING
+    assert set(model.method.calibrations) == set(SAMPLERS) and model.method.familiarity and model.acquisition == SMALL_RING
     command("evaluate", "--model", tmp_path / "run", "--output", tmp_path / "scores")
     assert json.loads((tmp_path / "scores/metrics.json").read_text())["coverage"] > 0.3
     assert (tmp_path / "scores/calibration.png").exists()

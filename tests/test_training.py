@@ -1,16 +1,20 @@
 import csv
+import errno
+import os
 import shutil
 import socket
 import time
 
 import numpy as np
 import pytest
-from bpdiff.training.examples import Examples
 
 import bpdiff
-from bpdiff import files
+from bpdiff import files, orbax_io
 from bpdiff.cli import main
 from bpdiff.data.measurements import in_memory
+from bpdiff.methods.architecture import build_method
+from bpdiff.methods.pairs import Batching, TrainingSet
+from bpdiff.methods.supervised import SolvedPairs
 from bpdiff.training.config import load_run
 from bpdiff.training.optimizers import learning_rate
 from tests.support import SMALL_RING, TINY, assert_same_arrays, datasets, finish, relative_error, run, start
@@ -33,6 +37,7 @@ def test_a_run_leaves_a_log_pictures_and_a_model(trained):
     assert (trained / "pictures/step_000060.png").exists() and bpdiff.load_model(trained).acquisition == SMALL_RING
 
 
+@pytest.mark.slow
 def test_a_run_killed_again_and_again_equals_an_unbroken_one(trained, tmp_path):
     for moment in ("data/train", "checkpoints/20", "pictures"):
         process = start("train", *TINY, "--workdir", tmp_path)
@@ -55,18 +60,47 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(trained, tmp_path):
     assert_same_arrays(folder / "model.h5", trained / "model.h5")
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock"}
+
+
+@pytest.mark.parametrize("kind", [OSError, ValueError])
+def test_a_passing_read_error_changes_nothing(trained, tmp_path, monkeypatch, refused, kind):
+    def stale(_):
+        raise kind(errno.ESTALE, os.strerror(errno.ESTALE))
+
+    folder = shutil.copytree(trained, tmp_path / "run")
+    before = contents(folder)
+    monkeypatch.setattr(orbax_io, "restore", stale)
+    refused("train", *TINY, "--workdir", folder, saying=["could not be read", "same command"])
+    assert contents(folder) == before
+
+
+def test_a_run_that_has_lost_its_checkpoints_never_starts_again_unasked(trained, tmp_path, refused):
+    folder = shutil.copytree(trained, tmp_path / "run")
+    for path in contents(folder / "checkpoints"):
+        path.write_bytes(b"damaged")
+    before = contents(folder)
+    refused("train", *TINY, "--workdir", folder, saying=["Every checkpoint", "--initial"])
+    assert contents(folder) == before
+    shutil.rmtree(folder / "checkpoints")
+    refused("train", *TINY, "--workdir", folder, saying=["no checkpoint", "--initial"])
+    assert_same_arrays(folder / "model.h5", trained / "model.h5")
+
+
 def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, tmp_path, monkeypatch, refused):
     folder = shutil.copytree(trained, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints/60")
-    batch = Examples.batch
+    batch = SolvedPairs.batch
     monkeypatch.setattr(
-        Examples, "batch", lambda self, step, share: [np.nan * a if step == 53 else a for a in batch(self, step, share)]
+        SolvedPairs, "batch", lambda self, step, share: [np.nan * a if step == 53 else a for a in batch(self, step, share)]
     )
     refused("train", *TINY, "--workdir", folder, saying=["NaN", "step 54", "learning_rate"])
     assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == ["40", "50"]
     assert_same_arrays(folder / "model.h5", trained / "model.h5")
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_losses_and_samples_of_one(trained, tmp_path):
     run("train", *TINY, "--workdir", tmp_path, JAX_NUM_CPU_DEVICES="4")
     assert losses(tmp_path) == pytest.approx(losses(trained), rel=1e-4)
@@ -85,6 +119,7 @@ def test_four_devices_give_the_losses_and_samples_of_one(trained, tmp_path):
     assert relative_error(datasets(tmp_path / "posterior.h5")["samples"], expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_two_processes_survive_a_kill_and_hand_over_to_one(trained, tmp_path):
     def pair(through_slurm):
         with socket.socket() as probe:
@@ -155,17 +190,17 @@ def test_the_default_config_is_the_papers_recipe():
 
 @pytest.mark.parametrize("latent", ["equinet", "fbp"])
 def test_augmented_pairs_are_solved_pairs(tmp_path, latent):
-    fields = {"train.augment": True, "train.batch_size": 24, "model.blur": 0.0, "model.latent": latent}
-    run, media = load_run("squares", fields), bpdiff.random_media("squares", 3, grid_size=16)
-    examples = Examples(
-        in_memory("three", SMALL_RING, bpdiff.simulate(media, SMALL_RING), media), run, tmp_path / "inputs.h5"
-    )
-    examples.fill_cache(False)
-    inputs, moved = examples.batch(0, slice(None))
+    method = build_method(load_run("squares", {"model.latent": latent}).model, SMALL_RING)
+    media = bpdiff.random_media("squares", 3, grid_size=16)
+    solved = in_memory("three", SMALL_RING, bpdiff.simulate(media, SMALL_RING), media)
+    pairs = method.pairs(TrainingSet.of(solved), Batching(24, augment=True), tmp_path / "inputs.h5")
+    pairs.fill_cache(False)
+    inputs, moved = pairs.batch(0, slice(None))
     assert len({eta.tobytes() for eta in moved}) > 10
-    assert relative_error(inputs, examples._kind.prepare(bpdiff.simulate(moved, SMALL_RING), SMALL_RING)) < 1e-3
+    assert relative_error(inputs, method.prepare(bpdiff.simulate(moved, SMALL_RING), SMALL_RING)) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_quick_model_trains_on_the_users_media_with_another_acquisition(tmp_path):
     np.save(tmp_path / "media.npy", bpdiff.random_media("shepp_logan", 20, grid_size=16))
     fields = ["data.media=media.npy", "acquisition.sources=5", "acquisition.frequencies=2", "train.augment=False"]
