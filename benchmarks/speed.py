@@ -17,9 +17,9 @@ from bpdiff import diffusion
 from bpdiff.methods.architecture import Architecture, build_method
 from bpdiff.methods.method import Targets
 from bpdiff.methods.statistics import Statistics
+from bpdiff.models.model_file import assemble_model
 from bpdiff.nn.interfaces import authors_layout
 from bpdiff.nn.weights import named_weights
-from bpdiff.models.model_file import assemble_model
 from bpdiff.training.cost import matmul_rate
 from bpdiff.training.gradients import loss_and_gradient
 

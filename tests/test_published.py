@@ -11,11 +11,11 @@ from flax import traverse_util
 import bpdiff
 from bpdiff import orbax_io
 from bpdiff.cli import main
-from bpdiff.methods.architecture import build_method
-from bpdiff.nn.weights import with_weights
 from bpdiff.media.blur import blur
+from bpdiff.methods.architecture import build_method
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.models.published import import_published, translate
+from bpdiff.nn.weights import with_weights
 from tests.support import assert_same_arrays, relative_error
 
 

@@ -118,7 +118,9 @@ def test_training_needs_no_solved_pairs_and_ends_with_calibration(tmp_path):
     losses = np.genfromtxt(tmp_path / "run/metrics.csv", delimiter=",", names=True)["loss"]
     assert losses[-1] < losses[0] and not (tmp_path / "run/data/train").exists()
     model = bpdiff.load_model(tmp_path / "run")
-    assert set(model.method.calibrations) == set(SAMPLERS) and model.method.familiarity and model.acquisition == SMALL_RING
+    assert (
+        set(model.method.calibrations) == set(SAMPLERS) and model.method.familiarity and model.acquisition == SMALL_RING
+    )
     command("evaluate", "--model", tmp_path / "run", "--output", tmp_path / "scores")
     assert json.loads((tmp_path / "scores/metrics.json").read_text())["coverage"] > 0.3
     assert (tmp_path / "scores/calibration.png").exists()

@@ -59,6 +59,19 @@ def test_cylinder_matches_the_mie_series(frequency, bound):
     assert cylinder_error(bpdiff.Acquisition(frequencies=[frequency], sources=4), 0.2, 0.2) < bound
 
 
+@pytest.mark.parametrize("solver", ["auto", "sparse_lu"])
+def test_the_total_field_inside_a_cylinder_matches_the_mie_series(solver):
+    ring = bpdiff.Acquisition(frequencies=[2.5], grid_size=40, sources=3)
+    k, m, index = 5 * np.pi, np.arange(-20, 21), np.sqrt(1.4)
+    size, points = 0.2 * k, ring.coordinates + 1j * ring.coordinates[:, None]
+    inside = np.abs(points) < 0.2
+    amplitudes = 2j / (np.pi * size) * 1j**m
+    amplitudes /= jv(m, index * size) * h1vp(m, size) - index * jvp(m, index * size) * hankel1(m, size)
+    relative = points[inside, None] / complex(*ring.sources[1])
+    exact = (jv(m, index * k * np.abs(relative)) * np.exp(1j * m * np.angle(relative))) @ amplitudes
+    assert relative_error(bpdiff.total_field(cylinder(ring, 0.2, 0.4), ring, solver=solver)[0, 1][inside], exact) < 0.01
+
+
 def test_cylinder_error_falls_as_the_grid_is_refined():
     errors = [
         cylinder_error(bpdiff.Acquisition(frequencies=[5], grid_size=n, sources=4), 0.2, 0.2) for n in (40, 60, 90)

@@ -93,7 +93,9 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, t
     shutil.rmtree(folder / "checkpoints/60")
     batch = SolvedPairs.batch
     monkeypatch.setattr(
-        SolvedPairs, "batch", lambda self, step, share: [np.nan * a if step == 53 else a for a in batch(self, step, share)]
+        SolvedPairs,
+        "batch",
+        lambda self, step, share: [np.nan * a if step == 53 else a for a in batch(self, step, share)],
     )
     refused("train", *TINY, "--workdir", folder, saying=["NaN", "step 54", "learning_rate"])
     assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == ["40", "50"]

@@ -46,7 +46,8 @@ class ScoreCNN(Network):
         rngs: Rngs,
     ) -> None:
         require_width(width)
-        super().__init__(latent_channels=latent_channels, width=width, depth=depth, latent_norm=latent_norm)
+        sizes = {"latent_channels": latent_channels, "width": width, "depth": depth}
+        super().__init__(**sizes, latent_norm=latent_norm, medium_channels=medium_channels)
         rng, stages, middle = generator(rngs), depth + 2, max(width // _SQUEEZE, 8)
         self.latent_norm: LayerNorm = latent_norm_for(latent_channels, latent_norm)
         self.latent_convs = nnx.List(

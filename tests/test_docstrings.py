@@ -1,0 +1,42 @@
+"""The reference: every public name is documented, its examples run, and its shapes are checked."""
+
+import doctest
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+import bpdiff
+from bpdiff import diffusion, metrics, nn
+from bpdiff.inversion.quadratic import filtered
+from tests.support import ROOT
+
+NAMES = {"bpdiff": bpdiff, "diffusion": diffusion, "metrics": metrics, "nn": nn}
+NAMES |= {"jax": jax, "jnp": jnp, "nnx": nnx, "np": np}
+PUBLIC = {
+    f"{package.__name__}.{name}": item
+    for package in (bpdiff, diffusion, metrics, nn)
+    for name in package.__all__
+    if inspect.isclass(item := getattr(package, name)) or inspect.isfunction(item)
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_a_docstring_whose_examples_run(name):
+    assert PUBLIC[name].__doc__
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(NAMES), name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_reference_lists_every_public_name():
+    pages = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.md"))
+    listed = {line.removeprefix("::: ") for line in pages.splitlines()}
+    assert [name for name in PUBLIC if name not in listed] == []
+
+
+def test_a_wrong_shape_is_caught_while_the_tests_run():
+    with pytest.raises(TypeError, match="filtered"):
+        filtered(np.zeros((2, 4, 4, 4)), np.zeros((1, 4, 3)))
