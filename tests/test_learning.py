@@ -1,17 +1,21 @@
-"""Every model learns, at a size that compiles in seconds."""
+"""Every model learns from its data, at a size that compiles in seconds."""
 
 import functools
 
 import jax
 import numpy as np
+import optax
 import pytest
-from bpdiff.models.inputs import INPUT_KINDS
-from bpdiff.nn.architecture import Net, named_weights
 
 import bpdiff
+from bpdiff.methods.architecture import build_method
+from bpdiff.methods.method import Targets
+from bpdiff.nn.weights import named_weights
 from bpdiff.training.config import load_run
-from bpdiff.training.gradients import Targets, loss_and_gradient
+from bpdiff.training.gradients import loss_and_gradient
 from bpdiff.training.variants import PAPER_MODELS
+
+STEPS = 150
 
 
 def used_parts(name, gradient):
@@ -25,24 +29,36 @@ def used_parts(name, gradient):
     return [gradient]
 
 
-@pytest.mark.parametrize("model", [*PAPER_MODELS, "quick"])
-def test_a_short_run_lowers_the_loss_and_reaches_every_weight(model):
-    frequencies = (0.5, 1, 2) if "widebnet" in model else (1, 2) if model == "equinet_cnn" else (2,)
+@pytest.mark.slow
+@pytest.mark.parametrize("variants", [*PAPER_MODELS, "quick"])
+def test_the_data_lower_the_error_and_a_gradient_reaches_every_weight(variants):
+    """At σ = 100 the noisy image says nothing, so only the data can tell two media apart."""
+    frequencies = (0.5, 1, 2) if "widebnet" in variants or variants == "equinet_cnn" else (2,)
     sizes = {"acquisition.grid_size": 16, "acquisition.frequencies": frequencies, "model.width": 16, "model.depth": 1}
-    run = load_run(f"squares:{model}", sizes)
-    net, media = Net(run.model, run.data.acquisition), bpdiff.random_media("squares", 2, grid_size=16)
-    inputs = INPUT_KINDS[run.model.reads].prepare(bpdiff.simulate(media, run.data.acquisition), run.data.acquisition)
-    noise = np.random.default_rng(0).standard_normal(media.shape, np.float32)
-    targets = (
-        Targets(media, None, None) if run.model.regression else Targets(media / media.std(), np.float32([1, 5]), noise)
-    )
-    evaluate = jax.jit(
-        functools.partial(loss_and_gradient, net), compiler_options={"xla_backend_optimization_level": 0}
-    )
-    weights, losses = named_weights(net), []
-    for _ in range(40):  # descent along the gradient's sign, which needs no scale
-        loss, gradient = jax.device_get(evaluate(weights, inputs / inputs.std(), targets))
-        weights = {name: values - np.float32(2e-3) * np.sign(gradient[name]) for name, values in weights.items()}
-        losses.append(loss)
-    assert losses[-1] < 0.9 * losses[0]
+    run, rng = load_run(f"squares:{variants}", sizes), np.random.default_rng(0)
+    method, media = build_method(run.model, run.data.acquisition), bpdiff.random_media("squares", 2, grid_size=16)
+    inputs = method.prepare(bpdiff.simulate(media, run.data.acquisition), run.data.acquisition)
+    inputs, clean = inputs / inputs.std(), (media - media.mean(0))[..., None]
+    clean /= clean.std()
+
+    def targets():
+        return Targets(clean, np.float32([100, 100]), rng.standard_normal(clean.shape, np.float32))
+
+    quickly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    evaluate, adam = quickly(functools.partial(loss_and_gradient, method)), optax.adam(3e-3)
+
+    @quickly
+    def update(weights, moments, gradient):
+        changes, moments = adam.update(gradient, moments)
+        return optax.apply_updates(weights, changes), moments
+
+    weights = named_weights(method.networks)
+    moments = quickly(adam.init)(weights)
+    for _ in range(STEPS):
+        gradient = evaluate(weights, inputs, targets()).gradient
+        weights, moments = update(weights, moments, gradient)
+    unseen = targets()
+    own, swapped = (evaluate(weights, data, unseen).loss for data in (inputs, inputs[::-1]))
+    assert own < 0.9 and swapped > 1.1  # without data, the best is the mean of the two media, whose loss is 1
+    gradient = jax.device_get(gradient)
     assert [name for name in weights if not all(part.any() for part in used_parts(name, gradient[name]))] == []

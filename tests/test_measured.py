@@ -57,6 +57,24 @@ def test_every_method_inverts_exact_data_with_gaps(method, contrast, bound):
     assert relative_error(result.eta, cylinder(RIG, 0.03, contrast)) < bound
 
 
+def test_nan_marks_an_unmeasured_pair_in_python_too():
+    unmasked = dataclasses.replace(RIG, mask=None)
+    found, expected = (bpdiff.invert(exact_data(0.02), rig, method="least_squares") for rig in (unmasked, RIG))
+    np.testing.assert_array_equal(found.eta, expected.eta)
+    np.testing.assert_array_equal(found.misfit, expected.misfit)
+    images = [bpdiff.Born(rig).adjoint(exact_data(0.02)) for rig in (unmasked, RIG)]
+    assert relative_error(*images) < 1e-5
+
+
+@pytest.mark.parametrize("gap", [np.nan, 0])
+def test_noise_is_scaled_to_the_measured_pairs_and_leaves_the_others(gap):
+    clean = np.stack(20 * [np.where(MASK, exact_data(0.5), gap)])
+    noisy = bpdiff.add_noise(clean, 0.1)
+    np.testing.assert_array_equal(noisy[..., ~MASK], clean[..., ~MASK])
+    for added, heard in zip((noisy - clean)[..., MASK].swapaxes(0, 1), exact_data(0.5)[:, MASK], strict=True):
+        assert added.real.std() == pytest.approx(0.1 * np.std([-heard.real, heard.imag]), rel=0.03)
+
+
 def test_noise_is_estimated_despite_gaps():
     clean = np.nan_to_num(exact_data(0.5))
     noisy = MASK * bpdiff.add_noise(np.stack(20 * [clean]), 1e-3, std=[1, 2])

@@ -5,11 +5,13 @@ import warnings
 
 import numpy as np
 import pytest
+from flax import nnx
 
 import bpdiff
 from bpdiff.diffusion.samplers import SAMPLERS
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
+from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.metrics.pointwise import coverage, rrmse
 from bpdiff.models.model import draw_samples
 from bpdiff.models.sampling import SamplingOptions
@@ -99,6 +101,32 @@ def test_fewer_views_give_wider_error_bars_on_any_grid(models):
         assert coverage(posterior.samples, blur(eta, 0.5)) > 0.6
         spreads.append(posterior.std.mean())
     assert spreads[1] > 1.5 * spreads[0]
+
+
+def test_an_uncalibrated_model_says_so_at_each_use():
+    ring = bpdiff.Acquisition(grid_size=8, frequencies=[1])
+    data = bpdiff.simulate(bpdiff.random_media("squares", 1, grid_size=8), ring)
+    method = bpdiff.GaussNewtonDiffusion(Unrolled(width=8, depth=1, rngs=nnx.Rngs(0)))
+    with pytest.warns(UserWarning, match="not calibrated"):
+        model = bpdiff.train(method, media="squares", acquisition=ring, num_steps=1, batch_size=1, num_validation=0)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="not calibrated"):
+            model.sample(data, 2)
+
+
+def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for(models):
+    for model in models.values():
+        assert [model.method.caveats(kind()) for kind in SAMPLERS.values()] == [[], [], []]
+        assert "may not hold" in model.method.caveats(bpdiff.diffusion.Multistep(3))[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["ancestral", "euler_maruyama"])
+def test_the_other_samplers_have_honest_error_bars(models, measured, sampler):
+    eta, evidence = measured["shepp_logan"]
+    for inputs in evidence:
+        samples = draw_samples(models["shepp_logan"], inputs, SamplingOptions(4, sampler=sampler))
+        assert np.median(coverage(samples, blur(eta, 0.5))) == pytest.approx(0.9, abs=0.05)
 
 
 def test_the_general_mixture_has_both_signs_and_stays_physical():

@@ -18,6 +18,7 @@ from bpdiff.errors import BpdiffError, require_choice, require_integer, require_
 AnySampler = Callable[[Denoiser, PRNGKeyArray, tuple[int, ...]], Array]
 
 _MOST_STEPS = 10**5
+_SHORT_LADDER_END, _EXTRAPOLATION, _LONG_LADDER_EXTRAPOLATION = 1e-2, 0.4, 0.45  # see `Multistep`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,9 +126,10 @@ class Multistep(Ancestral):
 
     Args:
         num_steps: the number of denoiser calls.
-        last_level: the lowest σ.
-        extrapolation: β. With ½ this is the second-order SDE-DPM-Solver++(2M) of Lu et al. (2022), which on
-            validation media spread more than the paper's sampler does.
+        last_level: the lowest σ. Detail that is smaller than this is lost, and so is its spread.
+        extrapolation: β. By default 0.4, or 0.45 for the longer steps of a ladder that ends below 0.01. Twelve steps
+            then keep the spread of a Gaussian within 10%. With ½ this is the SDE-DPM-Solver++(2M) of Lu et al. (2022),
+            which on validation media spread more than the paper's sampler does.
 
     Examples:
         The exact denoiser of a Gaussian with a standard deviation of 0.5 gives samples of it:
@@ -138,10 +140,12 @@ class Multistep(Ancestral):
     """
 
     num_steps: int = 12
-    extrapolation: float = 0.4
+    last_level: float = 1e-3
+    extrapolation: float | None = None
 
     def estimate(self, denoised: Array, previous: Array) -> Array:
-        return denoised + self.extrapolation * (denoised - previous)
+        usual = _EXTRAPOLATION if self.last_level >= _SHORT_LADDER_END else _LONG_LADDER_EXTRAPOLATION
+        return denoised + (usual if self.extrapolation is None else self.extrapolation) * (denoised - previous)
 
 
 SAMPLERS: dict[str, Callable[..., Sampler]] = {

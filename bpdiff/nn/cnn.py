@@ -26,6 +26,8 @@ class ScoreCNN(Network):
         depth: the number of residual blocks.
         latent_norm: "pixel" normalises the latent over the channels of each pixel, as published, and "image" over all
             of it. "auto" takes "image" below three channels, of which "pixel" would leave only a sign.
+        embedding_frequency: the `highest_frequency` of its `FourierEmbedding`. A low one makes the network vary
+            smoothly with the noise level.
         medium_channels: of the noisy image. Above 1 it has a last axis for them.
         rngs: for the initial weights.
 
@@ -42,12 +44,14 @@ class ScoreCNN(Network):
         width: int = 96,
         depth: int = 8,
         latent_norm: str = "auto",
+        embedding_frequency: float = 20000.0,
         medium_channels: int = 1,
         rngs: Rngs,
     ) -> None:
         require_width(width)
         sizes = {"latent_channels": latent_channels, "width": width, "depth": depth}
-        super().__init__(**sizes, latent_norm=latent_norm, medium_channels=medium_channels)
+        options = {"latent_norm": latent_norm, "embedding_frequency": embedding_frequency}
+        super().__init__(**sizes, **options, medium_channels=medium_channels)
         rng, stages, middle = generator(rngs), depth + 2, max(width // _SQUEEZE, 8)
         self.latent_norm: LayerNorm = latent_norm_for(latent_channels, latent_norm)
         self.latent_convs = nnx.List(
@@ -55,7 +59,7 @@ class ScoreCNN(Network):
             for stage in range(stages)
             for inputs in (latent_channels + _GROWTH * stage, _GROWTH)
         )
-        self.embedding = FourierEmbedding(width, rngs=rng)
+        self.embedding = FourierEmbedding(width, highest_frequency=embedding_frequency, rngs=rng)
         self.stem = Stem(medium_channels + latent_channels + _GROWTH * stages, width, rng, True)
         self.blocks = nnx.List(ResidualBlock(width, middle, width, width, rng, True) for _ in range(depth))
         self.head = Conv(width, medium_channels, rng, True)

@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from flax import nnx
 
 Weights = dict[str, Any]
@@ -22,7 +23,7 @@ def named_buffers(module: nnx.Module) -> Weights:
 def with_weights(module: Module, weights: Weights) -> Module:
     """A copy of `module` with the given parameters or buffers, which may be tracers, in place of its own."""
     graph, state = nnx.split(module)
-    values = [weights.get(name, own) for name, own in _named(state).items()]
+    values = [_like(own, weights[name]) if name in weights else own for name, own in _named(state).items()]
     return nnx.merge(graph, jax.tree.unflatten(jax.tree.structure(state), values))
 
 
@@ -35,6 +36,11 @@ def with_random_streams(module: Module, key: jax.Array) -> Module:
 
 def parameter_count(module: nnx.Module) -> int:
     return sum(values.size for values in named_weights(module).values())
+
+
+def _like(own: Any, values: Any) -> Any:
+    """A layer such as BatchNorm assigns to its arrays, which would write into NumPy's, and so into the original."""
+    return jnp.asarray(values) if isinstance(own, jax.Array) else values
 
 
 def _named(state: Any) -> Weights:

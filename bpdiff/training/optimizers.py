@@ -30,7 +30,7 @@ def _matrices(weights: dict[str, Any]) -> dict[str, Any]:
     """Muon takes the hidden kernels, each as an (inputs, outputs) matrix, and Adam the rest."""
     return {
         name: optax.contrib.MuonDimensionNumbers(tuple(range(values.ndim - 1)), values.ndim - 1)
-        if values.ndim >= 2
+        if getattr(values, "ndim", 0) >= 2  # Optax also passes placeholders for the weights that Adam takes
         and name.endswith("kernel")
         and not name.endswith(("head/kernel", "film/kernel", "gain/kernel"))
         else None
