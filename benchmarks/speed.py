@@ -64,7 +64,7 @@ def sampler() -> None:
     tuned = [timed(lambda: model.sample(data[0], 4).samples) for _ in range(3)]
     plain = [plain[0], timed(lambda: plain_sample(256))]
     tuned += [timed(lambda: model.sample(data[0], 4).samples) for _ in range(2)]
-    steps = diffusion.Multistep().num_steps
+    steps = len(diffusion.Multistep().levels())
     report("one sample, batch of 4", plain, tuned, (1, 4), difference, steps * STEP_FLOPS / matmul_rate())
 
 

@@ -18,7 +18,8 @@ from bpdiff.errors import BpdiffError, require_choice, require_integer, require_
 AnySampler = Callable[[Denoiser, PRNGKeyArray, tuple[int, ...]], Array]
 
 _MOST_STEPS = 10**5
-_SHORT_LADDER_END, _EXTRAPOLATION, _LONG_LADDER_EXTRAPOLATION = 1e-2, 0.4, 0.45  # see `Multistep`
+_CLOSING_RATIO = 0.43  # as between the levels of the default ladder
+_CLOSING_EXTRAPOLATION = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,22 +61,27 @@ class Sampler(abc.ABC):
         """The clean image that `step` is given, from the denoiser's last two outputs."""
         return denoised
 
+    def result(self, denoised: Array, previous: Array) -> Array:
+        """The sample, from the denoiser's last two outputs."""
+        return denoised
+
     def __call__(self, denoise: Denoiser, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         """One sample of the given shape."""
         levels = jnp.asarray(self.levels(), jnp.float32)
         keys = jax.random.split(key, len(levels) + 1)
 
-        def advance(state: tuple[Array, Array], rung: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-            (x, previous), (sigma, following, noise_key) = state, rung
+        def advance(state: tuple[Array, ...], rung: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+            (x, previous, _), (sigma, following, noise_key) = state, rung
             denoised = denoise(x, sigma)  # Algorithm 1
-            clean = self.estimate(denoised, jnp.where(sigma < levels[0], previous, denoised))
-            return (self.step(x, clean, sigma, following, jax.random.normal(noise_key, shape)), denoised), None
+            previous = jnp.where(sigma < levels[0], previous, denoised)
+            x = self.step(x, self.estimate(denoised, previous), sigma, following, jax.random.normal(noise_key, shape))
+            return (x, denoised, previous), None
 
         start = levels[0] * jax.random.normal(keys[0], shape)  # at σ = 100 the image is lost in the noise (equation 38)
         # The last step goes nowhere. It is there so that the denoiser is compiled once.
         ladder = levels, jnp.append(levels[1:], levels[-1]), keys[1:]
-        (_, denoised), _ = jax.lax.scan(advance, (start, start), ladder)
-        return denoised
+        (_, denoised, previous), _ = jax.lax.scan(advance, (start, start, start), ladder)
+        return self.result(denoised, previous)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,12 +130,16 @@ class Ancestral(Sampler):
 class Multistep(Ancestral):
     """The default: ancestral steps towards D + β (D − D_before), which restores the spread at no further cost.
 
+    Detail that is no larger than the last σ would lose its spread. So one closing call follows the ladder, at 0.43 of
+    its last level, and the result is extrapolated once more. Twelve steps then keep the spread of a Gaussian within 10%
+    from a standard deviation of 0.01 up.
+
     Args:
-        num_steps: the number of denoiser calls.
-        last_level: the lowest σ. Detail that is smaller than this is lost, and so is its spread.
-        extrapolation: β. By default 0.4, or 0.45 for the longer steps of a ladder that ends below 0.01. Twelve steps
-            then keep the spread of a Gaussian within 10%. With ½ this is the SDE-DPM-Solver++(2M) of Lu et al. (2022),
-            which on validation media spread more than the paper's sampler does.
+        num_steps: the number of levels before the closing one.
+        last_level: the lowest of them.
+        extrapolation: β. With ½ this is the second-order SDE-DPM-Solver++(2M) of Lu et al. (2022), which on
+            validation media spread more than the paper's sampler does.
+        closing_call: whether to make it. A model that was not trained so low leaves it out.
 
     Examples:
         The exact denoiser of a Gaussian with a standard deviation of 0.5 gives samples of it:
@@ -140,12 +150,27 @@ class Multistep(Ancestral):
     """
 
     num_steps: int = 12
-    last_level: float = 1e-3
-    extrapolation: float | None = None
+    extrapolation: float = 0.4
+    closing_call: bool = True
+
+    def levels(self) -> Float[np.ndarray, " step"]:
+        ladder = super().levels()
+        return np.append(ladder, _CLOSING_RATIO * self.last_level) if self._closes else ladder
+
+    def not_below(self, level: float) -> Self:
+        raised = super().not_below(level)
+        object.__setattr__(raised, "closing_call", self.closing_call and _CLOSING_RATIO * self.last_level >= level)
+        return raised
+
+    def result(self, denoised: Array, previous: Array) -> Array:
+        return denoised + _CLOSING_EXTRAPOLATION * (denoised - previous) if self._closes else denoised
+
+    @property
+    def _closes(self) -> bool:
+        return self.closing_call and self.num_steps > 1  # a single step is the network's best guess, and stays that
 
     def estimate(self, denoised: Array, previous: Array) -> Array:
-        usual = _EXTRAPOLATION if self.last_level >= _SHORT_LADDER_END else _LONG_LADDER_EXTRAPOLATION
-        return denoised + (usual if self.extrapolation is None else self.extrapolation) * (denoised - previous)
+        return denoised + self.extrapolation * (denoised - previous)
 
 
 SAMPLERS: dict[str, Callable[..., Sampler]] = {

@@ -17,6 +17,7 @@ from bpdiff.typing import Measurement
 
 _DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
+_TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone moves the image by several percent
 
 
 def fbp(data: Measurement, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
@@ -61,7 +62,7 @@ def _solve(born: Born, data: Measurement, count: int, tick: Callable[[], None]) 
     system = scipy.sparse.linalg.LinearOperator((n * n, n * n), lambda eta: normal(eta) + damping * eta, dtype=float)
     rhs = free * born.adjoint(weights * data).ravel()
     steps: list[np.ndarray] = []
-    eta, failed = scipy.sparse.linalg.cg(system, rhs, rtol=1e-3, maxiter=_MAX_ITERATIONS, callback=steps.append)
+    eta, failed = scipy.sparse.linalg.cg(system, rhs, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, callback=steps.append)
     outcome = "stopped at the limit of" if failed else "converged in"
     report = f"{outcome} {len(steps)} conjugate-gradient iterations, on {count} of {len(data)} frequencies"
     return Estimate(eta.reshape(n, n), not failed, report)

@@ -24,7 +24,7 @@ class Blockwise(nnx.Module):
         matrices = [glorot_uniform(rng, (2 * inputs, 2 * outputs)) for _ in range(blocks)]
         self.weights = parameter(np.reshape(matrices, (blocks, inputs, 2, outputs, 2)))
 
-    def __call__(self, leaves: Leaves) -> Float[Array, "batch block outputs part"]:
+    def __call__(self, leaves: Float[Array, "batch ... part"]) -> Float[Array, "batch block outputs part"]:
         blocks, inputs = self.weights.shape[:2]
         return jnp.einsum("nbip,bipoq->nboq", leaves.reshape(-1, blocks, inputs, 2), self.weights[...])
 

@@ -83,7 +83,7 @@ def _independent_rows(block: Block, ratio: float, floor: float) -> tuple[Block, 
     return mixing[:, chosen] @ block[chosen], mixing
 
 
-def _inner(a: Block, b: Block) -> np.ndarray:
+def _inner(a: Block, b: Complex[np.ndarray, "other point"]) -> Complex[np.ndarray, "vector other"]:
     """a bᴴ, conjugating the smaller operand."""
     return (a.conj() @ b.T).conj() if len(a) < len(b) else a @ b.conj().T
 

@@ -51,9 +51,9 @@ class Linearisation:
     problem: Scattering
     receivers: Modes
     sources: Modes
-    receiver_fields: Complex[np.ndarray, "mode pixel"]
-    source_fields: Complex[np.ndarray, "mode pixel"]
-    predicted: Complex[np.ndarray, "mode mode"]
+    receiver_fields: Complex[np.ndarray, "receiver_mode pixel"]
+    source_fields: Complex[np.ndarray, "source_mode pixel"]
+    predicted: Complex[np.ndarray, "receiver_mode source_mode"]
 
     def about(self, eta: Pixels) -> "Linearisation":
         eta = eta.astype(np.float32)
@@ -68,7 +68,7 @@ class Linearisation:
         """Data minus prediction, at the antennas."""
         return self.problem.measured * (raw - self.receivers.basis @ self.predicted @ self.sources.basis.T)
 
-    def to_modes(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "mode mode"]:
+    def to_modes(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "receiver_mode source_mode"]:
         return self.receivers.basis.conj().T @ raw @ self.sources.basis.conj()
 
     def adjoint(self, raw: Complex[np.ndarray, "receiver source"]) -> Pixels:
