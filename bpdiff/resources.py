@@ -2,13 +2,14 @@
 
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 from bpdiff.errors import BpdiffError
 
-_CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def core_count() -> int:
@@ -16,9 +17,25 @@ def core_count() -> int:
 
 
 def total_memory() -> int:
-    """Bytes of main memory, or the container's limit where that is lower."""
-    limits = (path.read_text().strip() for path in _CGROUP_LIMITS if path.exists())
-    return min([psutil.virtual_memory().total, *(int(limit) for limit in limits if limit.isdigit())])
+    """Bytes of main memory, or the limit of a container or a cluster's job where that is lower."""
+    return min([psutil.virtual_memory().total, *_group_limits()])
+
+
+def _group_limits() -> Iterator[int]:
+    """Of this process's control group and of each one above it, in the layouts of versions 2 and 1."""
+    groups = [line.split(":", 2) for line in _text(_MEMBERSHIP).splitlines()]
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = next((Path(path.lstrip("/")) for _, kinds, path in groups if controller in kinds.split(",")), Path())
+        for group in (own, *own.parents):
+            if (limit := _text(_CGROUPS / controller / group / name)).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def require_memory(job: str, needed: float, remedy: str) -> None:

@@ -164,6 +164,7 @@ def test_noise_has_the_papers_size_and_can_be_estimated():
         (lambda: bpdiff.Acquisition(grid_size=10**6), "512"),
         (lambda: bpdiff.Acquisition(sources=[[0, 0]]), "non-zero length"),
         (lambda: bpdiff.simulate(np.full((80, 80), np.nan)), "NaN"),
+        (lambda: bpdiff.forward_map()(np.full((80, 80), 0.1j)), "complex"),
         (lambda: bpdiff.simulate(np.full((80, 80), -1.0)), "above 0"),
         (lambda: bpdiff.simulate(np.zeros((80, 80), complex)), "complex"),
         (lambda: bpdiff.simulate(np.zeros((64, 64))), "80×80"),

@@ -1,6 +1,7 @@
 """The `bpdiff` command. Each module declares flags, and imports the library only when it runs: `--help` is instant."""
 
 import argparse
+import contextlib
 import importlib
 import io
 import os
@@ -23,7 +24,9 @@ _MODULES = {
     "import": "import_weights",
     "info": "info",
     "experiment": "experiment",
+    "check": "check",
 }
+_ON_THE_PROCESSORS = ("simulate", "generate", "invert", "import", "info")  # the others ask JAX for their device
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,7 +68,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                     f"--config.{next(iter(overrides))} changes a config, and none is given. Leave it out."
                 )
             flags.overrides = overrides
-            _use_compilation_cache()
+            _configure_jax()
+            if flags.command in _ON_THE_PROCESSORS:
+                from bpdiff.devices import processors
+
+                print(f"device: {processors()}", flush=True)
             flags.run(flags)
     except KeyboardInterrupt:
         print("Interrupted. Finished work is kept, and the same command continues it.", file=sys.stderr)
@@ -93,7 +100,10 @@ def _explain(error: Exception) -> str | None:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "This job ran out of memory. Use a smaller grid, batch or number of samples."
     if "Gloo" in str(error) or "NCCL" in str(error):
-        return "Contact with another process of this run was lost. Start all of them again with the same command."
+        return (
+            f"The exchange between devices failed: {str(error).strip()}\nIf another process of this run has ended, "
+            "start all of them again with the same command."
+        )
     if isinstance(error, OSError):
         return f"{error}. Check that the path is right, that you may write there and that its disk has room."
     return None
@@ -103,8 +113,15 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def _use_compilation_cache() -> None:
-    """JAX reads these when it is imported. The user's own settings win."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "bpdiff" / "jax"))
+def _configure_jax() -> None:
+    """JAX reads these when it is imported. The user's own cache settings win, and a cache is not essential."""
+    platforms = os.environ.get("JAX_PLATFORMS", "")
+    if platforms and "cpu" not in platforms.split(","):
+        os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"  # the first is the default; calls to the host need the CPU
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # `Path.home` raises the second where there is no home
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bpdiff" / "jax"
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

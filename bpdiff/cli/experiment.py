@@ -29,6 +29,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     from bpdiff.experiments.runner import run_studies
 
+    shared.say_device()
     run_studies(
         flags.name,
         flags.preset,

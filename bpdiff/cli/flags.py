@@ -25,6 +25,13 @@ def numbers(text: str) -> list[float]:
     return [float(word) for word in text.split(",")]
 
 
+def say_device() -> None:
+    """For a command that uses JAX, which this starts."""
+    from bpdiff import devices
+
+    print(f"device: {devices.jax_devices()}", flush=True)
+
+
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Takes out each `--config.FIELD=VALUE` and `--config.FIELD VALUE`."""
     words, overrides, remaining = [], {}, iter(argv)
@@ -149,6 +156,7 @@ def open_model(flags: argparse.Namespace, source: Path) -> "Model":
     from bpdiff.models.model_file import read_model
     from bpdiff.models.shipped import find_model
 
+    say_device()
     if not flags.config:
         return read_model(find_model(source), {})
     from bpdiff.training.config import load_run

@@ -29,7 +29,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     import shlex
 
-    from bpdiff import resources
+    from bpdiff import devices, resources
     from bpdiff.models.model_file import load_model
     from bpdiff.progress import format_duration, say
     from bpdiff.training import cluster, config, cost, loop, run_data, workdir
@@ -37,6 +37,8 @@ def run(flags: argparse.Namespace) -> None:
 
     if not flags.dry_run:
         cluster.join(flags.coordinator, flags.num_processes, flags.process_id)
+    if cluster.is_leader():
+        shared.say_device()
     folder = flags.workdir or Path("runs") / config.run_name(flags.config)
     chosen = workdir.as_begun(folder, config.load_run(flags.config, flags.overrides))
     job = Job.of(chosen)
@@ -47,18 +49,19 @@ def run(flags: argparse.Namespace) -> None:
         workdir.require_own(folder, job)
     estimate = cost.training_cost(job)
     if not flags.dry_run:
-        resources.require_memory("This run", estimate.memory_bytes, "Use a smaller batch, network or grid.")
+        cost.require_fits(estimate)
     if cluster.is_leader():
         data_seconds = cost.data_seconds(chosen, folder / "data")
         training_seconds = estimate.training_seconds * cost.share_left(chosen, folder)
         say(f"parameters: {estimate.parameters}")
         say(
             f"estimated time: {format_duration(training_seconds)} of training "
-            f"and {format_duration(data_seconds)} for missing data"
+            f"and {format_duration(data_seconds)} for missing data; the first steps will measure it"
         )
         say(f"estimated memory: {resources.format_bytes(estimate.memory_bytes)}")
         if training_seconds + data_seconds > _DAY:
-            say(f"That is a job for a GPU. For minutes on a laptop, use --config={flags.config.split(':')[0]}:quick")
+            verdict = "" if devices.has_accelerator() else "That is a job for a GPU. "
+            say(f"{verdict}For a trial of a few minutes, use --config={flags.config.split(':')[0]}:quick")
     if flags.dry_run:
         return
     loop.train_job(job, folder)

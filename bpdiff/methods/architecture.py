@@ -53,8 +53,9 @@ class Variant(NamedTuple):
     quick: dict[str, Any]
 
 
+SHIPPED_VARIANT = "gauss_newton"
 VARIANTS = {
-    "gauss_newton": Variant(
+    SHIPPED_VARIANT: Variant(
         fields={
             "data": {**GaussNewtonDiffusion.data_recipe, "num_test": 100},
             "model": {"latent": "gauss_newton", "network": "unrolled"},

@@ -1,7 +1,9 @@
 """The one place that chooses between forms of a computation that give the same result at different speeds."""
 
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,8 +22,21 @@ ACCELERATOR = Forms(convolve_by_matmul=False, one_image_at_a_time=False)
 ACCELERATOR_BATCH = 64  # images that an accelerator samples at once
 
 
+_CHOSEN: contextvars.ContextVar[Forms | None] = contextvars.ContextVar("forms", default=None)
+
+
 def forms() -> Forms:
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    return _CHOSEN.get() or (CPU if jax.default_backend() == "cpu" else ACCELERATOR)
+
+
+@contextlib.contextmanager
+def using(chosen: Forms) -> Iterator[None]:
+    """For what is traced inside, whatever the device."""
+    token = _CHOSEN.set(chosen)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
 
 
 def map_images(function: Callable[[Any], Any], batch: Any) -> Any:

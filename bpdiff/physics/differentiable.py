@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from bpdiff.errors import require_choice
+from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.physics.acquisition import Acquisition, require_grid
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate
@@ -45,6 +45,8 @@ def forward_map(
 
     def forward(eta: Array) -> Array:
         require_grid(jnp.shape(eta), setup)
+        if jnp.iscomplexobj(eta):
+            raise BpdiffError("The medium is complex, and absorption is outside the model. Give its real part.")
         return solve(jnp.asarray(eta, jnp.float32))
 
     return forward

@@ -1,6 +1,5 @@
 """Several processes, through `jax.distributed`. With one process, all of this does nothing."""
 
-import os
 from typing import Any
 
 import jax
@@ -9,13 +8,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bpdiff.errors import BpdiffError, require_integer
+from bpdiff.training import launch
 
 
 def join(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
     """Joins the processes named by the arguments, or those of a SLURM step. Call it before any other use of JAX."""
-    in_slurm_step = int(os.environ.get("SLURM_STEP_NUM_TASKS", os.environ.get("SLURM_NTASKS", "1"))) > 1 and (
-        "SLURM_STEP_NODELIST" in os.environ
-    )
+    in_slurm_step = launch.in_slurm_step()
     given = [value is not None for value in (coordinator, num_processes, process_id)]
     if not (in_slurm_step or any(given)):
         return
@@ -24,8 +22,15 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
     if num_processes is not None and process_id is not None:
         require_integer("--process_id", process_id, 0, num_processes - 1)
     on_loopback = coordinator is not None and coordinator.startswith(("localhost:", "127."))
+    place = launch.slurm_place() if in_slurm_step else launch.Place()
+    if on_loopback and not in_slurm_step and process_id is not None and num_processes is not None:
+        place = launch.Place(process_id, num_processes)
     jax.distributed.initialize(
-        coordinator, num_processes, process_id, coordinator_bind_address=coordinator if on_loopback else None
+        coordinator,
+        num_processes,
+        process_id,
+        local_device_ids=launch.own_gpus(place),
+        coordinator_bind_address=coordinator if on_loopback else None,
     )
 
 

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from bpdiff import devices, resources
 from bpdiff.data import store
 from bpdiff.data.recipe import Recipe
+from bpdiff.errors import BpdiffError
 from bpdiff.media.families import FAMILIES, random_media
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned, has_two_parts
@@ -59,6 +61,18 @@ def training_cost(job: Job) -> Cost:
     values = sum(leaf.nbytes for leaf in jax.tree.leaves(inputs)) / 4
     memory = _BASE_BYTES + 4.0 * (10 * count + 0.5 * at_once * activations + 16 * batch * values)
     return Cost(count, seconds, _COMPILE_SECONDS + 3 * seconds * batch * run.train.num_steps, memory)
+
+
+def require_fits(cost: Cost) -> None:
+    """In the memory of each accelerator, or else in the machine's."""
+    remedy, available = "Use a smaller batch, network or grid.", devices.accelerator_memory()
+    if available is None:
+        resources.require_memory("This run", cost.memory_bytes, remedy)
+    elif (needed := cost.memory_bytes - _BASE_BYTES) > available:
+        raise BpdiffError(
+            f"This run needs about {resources.format_bytes(needed)} of memory a device, and each device has "
+            f"{resources.format_bytes(available)} for JAX. {remedy}"
+        )
 
 
 def share_left(run: Run, folder: Path) -> float:

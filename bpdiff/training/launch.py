@@ -1,0 +1,50 @@
+"""How a process of several was started, and which of its machine's GPUs are its own."""
+
+import os
+import re
+from typing import NamedTuple
+
+import psutil
+
+from bpdiff import devices
+from bpdiff.errors import BpdiffError
+
+
+class Place(NamedTuple):
+    """Among the processes that see the same GPUs."""
+
+    index: int = 0
+    count: int = 1
+
+
+def in_slurm_step() -> bool:
+    """Whether srun has started this very command several times. From the shell of `srun --pty`, it runs once."""
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", os.environ.get("SLURM_NTASKS", "1")))
+    if tasks == 1 or "SLURM_STEP_NODELIST" not in os.environ:
+        return False
+    # An srun inside that shell hands the variable on to its tasks, but not the terminal.
+    return not ("SLURM_PTY_PORT" in os.environ and psutil.Process().terminal())
+
+
+def slurm_place() -> Place:
+    if "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", ""):
+        return Place()  # SLURM shows each task only its own
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))  # such as 2(x3),1
+    by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    count = by_node[int(os.environ.get("SLURM_NODEID", "0"))] if by_node else int(os.environ["SLURM_NTASKS"])
+    return Place(int(os.environ.get("SLURM_LOCALID", "0")), count)
+
+
+def own_gpus(place: Place) -> list[int] | None:
+    """An equal share of the visible GPUs. None leaves the choice to JAX, which reads JAX_LOCAL_DEVICE_IDS."""
+    visible = devices.nvidia_gpu_count()
+    if not visible or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    if visible == 1:
+        return [0]  # whoever started it has chosen one for it
+    if visible < place.count:
+        raise BpdiffError(
+            f"{place.count} processes on this machine would share {visible} GPUs. Start one process a GPU at most."
+        )
+    share = visible // place.count
+    return list(range(place.index * share, (place.index + 1) * share))

@@ -1,0 +1,127 @@
+"""GPUs and clusters, as far as mocks can stand in for them."""
+
+import types
+
+import jax
+import psutil
+import pytest
+
+from bpdiff import cli, devices, resources
+from bpdiff.errors import BpdiffError
+from bpdiff.nn import convolution
+from bpdiff.training import cluster, hardware_check
+from tests.support import TINY, command, run
+
+STEP = {"SLURM_STEP_NODELIST": "node[1-2]", "SLURM_NTASKS": "8", "SLURM_NODEID": "1", "SLURM_LOCALID": "1"}
+FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}
+
+
+@pytest.fixture
+def joins(monkeypatch):
+    """The GPUs with which a process in the given environment joins the others, or "alone"."""
+
+    def join(environment, *flags, terminal=None):
+        calls = []
+        monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **named: calls.append(named))
+        monkeypatch.setattr(psutil.Process, "terminal", lambda _: terminal)
+        for name, value in environment.items():
+            monkeypatch.setenv(name, value)
+        cluster.join(*flags or (None, None, None))
+        return calls[0]["local_device_ids"] if calls else "alone"
+
+    return join
+
+
+@pytest.mark.parametrize(
+    ("environment", "gpus"),
+    [
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "4(x2)"}, [1]),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "4,2"}, [2, 3]),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "1(x2)", "SLURM_LOCALID": "0"}, [0, 1, 2, 3]),
+        ({"CUDA_VISIBLE_DEVICES": "3", "SLURM_STEP_TASKS_PER_NODE": "4(x2)"}, [0]),
+        ({"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
+        (FOUR | {"JAX_LOCAL_DEVICE_IDS": "2"}, None),
+    ],
+)
+def test_each_task_of_slurm_takes_its_own_gpus(joins, environment, gpus):
+    assert joins(STEP | environment) == gpus
+
+
+def test_processes_on_one_machine_share_out_its_gpus(joins):
+    assert joins(FOUR, "localhost:1234", 2, 1) == [2, 3]
+    with pytest.raises(BpdiffError, match="8 processes on this machine would share 4"):
+        joins(FOUR, "localhost:1234", 8, 1)
+
+
+def test_an_interactive_shell_of_slurm_waits_for_nobody_but_its_own_srun_does(joins):
+    shell = STEP | FOUR | {"SLURM_PTY_PORT": "40000", "SLURM_STEP_TASKS_PER_NODE": "4(x2)"}
+    assert joins(shell, terminal="pts/0") == "alone" and joins(shell) == [1]
+
+
+@pytest.mark.parametrize(
+    ("visible", "count"), [("", 0), ("-1", 0), ("NoDevFiles", 0), ("GPU-8a,GPU-f3", 2), ("1,x,2", 1)]
+)
+def test_visible_gpus_are_counted_as_cuda_counts_them(monkeypatch, visible, count):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    assert devices.nvidia_gpu_count() == count
+
+
+def test_the_owner_of_an_unseen_gpu_is_warned_and_not_told_to_get_one(monkeypatch, capsys):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    command("train", *TINY, "--config.train.num_steps=1000000000", "--dry_run")
+    printed = capsys.readouterr()
+    assert "device: cpu" in printed.out and "JAX does not see it" in printed.err
+    assert ":quick" in printed.out and "for a GPU" not in printed.out
+
+
+def test_a_run_must_fit_the_gpu_and_not_the_host(monkeypatch, refused, tmp_path):
+    monkeypatch.setattr(devices, "accelerator_memory", lambda: 10**5)
+    refused("train", *TINY, "--workdir", tmp_path / "run", saying=["each device has 0.1 MB", "smaller batch"])
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("4:memory:/slurm/job_7", "memory/slurm/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_nested_control_group_counts(monkeypatch, tmp_path, membership, limit):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    (tmp_path / limit).write_text("123456\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "membership").write_text(f"9:cpu,cpuacct:/elsewhere\n{membership}\n")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+    assert resources.total_memory() == 123456
+
+
+def test_a_failure_of_nccl_keeps_its_text(monkeypatch, refused):
+    def fail(*_):
+        raise RuntimeError("NCCL operation failed: Duplicate GPU detected")
+
+    monkeypatch.setattr(cluster, "join", fail)
+    refused("train", *TINY, saying=["Duplicate GPU detected", "same command"])
+
+
+def test_the_cpu_stays_available_beside_a_chosen_platform_and_a_home_is_not_needed(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    environment = {"JAX_PLATFORMS": "cuda", "XDG_CACHE_HOME": str(tmp_path / "file")}
+    monkeypatch.setattr(cli, "os", types.SimpleNamespace(environ=environment, access=cli.os.access, W_OK=cli.os.W_OK))
+    cli._configure_jax()
+    assert environment["JAX_PLATFORMS"] == "cuda,cpu" and "JAX_COMPILATION_CACHE_DIR" not in environment
+
+
+@pytest.mark.slow
+def test_check_passes_here_and_times_a_step():
+    report = run("check", *TINY)
+    assert report.count(": ok") == 5 and "device: cpu" in report and "for its 60" in report
+
+
+@pytest.mark.slow
+def test_check_finds_a_device_that_convolves_wrongly(monkeypatch, refused):
+    convolve = jax.lax.conv_general_dilated
+    monkeypatch.setattr(convolution.jax.lax, "conv_general_dilated", lambda *a, **k: 1.05 * convolve(*a, **k))
+    monkeypatch.setattr(hardware_check, "_NETWORKS", dict([next(iter(hardware_check._NETWORKS.items()))]))
+    refused("check", *TINY, saying=["EquiNet and the CNN, a gradient", "JAX_PLATFORMS=cpu"])
