@@ -6,8 +6,5 @@ from bpdiff import make_config
 
 
 def get_config(variants: str = "") -> ConfigDict:
-    return make_config(
-        variants,
-        {"data.family": "squares"},
-        {"quick": {"train.augment": True}, "gauss_newton": {"train.num_steps": 3500}},
-    )
+    own = {"quick": {"train.augment": True}, "fast": {"train.augment": True}, "gauss_newton": {"train.num_steps": 3500}}
+    return make_config(variants, {"data.family": "squares"}, own)

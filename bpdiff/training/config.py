@@ -14,7 +14,7 @@ from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.methods.architecture import OWN, Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import Run, TrainSettings
-from bpdiff.training.variants import default_config, flatten
+from bpdiff.training.variants import default_config, flatten, resolved_model
 
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -94,4 +94,9 @@ def _from_fields(values: dict[str, Any]) -> Run:
     if data["media"] and data["family"] != "mri":
         data["family"] = "files"
     recipe = Recipe(Acquisition(**section("acquisition.")), **data)
-    return Run(recipe, Architecture(**section("model.")), TrainSettings(**section("train.")), path)
+    return Run(
+        recipe,
+        Architecture(**resolved_model(section("model."), recipe.acquisition)),
+        TrainSettings(**section("train.")),
+        path,
+    )

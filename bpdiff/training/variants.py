@@ -10,12 +10,15 @@ from ml_collections import ConfigDict
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.methods.architecture import VARIANTS, Architecture
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_paper_ring
 from bpdiff.training.settings import TrainSettings
 
 Fields = dict[str, Any]
 
 _EPOCH = 21000 / 16  # steps
+_REGRESSION_GAIN = (
+    100.0  # a regression's data are not normalised, and this brings their back-projection to the size of η
+)
 
 
 def _diffusion(latent: str, network: str) -> Fields:
@@ -47,23 +50,50 @@ PAPER_MODELS: dict[str, Fields] = {
     **{latent: _deterministic(latent, 150, schedule="staircase") for latent in ("widebnet", "switchnet")},
 }
 
-_QUICK = flatten(
+# Not the paper's recipe: what gets its networks furthest on a processor. docs/results.md says which changes matter.
+FAST_RECIPE: Fields = {
+    "model.fast_start": True,
+    "train.optimizer": "muon",
+    "train.schedule": "cosine",
+    "train.learning_rate": 8e-3,
+    "train.latent_rate": 0.3,
+    "train.warmup": 0.05,
+    "train.loss": "root",
+    "train.noise_levels": "logarithmic",
+    "train.batch_size": 4,
+}
+_FAST_SIZES = flatten(
     {
-        "data": {"num_train": 600, "num_validation": 16, "num_test": 32},
-        "train": {
-            "num_steps": 1000,
-            "batch_size": 8,
-            "schedule": "cosine",
-            "ema_decay": 0.98,
-            "checkpoint_every": 200,
-            "validate_every": 500,
-        },
+        "data": {"num_train": 8000, "num_test": 100},
+        "train": {"num_steps": 24000, "ema_decay": 0.998, "checkpoint_every": 1000, "validate_every": 4000},
     }
 )
-_QUICK_MODEL = {"model.latent": "fbp", "model.network": "unet", "train.optimizer": "muon", "train.learning_rate": 8e-3}
-# With one of the paper's models, `quick` keeps its latent and thins its network.
-_THINNED = {"model.width": 32, "model.depth": 2}
+_QUICK_SIZES = flatten(
+    {
+        "data": {"num_train": 600, "num_validation": 16, "num_test": 32},
+        "train": {"num_steps": 2000, "ema_decay": 0.98, "checkpoint_every": 500, "validate_every": 1000},
+    }
+)
+_FAST_NETWORK, QUICK_NETWORK = {"model.width": 32, "model.depth": 4}, {"model.width": 32, "model.depth": 2}
+# `quick` alone takes EquiNet and the CNN on the paper's ring, and for any other acquisition a pair that suits it.
+AUTOMATIC = "auto"
+_QUICK_MODEL = {"model.latent": AUTOMATIC, "model.network": AUTOMATIC}
 _MODELS = PAPER_MODELS | {name: flatten(variant.fields) for name, variant in VARIANTS.items()}
+
+
+def resolved_model(fields: Fields, acquisition: Acquisition) -> Fields:
+    """The arguments of `Architecture`, from the section `model` of a config. The user's own options win."""
+    model = dict(fields)
+    usual = ("equinet", "cnn") if is_paper_ring(acquisition) else ("fbp", "unet")
+    model |= {part: name for part, name in zip(("latent", "network"), usual, strict=True) if model[part] == AUTOMATIC}
+    if not model.pop("fast_start"):
+        return model
+    if model["latent"] == "equinet":
+        gain = _REGRESSION_GAIN if model["objective"] == "regression" else 1.0
+        model["latent_options"] = {"init": "back_projection", "gain": gain} | model["latent_options"]
+    if model["network"] == "cnn":
+        model["network_options"] = {"latent_norm": "image", "embedding_frequency": 4.0} | model["network_options"]
+    return model
 
 
 def default_config() -> ConfigDict:
@@ -79,7 +109,7 @@ def default_config() -> ConfigDict:
         }
     )
     # Its types are checked later, so that a module can take the place of a name.
-    config.model = ConfigDict(dataclasses.asdict(Architecture()), type_safe=False)
+    config.model = ConfigDict(dataclasses.asdict(Architecture()) | {"fast_start": False}, type_safe=False)
     return config
 
 
@@ -97,18 +127,25 @@ def make_config(
 
     Examples:
         >>> bpdiff.make_config("quick", {"data.family": "triangles"}).train.batch_size
-        8
+        4
     """
     names, own = [name.strip() for name in variants.split(",") if name.strip()], own or {}
     for name in names:
-        require_choice("variant", name, dict.fromkeys(["quick", *_MODELS, *own]))
+        require_choice("variant", name, dict.fromkeys(["quick", "fast", *_MODELS, *own]))
     models = [name for name in names if name in _MODELS]
     if len(models) > 1:
         raise BpdiffError(f"The variants name {len(models)} models: {', '.join(models)}. Choose one.")
     changes = dict(fields or {}) | (_MODELS[models[0]] if models else {})
     ours = VARIANTS.get(models[0]) if models else None
+    if "fast" in names and ours:
+        raise BpdiffError(
+            f"The variant fast is for the paper's models, and {models[0]} has its own recipe. Leave it out."
+        )
     if "quick" in names and not ours:
-        changes |= _QUICK | (_THINNED if models else _QUICK_MODEL)
+        # A latent or network that the config's own fields name is kept.
+        changes = _QUICK_MODEL | changes | FAST_RECIPE | _QUICK_SIZES | QUICK_NETWORK
+    elif "fast" in names:
+        changes |= FAST_RECIPE | _FAST_SIZES | ({} if changes.get("model.objective") == "regression" else _FAST_NETWORK)
     for name in names:
         changes |= own.get(name, {})
     if "quick" in names and ours:
