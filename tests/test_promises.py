@@ -4,6 +4,7 @@ The expectations here and the files in `stored/` only ever grow. A new format ve
 """
 
 import inspect
+import json
 import shutil
 
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 import bpdiff
 from bpdiff.cli import build_parser, main
 from bpdiff.training.config import load_run
+from bpdiff.training.job import Job
+from bpdiff.training.workdir import as_begun, require_own
 from tests.support import ROOT, datasets, overrides
 
 STORED = ROOT / "tests/stored"
@@ -121,3 +124,18 @@ def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path):
 @pytest.mark.parametrize(("name", "fact"), [("posterior.h5", "(1, 2, 8, 8)"), ("reconstruction.h5", "eta: (1, 8, 8)")])
 def test_stored_results_open(version, name, fact, capsys):
     assert main(["info", str(STORED / version / name)]) == 0 and fact in capsys.readouterr().out
+
+
+def test_a_quick_run_of_version_2_keeps_the_recipe_that_it_began_with(tmp_path):
+    record = json.loads((STORED / "v2/run/config.json").read_text())
+    record["data"] = load_run("triangles:quick").record()["data"]
+    record["model"] |= {"latent": "fbp", "network": "unet", "width": 0, "depth": 0}
+    record["train"] |= {"num_steps": 1000, "batch_size": 8, "learning_rate": 8e-3, "warmup": 0.05, "ema_decay": 0.98}
+    record["train"] |= {"augment": True, "loss": "squared", "noise_levels": "tangent"}
+    (tmp_path / "config.json").write_text(json.dumps(record))
+    with pytest.warns(UserWarning, match="earlier release"):
+        same, longer = (as_begun(tmp_path, load_run("triangles:quick", c)) for c in ({}, {"train.num_steps": 1500}))
+    require_own(tmp_path, Job.of(same))
+    assert (same.model.network, same.train.num_steps, same.train.latent_rate) == ("unet", 1000, 1)
+    with pytest.raises(bpdiff.BpdiffError, match="num_steps is 1000 there and 1500 here"):
+        require_own(tmp_path, Job.of(longer))

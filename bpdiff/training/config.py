@@ -99,4 +99,5 @@ def _from_fields(values: dict[str, Any]) -> Run:
         Architecture(**resolved_model(section("model."), recipe.acquisition)),
         TrainSettings(**section("train.")),
         path,
+        fast_start=values["model.fast_start"],
     )

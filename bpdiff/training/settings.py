@@ -60,6 +60,7 @@ class Run:
     data_path: str = ""
     # What a config gives for the parts of `model` that are the user's own.
     own_modules: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+    fast_start: bool = dataclasses.field(default=False, compare=False)  # `model` holds its effect
 
     def record(self) -> dict[str, Any]:
         sections = {name: dataclasses.asdict(getattr(self, name)) for name in ("data", "model", "train")}

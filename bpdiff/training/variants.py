@@ -11,7 +11,7 @@ from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.methods.architecture import VARIANTS, Architecture
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
-from bpdiff.training.settings import TrainSettings
+from bpdiff.training.settings import Run, TrainSettings
 
 Fields = dict[str, Any]
 
@@ -50,7 +50,7 @@ PAPER_MODELS: dict[str, Fields] = {
     **{latent: _deterministic(latent, 150, schedule="staircase") for latent in ("widebnet", "switchnet")},
 }
 
-# Not the paper's recipe: what gets its networks furthest on a processor. docs/results.md says which changes matter.
+# Not the paper's recipe: what gets its networks furthest on a processor. docs/training.md sets the two side by side.
 FAST_RECIPE: Fields = {
     "model.fast_start": True,
     "train.optimizer": "muon",
@@ -94,6 +94,25 @@ def resolved_model(fields: Fields, acquisition: Acquisition) -> Fields:
     if model["network"] == "cnn":
         model["network_options"] = {"latent_norm": "image", "embedding_frequency": 4.0} | model["network_options"]
     return model
+
+
+def earlier_quick(run: Run, stored: Mapping[str, Any]) -> Run:
+    """Up to format version 2, `quick` was another recipe. This is `run` with the one that the `stored` run began with.
+
+    A field that the user has changed from today's `quick` is kept, so that a true mismatch is still refused.
+    """
+    usual = FAST_RECIPE | _QUICK_SIZES | QUICK_NETWORK | {"model.latent": "equinet", "model.network": "cnn"}
+    if (stored["model"]["latent"], stored["model"]["network"]) != ("fbp", "unet"):
+        del usual["model.latent"], usual["model.network"]
+
+    def restored(section: str, defaults: Any) -> Fields:
+        begun, now = dataclasses.asdict(defaults) | stored[section], dataclasses.asdict(getattr(run, section))
+        return {name: begun[name] for name, value in now.items() if usual.get(f"{section}.{name}", ...) == value}
+
+    model = dataclasses.replace(run.model, **restored("model", Architecture()), latent_options={}, network_options={})
+    return dataclasses.replace(
+        run, model=model, train=dataclasses.replace(run.train, **restored("train", TrainSettings()))
+    )
 
 
 def default_config() -> ConfigDict:

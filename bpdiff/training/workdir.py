@@ -5,6 +5,7 @@ import csv
 import dataclasses
 import json
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.training import cluster
 from bpdiff.training.job import Job
 from bpdiff.training.settings import REPORTING_FIELDS, Run, TrainSettings
+from bpdiff.training.variants import earlier_quick
 
 CONFIG_FILE, CACHE_FILE = "config.json", "inputs.h5"
 _WRITE_INTERVAL = 2.0  # seconds: the log is written whole, which on a fast device would take longer than its steps
@@ -41,9 +43,20 @@ def claimed(folder: Path | None, job: Job) -> Iterator[None]:
 
 def as_begun(folder: Path | None, run: Run) -> Run:
     """`run` with the meaning that its fields had in the release that began it in `folder`."""
-    if folder is None or not (folder / CONFIG_FILE).exists() or run.model.network_options:
+    if folder is None or not (folder / CONFIG_FILE).exists():
         return run
-    version = files.read_json(folder / CONFIG_FILE, "run")["format_version"]
+    stored = files.read_json(folder / CONFIG_FILE, "run")
+    version = stored["format_version"]
+    with files.reading(folder / CONFIG_FILE):
+        if run.fast_start and version <= 2 and not files.differences(stored["data"], run.record()["data"]):
+            run = earlier_quick(run, stored)
+            warnings.warn(
+                f"{folder} was begun by an earlier release, and keeps the recipe that it began with. For today's, "
+                "choose another --workdir.",
+                stacklevel=2,
+            )
+    if run.model.network_options:
+        return run
     record = migrations.architecture_record(dataclasses.asdict(run.model), run.data.acquisition, version)
     return dataclasses.replace(run, model=Architecture(**record))
 
