@@ -3,12 +3,15 @@
 The expectations here and the files in `stored/` only ever grow. A new format version gets a new folder there.
 """
 
+import functools
 import inspect
 import json
+import operator
 import shutil
 
 import numpy as np
 import pytest
+from flax import nnx
 
 import bpdiff
 from bpdiff.cli import build_parser, main
@@ -38,6 +41,24 @@ STORED_CONFIGS = {
         ),
         f"--config.acquisition.mask={(1 - np.eye(8)).astype(bool).tolist()}",
     ],
+    "v3": [
+        "--config=squares",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1},
+            data={"num_train": 4, "num_validation": 0, "num_test": 1},
+            model={"latent": "equinet", "network": "cnn", "width": 8, "depth": 1, "fast_start": True},
+            train={"num_steps": 2, "batch_size": 2, "optimizer": "muon", "learning_rate": 8e-3, "latent_rate": 0.3},
+        ),
+    ],
+    "v3_calibrated": [
+        "--config=squares:gauss_newton",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1},
+            data={"num_validation": 2, "num_test": 1},
+            model={"width": 8, "depth": 1, "settings": {"calibrated_samplers": ["multistep", "ancestral"]}},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+    ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
@@ -59,6 +80,56 @@ SIGNATURES = {
     "random_media": "family count * grid_size=80 seed=0",
     "simulate": "eta acquisition=None * solver='auto' order=8",
 }
+ADDED_WITH_VERSION_3 = {
+    "BackProjectionDiffusion": "latent network * blur=0.5",
+    "GaussNewtonDiffusion": "network=None * blur=0.5 any_acquisition=False settings=None rngs=None",
+    "GaussNewtonSettings": "solver_error=0.006 probes=8 unit_share=0.05 noiseless_share=0.3 noise_range=(0.01,3.0) "
+    "random_acquisition_share=0.4 calibration_media=24 calibration_noise=0.2 "
+    "calibrated_samplers=('multistep','ancestral','euler_maruyama')",
+    "Regression": "latent network * blur=0.5",
+    "Model.denoiser": "self data * acquisition=None",
+    "Model.latent": "self data * acquisition=None",
+    "Model.normalisation": "self data * acquisition=None",
+    "Model.sample": "self data * guidance=None",
+    "Model.save": "self path * overwrite=False",
+    "evaluate": "model data eta * num_samples=4 seed=0 num_steps=None sampler=None guidance=None acquisition=None "
+    "misfit=True",
+    "load_model": "path * method=None",
+    "total_field": "eta acquisition=None * solver='auto' order=8",
+    "train": "method * media=None data=None acquisition=None num_steps=None batch_size=None learning_rate=None "
+    "seed=None num_media=None num_validation=None settings=None workdir=None initial=None show_progress=True",
+    **{f"nn.{name}": "acquisition * rngs=None" for name in ("Analytical", "FilteredBackProjection", "RawData")},
+    **{f"nn.{name}": "acquisition * rngs" for name in ("BEquiNet", "SwitchNet", "WideBNet")},
+    "nn.EquiNet": "acquisition * init='uniform' gain=1.0 rngs",
+    "nn.EquiNetHead": "latent_channels * depth=16 rngs",
+    "nn.FiLM": "embedding_width channels * rngs",
+    "nn.FourierEmbedding": "width * highest_frequency=20000.0 rngs",
+    "nn.ScoreCNN": "latent_channels * width=96 depth=8 latent_norm='auto' embedding_frequency=20000.0 "
+    "medium_channels=1 rngs",
+    "nn.SwitchNetHead": "latent_channels * grid_size=80 width=18 rngs",
+    "nn.UNet": "latent_channels * width=32 depth=1 rngs",
+    "nn.UViT": "latent_channels * grid_size=80 width=128 depth=4 latent_norm='auto' rngs",
+    "nn.WideBNetHead": "latent_channels * rngs",
+    "diffusion.Ancestral": "num_steps=16 last_level=0.01",
+    "diffusion.EulerMaruyama": "num_steps=256 last_level=0.001",
+    "diffusion.Multistep": "num_steps=12 last_level=0.01 extrapolation=0.4 closing_call=True",
+    "diffusion.Sampler.step": "self x denoised sigma following noise",
+    "diffusion.denoising_loss": "denoise clean sigma noise",
+    "diffusion.precondition": "network",
+    "diffusion.score": "denoise",
+    "diffusion.sigma_at": "t",
+    "diffusion.time_at": "sigma",
+    "diffusion.training_levels": "key count",
+    "metrics.blur": "eta pixels=0.5",
+    "metrics.coverage": "samples truth level=0.9",
+    "metrics.crps": "samples truth unbiased=False",
+    "metrics.melr": "samples truth",
+    "metrics.relative_misfit": "predicted data",
+    "metrics.rrmse": "samples truth",
+    "metrics.sinkhorn_cost": "first second",
+    "metrics.sinkhorn_divergence": "first second",
+    "metrics.spread": "samples",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -72,20 +143,22 @@ FLAGS = {
     "info": f"layout overwrite {IMAGING}",
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
+ADDED_FLAGS = {"train": "initial", "sample": "config", "evaluate": "config", "check": "help"}
 
 
-@pytest.mark.parametrize(("name", "promised"), SIGNATURES.items())
+@pytest.mark.parametrize(("name", "promised"), [*SIGNATURES.items(), *ADDED_WITH_VERSION_3.items()])
 def test_public_signatures_only_gain_optional_parameters(name, promised):
-    owner, _, method = name.partition(".")
-    target = getattr(bpdiff, owner)
-    parameters = inspect.signature(getattr(target, method) if method else target).parameters.values()
+    target = operator.attrgetter(name)(bpdiff)
+    if isinstance(target, type) and issubclass(target, nnx.Module):  # its metaclass hides the signature
+        target = functools.partial(target.__init__, None)
+    parameters = inspect.signature(target).parameters.values()
     now = [p.name if p.default is p.empty else f"{p.name}={p.default!r}".replace(" ", "") for p in parameters]
     positional, _, keywords = (part.split() for part in promised.partition("*"))
     assert now[: len(positional)] == positional and set(keywords) <= set(now)
     assert all("=" in added for added in set(now) - set(promised.split()))
 
 
-@pytest.mark.parametrize(("command", "promised"), FLAGS.items())
+@pytest.mark.parametrize(("command", "promised"), [*FLAGS.items(), *ADDED_FLAGS.items()])
 def test_no_flag_disappears(command, promised, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])
@@ -100,7 +173,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6}[version]
+    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6}[version]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")

@@ -39,7 +39,8 @@ def load_data(
         split: chooses within a data set.
         num_media: keeps the first few.
         geometry: a TOML file with the acquisition of data that do not state it; by default `path` ending in .toml.
-        width, grid_size: of the square to image, in place of the file's or the reader's.
+        width: of the square to image, in place of the file's or the reader's.
+        grid_size: its points a side, likewise.
         frequencies: those to keep, as the file writes them.
     """
     imaging = Imaging(None if geometry is None else Path(geometry).expanduser(), width, grid_size, frequencies)
