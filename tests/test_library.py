@@ -15,9 +15,11 @@ from flax import nnx
 
 import bpdiff
 from bpdiff import diffusion, metrics, nn
+from bpdiff.data.recipe import Recipe
 from bpdiff.methods.method import Targets
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_weights
+from bpdiff.training import own_media
 from bpdiff.training.gradients import loss_and_gradient
 from tests.own_modules import ConvNetwork, DenseLatent
 from tests.support import QUICK_COMPILE, ROOT, assert_same_arrays, command, datasets, relative_error, run
@@ -84,6 +86,46 @@ def test_a_saved_model_of_own_classes_opens_only_with_them(model, tmp_path):
     again = bpdiff.load_model(tmp_path / "mine.h5", method=own_method(seed=1))
     np.testing.assert_array_equal(again.sample(DATA[0], 2).samples, model.sample(DATA[0], 2).samples)
     np.testing.assert_array_equal(again.history["loss"], model.history["loss"])
+
+
+class Scaled(nnx.Module):
+    def __init__(self, gain):
+        self.inner = nn.EquiNet(RING, init="back_projection", gain=gain, rngs=nnx.Rngs(0))
+
+    def __call__(self, data):
+        return self.inner(data)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_own_modules_that_are_built_differently_are_noticed(tmp_path):
+    def method(gain):
+        return bpdiff.Regression(Scaled(gain), nn.EquiNetHead(1, depth=1, rngs=nnx.Rngs(0)))
+
+    bpdiff.train(method(1.0), media=MEDIA[:8], data=DATA[:8], **SHORT | {"num_steps": 1}).save(tmp_path)
+    bpdiff.load_model(tmp_path, method=method(1.0))
+    with pytest.warns(UserWarning, match="Scaled gave another output"):
+        bpdiff.load_model(tmp_path, method=method(1.5))
+
+
+def test_a_latent_for_another_acquisition_is_told_how_to_state_its_own():
+    with pytest.raises(bpdiff.BpdiffError, match="acquisition="):
+        bpdiff.train(own_method(), media="squares")
+
+
+def test_the_score_needs_a_denoiser_and_a_positive_noise_level(model):
+    with pytest.raises(bpdiff.BpdiffError, match=r"model\.denoiser"):
+        diffusion.score(model)
+    with pytest.raises(bpdiff.BpdiffError, match="positive"):
+        diffusion.score(model.denoiser(DATA[0]))(MEDIA[0], 0.0)
+
+
+def test_new_media_of_a_function_are_none_of_its_training_media():
+    def noise(rng, n):
+        return rng.random((n, n))
+
+    source = own_media.from_function(noise, Recipe(RING))
+    seen = {source.medium(split, index).tobytes() for split in ("train", "validation") for index in range(4)}
+    assert len(seen | {medium.tobytes() for medium in bpdiff.random_media(noise, 4, grid_size=8)}) == 12
 
 
 def test_loading_imports_nothing_that_a_file_names(model, tmp_path):
@@ -169,6 +211,8 @@ def test_a_family_of_ones_own_trains_without_files_and_ours_reload_by_name(tmp_p
         ({"media": MEDIA, "data": DATA[:5]}, "24"),
         ({"media": lambda rng, n: np.zeros(n)}, r"shape \(8, 8\)"),
         ({"media": lambda rng, n: np.random.default_rng().random((n, n))}, "from its argument `rng`"),
+        ({"media": lambda rng: MEDIA[0]}, r"media\(rng, grid_size\)"),
+        ({"media": DATA, "data": MEDIA}, "swapped"),
         ({"media": MEDIA, "settings": {"optimiser": "muon"}}, "optimizer"),
     ],
 )

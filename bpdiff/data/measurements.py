@@ -108,6 +108,8 @@ def in_memory(
 
 def paired(eta: ArrayLike, data: ArrayLike, acquisition: Acquisition) -> Measurements:
     """A user's media with their data, checked."""
+    if np.iscomplexobj(eta) and not np.iscomplexobj(data):
+        raise BpdiffError("The media are complex and the data real, so they seem swapped. Check their order.")
     values, acquisition = with_gaps(data, acquisition)
     media = checked_media(eta, acquisition)
     if media.shape[:-2] != values.shape[:-3]:

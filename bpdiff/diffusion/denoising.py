@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from bpdiff.errors import BpdiffError
+
 Denoiser = Callable[[Array, Array], Array]
 """`D(x, sigma)`: the estimate of the clean image, in the shape of x."""
 
@@ -41,7 +43,7 @@ def score(denoise: Denoiser) -> Callable[[Array, Array], Array]:
 
         ∇ log p(x; σ) = (D(x, σ) − x) / σ²
 
-    Here x = clean + σ·noise. The paper's η_t is s(t)·x, whose score is this one over s(t).
+    Here x = clean + σ·noise, with σ > 0. The paper's η_t is s(t)·x, whose score is this one over s(t).
 
     Examples:
         A unit Gaussian with noise of σ = 1 has variance 2, so its score is −x/2:
@@ -49,6 +51,8 @@ def score(denoise: Denoiser) -> Callable[[Array, Array], Array]:
         >>> print(diffusion.score(lambda x, sigma: x / (1 + sigma**2))(3.0, 1.0))
         -1.5
     """
+    if not callable(denoise):
+        raise BpdiffError(f"score was given a {type(denoise).__name__}. Give a denoiser, such as model.denoiser(data).")
     return lambda noisy, sigma: (denoise(noisy, sigma) - noisy) / _against(noisy, sigma) ** 2
 
 

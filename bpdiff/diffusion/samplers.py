@@ -16,6 +16,7 @@ from bpdiff.diffusion.schedule import SIGMA_MAX, sigma_rate, time_at
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 
 AnySampler = Callable[[Denoiser, PRNGKeyArray, tuple[int, ...]], Array]
+_Triple = tuple[Array, Array, Array]
 
 _MOST_STEPS = 10**5
 _CLOSING_RATIO = 0.43  # as between the levels of the default ladder
@@ -70,7 +71,7 @@ class Sampler(abc.ABC):
         levels = jnp.asarray(self.levels(), jnp.float32)
         keys = jax.random.split(key, len(levels) + 1)
 
-        def advance(state: tuple[Array, ...], rung: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        def advance(state: _Triple, rung: _Triple) -> tuple[_Triple, None]:
             (x, previous, _), (sigma, following, noise_key) = state, rung
             denoised = denoise(x, sigma)  # Algorithm 1
             previous = jnp.where(sigma < levels[0], previous, denoised)

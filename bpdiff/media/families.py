@@ -1,9 +1,12 @@
 """The random families by name. Each medium has its own generator, so it never depends on the others."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from bpdiff.errors import require_choice, require_integer
+from bpdiff.errors import BpdiffError, require_choice, require_integer
 from bpdiff.media.mixture import mixture
 from bpdiff.media.shapes import squares, triangles
 from bpdiff.media.shepp_logan import shepp_logan
@@ -22,16 +25,43 @@ FAMILIES = {
 SYMMETRIC_FAMILIES = ("squares", "triangles")
 
 
-def family_medium(family: str, grid_size: int, seed: int, split: str, index: int) -> Float[np.ndarray, "y x"]:
-    stream = (*SPLITS, "fresh").index(split)
+Family = Callable[[np.random.Generator, int], ArrayLike]
+
+
+def family_medium(family: str | Family, grid_size: int, seed: int, split: str, index: int) -> Float[np.ndarray, "y x"]:
+    rng = np.random.default_rng([seed, (*SPLITS, "fresh").index(split), index])
+    if callable(family):
+        return _drawn_by(family, rng, grid_size)
     members = FAMILIES[family]
-    return members[index % len(members)](np.random.default_rng([seed, stream, index]), grid_size).astype(np.float32)
+    return members[index % len(members)](rng, grid_size).astype(np.float32)
 
 
-def random_media(family: str, count: int, *, grid_size: int = 80, seed: int = 0) -> Float[np.ndarray, "count y x"]:
-    """Media of the family "squares", "triangles", "shepp_logan", "mixed" or "general". No data set holds them."""
-    require_choice("family", family, FAMILIES)
+def random_media(
+    family: str | Family, count: int, *, grid_size: int = 80, seed: int = 0
+) -> Float[np.ndarray, "count y x"]:
+    """New media, from a random stream that no data set and no training run uses.
+
+    Args:
+        family: "squares", "triangles", "shepp_logan", "mixed" or "general", or a function `(rng, grid_size) -> medium`.
+        count: how many.
+        grid_size: points a side.
+        seed: of the media.
+    """
+    if not callable(family):
+        require_choice("family", family, FAMILIES)
     require_integer("count", count)
     require_integer("grid_size", grid_size, 8, 4096)
     require_integer("seed", seed, 0)
     return np.stack([family_medium(family, grid_size, seed, "fresh", index) for index in range(count)])
+
+
+def _drawn_by(family: Family, rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
+    """A user's function, checked. The result is a copy, in case the function reuses its array."""
+    remedy = f"It is called as media(rng, grid_size), and must return one real medium of shape {(n, n)}."
+    try:
+        drawn = np.asarray(family(rng, n))
+    except TypeError as error:
+        raise BpdiffError(f"The function of the media failed ({error}). {remedy}") from error
+    if drawn.shape != (n, n) or drawn.dtype.kind not in "biuf":
+        raise BpdiffError(f"The function of the media gave {drawn.dtype} values of shape {drawn.shape}. {remedy}")
+    return drawn.astype(np.float32)

@@ -151,7 +151,8 @@ def own_modules(source: Any) -> dict[str, Any]:
         return {part: given for part in ("latent", "network") if not isinstance(given := source["model"][part], str)}
     except (KeyError, TypeError):
         raise BpdiffError(
-            f"The method is {source!r}. Give one such as BackProjectionDiffusion(latent, network), or a config."
+            f"The method is a {type(source).__name__}. Give one such as BackProjectionDiffusion(latent, network), or a "
+            "config."
         ) from None
 
 

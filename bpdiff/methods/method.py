@@ -121,7 +121,13 @@ class Method(abc.ABC):
 
         def trace(conditions: Conditions) -> None:
             networks = nnx.clone(self.networks)
-            latent = networks.latent(conditions)
+            try:
+                latent = networks.latent(conditions)
+            except (TypeError, ValueError) as error:
+                raise BpdiffError(
+                    f"The latent {name} failed on data of {acquisition} ({error}). Check that it comes before the "
+                    "network, and that it was built for this acquisition: pass its own to `train` as acquisition=."
+                ) from error
             images = self.latent_images(latent)
             if jnp.ndim(images) != 4 or images.shape[:3] != (1, n, n) or jnp.iscomplexobj(images):
                 raise BpdiffError(

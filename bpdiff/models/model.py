@@ -119,12 +119,18 @@ class Model:
                     f"The denoiser was given an image of shape {jnp.shape(x)} and σ of shape {jnp.shape(sigma)}. "
                     f"Give one image of shape {grid} and one σ, and use jax.vmap for several."
                 )
+            if not isinstance(sigma, jax.core.Tracer) and not float(sigma) > 0:
+                raise BpdiffError(f"The noise level σ is {sigma}. Give a positive one, such as 0.01.")
             return denoise(jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32))
 
         return checked
 
     def normalisation(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Normalisation:
-        """`offset` and `scale` such that medium = offset + scale · x, where x is what the denoiser works on."""
+        """`offset` (..., y, x) and `scale` (..., 1, 1) such that medium = offset + scale · x, for the denoiser's x.
+
+        That medium is the blurred one for the paper's methods. For `GaussNewtonDiffusion` it is unblurred, and both
+        parts depend on the measurement.
+        """
         conditions, batch = _conditions(self, data, acquisition)
         return Normalisation(*(part.reshape(*batch, *part.shape[1:]) for part in self.method.normalisation(conditions)))
 

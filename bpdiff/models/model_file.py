@@ -14,7 +14,7 @@ from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.methods.architecture import Architecture, build_method, class_names, own_modules
 from bpdiff.methods.method import Method
 from bpdiff.methods.statistics import Statistics
-from bpdiff.models import migrations
+from bpdiff.models import migrations, probe
 from bpdiff.models.model import Model, as_history, new_model
 from bpdiff.models.shipped import find_model
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_weights
@@ -45,6 +45,7 @@ def read_model(path: Path, own: Mapping[str, Any]) -> Model:
         acquisition, architecture, origin = _description(file)
         arrays, statistics = _arrays(file, "weights") | _arrays(file, "buffers"), Statistics.read(file["statistics"])
         records = {name: files.record(file, name) for name in file.attrs if name not in _COMMON[:3]}
+        probed = _arrays(file, "probe")
     classes = records.get("classes", {})
     if missing := [classes.get(part, part) for part in architecture.own_parts if part not in own]:
         raise BpdiffError(
@@ -56,6 +57,12 @@ def read_model(path: Path, own: Mapping[str, Any]) -> Model:
     for part, name in class_names(model.method, architecture).items():
         if classes.get(part, name) != name:
             warnings.warn(f"{path} was trained with {classes[part]}, and {name} is given its weights.", stacklevel=3)
+    if probed and not probe.agrees(probe.probe_output(model.method, acquisition), probed["output"]):
+        warnings.warn(
+            f"With the weights of {path}, your {' and '.join(classes.values())} gave another output than in training, "
+            "so the samples may be wrong. Build the modules with the code and the arguments that they had then.",
+            stacklevel=3,
+        )
     with files.reading(path):
         fitted = migrations.fitted_records({name: value for name, value in records.items() if name not in _COMMON})
         history = as_history(records.get("history", []))
@@ -108,6 +115,7 @@ def save_model(model: Model, path: Path) -> None:
         "weights": named_weights(method.networks),
         "buffers": named_buffers(method.networks),
         "statistics": dataclasses.asdict(method.statistics),
+        "probe": {"output": probe.probe_output(method, model.acquisition)} if model.architecture.own_parts else {},
     }
     with files.write_hdf5(path, "model", **records, **method.fitted()) as file:
         for group, arrays in groups.items():

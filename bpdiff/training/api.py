@@ -14,7 +14,7 @@ from bpdiff import files
 from bpdiff.data.measurements import paired
 from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError, require_choice, require_integer
-from bpdiff.media.families import FAMILIES
+from bpdiff.media.families import FAMILIES, Family
 from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method
 from bpdiff.models.model import Model
@@ -35,7 +35,7 @@ _EPOCHS, _FEWEST_MEDIA = 16, 32  # media are drawn so that each is seen about so
 def train(
     method: Method | ConfigDict | str,
     *,
-    media: ArrayLike | str | own_media.Family | None = None,
+    media: ArrayLike | str | Family | None = None,
     data: ArrayLike | None = None,
     acquisition: Acquisition | None = None,
     num_steps: int | None = None,

@@ -62,7 +62,7 @@ def comparisons() -> Iterator[Comparison]:
     yield Comparison("the solver, through forward_map", _difference(jax.jit(forward_map(_RING))(media), data))
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(media.shape, np.float32)
-    sigma = np.float32([0.3, 3])
+    sigma = np.array([0.3, 3], np.float32)
 
     def disturbed(values: np.ndarray) -> np.ndarray:
         """Layers that start at zero would hide all that comes before them."""
@@ -74,7 +74,8 @@ def comparisons() -> Iterator[Comparison]:
         weights = jax.tree.map(disturbed, named_weights(method.networks))
         yield Comparison(name, _on_both(functools.partial(_output, method), weights, conditions, noise, sigma))
     method = build_method(_NETWORKS["EquiNet and the CNN"], _RING)
-    arguments = named_weights(method.networks), data / data.std(), Targets(media[..., None], sigma, noise[..., None])
+    targets = Targets(*map(jax.numpy.asarray, (media[..., None], sigma, noise[..., None])))
+    arguments = named_weights(method.networks), data / data.std(), targets
     yield Comparison("a gradient", _on_both(lambda *given: loss_and_gradient(method, *given).gradient, *arguments))
 
 

@@ -13,8 +13,8 @@ from bpdiff.errors import BpdiffError
 class Place(NamedTuple):
     """Among the processes that see the same GPUs."""
 
-    index: int = 0
-    count: int = 1
+    rank: int = 0
+    processes: int = 1
 
 
 def in_slurm_step() -> bool:
@@ -42,9 +42,9 @@ def own_gpus(place: Place) -> list[int] | None:
         return None
     if visible == 1:
         return [0]  # whoever started it has chosen one for it
-    if visible < place.count:
+    if visible < place.processes:
         raise BpdiffError(
-            f"{place.count} processes on this machine would share {visible} GPUs. Start one process a GPU at most."
+            f"{place.processes} processes on this machine would share {visible} GPUs. Start one process a GPU at most."
         )
-    share = visible // place.count
-    return list(range(place.index * share, (place.index + 1) * share))
+    share = visible // place.processes
+    return list(range(place.rank * share, (place.rank + 1) * share))

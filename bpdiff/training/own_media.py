@@ -2,19 +2,15 @@
 
 import functools
 import zlib
-from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bpdiff.data.media_source import MediaSource
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError
-from bpdiff.media.families import SPLITS
+from bpdiff.media.families import Family, family_medium
 from bpdiff.physics.acquisition import checked_media
 from bpdiff.typing import Image, Media
-
-Family = Callable[[np.random.Generator, int], ArrayLike]
 
 _WITNESSES = 8  # media of a function, by which a work directory recognises it
 
@@ -36,13 +32,7 @@ def from_function(family: Family, recipe: Recipe) -> MediaSource:
     n = recipe.acquisition.grid_size
 
     def medium(split: str, index: int) -> Image:
-        drawn = family(np.random.default_rng([recipe.seed, SPLITS.index(split), index]), n)
-        if np.shape(drawn) != (n, n):
-            raise BpdiffError(
-                f"The function of the media gave a result of shape {np.shape(drawn)}. It is called as media(rng, "
-                f"grid_size), and must return one medium of shape {(n, n)}."
-            )
-        return np.array(checked_media(drawn, recipe.acquisition))  # a copy, in case the function reuses its array
+        return checked_media(family_medium(family, n, recipe.seed, split, index), recipe.acquisition)
 
     first = [medium("train", index) for index in range(_WITNESSES)]
     if not np.array_equal(first[0], medium("train", 0)):
