@@ -74,7 +74,8 @@ def _invert(
     eta = np.array([estimate.eta for estimate in estimates], np.float32).reshape(*batch, n, n)
     converged = np.reshape([estimate.converged for estimate in estimates], batch)
     predicted = simulate(np.maximum(eta, LOWEST_CONTRAST), acquisition)
-    if inversion.fits_to_noise and (share := unexplained_share(predicted, values, acquisition).max()) > POOR_FIT:
+    is_suspect = inversion.fits_to_noise or not converged.all()
+    if is_suspect and (share := unexplained_share(predicted, values, acquisition).max()) > POOR_FIT:
         warnings.warn(poor_fit(share), stacklevel=3)
     reports = tuple(estimate.report for estimate in estimates)
     return Reconstruction(eta, relative_misfit(predicted, values), converged, reports, acquisition)

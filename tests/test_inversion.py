@@ -31,11 +31,13 @@ def test_no_scattering_gives_empty_space(method):
     assert result.eta.shape == (1, 24, 24) and not result.eta.any() and result.converged.all()
 
 
-@pytest.mark.filterwarnings("ignore:The result leaves", "ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("method", ["fwi", "gauss_newton"])
 @pytest.mark.parametrize("gain", [1e-30, 1e4, 1e30])
 def test_an_iteration_that_explains_none_of_the_data_says_that_it_stalled(method, gain):
-    result = bpdiff.invert(gain * bpdiff.simulate(BUMPS, RING), RING, method=method)
+    with pytest.warns(UserWarning, match="The result leaves 100%"):
+        result = bpdiff.invert(gain * bpdiff.simulate(BUMPS, RING), RING, method=method)
+    np.testing.assert_allclose(result.misfit, 1, atol=0.01)
     assert not result.converged and result.reports[0].startswith("stalled")
     assert "100% of the data unexplained" in result.reports[0]
 

@@ -78,9 +78,11 @@ def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMed
 
 def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, "*batch"]:
     """‖predicted − data‖ / ‖data‖ over the last two axes, receiver and source, without the pairs that are NaN."""
+    data = np.asarray(data, complex)  # the squares of data of a wrong scale overflow single precision
     measured = ~np.isnan(data)
     residual, data = np.where(measured, np.subtract(predicted, data), 0), np.where(measured, data, 0)
-    return np.linalg.norm(residual, axis=(-2, -1)) / np.maximum(np.linalg.norm(data, axis=(-2, -1)), _TINY)
+    norm = np.linalg.norm(data, axis=(-2, -1))
+    return np.linalg.norm(residual, axis=(-2, -1)) / np.where(norm > 0, norm, _TINY)
 
 
 def _paired(given: ArrayLike, known: ArrayLike) -> tuple[Samples, Media]:

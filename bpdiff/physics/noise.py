@@ -69,9 +69,11 @@ def noise_levels(residual: Data, data: Data, acquisition: Acquisition) -> Float[
 
 def unexplained_share(predicted: Data, data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch"]:
     """The part of the data's norm that neither the prediction nor white noise explains."""
+    data = data.astype(complex)  # the squares of data of a wrong scale overflow single precision
     residual, pairs = predicted - data, measured(acquisition).sum((1, 2))
     excess = np.sum(np.abs(residual) ** 2, axis=(-2, -1)) - pairs * estimate_noise(residual, acquisition) ** 2
-    return np.sqrt(np.maximum(excess.sum(-1), 0) / np.maximum(np.sum(np.abs(data) ** 2, axis=(-3, -2, -1)), 1e-30))
+    energy = np.sum(np.abs(data) ** 2, axis=(-3, -2, -1))
+    return np.sqrt(np.maximum(excess.sum(-1), 0) / np.where(energy > 0, energy, 1e-30))
 
 
 @functools.lru_cache(maxsize=3)
