@@ -63,6 +63,7 @@ def test_published_weights_reconstruct_the_authors_sample(reference, imported, t
 def test_deterministic_checkpoint_reconstructs_our_triangles(reference):
     model, media = import_published(reference / "weights/equinet_triangles"), bpdiff.random_media("triangles", 100)
     assert rrmse(model.sample(bpdiff.simulate(media)).samples, blur(media, 0.5)).mean() <= 0.03
+    assert model.origin["family"] == "triangles"
 
 
 def test_a_diffusion_checkpoint_gives_the_averaged_weights_of_its_latest_step(sources, imported, tmp_path):
@@ -96,6 +97,7 @@ def test_nothing_physical_is_read_from_the_path(sources, tmp_path, capsys):
     weights = shutil.copy(sources[0], tmp_path / "dimri/triangles.npz")
     assert main(["import", str(weights), "--statistics", str(sources[1]), "--output", str(tmp_path / "out")]) == 0
     model = bpdiff.load_model(tmp_path / "out")
-    assert model.acquisition.frequencies == (2.5, 5, 10) and model.origin["family"] is None
+    assert model.acquisition.frequencies == (2.5, 5, 10) and model.origin["family"] == "squares"
     assert "assumed: 2.5, 5, 10" in capsys.readouterr().out
+    assert import_published(*sources, frequencies=[2, 4, 8]).origin["family"] is None
     assert import_published(*sources, family="mri").acquisition.frequencies == (4, 8, 16)

@@ -20,7 +20,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=shared.numbers,
         help="comma-separated (default: 2.5,5,10 on 80 points; for --family mri or another grid, n/20, n/10, n/5)",
     )
-    parser.add_argument("--family", help="of its training media, for `sample` without --data (default: unknown)")
+    parser.add_argument("--family", help="of its training media, for `sample` without --data (default: by trial)")
     shared.add_output(parser, "the folder for model.h5", required=True)
 
 
@@ -36,6 +36,10 @@ def run(flags: argparse.Namespace) -> None:
     if not flags.frequencies:
         assumed = ", ".join(f"{frequency:g}" for frequency in model.acquisition.frequencies)
         print(f"Weights do not record their frequencies, so these are assumed: {assumed}. If not, pass --frequencies.")
-    if not flags.family:
+    if not model.origin["family"]:
         print("Their family of media is unknown, so `sample` needs --data. To record it, pass --family.")
+    elif not flags.family:
+        print(
+            f"Of the paper's families they reconstruct {model.origin['family']} alone, so that is recorded."
+        )
     print(f"Wrote {model} to {folder}.")

@@ -1,5 +1,6 @@
 """The authors' published weights, as a model."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,16 @@ from bpdiff.data.arrays import open_arrays
 from bpdiff.data.readers import open_measurements
 from bpdiff.errors import BpdiffError, require_choice, require_finite
 from bpdiff.media.blur import blur
-from bpdiff.media.families import FAMILIES
+from bpdiff.media.families import FAMILIES, family_medium
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.statistics import Statistics
-from bpdiff.models.model import Model
+from bpdiff.metrics.pointwise import rrmse
+from bpdiff.models.model import Model, draw_samples
 from bpdiff.models.model_file import assemble_model
+from bpdiff.models.sampling import SamplingOptions
 from bpdiff.nn.b_equinet import STACKS, STAGES
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.forward import simulate
 
 Arrays = dict[str, np.ndarray]
 
@@ -44,6 +48,8 @@ _EQUINET_STACKS = {
     "right": ("cos_kernel2", "sin_kernel2", "sin_kernel3", "cos_kernel4"),
 }
 _STATISTICS = ("eta_mean", "eta_std", "scatter_mean", "scatter_std")
+_PAPER_FAMILIES = ("squares", "triangles", "shepp_logan")
+_RECOGNISED = 0.2  # RRMSE: the published weights have a few percent on their own family, and over 30% on the others
 
 
 def import_published(
@@ -82,8 +88,20 @@ def import_published(
             f"{source} is a diffusion model, and its weights hold no statistics. Pass --statistics FILE, or "
             "--data PATH to estimate them from media like its training set."
         )
-    origin = {"imported_from": source.name, "family": family}
-    return assemble_model(acquisition, architecture, normalisation, weights, origin)
+    model = assemble_model(acquisition, architecture, normalisation, weights, {"imported_from": source.name})
+    return dataclasses.replace(model, origin=model.origin | {"family": family or recognised_family(model)})
+
+
+def recognised_family(model: Model) -> str | None:
+    """The one of the paper's families whose media the model reconstructs, or None if it does so for none or several."""
+    n = model.acquisition.grid_size
+    media = np.stack([family_medium(name, n, 0, "fresh", 0) for name in _PAPER_FAMILIES])
+    conditions = model.method.prepare(simulate(media, model.acquisition), model.acquisition)
+    # One step gives the network's best guess, which is enough to tell.
+    guesses = draw_samples(model, conditions, SamplingOptions(1, num_steps=1))
+    errors = rrmse(guesses, blur(media, model.blur))
+    known = [name for name, error in zip(_PAPER_FAMILIES, errors, strict=True) if error < _RECOGNISED]
+    return known[0] if len(known) == 1 else None
 
 
 def translate(theirs: Arrays) -> tuple[Architecture, Arrays, int, int]:
