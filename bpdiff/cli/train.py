@@ -10,6 +10,7 @@ import argparse
 from pathlib import Path
 
 from bpdiff.cli import flags as shared
+from bpdiff.cli.allocator import keep_freed_memory
 
 _DAY = 86400
 
@@ -27,6 +28,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> None:
+    keep_freed_memory()
+
     import shlex
 
     from bpdiff import devices, resources
