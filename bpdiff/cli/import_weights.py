@@ -39,7 +39,5 @@ def run(flags: argparse.Namespace) -> None:
     if not model.origin["family"]:
         print("Their family of media is unknown, so `sample` needs --data. To record it, pass --family.")
     elif not flags.family:
-        print(
-            f"Of the paper's families they reconstruct {model.origin['family']} alone, so that is recorded."
-        )
+        print(f"Of the paper's families they reconstruct {model.origin['family']} alone, so that is recorded.")
     print(f"Wrote {model} to {folder}.")
