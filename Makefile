@@ -9,7 +9,7 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
-# What `make test` leaves out: notebooks, studies and runs in several processes.
+# What `make test` leaves out: notebooks, the manual's examples, studies and long runs.
 test-all: .venv/installed
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 

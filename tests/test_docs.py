@@ -16,6 +16,7 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):

@@ -182,6 +182,7 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
         np.testing.assert_allclose(posterior.novelty, stored["novelty"], rtol=0.05)
 
 
+@pytest.mark.slow
 @each_version
 def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path):
     folder = shutil.copytree(STORED / version / "run", tmp_path / "run")

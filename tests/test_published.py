@@ -54,6 +54,7 @@ def test_b_equinet_matches_the_reference(reference, imported, data):
     assert relative_error(jax.jit(lambda own, x: own(x))(latent, inputs[:1, 2:])[0, ..., 0], stored["latent"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_published_weights_reconstruct_the_authors_sample(reference, imported, tmp_path):
     data = ["--data", str(reference / "squares_sample"), "--skip_misfit"]
     assert main(["evaluate", "--model", str(imported), *data, "--output", str(tmp_path)]) == 0
