@@ -37,7 +37,5 @@ def stall_report(work: str, unexplained: float) -> str:
 
 
 def unexplained_by(eta: Image, data: Measurement, acquisition: Acquisition) -> float:
-    """`unexplained_share` of a medium. It is taken in double precision, so that data of any scale give a number."""
-    unit = float(np.abs(data).max()) or 1.0
-    predicted = simulate(eta, acquisition).astype(complex)
-    return float(unexplained_share(predicted / unit, data.astype(complex) / unit, acquisition))
+    """`unexplained_share` of a medium."""
+    return float(unexplained_share(simulate(eta, acquisition), data, acquisition))
