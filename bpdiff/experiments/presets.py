@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from bpdiff.media.families import PAPER_FAMILIES
+
 DETERMINISTIC = ("equinet", "b_equinet", "widebnet", "switchnet")
 
 
@@ -62,7 +64,7 @@ PRESETS = {
         },
     ),
     "paper": Preset(
-        families=("shepp_logan", "triangles", "squares"),
+        families=PAPER_FAMILIES,
         grid_size=80,
         train_sizes={size: size for size in (1000, 2000, 4000, 8000, 16000, 21000)},
         mri_grids={size: size for size in (60, 80, 120, 160)},

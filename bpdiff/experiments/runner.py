@@ -8,7 +8,8 @@ from bpdiff.errors import BpdiffError, require_choice, require_integer
 from bpdiff.experiments import tables
 from bpdiff.experiments.laboratory import Laboratory, Outcome
 from bpdiff.experiments.presets import PRESETS, Preset
-from bpdiff.experiments.studies import FAMILIES, MAIN_MODEL, STUDIES, Case, Study
+from bpdiff.experiments.studies import MAIN_MODEL, STUDIES, Case, Study
+from bpdiff.media.families import PAPER_FAMILIES
 from bpdiff.models.model import Model
 from bpdiff.models.model_file import load_model
 from bpdiff.plots.figures import save_figure
@@ -69,10 +70,10 @@ def _cases(study: Study, preset: Preset, given: Model | None) -> list[Case]:
     if given is None:
         return list(study.cases(preset))
     family, kind = given.origin.get("family"), given.architecture
-    if family not in FAMILIES:
+    if family not in PAPER_FAMILIES:
         raise BpdiffError(
-            f"The model's family is {family!r}, and the studies test on {', '.join(FAMILIES)}. Use a model of one of "
-            "those; `bpdiff import` records it with --family."
+            f"The model's family is {family!r}, and the studies test on {', '.join(PAPER_FAMILIES)}. Use a model of "
+            "one of those; `bpdiff import` records it with --family."
         )
     choice = (kind.latent, kind.network)
     named = (

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from bpdiff.experiments.presets import DETERMINISTIC, Preset
+from bpdiff.media.families import PAPER_FAMILIES
 from bpdiff.training.variants import PAPER_MODELS
 
-FAMILIES = ("shepp_logan", "triangles", "squares")
 MAIN_MODEL = "equinet_cnn"
 _DIFFUSION = tuple(name for name in PAPER_MODELS if name not in DETERMINISTIC)
 
@@ -83,12 +83,12 @@ STUDIES = {
     "mixed": Study(
         "One model for all three families",
         lambda preset: [
-            Case(family, model, "mixed") for family in FAMILIES for model in (MAIN_MODEL, *preset.mixed_baselines)
+            Case(family, model, "mixed") for family in PAPER_FAMILIES for model in (MAIN_MODEL, *preset.mixed_baselines)
         ],
     ),
     "generalization": Study(
         "A model of squares on other families",
-        lambda _: [Case(family, trained_on="squares") for family in FAMILIES],
+        lambda _: [Case(family, trained_on="squares") for family in PAPER_FAMILIES],
         varies="family",
         takes_model=True,
     ),

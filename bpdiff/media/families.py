@@ -21,6 +21,7 @@ FAMILIES = {
     "mixed": (shepp_logan, triangles, squares),
     "general": (mixture,),
 }
+PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
 # Those whose shapes look alike under the eight symmetries of the square.
 SYMMETRIC_FAMILIES = ("squares", "triangles")
 

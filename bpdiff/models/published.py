@@ -12,7 +12,7 @@ from bpdiff.data.arrays import open_arrays
 from bpdiff.data.readers import open_measurements
 from bpdiff.errors import BpdiffError, require_choice, require_finite
 from bpdiff.media.blur import blur
-from bpdiff.media.families import FAMILIES, family_medium
+from bpdiff.media.families import FAMILIES, PAPER_FAMILIES, family_medium
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.pointwise import rrmse
@@ -48,7 +48,6 @@ _EQUINET_STACKS = {
     "right": ("cos_kernel2", "sin_kernel2", "sin_kernel3", "cos_kernel4"),
 }
 _STATISTICS = ("eta_mean", "eta_std", "scatter_mean", "scatter_std")
-_PAPER_FAMILIES = ("squares", "triangles", "shepp_logan")
 _RECOGNISED = 0.2  # RRMSE: the published weights have a few percent on their own family, and over 30% on the others
 
 
@@ -95,12 +94,12 @@ def import_published(
 def recognised_family(model: Model) -> str | None:
     """The one of the paper's families whose media the model reconstructs, or None if it does so for none or several."""
     n = model.acquisition.grid_size
-    media = np.stack([family_medium(name, n, 0, "fresh", 0) for name in _PAPER_FAMILIES])
+    media = np.stack([family_medium(name, n, 0, "fresh", 0) for name in PAPER_FAMILIES])
     conditions = model.method.prepare(simulate(media, model.acquisition), model.acquisition)
     # One step gives the network's best guess, which is enough to tell.
     guesses = draw_samples(model, conditions, SamplingOptions(1, num_steps=1))
     errors = rrmse(guesses, blur(media, model.blur))
-    known = [name for name, error in zip(_PAPER_FAMILIES, errors, strict=True) if error < _RECOGNISED]
+    known = [name for name, error in zip(PAPER_FAMILIES, errors, strict=True) if error < _RECOGNISED]
     return known[0] if len(known) == 1 else None
 
 
