@@ -31,11 +31,17 @@ def require_positive(what: str, value: Any, or_zero: bool = False) -> None:
         raise BpdiffError(f"{what} is {value!r}. Give a finite number {'of 0 or more' if or_zero else 'above 0'}.")
 
 
+def all_finite(values: np.ndarray) -> bool:
+    """NumPy checks real numbers several times faster than complex ones, which counts for every batch of training."""
+    as_real = values.dtype.kind == "c" and values.ndim > 0 and values.flags.c_contiguous
+    return bool(np.isfinite(values.view(values.real.dtype) if as_real else values).all())
+
+
 def require_finite(what: str, values: np.ndarray) -> None:
     if values.dtype.kind not in "biufc":
         raise BpdiffError(f"Found values of type {values.dtype} in {what}. Give an array of numbers.")
-    bad = ~np.isfinite(values)
-    if bad.any():
+    if not all_finite(values):
+        bad = ~np.isfinite(values)
         first = tuple(int(i) for i in np.argwhere(bad)[0])
         raise BpdiffError(
             f"Found NaN or infinity in {what}: {bad.sum():,} of {bad.size:,} values, the first at index {first}. "

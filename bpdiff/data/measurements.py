@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, require_finite, require_integer
+from bpdiff.errors import BpdiffError, all_finite, require_finite, require_integer
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, checked_media, measured, with_gaps
 from bpdiff.physics.noise import add_noise, data_std
 
@@ -30,8 +30,9 @@ class Measurements:
         values = self.read_data(indices).astype(np.complex64, copy=False)
         if self.acquisition.mask is not None:
             values = np.where(measured(self.acquisition), values, 0)
-        for index, medium in zip(indices, values, strict=True):
-            require_finite(f"the data of medium {index} in {self.name}", medium)
+        if not all_finite(values):
+            for index, medium in zip(indices, values, strict=True):
+                require_finite(f"the data of medium {index} in {self.name}", medium)
         return values
 
     def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:

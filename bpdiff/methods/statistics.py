@@ -28,7 +28,11 @@ class Statistics:
 
     def normalise_inputs(self, inputs: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(inputs):
-            return (inputs - (-1 + 1j) * self.input_mean[:, None, None]) / self.input_std[:, None, None]
+            centred = np.subtract(inputs, (-1 + 1j) * self.input_mean[:, None, None], order="C")
+            # The same as centred / input_std, which NumPy would do as a slow complex division.
+            parts = centred.view(centred.real.dtype)
+            parts *= 1 / self.input_std[:, None, None].astype(parts.dtype)
+            return centred
         return (inputs - self.input_mean) / self.input_std
 
     @classmethod

@@ -65,7 +65,7 @@ def my_share(batch_size: int) -> slice:
 def distribute(tree: Any, mesh: Mesh, split: bool) -> Any:
     """Global arrays from each process's share of a batch, or else from its copy of the whole."""
     sharding = NamedSharding(mesh, PartitionSpec("batch") if split else PartitionSpec())
-    return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(sharding, np.asarray(leaf)), tree)
+    return jax.make_array_from_process_local_data(sharding, jax.tree.map(np.asarray, tree))
 
 
 def to_host(tree: Any) -> Any:

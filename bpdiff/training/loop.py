@@ -5,7 +5,7 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +59,8 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
         with Reporter(settings, untrained, validation, folder if leader else None, start, show_progress) as reporter:
             if start < settings.num_steps:
                 take_step = make_step(method, settings, cluster.batch_mesh(settings.batch_size))
-                state = optimise(take_step, batches(method, pairs, settings), settings, start, state, reporter)
+                with batches(method, pairs, settings, start) as upcoming:
+                    state = optimise(take_step, upcoming, settings, start, state, reporter)
         model = reporter.model(settings.num_steps, state)
 
         # 4. What the method fits to the trained weights.
@@ -71,7 +72,7 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
 
 def optimise(
     take_step: Step,
-    batch: Callable[[int], Any],
+    upcoming: Iterable[Any],
     settings: TrainSettings,
     start: int,
     state: TrainState,
@@ -79,34 +80,45 @@ def optimise(
 ) -> TrainState:
     """The steps from `start` to the end. The host fetches nothing from the devices except when it reports."""
     state, losses = cluster.distribute(state, cluster.batch_mesh(settings.batch_size), split=False), []
-    with contextlib.closing(_read_ahead(batch, range(start, settings.num_steps))) as upcoming:
-        for step, (conditions, clean) in enumerate(upcoming, start + 1):
-            state, loss = take_step(state, np.int32(step - 1), conditions, clean)
-            losses.append(loss)
-            if len(losses) > _AHEAD:
-                losses[-1 - _AHEAD].block_until_ready()
-            reporter.count_step()
-            if reporter.is_due(step):
-                reporter.record(step, require_finite_losses(step, cluster.to_host(losses)), state)
-                losses = []
+    for step, (conditions, clean) in enumerate(upcoming, start + 1):
+        state, loss = take_step(state, np.int32(step - 1), conditions, clean)
+        losses.append(loss)
+        if len(losses) > _AHEAD:
+            losses[-1 - _AHEAD].block_until_ready()
+        reporter.count_step()
+        if reporter.is_due(step):
+            reporter.record(step, require_finite_losses(step, cluster.to_host(losses)), state)
+            losses = []
     return cluster.to_host(state)
 
 
-def batches(method: Method, pairs: Pairs, settings: TrainSettings) -> Callable[[int], Any]:
-    """From a step's number to its normalised conditions and clean variables, on the devices."""
+@contextlib.contextmanager
+def batches(method: Method, pairs: Pairs, settings: TrainSettings, start: int) -> Iterator[Iterable[Any]]:
+    """The normalised conditions and clean variables of each step from `start` on, on the devices.
+
+    Reading and normalising take about as long as each other, so each has a thread. A user's function for media is
+    still called by one thread alone.
+    """
     mesh, share = cluster.batch_mesh(settings.batch_size), cluster.my_share(settings.batch_size)
 
-    def batch(number: int) -> Any:
-        conditions, media = pairs.batch(number, share)
+    def read(number: int) -> Any:
+        return pairs.batch(number, share)
+
+    def normalise(batch: Any) -> Any:
+        conditions, media = batch
         return cluster.distribute((method.normalised(conditions), method.to_variables(media, conditions)), mesh, True)
 
-    return batch
+    with (
+        contextlib.closing(_map_ahead(read, range(start, settings.num_steps))) as raw,
+        contextlib.closing(_map_ahead(normalise, raw)) as ready,
+    ):
+        yield ready
 
 
-def _read_ahead(batch: Callable[[int], Any], numbers: range) -> Generator[Any, None, None]:
-    """`batch` of each number in order, computed in another thread while the devices work."""
-    with concurrent.futures.ThreadPoolExecutor(1) as reader:
-        submitted = (reader.submit(batch, number) for number in numbers)
+def _map_ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
+    """`function` of each item in order, computed in another thread while the devices work."""
+    with concurrent.futures.ThreadPoolExecutor(1) as worker:
+        submitted = (worker.submit(function, item) for item in items)
         waiting = collections.deque(itertools.islice(submitted, _AHEAD))
         while waiting:
             waiting.extend(itertools.islice(submitted, 1))
