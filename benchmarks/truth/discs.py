@@ -1,0 +1,81 @@
+"""Exact fields of layered, lossy discs that do not touch, by their T-matrices and Graf's addition theorem.
+
+About its centre, a disc turns the regular wave a_m J_m(kr) e^{imφ} into the outgoing one T_m a_m H_m(kr) e^{imφ}.
+Each disc is lit by the source and by the outgoing waves of all others, which gives one linear system.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import h1vp, hankel1, jv, jvp
+
+from benchmarks.truth.rig import Rig
+
+
+@dataclasses.dataclass(frozen=True)
+class Disc:
+    """`radii` of its layers rise from the core outwards, and each layer has one of the `contrasts` η."""
+
+    centre: complex
+    radii: tuple[float, ...]
+    contrasts: tuple[complex, ...]
+
+    def orders(self, k: complex) -> np.ndarray:
+        """Wiscombe's rule for the last order that matters, with a margin for close neighbours."""
+        size = abs(k) * self.radii[-1]
+        last = int(size + 4 * size ** (1 / 3) + 8)
+        return np.arange(-last, last + 1)
+
+    def t_matrix(self, k: complex) -> np.ndarray:
+        """Its diagonal. In each layer the field is J_m + t H_m, and u and ∂u/∂r are continuous between layers."""
+        m, t = self.orders(k), 0.0
+        wavenumbers = [*(k * np.sqrt(1 + np.array(self.contrasts, complex))), k]
+        for radius, (inner, outer) in zip(self.radii, itertools.pairwise(wavenumbers), strict=True):
+            value = jv(m, inner * radius) + t * hankel1(m, inner * radius)
+            slope = inner * (jvp(m, inner * radius) + t * h1vp(m, inner * radius))
+            x = outer * radius
+            t = (slope * jv(m, x) - value * outer * jvp(m, x)) / (value * outer * h1vp(m, x) - slope * hankel1(m, x))
+        return t
+
+
+def scattered(discs: Sequence[Disc], rig: Rig, k: complex) -> np.ndarray:
+    """The antennas must lie outside the discs."""
+    if any(abs(a.centre - b.centre) <= a.radii[-1] + b.radii[-1] for a, b in itertools.combinations(discs, 2)):
+        raise ValueError("Two discs touch or overlap, where the addition theorem fails.")
+    t = np.concatenate([disc.t_matrix(k) for disc in discs])
+    coupling = np.block([[_translation(target, origin, k) for origin in discs] for target in discs])
+    lighting = np.concatenate([_regular_waves(disc, rig, k) for disc in discs])
+    # T falls with the order as fast as the translations grow. With √T on both sides, all entries are of order 1.
+    root = np.sqrt(t)[:, None]
+    amplitudes = root * np.linalg.solve(np.eye(len(t)) - root * coupling * root.T, root * lighting)
+    return (
+        np.hstack([_outgoing(disc.orders(k), k, rig.receivers[:, None] - disc.centre) for disc in discs]) @ amplitudes
+    )
+
+
+def contrast_at(discs: Sequence[Disc], points: np.ndarray) -> np.ndarray:
+    eta = np.zeros(points.shape, complex)
+    for disc in discs:
+        for radius, contrast in zip(disc.radii[::-1], disc.contrasts[::-1], strict=True):
+            eta[np.abs(points - disc.centre) < radius] = contrast
+    return eta
+
+
+def _outgoing(m: np.ndarray, k: complex, offset: np.ndarray | complex) -> np.ndarray:
+    return hankel1(m, k * np.abs(offset)) * np.exp(1j * m * np.angle(offset))
+
+
+def _translation(target: Disc, origin: Disc, k: complex) -> np.ndarray:
+    """Graf: the outgoing wave n of `origin` holds the regular wave m of `target` times H_{n−m}(kd) e^{i(n−m)θ}."""
+    difference = origin.orders(k) - target.orders(k)[:, None]
+    return np.zeros(difference.shape) if target is origin else _outgoing(difference, k, target.centre - origin.centre)
+
+
+def _regular_waves(disc: Disc, rig: Rig, k: complex) -> np.ndarray:
+    """(order, source): each incident field about the disc's centre."""
+    m = disc.orders(k)[:, None]
+    if rig.plane:
+        return rig.incident(k, np.array([disc.centre])) * (1j / rig.sources) ** m
+    return 0.25j * _outgoing(-m, k, disc.centre - rig.sources)
