@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from bpdiff.models.posterior import Posterior as Posterior
     from bpdiff.physics.acquisition import Acquisition as Acquisition
     from bpdiff.physics.born import Born as Born
+    from bpdiff.physics.calibration import calibrate as calibrate
     from bpdiff.physics.differentiable import forward_map as forward_map
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.forward import total_field as total_field
@@ -47,6 +48,7 @@ _HOMES = {
     "Reconstruction": "reconstruction",
     "Regression": "methods.regression",
     "add_noise": "physics.noise",
+    "calibrate": "physics.calibration",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
     "invert": "reconstruction",

@@ -61,7 +61,8 @@ def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = 
         type=path,
         required=required,
         help="a data set, the output of `simulate`, the authors' folder, a .npy, .npz or .mat array, a long-form CSV, "
-        "or an Institut Fresnel file (TM only: TE and metal targets are outside the model)" + extra_help,
+        "a Touchstone file, or an Institut Fresnel file (TM only: TE and metal targets are outside the model)"
+        + extra_help,
     )
     add_imaging(parser)
     parser.add_argument("--split", default="test", help="of a data set: train, validation or test (default)")
@@ -70,7 +71,7 @@ def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = 
 
 
 def add_imaging(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--geometry", type=path, help="a TOML file with the acquisition of an array or a CSV file")
+    parser.add_argument("--geometry", type=path, help="a TOML file with the rig of an array, CSV or Touchstone file")
     parser.add_argument("--width", type=float, help="of the square to image, in the data's unit (Fresnel: metres)")
     parser.add_argument("--grid_size", type=int, help="its points a side")
     parser.add_argument("--frequencies", type=numbers, help="those to keep, comma-separated (Fresnel: GHz)")

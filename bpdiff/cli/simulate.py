@@ -39,7 +39,7 @@ def run(flags: argparse.Namespace) -> None:
     if flags.config and flags.geometry:
         raise BpdiffError("--config and --geometry both give an acquisition. Leave one out.")
     if flags.geometry:
-        acquisition = read_geometry(flags.geometry, **chosen)
+        acquisition = read_geometry(flags.geometry).acquisition(**chosen)
         media = read_media(flags.media, acquisition.grid_size)
     elif flags.config:
         from bpdiff.training.config import load_run

@@ -16,6 +16,7 @@ from bpdiff import files, resources
 from bpdiff.errors import BpdiffError
 
 MAX_VALUES = 2**29
+_QUICK_LOOK = 2**22  # values
 # The classes of MATLAB that are arrays of numbers.
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -31,6 +32,7 @@ class ArrayFile:
     _load: Callable[[str], np.ndarray]
     others: tuple[str, ...] = ()  # the names of what is no array of numbers, such as text and cells
     is_plain_hdf5: bool = False
+    is_single: bool = False  # an array without a name, which goes by that of its file
 
     def load(self, name: str) -> np.ndarray:
         size = math.prod(self.shapes[name])
@@ -42,6 +44,10 @@ class ArrayFile:
         resources.require_memory(f"Reading {self.path}", 16 * size, "Split it into several files.")
         with files.reading(self.path):
             return _joined(self._load(name))
+
+    def is_complex(self, name: str) -> bool:
+        """MATLAB's files do not tell without loading, so an array that is too large for a quick look counts as one."""
+        return math.prod(self.shapes[name]) > _QUICK_LOOK or np.iscomplexobj(self.load(name))
 
     def find(self, wanted: str) -> str | None:
         """The outermost array called `wanted`, in any case."""
@@ -104,7 +110,8 @@ def open_arrays(path: Path) -> ArrayFile | None:
             start = file.read(8)
         if start.startswith(b"\x93NUMPY"):
             with path.open("rb") as file:
-                return ArrayFile(path, {path.stem: _npy_shape(file, path)}, lambda _: np.load(path, mmap_mode="r"))
+                shapes = {path.stem: _npy_shape(file, path)}
+                return ArrayFile(path, shapes, lambda _: np.load(path, mmap_mode="r"), is_single=True)
         if start.startswith(b"PK"):
             return _open_npz(path)
         if files.is_hdf5(path):

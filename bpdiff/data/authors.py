@@ -89,7 +89,9 @@ def _are_mere_numbers(labels: Frequencies) -> bool:
 
 
 def _stated(geometry: Path, labels: Frequencies, n: int, path: Path) -> Acquisition:
-    acquisition = read_geometry(geometry, grid_size=n)
+    stated = read_geometry(geometry)
+    stated.layout.require_only(path)
+    acquisition = stated.acquisition(grid_size=n)
     if acquisition.data_shape != (len(labels), n, n) or acquisition.mask is not None:
         raise BpdiffError(
             f"{geometry} describes {acquisition}, and {path} holds {len(labels)} frequencies for every pair of {n} "

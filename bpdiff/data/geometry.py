@@ -1,13 +1,16 @@
-"""The geometry file: the arguments of `Acquisition` in TOML, for data that do not state their own."""
+"""The geometry file: the arguments of `Acquisition` and `Layout` in TOML, for data that do not state their own."""
 
+import dataclasses
 import inspect
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bpdiff import files
+from bpdiff.data.layout import LAYOUT_KEYS, Layout
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition
@@ -15,10 +18,60 @@ from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition
 _MAX_BYTES = 2**20
 _FEWEST_WAVELENGTHS = 0.01  # across the square, at the highest frequency
 _UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
+_ANTENNAS = ("sources", "receivers")
 
 
-def read_geometry(path: Path, **known: Any) -> Acquisition:
-    """`known` are arguments that the data or the user's flags give, which win over the file's."""
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """`fields` are the arguments of `Acquisition`, as the file writes them."""
+
+    path: Path
+    fields: dict[str, Any]
+    layout: Layout
+
+    def with_defaults(self, defaults: dict[str, Any]) -> "Geometry":
+        return dataclasses.replace(self, fields=defaults | self.fields)
+
+    def with_arrays(self, load: Callable[[str], np.ndarray]) -> "Geometry":
+        """With the values of the arrays that it names for the frequencies and the antennas."""
+        fields = dict(self.fields)
+        for key, names in self._array_names().items():
+            arrays = [load(name) for name in names]
+            fields[key] = np.ravel(arrays).tolist() if key == "frequencies" else _rows(key, arrays).tolist()
+        return dataclasses.replace(self, fields=fields)
+
+    def acquisition(self, **known: Any) -> Acquisition:
+        """`known` are arguments that the data or the user's flags give, which win over the file's."""
+        path, fields = self.path, self.fields | {name: value for name, value in known.items() if value is not None}
+        if unread := [key for key in self._array_names() if known.get(key) is None]:
+            raise BpdiffError(f"{path} names an array for {unread[0]}, and there is no file of arrays. Give numbers.")
+        try:
+            arcs: dict[str, Any] = {
+                name: _arc(name, fields[name]) for name in _ANTENNAS if isinstance(fields.get(name), dict)
+            }
+            acquisition = Acquisition(**fields | arcs)
+            _require_source_kind(fields)
+        except BpdiffError as error:
+            raise BpdiffError(f"{path}: {error}") from None
+        except (TypeError, ValueError) as error:
+            raise BpdiffError(
+                f"{path} has a value of the wrong form ({error}). Give numbers, and rows of [x, y]."
+            ) from None
+        wavelengths = acquisition.frequencies[-1] * acquisition.width / acquisition.wave_speed
+        if wavelengths < _FEWEST_WAVELENGTHS:
+            raise BpdiffError(
+                f"By {path}, the imaged square is only {wavelengths:.1g} wavelengths wide. Give frequency, width and "
+                "wave_speed in matching units: hertz with metres a second, or gigahertz with a speed of 0.2998."
+            )
+        return acquisition
+
+    def _array_names(self) -> dict[str, list[str]]:
+        names = {key: self.fields.get(key) for key in ("frequencies", *_ANTENNAS)}
+        lists = {key: value if isinstance(value, list) else [value] for key, value in names.items()}
+        return {key: items for key, items in lists.items() if items and all(isinstance(item, str) for item in items)}
+
+
+def read_geometry(path: Path) -> Geometry:
     files.require_exists(path)
     if path.stat().st_size > _MAX_BYTES or (text := read_text(path)) is None:
         raise BpdiffError(f"{path} is not a geometry file, which is TOML text of 1 MB at most. Check the path.")
@@ -30,25 +83,25 @@ def read_geometry(path: Path, **known: Any) -> Acquisition:
         raise BpdiffError(f"{path} is empty. Describe the sources and receivers in it.")
     try:
         for name in fields:
-            require_choice("key", name, inspect.signature(Acquisition).parameters)
-        fields |= {name: value for name, value in known.items() if value is not None}
-        arcs: dict[str, Any] = {
-            name: _arc(name, fields[name]) for name in ("sources", "receivers") if isinstance(fields.get(name), dict)
-        }
-        acquisition = Acquisition(**fields | arcs)
-        _require_source_kind(fields)
+            require_choice("key", name, [*inspect.signature(Acquisition).parameters, *LAYOUT_KEYS])
+        layout = Layout.from_keys({name: fields.pop(name) for name in LAYOUT_KEYS if name in fields}, path.parent)
     except BpdiffError as error:
         raise BpdiffError(f"{path}: {error}") from None
-    except (TypeError, ValueError) as error:
-        raise BpdiffError(
-            f"{path} has a value of the wrong form ({error}). Give numbers, and rows of [x, y]."
-        ) from None
-    if (wavelengths := acquisition.frequencies[-1] * acquisition.width / acquisition.wave_speed) < _FEWEST_WAVELENGTHS:
-        raise BpdiffError(
-            f"By {path}, the imaged square is only {wavelengths:.1g} wavelengths wide. Give frequency, width and "
-            "wave_speed in matching units: hertz with metres a second, or gigahertz with a speed of 0.2998."
-        )
-    return acquisition
+    return Geometry(path, fields, layout)
+
+
+def _rows(key: str, arrays: list[np.ndarray]) -> np.ndarray:
+    """Of (x, y): from an array of such rows or columns, from one of x + iy, or from an array of each."""
+    if len(arrays) == 2 and arrays[0].size == arrays[1].size:
+        return np.stack([values.ravel() for values in arrays], axis=1)
+    if len(arrays) == 1 and np.iscomplexobj(arrays[0]):
+        return np.stack([arrays[0].real.ravel(), arrays[0].imag.ravel()], axis=1)
+    if len(arrays) == 1 and arrays[0].ndim == 2 and arrays[0].shape.count(2) == 1:
+        return arrays[0] if arrays[0].shape[1] == 2 else arrays[0].T
+    raise BpdiffError(
+        f"The arrays named for {key} have the shapes {[values.shape for values in arrays]}, which do not tell x from "
+        f'y. Name an array of rows (x, y), or one for each, as in {key} = ["x", "y"].'
+    )
 
 
 def _require_source_kind(fields: dict[str, Any]) -> None:

@@ -9,15 +9,19 @@ import numpy as np
 
 from bpdiff import files, resources
 from bpdiff.data import authors, fresnel, store
+from bpdiff.data.array_data import named, read_array_data
 from bpdiff.data.arrays import ArrayFile, open_arrays
 from bpdiff.data.data_file import bytes_per_medium, open_data_file
-from bpdiff.data.geometry import read_geometry
+from bpdiff.data.fields import from_total
+from bpdiff.data.geometry import Geometry, read_geometry
 from bpdiff.data.imaging import Imaging
+from bpdiff.data.layout import Layout
 from bpdiff.data.long_form import is_heading, long_form_columns, read_long_form, require_all_columns
-from bpdiff.data.measurements import Measurements, in_memory
+from bpdiff.data.measurements import Measurements
 from bpdiff.data.text_table import Table, read_headings, read_table
+from bpdiff.data.touchstone import is_touchstone, read_touchstone
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import Acquisition, checked_data, checked_shape, measured
+from bpdiff.physics.acquisition import Acquisition, measured
 
 
 def load_data(
@@ -32,7 +36,8 @@ def load_data(
 ) -> tuple[np.ndarray, Acquisition, np.ndarray | None]:
     """Data (medium, frequency, receiver, source), their acquisition, and the true media if the file has them.
 
-    What a reader chose or left out is logged as a warning of the logger "bpdiff".
+    Raw total fields are calibrated, as by `calibrate`. What a reader chose or left out is logged as a warning of the
+    logger "bpdiff".
 
     Args:
         path: anything that `--data` takes.
@@ -62,19 +67,23 @@ def open_measurements(
     imaging = imaging or Imaging()
     if stated := _open_with_acquisition(path, split, expected, imaging):
         return imaging.applied_to(stated)
-    geometry = _find_geometry(path, imaging)
+    geometry_path = _find_geometry(path, imaging)
+
+    def geometry() -> Geometry | None:
+        return geometry_path and read_geometry(geometry_path)
+
     if arrays := open_arrays(path):
-        if geometry:
-            return imaging.applied_to(_from_arrays(arrays, read_geometry(geometry, grid_size=imaging.grid_size)))
-        return imaging.applied_to(_noting_assumption(_from_arrays(arrays, expected or Acquisition()), expected))
+        return imaging.applied_to(_from_arrays(arrays, geometry(), expected, imaging))
+    if is_touchstone(path):
+        return imaging.applied_to(read_touchstone(path, geometry(), imaging))
     try:
         table = read_table(path)
     except BpdiffError:
         _explain_by_heading(path)
         raise
     if table and (columns := long_form_columns(table)):
-        found = _from_long_form(table, columns, geometry, expected or Acquisition(), imaging)
-        return imaging.applied_to(found if geometry else _noting_assumption(found, expected))
+        found = _from_long_form(table, columns, geometry(), expected or Acquisition(), imaging)
+        return imaging.applied_to(found if geometry_path else _noting_assumption(found, expected))
     if table and table.values.shape[1] == fresnel.COLUMNS:
         _refuse_geometry(path, imaging)
         return fresnel.read_fresnel(table, imaging)
@@ -87,7 +96,8 @@ def open_measurements(
         )
     raise BpdiffError(
         f"{path} is in no format that bpdiff reads. Give a data set, the output of `bpdiff simulate`, the authors' "
-        "HDF5 files, a complex array in a .npy, .npz or .mat file, a long-form CSV or an Institut Fresnel file."
+        "HDF5 files, a complex array in a .npy, .npz or .mat file, a long-form CSV, a Touchstone file or an "
+        "Institut Fresnel file."
     )
 
 
@@ -143,12 +153,21 @@ def _open_folder(folder: Path, split: str, expected: Acquisition | None, imaging
     )
 
 
+def _from_arrays(
+    arrays: ArrayFile, geometry: Geometry | None, expected: Acquisition | None, imaging: Imaging
+) -> Measurements:
+    if geometry is None:
+        return _noting_assumption(read_array_data(arrays, expected or Acquisition(), Layout(), imaging), expected)
+    filled = geometry.with_arrays(lambda name: arrays.load(named(arrays, name)))
+    return read_array_data(arrays, filled.acquisition(grid_size=imaging.grid_size), geometry.layout, imaging)
+
+
 def _from_long_form(
-    table: Table, columns: list[int], geometry: Path | None, expected: Acquisition, imaging: Imaging
+    table: Table, columns: list[int], geometry: Geometry | None, expected: Acquisition, imaging: Imaging
 ) -> Measurements:
     def acquisition(frequencies: list[float]) -> Acquisition:
         if geometry:
-            return read_geometry(geometry, frequencies=frequencies, grid_size=imaging.grid_size)
+            return geometry.acquisition(frequencies=frequencies, grid_size=imaging.grid_size)
         if tuple(frequencies) == expected.frequencies and len(table.values) >= measured(expected).sum():
             return expected
         raise BpdiffError(
@@ -156,49 +175,18 @@ def _from_long_form(
             f"{table.path.with_suffix('.toml').name} beside it, or name such a file with --geometry."
         )
 
-    return read_long_form(table, columns, acquisition)
-
-
-def _from_arrays(arrays: ArrayFile, acquisition: Acquisition) -> Measurements:
-    data_name = arrays.choose("data", "the data", other="eta")
-    values = _with_all_axes(arrays.load(data_name), acquisition.data_shape)
-    acquisition, notes = _without_gaps(arrays.path, values, acquisition)
-    data = checked_data(values, acquisition).reshape(-1, *acquisition.data_shape)
-    media = None
-    if (media_name := arrays.find("eta")) and media_name != data_name:
-        media = checked_shape(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
-    if not len(data) or (media is not None and len(media) != len(data)):
-        raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
-    return in_memory(str(arrays.path), acquisition, data, media, notes)
-
-
-def _with_all_axes(values: np.ndarray, data_shape: tuple[int, int, int]) -> np.ndarray:
-    """Restores axes of length one: that of a single frequency, and the last ones, which MATLAB always drops."""
-    usual = values[None] if values.ndim == 2 else values
-    candidates = (usual, values[..., None], values[..., None, None])
-    return next((candidate for candidate in candidates if candidate.shape[-3:] == data_shape), usual)
-
-
-def _without_gaps(path: Path, values: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, tuple[str, ...]]:
-    """The acquisition without the pairs that are NaN in any medium, since all share it, and notes that say so."""
-    if values.shape[-3:] != acquisition.data_shape or not values.size or not np.iscomplexobj(values):
-        return acquisition, ()  # `checked_data` names these faults
-    is_nan = np.isnan(values).reshape(-1, *acquisition.data_shape) & measured(acquisition)
-    gaps = is_nan.any(0)
-    if not gaps.any():
-        return acquisition, ()
-    mask = measured(acquisition) & ~gaps
-    if (empty := np.flatnonzero(~mask.any((1, 2)))).size:
+    layout = geometry.layout if geometry else Layout()
+    layout.require_only(table.path, "incident_file")
+    found = read_long_form(table, columns, acquisition)
+    if layout.incident_file is None:
+        return found
+    empty_table = read_table(layout.incident_file)
+    if not empty_table or not (empty_columns := long_form_columns(empty_table)):
         raise BpdiffError(
-            f"In {path}, every pair at the frequency {acquisition.frequencies[empty[0]]:g} is NaN in one medium or "
-            "more, and NaN marks a pair that was not measured. Leave that frequency out of the array and of the "
-            "geometry file, or save the media that lack it in files of their own."
+            f"{layout.incident_file} is no long-form table. Save the empty rig as you saved {table.path}."
         )
-    notes = [f"{gaps.sum():,} of {gaps.size:,} pairs are NaN and count as unmeasured."]
-    if (uneven := gaps & ~is_nan.all(0)).any():
-        notes += [
-            f"Of those, {uneven.sum():,} are NaN in only some media, first in medium "
-            f"{is_nan[:, uneven].any(1).argmax()}. The media of a file share one acquisition, so these pairs are left "
-            "out of all. To use them, save the media in files of their own."
-        ]
-    return dataclasses.replace(acquisition, mask=mask), tuple(notes)  # type: ignore[arg-type]
+    empty = read_long_form(empty_table, empty_columns, acquisition)
+    if empty.acquisition.frequencies != found.acquisition.frequencies:
+        raise BpdiffError(f"{empty.name} has other frequencies than {found.name}. Record both at the same ones.")
+    notes = (*found.notes, *(f"{empty.name}: {note}" for note in empty.notes))
+    return from_total(table.path, found.data([0]), empty.data([0]), found.acquisition, imaging, notes)

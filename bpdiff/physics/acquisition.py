@@ -232,7 +232,7 @@ def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray,
 
 def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
     """`data` as an array, once it is known to be finite and of the acquisition's size. Unmeasured pairs become 0."""
-    values = _complex_data(data, acquisition)
+    values = complex_data(data, acquisition)
     if acquisition.mask is not None:
         values = np.where(measured(acquisition), values, 0)
     with np.errstate(over="ignore"):
@@ -243,7 +243,7 @@ def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
 
 def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
     """`checked_data` of one medium or more, and the acquisition without the pairs that NaN marks as unmeasured."""
-    values = _complex_data(data, acquisition)
+    values = complex_data(data, acquisition)
     if not values.size:
         raise BpdiffError("The data hold no medium. Give at least one.")
     flat = values.reshape(-1, *acquisition.data_shape)
@@ -273,7 +273,7 @@ def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
     return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
 
 
-def _complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
+def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
     values = np.asarray(data)
     if values.shape[-3:] != acquisition.data_shape:
         remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."

@@ -1,0 +1,91 @@
+"""Data in a NumPy, MATLAB or plain HDF5 file: a scattered field, or a raw total one."""
+
+import dataclasses
+
+import numpy as np
+
+from bpdiff.data.arrays import ArrayFile, open_arrays
+from bpdiff.data.fields import from_scattered, from_total
+from bpdiff.data.imaging import Imaging
+from bpdiff.data.layout import Layout, contents, lines_that_would_read
+from bpdiff.data.measurements import Measurements
+from bpdiff.errors import BpdiffError
+from bpdiff.physics.acquisition import Acquisition, checked_shape, complex_data
+
+
+def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout, imaging: Imaging) -> Measurements:
+    name, is_total = _field_name(arrays, acquisition, layout)
+    values = _field(arrays, name, acquisition, layout)
+    if is_total:
+        incident = _incident(arrays, name, acquisition, layout)
+        found = from_total(arrays.path, values, incident, acquisition, imaging)
+    else:
+        unused = () if layout.data or arrays.find("incident") in (None, name) else (_unused_incident(name),)
+        found = from_scattered(arrays.path, values, acquisition, unused)
+    media, media_name = None, named(arrays, layout.eta) if layout.eta else arrays.find("eta")
+    if media_name and media_name != name:
+        media = checked_shape(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
+    if not found.count or (media is not None and len(media) != found.count):
+        raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
+    if media is None or found.acquisition.width != acquisition.width:
+        return found
+    return dataclasses.replace(found, read_media=lambda indices: media[list(indices)])
+
+
+def named(arrays: ArrayFile, name: str) -> str:
+    """The array that a geometry file calls so. MATLAB's scan.field is scan/field."""
+    spellings = (name, name.replace(".", "/").lstrip("/"))
+    if found := next(filter(arrays.shapes.__contains__, spellings), None) or arrays.find(name.lower()):
+        return found
+    raise BpdiffError(f"There is no array of numbers {name!r}. {contents(arrays)} Name one of those.")
+
+
+def _field_name(arrays: ArrayFile, acquisition: Acquisition, layout: Layout) -> tuple[str, bool]:
+    """And whether it is a total field."""
+    if stated := layout.data or layout.total:
+        return named(arrays, stated), not layout.data
+    has_empty_rig = bool(layout.incident or layout.incident_file)
+    # A .npy file has no names, and that of the file says nothing of what it holds.
+    if (total := arrays.find("total")) and not arrays.is_single and (has_empty_rig or not arrays.find("data")):
+        return total, True
+    try:
+        return arrays.choose("data", "the data", other="eta"), has_empty_rig
+    except BpdiffError as error:
+        cause = (
+            error if arrays.others else "It is unclear which is the data. Name that array 'data', or say which it is."
+        )
+        raise _with_remedy(cause, arrays, acquisition) from None
+
+
+def _field(arrays: ArrayFile, name: str, acquisition: Acquisition, layout: Layout) -> np.ndarray:
+    values = arrays.load(name)
+    try:
+        return complex_data(layout.in_order(values, acquisition.data_shape, name), acquisition)
+    except BpdiffError as error:
+        if not np.iscomplexobj(values) and len(arrays.shapes) == 1:
+            raise
+        raise _with_remedy(error, arrays, acquisition) from None
+
+
+def _incident(arrays: ArrayFile, total: str, acquisition: Acquisition, layout: Layout) -> np.ndarray | None:
+    if layout.incident_file is None:
+        name = named(arrays, layout.incident) if layout.incident else arrays.find("incident")
+        if name == total:
+            raise BpdiffError(f"{total!r} is taken for both the total and the incident field. Name each of them.")
+        return None if name is None else _field(arrays, name, acquisition, layout)
+    if not (empty := open_arrays(layout.incident_file)):
+        raise BpdiffError(f"{layout.incident_file} holds no arrays. Save the empty rig as you saved {arrays.path}.")
+    if layout.incident or total in empty.shapes:
+        return _field(empty, named(empty, layout.incident or total), acquisition, layout)
+    return _field(empty, empty.choose("incident", "the incident field", other="eta"), acquisition, layout)
+
+
+def _unused_incident(name: str) -> str:
+    return (
+        f"{name!r} is taken for the scattered field, and the array 'incident' is not used. If it is the total field, "
+        "say so with the key total of the geometry file."
+    )
+
+
+def _with_remedy(cause: BpdiffError | str, arrays: ArrayFile, acquisition: Acquisition) -> BpdiffError:
+    return BpdiffError(f"{cause}\n{contents(arrays)} {lines_that_would_read(arrays, acquisition.data_shape)}")

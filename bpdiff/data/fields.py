@@ -1,0 +1,67 @@
+"""Measurements from fields in memory: scattered ones, with gaps or without, or raw total ones."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from bpdiff import resources
+from bpdiff.data.imaging import Imaging
+from bpdiff.data.measurements import Measurements, in_memory
+from bpdiff.errors import BpdiffError
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, checked_data, measured
+from bpdiff.physics.calibration import calibrated
+
+_CALIBRATION_BYTES = 96  # a value: several copies in double precision
+
+
+def from_scattered(
+    path: Path, values: np.ndarray, acquisition: Acquisition, notes: tuple[str, ...] = ()
+) -> Measurements:
+    acquisition, gap_notes = _without_gaps(path, values, acquisition)
+    data = checked_data(values, acquisition).reshape(-1, *acquisition.data_shape)
+    return in_memory(str(path), acquisition, data, notes=(*notes, *gap_notes))
+
+
+def from_total(
+    path: Path,
+    total: np.ndarray,
+    incident: np.ndarray | None,
+    acquisition: Acquisition,
+    imaging: Imaging,
+    notes: tuple[str, ...] = (),
+) -> Measurements:
+    """Only the chosen frequencies are calibrated, and the chosen width says which pairs pass by the target."""
+    resources.require_memory(f"Calibrating {path}", _CALIBRATION_BYTES * total.size, "Split it into several files.")
+    kept = imaging.kept(acquisition.frequencies)
+    acquisition = dataclasses.replace(at_frequencies(acquisition, kept), width=imaging.width or acquisition.width)
+    result = calibrated(total[..., kept, :, :], acquisition, None if incident is None else incident[..., kept, :, :])
+    for doubt in result.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return from_scattered(path, result.data, acquisition, (*notes, *result.notes))
+
+
+def _without_gaps(path: Path, values: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, tuple[str, ...]]:
+    """The acquisition without the pairs that are NaN in any medium, since all share it, and notes that say so."""
+    if values.shape[-3:] != acquisition.data_shape or not values.size or not np.iscomplexobj(values):
+        return acquisition, ()  # `checked_data` names these faults
+    is_nan = np.isnan(values).reshape(-1, *acquisition.data_shape) & measured(acquisition)
+    gaps = is_nan.any(0)
+    if not gaps.any():
+        return acquisition, ()
+    mask = measured(acquisition) & ~gaps
+    if (empty := np.flatnonzero(~mask.any((1, 2)))).size:
+        raise BpdiffError(
+            f"In {path}, every pair at the frequency {acquisition.frequencies[empty[0]]:g} is NaN in one medium or "
+            "more, and NaN marks a pair that was not measured. Leave that frequency out of the array and of the "
+            "geometry file, or save the media that lack it in files of their own."
+        )
+    notes = [f"{gaps.sum():,} of {gaps.size:,} pairs are NaN and count as unmeasured."]
+    if (uneven := gaps & ~is_nan.all(0)).any():
+        notes += [
+            f"Of those, {uneven.sum():,} are NaN in only some media, first in medium "
+            f"{is_nan[:, uneven].any(1).argmax()}. The media of a file share one acquisition, so these pairs are left "
+            "out of all. To use them, save the media in files of their own."
+        ]
+    return dataclasses.replace(acquisition, mask=mask), tuple(notes)  # type: ignore[arg-type]

@@ -1,0 +1,140 @@
+"""Which of a file's arrays is which, and the order of their axes, as a geometry file may state them."""
+
+import dataclasses
+import itertools
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bpdiff.data.arrays import ArrayFile
+from bpdiff.errors import BpdiffError, require_choice
+
+AXES = ("medium", "frequency", "receiver", "source")
+_MOST_LISTED = 20  # arrays, in a message
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The first four name arrays. With an `incident_file`, which records the empty rig, the field is a total one."""
+
+    data: str | None = None
+    total: str | None = None
+    incident: str | None = None
+    eta: str | None = None
+    axes: tuple[str, ...] | None = None
+    incident_file: Path | None = None
+
+    @classmethod
+    def from_keys(cls, keys: dict[str, Any], folder: Path) -> "Layout":
+        """A relative path starts from `folder`."""
+        given = dict(keys)
+        for name, value in keys.items():
+            if name == "axes":
+                given[name] = _checked_axes(value)
+            elif not isinstance(value, str) or not value:
+                raise BpdiffError(f'{name} is {value!r}. Give a name in quotes, as in {name} = "name".')
+        if "data" in keys and (raw := sorted(keys.keys() & {"total", "incident", "incident_file"})):
+            raise BpdiffError(
+                f"It names both data and {raw[0]}. Use data for a scattered field, or else total for a raw one."
+            )
+        if "incident_file" in keys:
+            given["incident_file"] = folder / Path(keys["incident_file"]).expanduser()
+        return cls(**given)
+
+    def require_only(self, path: Path, *allowed: str) -> None:
+        """For a format that has no arrays to name."""
+        if unused := [name for name, value in vars(self).items() if value is not None and name not in allowed]:
+            raise BpdiffError(f"The geometry file has the key {unused[0]}, which {path} has no use for. Leave it out.")
+
+    def in_order(self, values: np.ndarray, data_shape: tuple[int, int, int], name: str) -> np.ndarray:
+        """(..., frequency, receiver, source). Axes of length one may be missing, or be there without a name."""
+        if self.axes is None:
+            return _with_all_axes(values, data_shape)
+        if values.ndim > len(self.axes):
+            values = values.squeeze(tuple(np.flatnonzero(np.equal(values.shape, 1))[len(self.axes) - values.ndim :]))
+        if values.ndim > len(self.axes):
+            raise BpdiffError(
+                f"The array {name!r} has {values.ndim} axes, and the geometry file names {len(self.axes)}."
+            )
+        order = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
+        return values.reshape(values.shape + (1,) * (len(AXES) - values.ndim)).transpose([order.index(a) for a in AXES])
+
+
+LAYOUT_KEYS = tuple(field.name for field in dataclasses.fields(Layout))
+
+
+def _checked_axes(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list) or not all(isinstance(axis, str) for axis in value):
+        raise BpdiffError(f'axes is {value!r}. Give a list, as in axes = ["source", "receiver", "frequency"].')
+    axes = tuple(axis.lower() for axis in value)
+    for axis in axes:
+        require_choice("axis", axis, AXES)
+    if len(set(axes)) < len(axes):
+        raise BpdiffError(f"axes is {value!r}. Name each axis once.")
+    return axes
+
+
+def _with_all_axes(values: np.ndarray, data_shape: tuple[int, int, int]) -> np.ndarray:
+    """Restores axes of length one: that of a single frequency, and the last ones, which MATLAB always drops."""
+    usual = values[None] if values.ndim == 2 else values
+    candidates = (usual, values[..., None], values[..., None, None])
+    return next((candidate for candidate in candidates if candidate.shape[-3:] == data_shape), usual)
+
+
+def contents(arrays: ArrayFile) -> str:
+    listed = [f"{name!r} {shape}" for name, shape in itertools.islice(arrays.shapes.items(), _MOST_LISTED)]
+    more = f" and {len(arrays.shapes) - len(listed)} more" if len(arrays.shapes) > len(listed) else ""
+    return f"{arrays.path} holds {', '.join(listed) or 'no array of numbers'}{more}."
+
+
+def lines_that_would_read(arrays: ArrayFile, data_shape: tuple[int, int, int]) -> str:
+    """For a complex array that has the acquisition's size in some order, or else for the largest one."""
+    possible = [name for name, shape in arrays.shapes.items() if 1 <= len(_long_sides(shape)) <= len(AXES)]
+    possible.sort(key=lambda name: (name == arrays.find("incident"), -math.prod(arrays.shapes[name])))
+    fields = [name for name in possible[:_MOST_LISTED] if arrays.is_complex(name)]
+    if not fields:
+        return "None is a complex array of up to four axes."
+    if fitting := [name for name in fields if _fitting_orders(arrays.shapes[name], data_shape)]:
+        order, *others = _fitting_orders(arrays.shapes[fitting[0]], data_shape)
+        remark = "check the order: axes of equal length cannot be told apart" if others else "in the array's order"
+        empty = f"\n    # incident = {_quoted(fitting[1])}, with total, if that is the empty rig" if fitting[1:] else ""
+        return (
+            f"These lines of the geometry file would read {fitting[0]!r}:\n{_lines(fitting[0], order, remark)}{empty}"
+        )
+    sides = _long_sides(arrays.shapes[fields[0]])
+    lines = _lines(fields[0], AXES[-len(sides) :], f"put them in the order of {sides}")
+    return (
+        f"None has the acquisition's size. If {fields[0]!r} is the field, write a geometry file with its sources, "
+        f"receivers and frequencies, and:\n{lines}"
+    )
+
+
+def _long_sides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(side for side in shape if side != 1)
+
+
+def _fitting_orders(shape: tuple[int, ...], data_shape: tuple[int, int, int]) -> list[tuple[str, ...]]:
+    sides, wanted = _long_sides(shape), dict(zip(AXES[1:], data_shape, strict=True))
+    axes = [axis for axis, length in wanted.items() if length > 1]
+    if len(sides) == len(axes) + 1:
+        axes.insert(0, "medium")
+    return [
+        order
+        for order in itertools.permutations(axes)
+        if len(order) == len(sides) and all(wanted.get(a, side) == side for a, side in zip(order, sides, strict=True))
+    ]
+
+
+def _lines(name: str, axes: tuple[str, ...], remark: str) -> str:
+    return (
+        f"    data = {_quoted(name)}  # write total in place of data if it is a raw total field\n"
+        f"    axes = {json.dumps(axes)}  # {remark}"
+    )
+
+
+def _quoted(name: str) -> str:
+    """As a string of TOML, of which those of JSON are a part."""
+    return json.dumps(name, ensure_ascii=False)

@@ -1,0 +1,126 @@
+"""A network analyser's multi-port Touchstone file. S[i, j] is the total field at port i when port j transmits."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.constants
+
+from bpdiff import files
+from bpdiff.data.fields import from_total
+from bpdiff.data.geometry import Geometry
+from bpdiff.data.imaging import Imaging, listed
+from bpdiff.data.measurements import Measurements
+from bpdiff.data.text_table import read_text
+from bpdiff.errors import BpdiffError
+
+# Small antennas, and the convention of every network analyser. The geometry file may say otherwise.
+_DEFAULTS = {"source_kind": "line", "time_convention": "exp(+iwt)"}
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+_MOST_UNCHOSEN = 16  # frequencies. A sweep has hundreds, and each costs a solve of the wave equation
+_SAME_FREQUENCY = 1e-5  # relative, as for --frequencies
+
+
+def is_touchstone(path: Path) -> bool:
+    """By its name, which in version 1 of the format is all that gives the number of ports."""
+    return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
+
+
+def read_touchstone(path: Path, geometry: Geometry | None, imaging: Imaging) -> Measurements:
+    sweep, total = _parse(path)
+    ports = total.shape[-1]
+    if geometry is None or not {"sources", "width"} <= geometry.fields.keys():
+        raise BpdiffError(
+            f"{path} holds {ports} ports at {_span(sweep)}, and does not say where they were. Write lines such as "
+            f"these in {path.with_suffix('.toml').name} beside it, or in a file named with --geometry:\n"
+            f"    sources = {{ count = {ports}, radius = 0.2 }}  # or rows of [x, y], in metres, port by port\n"
+            "    width = 0.15  # of the imaged square\n"
+            f"    frequencies = [{sweep[0]:g}, {sweep[-1]:g}]\n"
+            f'    incident_file = "empty{path.suffix}"  # the rig without the target'
+        )
+    geometry.layout.require_only(path, "incident_file")
+    chosen = imaging.frequencies or geometry.fields.get("frequencies")
+    if chosen is None and len(sweep) > _MOST_UNCHOSEN:
+        raise BpdiffError(
+            f"{path} holds {_span(sweep)}. Choose a few, in hertz, with --frequencies or in the geometry file: "
+            f"frequencies = [{listed(sweep[np.linspace(0, len(sweep) - 1, 4).astype(int)])}]"
+        )
+    kept = _places(sweep if chosen is None else chosen, sweep, path)
+    defaults = _DEFAULTS | {"receivers": geometry.fields["sources"]}
+    if "wave_speed" not in geometry.fields:
+        defaults |= _in_air(geometry)
+    acquisition = geometry.with_defaults(defaults).acquisition(frequencies=sweep[kept], grid_size=imaging.grid_size)
+    pairs = _port_pairs(len(acquisition.sources), len(acquisition.receivers), ports, path)
+    incident = None
+    if empty_path := geometry.layout.incident_file:
+        empty_sweep, empty = _parse(empty_path)
+        if empty.shape[-1] != ports:
+            raise BpdiffError(
+                f"{path} has {ports} ports and {empty_path} {empty.shape[-1]}. Give the same rig's files."
+            )
+        incident = empty[_places(sweep[kept], empty_sweep, empty_path)][pairs]
+    note = (
+        f"Touchstone: {ports} ports at {listed(sweep[kept])} Hz, under {acquisition.time_convention}, with a wave "
+        f"speed of {acquisition.wave_speed:g}."
+    )
+    return from_total(path, total[kept][pairs], incident, acquisition, imaging, (note,))
+
+
+def _parse(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in hertz, and S (frequency, port, port)."""
+    try:
+        from skrf.io import Touchstone  # not skrf.Network, which would try to unpickle the file
+    except ImportError:
+        raise BpdiffError(
+            "Touchstone files need the package scikit-rf. In the bpdiff folder, run: pip install '.[touchstone]'"
+        ) from None
+    if not is_touchstone(path) or (text := read_text(path)) is None:
+        raise BpdiffError(f"{path} is not a Touchstone file, which is text named like scan.s16p. Check the path.")
+    if not re.search(r"^\s*#", text, re.MULTILINE):
+        raise BpdiffError(f"{path} does not state its units and form. Restore its line such as: # GHz S RI R 50")
+    stream = io.StringIO(text)
+    stream.name = path.name
+    with files.reading(path):
+        sweep, parameters = Touchstone(stream).get_sparameter_arrays()
+    if not len(sweep) or not (np.diff(sweep) > 0).all():
+        raise BpdiffError(
+            f"The frequencies of {path} are missing or do not rise. Check that it is whole, and that its name gives "
+            "its number of ports."
+        )
+    return sweep, parameters
+
+
+def _in_air(geometry: Geometry) -> dict[str, object]:
+    unit = str(geometry.fields.get("length_unit", "m"))
+    if unit not in _METRES:
+        raise BpdiffError(f"{geometry.path} has a length_unit other than m, cm or mm. Give the wave_speed in it too.")
+    return {"length_unit": unit, "wave_speed": scipy.constants.c / _METRES[unit]}
+
+
+def _span(sweep: np.ndarray) -> str:
+    return f"{len(sweep)} frequencies from {sweep[0]:g} to {sweep[-1]:g} Hz"
+
+
+def _places(wanted: object, sweep: np.ndarray, path: Path) -> np.ndarray:
+    frequencies = np.ravel(np.asarray(wanted))
+    if frequencies.dtype.kind not in "iuf" or not frequencies.size:
+        raise BpdiffError(f"The frequencies are {wanted!r}. Give a list of numbers: {path} holds {_span(sweep)}.")
+    nearest = np.abs(frequencies[:, None] - sweep).argmin(1)
+    if (absent := np.flatnonzero(~np.isclose(frequencies, sweep[nearest], rtol=_SAME_FREQUENCY, atol=0))).size:
+        raise BpdiffError(
+            f"{path} holds {_span(sweep)}, and {frequencies[absent[0]]:g} is not among them. "
+            f"The nearest is {sweep[nearest[absent[0]]]:g}."
+        )
+    return np.unique(nearest)
+
+
+def _port_pairs(sources: int, receivers: int, ports: int, path: Path) -> tuple[slice, slice, slice]:
+    if sources == receivers == ports:
+        return np.s_[:, :, :]
+    if sources + receivers == ports:
+        return np.s_[:, sources:, :sources]
+    raise BpdiffError(
+        f"{path} has {ports} ports, and the geometry file {sources} sources and {receivers} receivers. List all ports "
+        "as sources and leave out the receivers. Or list the first ports as sources, and the rest as receivers."
+    )
