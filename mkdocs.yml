@@ -7,6 +7,7 @@ nav:
   - Using:
       - models.md
       - data.md
+      - calibration.md
       - python.md
       - training.md
       - extending.md

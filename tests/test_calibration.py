@@ -126,7 +126,7 @@ def test_the_other_time_convention_is_served_if_stated_and_named_if_not(has_inci
 
 def test_scattered_data_in_place_of_total_ones_give_a_warning():
     acquisition, _, _, scattered = raw("ring")
-    with pytest.warns(UserWarning, match="total and not scattered"):
+    with pytest.warns(UserWarning, match="not mixed up"):
         bpdiff.calibrate(scattered, acquisition)
 
 
@@ -148,6 +148,46 @@ def test_unmeasured_pairs_stay_unmeasured_and_one_empty_rig_serves_all_media(fil
     media = np.where(gaps, filling, np.stack([total, incident + 2 * (total - incident)]))
     expected = np.where(gaps, np.nan, np.stack([scattered, 2 * scattered]))
     np.testing.assert_allclose(bpdiff.calibrate(media, acquisition, incident), expected, atol=1e-6)
+
+
+def test_a_wrong_radius_does_not_pass_for_a_beam_pattern():
+    _, total, incident, _ = raw("transceivers")
+    stated = acquisition_of(Rig(circle(32, 0.72), circle(32, 0.72)), frequencies=FREQUENCIES)
+    with pytest.warns(UserWarning, match="positions"):
+        bpdiff.calibrate(total, stated, incident)
+
+
+def test_recordings_that_do_not_belong_together_give_a_warning():
+    acquisition, total, incident, _ = raw("transceivers")
+    for first, second, cause in [
+        (total - incident, incident, "total and not scattered"),
+        (total, 2 * incident, "one scale"),
+        (total.swapaxes(1, 2), incident, "order"),
+        (incident, incident, "two recordings"),
+        (incident, total, "swapped"),
+        (incident, incident + 0.1 * (total - incident), "swapped"),
+    ]:
+        with pytest.warns(UserWarning) as caught:
+            bpdiff.calibrate(first, acquisition, second)
+        assert cause in str(caught[0].message)
+
+
+def test_a_source_that_fails_after_the_empty_recording_is_left_out():
+    acquisition, total, incident, scattered = raw("ring")
+    total[:, :, 3] *= 1e-3
+    with pytest.warns(UserWarning, match="sources 3 "):
+        assert error_where_kept(bpdiff.calibrate(total, acquisition, incident), scattered) < 1e-4
+
+
+@pytest.mark.parametrize(("sources", "weakness"), [(24, 0.02), (3, 0)])
+def test_a_receiver_that_is_lost_in_the_noise_is_left_out(sources, weakness):
+    rig = Rig(circle(sources, 1), circle(48, 1.1))
+    (incident, scattered), gain = fields(rig), np.where(np.arange(48) == 5, weakness, 1)[:, None]
+    noise = 1e-4 * np.random.default_rng(0).standard_normal((2, *incident.shape, 2)) @ [1, 1j]
+    total, incident = gain * np.stack([incident + scattered, incident]) + noise
+    with pytest.warns(UserWarning, match="receivers 5 "):
+        data = bpdiff.calibrate(total, acquisition_of(rig, frequencies=FREQUENCIES), incident)
+    assert error_where_kept(data, scattered) < 0.04
 
 
 def test_noise_is_not_amplified():

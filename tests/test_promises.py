@@ -87,6 +87,7 @@ ADDED_WITH_VERSION_3 = {
     "random_acquisition_share=0.4 calibration_media=24 calibration_noise=0.2 "
     "calibrated_samplers=('multistep','ancestral','euler_maruyama')",
     "Regression": "latent network * blur=0.5",
+    "calibrate": "total acquisition incident=None",
     "Model.denoiser": "self data * acquisition=None",
     "Model.latent": "self data * acquisition=None",
     "Model.normalisation": "self data * acquisition=None",

@@ -79,6 +79,13 @@ def test_the_empty_rig_may_have_a_file_of_its_own(load, tmp_path):
     assert relative_error(load("scan.npy", GEOMETRY + 'incident_file = "empty.npy"')[0][0], SCATTERED) < 1e-4
 
 
+def test_the_incident_field_is_the_one_beside_the_total_and_may_serve_many_media(load, tmp_path):
+    scans = {"first": {"incident": 2 * INCIDENT}, "second": {"total": np.stack([TOTAL] * 2), "incident": INCIDENT}}
+    scipy.io.savemat(tmp_path / "scan.mat", scans | {"incident": 3 * INCIDENT})
+    data = load("scan.mat", GEOMETRY + 'axes = ["medium", "frequency", "receiver", "source"]')[0]
+    assert relative_error(data, np.stack([SCATTERED] * 2)) < 1e-4
+
+
 def test_a_table_with_that_of_the_empty_rig_is_calibrated(load, tmp_path):
     f, r, s = np.indices(TOTAL.shape).reshape(3, -1)
     for name, field in (("scan", TOTAL), ("empty", INCIDENT)):
@@ -92,9 +99,11 @@ def test_a_table_with_that_of_the_empty_rig_is_calibrated(load, tmp_path):
 def test_names_that_do_not_say_total_leave_the_data_as_they_are(load, tmp_path, caplog):
     np.save(tmp_path / "total.npy", SCATTERED)
     np.savez(tmp_path / "scan.npz", data=SCATTERED, total=TOTAL, incident=INCIDENT)
-    for name in ("total.npy", "scan.npz"):
+    np.savez(tmp_path / "count.npz", field=SCATTERED, total=96)
+    scipy.io.savemat(tmp_path / "scan.mat", {"data": SCATTERED} | {part: {"total": TOTAL} for part in "ab"})
+    for name in ("total.npy", "scan.npz", "count.npz", "scan.mat"):
         np.testing.assert_array_equal(load(name, GEOMETRY)[0][0], SCATTERED.astype(np.complex64))
-    assert "'incident' is not used" in caplog.text
+    assert "no incident field is subtracted" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["field", 'odd "name" \\ é'])
@@ -118,7 +127,7 @@ def test_the_lines_that_a_refusal_suggests_read_the_file(load, tmp_path, name, o
         ('axes = ["source", "receiver"]', "has 3 axes"),
         ('axes = "source"', "Give a list"),
         ("total = true", "in quotes"),
-        ('incident_file = "gone.npz"', "gone.npz does not exist"),
+        ('incident_file = "~gone.npz"', "gone.npz does not exist"),
     ],
 )
 def test_a_wrong_layout_is_refused_by_its_cause(load, tmp_path, lines, cause):
@@ -156,7 +165,7 @@ def test_a_touchstone_file_is_read_with_that_of_the_empty_rig(load, tmp_path, po
     data, acquisition, _ = load("scan.s12p", PORT_GEOMETRY)
     assert relative_error(data[0], ports[2]) < 1e-4 and acquisition.time_convention == "exp(+iwt)"
     in_millimetres = PORT_GEOMETRY.replace("0.2", "200").replace("0.12", "120") + 'length_unit = "mm"'
-    assert relative_error(load("scan.s12p", in_millimetres, frequencies=[4e9])[0][0], ports[2][2:]) < 1e-4
+    assert relative_error(load("scan.s12p", in_millimetres, frequencies=FREQUENCIES[1:])[0][0], ports[2][1:]) < 1e-4
 
 
 def test_the_first_ports_may_be_sources_and_the_rest_receivers(load, tmp_path):
@@ -192,6 +201,12 @@ def test_touchstone_files_that_do_not_fit_are_refused_by_their_cause(load, tmp_p
     refused("truncated")
     (tmp_path / "scan.s12p").write_bytes(text.replace(b"# GHz S RI R 50", b""))
     refused("does not state its units")
+    (tmp_path / "scan.s12p").write_bytes(text.replace(b"GHz S RI", b"GHz Z RI"))
+    refused("Z-parameters")
+    heading = b"[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 12\n[Number of Frequencies] 4\n"
+    remarks = b"[Begin Information]\nmade in the lab\n[End Information]\n[Network Data]"
+    (tmp_path / "scan.s12p").write_bytes(text.replace(b"# GHz S RI R 50", heading + remarks))
+    refused("3 of its 4 frequencies")
     write_touchstone(tmp_path / "scan.s12p", np.ones((20, 12, 12)), frequencies=1e8 * np.arange(1, 21))
     refused("Choose a few")
     monkeypatch.setitem(sys.modules, "skrf.io", None)

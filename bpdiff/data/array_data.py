@@ -17,10 +17,14 @@ def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout,
     name, is_total = _field_name(arrays, acquisition, layout)
     values = _field(arrays, name, acquisition, layout)
     if is_total:
-        incident = _incident(arrays, name, acquisition, layout)
-        found = from_total(arrays.path, values, incident, acquisition, imaging)
+        source = _find_incident(arrays, name, layout)
+        incident = source and _field(*source, acquisition, layout.for_one_medium(source[0].shapes[source[1]]))
+        note = f"The total field is {name!r}" + (
+            f", and the incident one {source[1]!r} of {source[0].path}." if source else "."
+        )
+        found = from_total(arrays.path, values, incident, acquisition, imaging, (note,))
     else:
-        unused = () if layout.data or arrays.find("incident") in (None, name) else (_unused_incident(name),)
+        unused = () if layout.data or not arrays.called("incident") else (_unused_incident(name),)
         found = from_scattered(arrays.path, values, acquisition, unused)
     media, media_name = None, named(arrays, layout.eta) if layout.eta else arrays.find("eta")
     if media_name and media_name != name:
@@ -46,8 +50,9 @@ def _field_name(arrays: ArrayFile, acquisition: Acquisition, layout: Layout) -> 
         return named(arrays, stated), not layout.data
     has_empty_rig = bool(layout.incident or layout.incident_file)
     # A .npy file has no names, and that of the file says nothing of what it holds.
-    if (total := arrays.find("total")) and not arrays.is_single and (has_empty_rig or not arrays.find("data")):
-        return total, True
+    may_be_raw = not arrays.is_single and (has_empty_rig or not arrays.called("data"))
+    if may_be_raw and any(map(arrays.is_complex, arrays.called("total"))):
+        return named(arrays, "total"), True
     try:
         return arrays.choose("data", "the data", other="eta"), has_empty_rig
     except BpdiffError as error:
@@ -64,25 +69,28 @@ def _field(arrays: ArrayFile, name: str, acquisition: Acquisition, layout: Layou
     except BpdiffError as error:
         if not np.iscomplexobj(values) and len(arrays.shapes) == 1:
             raise
-        raise _with_remedy(error, arrays, acquisition) from None
+        raise _with_remedy(f"The array {name!r} does not fit. {error}", arrays, acquisition) from None
 
 
-def _incident(arrays: ArrayFile, total: str, acquisition: Acquisition, layout: Layout) -> np.ndarray | None:
-    if layout.incident_file is None:
-        name = named(arrays, layout.incident) if layout.incident else arrays.find("incident")
-        if name == total:
-            raise BpdiffError(f"{total!r} is taken for both the total and the incident field. Name each of them.")
-        return None if name is None else _field(arrays, name, acquisition, layout)
-    if not (empty := open_arrays(layout.incident_file)):
-        raise BpdiffError(f"{layout.incident_file} holds no arrays. Save the empty rig as you saved {arrays.path}.")
-    if layout.incident or total in empty.shapes:
-        return _field(empty, named(empty, layout.incident or total), acquisition, layout)
-    return _field(empty, empty.choose("incident", "the incident field", other="eta"), acquisition, layout)
+def _find_incident(arrays: ArrayFile, total: str, layout: Layout) -> tuple[ArrayFile, str] | None:
+    """Its file and name. Unless the geometry file names it, the one beside the total field comes first."""
+    if layout.incident_file:
+        if not (empty := open_arrays(layout.incident_file)):
+            raise BpdiffError(f"{layout.incident_file} holds no arrays. Save the empty rig as you saved {arrays.path}.")
+        name = named(empty, layout.incident) if layout.incident else empty.find("incident")
+        return empty, name or (
+            total if total in empty.shapes else empty.choose("incident", "the incident field", "eta")
+        )
+    beside = [name for name in arrays.called("incident") if name.rpartition("/")[0] == total.rpartition("/")[0]]
+    name = named(arrays, layout.incident) if layout.incident else beside[0] if beside else arrays.find("incident")
+    if name == total:
+        raise BpdiffError(f"{total!r} is taken for both the total and the incident field. Name each of them.")
+    return (arrays, name) if name else None
 
 
 def _unused_incident(name: str) -> str:
     return (
-        f"{name!r} is taken for the scattered field, and the array 'incident' is not used. If it is the total field, "
+        f"{name!r} is taken for the scattered field, so no incident field is subtracted. If it is the total field, "
         "say so with the key total of the geometry file."
     )
 

@@ -49,9 +49,13 @@ class ArrayFile:
         """MATLAB's files do not tell without loading, so an array that is too large for a quick look counts as one."""
         return math.prod(self.shapes[name]) > _QUICK_LOOK or np.iscomplexobj(self.load(name))
 
+    def called(self, wanted: str) -> list[str]:
+        """All arrays of this name, in any case and at any depth."""
+        return [name for name in self.shapes if _own_name(name) == wanted]
+
     def find(self, wanted: str) -> str | None:
         """The outermost array called `wanted`, in any case."""
-        names = _outermost([name for name in self.shapes if _own_name(name) == wanted])
+        names = _outermost(self.called(wanted))
         if wanted in names:
             return wanted
         if len(names) > 1:

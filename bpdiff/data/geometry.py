@@ -37,7 +37,7 @@ class Geometry:
         fields = dict(self.fields)
         for key, names in self._array_names().items():
             arrays = [load(name) for name in names]
-            fields[key] = np.ravel(arrays).tolist() if key == "frequencies" else _rows(key, arrays).tolist()
+            fields[key] = (np.concatenate(arrays, axis=None) if key == "frequencies" else _rows(key, arrays)).tolist()
         return dataclasses.replace(self, fields=fields)
 
     def acquisition(self, **known: Any) -> Acquisition:
@@ -66,7 +66,7 @@ class Geometry:
         return acquisition
 
     def _array_names(self) -> dict[str, list[str]]:
-        names = {key: self.fields.get(key) for key in ("frequencies", *_ANTENNAS)}
+        names: dict[str, Any] = {key: self.fields.get(key) for key in ("frequencies", *_ANTENNAS)}
         lists = {key: value if isinstance(value, list) else [value] for key, value in names.items()}
         return {key: items for key, items in lists.items() if items and all(isinstance(item, str) for item in items)}
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +42,19 @@ class Layout:
                 f"It names both data and {raw[0]}. Use data for a scattered field, or else total for a raw one."
             )
         if "incident_file" in keys:
-            given["incident_file"] = folder / Path(keys["incident_file"]).expanduser()
+            given["incident_file"] = folder / os.path.expanduser(keys["incident_file"])  # noqa: PTH111  (Path's raises for ~name)
         return cls(**given)
 
     def require_only(self, path: Path, *allowed: str) -> None:
         """For a format that has no arrays to name."""
         if unused := [name for name, value in vars(self).items() if value is not None and name not in allowed]:
             raise BpdiffError(f"The geometry file has the key {unused[0]}, which {path} has no use for. Leave it out.")
+
+    def for_one_medium(self, shape: tuple[int, ...]) -> "Layout":
+        """For an incident field of this shape, which lacks the axis of the media if it serves them all."""
+        if self.axes is None or len(shape) >= len(self.axes):
+            return self
+        return dataclasses.replace(self, axes=tuple(axis for axis in self.axes if axis != "medium"))
 
     def in_order(self, values: np.ndarray, data_shape: tuple[int, int, int], name: str) -> np.ndarray:
         """(..., frequency, receiver, source). Axes of length one may be missing, or be there without a name."""
@@ -93,7 +100,7 @@ def contents(arrays: ArrayFile) -> str:
 def lines_that_would_read(arrays: ArrayFile, data_shape: tuple[int, int, int]) -> str:
     """For a complex array that has the acquisition's size in some order, or else for the largest one."""
     possible = [name for name, shape in arrays.shapes.items() if 1 <= len(_long_sides(shape)) <= len(AXES)]
-    possible.sort(key=lambda name: (name == arrays.find("incident"), -math.prod(arrays.shapes[name])))
+    possible.sort(key=lambda name: (name in arrays.called("incident"), -math.prod(arrays.shapes[name])))
     fields = [name for name in possible[:_MOST_LISTED] if arrays.is_complex(name)]
     if not fields:
         return "None is a complex array of up to four axes."

@@ -70,7 +70,7 @@ def open_measurements(
     geometry_path = _find_geometry(path, imaging)
 
     def geometry() -> Geometry | None:
-        return geometry_path and read_geometry(geometry_path)
+        return read_geometry(geometry_path) if geometry_path else None
 
     if arrays := open_arrays(path):
         return imaging.applied_to(_from_arrays(arrays, geometry(), expected, imaging))

@@ -1,6 +1,7 @@
 """A network analyser's multi-port Touchstone file. S[i, j] is the total field at port i when port j transmits."""
 
 import io
+import numbers
 import re
 from pathlib import Path
 
@@ -30,24 +31,24 @@ def is_touchstone(path: Path) -> bool:
 def read_touchstone(path: Path, geometry: Geometry | None, imaging: Imaging) -> Measurements:
     sweep, total = _parse(path)
     ports = total.shape[-1]
-    if geometry is None or not {"sources", "width"} <= geometry.fields.keys():
+    if geometry is None or "sources" not in geometry.fields or not (imaging.width or "width" in geometry.fields):
         raise BpdiffError(
-            f"{path} holds {ports} ports at {_span(sweep)}, and does not say where they were. Write lines such as "
-            f"these in {path.with_suffix('.toml').name} beside it, or in a file named with --geometry:\n"
+            f"{path} holds {ports} ports at {_span(sweep)}, and not where they and the target were. Write lines such "
+            f"as these in {path.with_suffix('.toml').name} beside it, or in a file named with --geometry:\n"
             f"    sources = {{ count = {ports}, radius = 0.2 }}  # or rows of [x, y], in metres, port by port\n"
             "    width = 0.15  # of the imaged square\n"
             f"    frequencies = [{sweep[0]:g}, {sweep[-1]:g}]\n"
             f'    incident_file = "empty{path.suffix}"  # the rig without the target'
         )
     geometry.layout.require_only(path, "incident_file")
-    chosen = imaging.frequencies or geometry.fields.get("frequencies")
+    chosen = geometry.fields.get("frequencies", imaging.frequencies)
     if chosen is None and len(sweep) > _MOST_UNCHOSEN:
         raise BpdiffError(
             f"{path} holds {_span(sweep)}. Choose a few, in hertz, with --frequencies or in the geometry file: "
             f"frequencies = [{listed(sweep[np.linspace(0, len(sweep) - 1, 4).astype(int)])}]"
         )
     kept = _places(sweep if chosen is None else chosen, sweep, path)
-    defaults = _DEFAULTS | {"receivers": geometry.fields["sources"]}
+    defaults = _DEFAULTS | {"receivers": geometry.fields["sources"], "width": imaging.width}
     if "wave_speed" not in geometry.fields:
         defaults |= _in_air(geometry)
     acquisition = geometry.with_defaults(defaults).acquisition(frequencies=sweep[kept], grid_size=imaging.grid_size)
@@ -79,10 +80,17 @@ def _parse(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise BpdiffError(f"{path} is not a Touchstone file, which is text named like scan.s16p. Check the path.")
     if not re.search(r"^\s*#", text, re.MULTILINE):
         raise BpdiffError(f"{path} does not state its units and form. Restore its line such as: # GHz S RI R 50")
-    stream = io.StringIO(text)
+    # scikit-rf takes this block of remarks, which version 2 allows, for numbers.
+    before, found, rest = re.split(r"(?i)(\[begin information\]|\Z)", text, maxsplit=1)
+    stream = io.StringIO(before + (re.split(r"(?i)\[end information\]", rest, maxsplit=1)[-1] if found else ""))
     stream.name = path.name
     with files.reading(path):
-        sweep, parameters = Touchstone(stream).get_sparameter_arrays()
+        parsed = Touchstone(stream)
+        sweep, parameters = parsed.get_sparameter_arrays()
+    if parsed.parameter != "s":
+        raise BpdiffError(f"{path} holds {str(parsed.parameter).upper()}-parameters. Save S-parameters.")
+    if parsed.frequency_nb not in (None, len(sweep)):
+        raise BpdiffError(f"{path} has {len(sweep)} of its {parsed.frequency_nb} frequencies. Copy it again.")
     if not len(sweep) or not (np.diff(sweep) > 0).all():
         raise BpdiffError(
             f"The frequencies of {path} are missing or do not rise. Check that it is whole, and that its name gives "
@@ -103,9 +111,10 @@ def _span(sweep: np.ndarray) -> str:
 
 
 def _places(wanted: object, sweep: np.ndarray, path: Path) -> np.ndarray:
-    frequencies = np.ravel(np.asarray(wanted))
-    if frequencies.dtype.kind not in "iuf" or not frequencies.size:
+    frequencies = np.ravel(np.asarray(wanted, object))
+    if not frequencies.size or not all(isinstance(value, numbers.Real) for value in frequencies):
         raise BpdiffError(f"The frequencies are {wanted!r}. Give a list of numbers: {path} holds {_span(sweep)}.")
+    frequencies = frequencies.astype(float)
     nearest = np.abs(frequencies[:, None] - sweep).argmin(1)
     if (absent := np.flatnonzero(~np.isclose(frequencies, sweep[nearest], rtol=_SAME_FREQUENCY, atol=0))).size:
         raise BpdiffError(
