@@ -82,6 +82,7 @@ SIGNATURES = {
 }
 ADDED_WITH_VERSION_3 = {
     "BackProjectionDiffusion": "latent network * blur=0.5",
+    "Born.adjoint": "self data * absorption=False",
     "GaussNewtonDiffusion": "network=None * blur=0.5 any_acquisition=False settings=None rngs=None",
     "GaussNewtonSettings": "solver_error=0.006 probes=8 unit_share=0.05 noiseless_share=0.3 noise_range=(0.01,3.0) "
     "random_acquisition_share=0.4 calibration_media=24 calibration_noise=0.2 "

@@ -21,7 +21,7 @@ def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
         >>> print(f"{metrics.rrmse([1.1 * truth, 0.7 * truth], truth):.2f}")
         0.20
     """
-    samples, truth = _paired(samples, truth)
+    samples, truth = _paired(samples, truth, may_be_complex=True)
     errors = np.linalg.norm(samples - truth[..., None, :, :], axis=(-2, -1)).mean(-1)
     size = np.linalg.norm(truth, axis=(-2, -1))
     return errors / np.where(size > 0, size, np.nan)
@@ -85,8 +85,15 @@ def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, 
     return np.linalg.norm(residual, axis=(-2, -1)) / np.where(norm > 0, norm, _TINY)
 
 
-def _paired(given: ArrayLike, known: ArrayLike) -> tuple[Samples, Media]:
+def require_real(*media: np.ndarray) -> None:
+    if any(map(np.iscomplexobj, media)):
+        raise BpdiffError("The media are complex, and this metric is for real ones. Score each part by itself.")
+
+
+def _paired(given: ArrayLike, known: ArrayLike, may_be_complex: bool = False) -> tuple[Samples, Media]:
     samples, truth = np.asarray(given), np.asarray(known)
+    if not may_be_complex:
+        require_real(samples, truth)
     if truth.ndim >= 2 and samples.shape == truth.shape:
         samples = samples[..., None, :, :]
     if samples.ndim < 3 or (*samples.shape[:-3], *samples.shape[-2:]) != truth.shape:

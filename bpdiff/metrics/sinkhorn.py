@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError
+from bpdiff.metrics.pointwise import require_real
 
 _EPSILON_SHARE = 0.05  # the default of the library that made the paper's tables
 
@@ -28,6 +29,7 @@ def sinkhorn_divergence(first: ArrayLike, second: ArrayLike) -> float:
 def sinkhorn_figures(one: ArrayLike, other: ArrayLike) -> tuple[float, float]:
     """The cost and the divergence. All leading axes of a set count its media."""
     first, second = np.asarray(one), np.asarray(other)
+    require_real(first, second)
     if min(first.ndim, second.ndim) < 3 or first.shape[-2:] != second.shape[-2:]:
         raise BpdiffError(f"The sets have shapes {first.shape} and {second.shape}. Give (count, y, x) on one grid.")
     between = _distances(first, second)

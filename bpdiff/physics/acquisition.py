@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
@@ -214,7 +214,10 @@ def checked_shape(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray,
     media = np.asarray(eta)
     require_finite("the medium", media)
     if np.iscomplexobj(media):
-        raise BpdiffError("The medium is complex, and absorption is not modelled. Give its real part.")
+        raise BpdiffError(
+            "The medium is complex, and only simulate, total_field, Born and forward_map in Python model absorption. "
+            "Give a real one."
+        )
     require_grid(media.shape, acquisition)
     return media.astype(np.float32, copy=False)
 
@@ -228,6 +231,23 @@ def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray,
             "Give the contrast η = (background speed / speed)² − 1."
         )
     return media
+
+
+def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
+    """As `checked_media`, for media that may absorb."""
+    media = np.asarray(eta)
+    if not np.iscomplexobj(media):
+        return checked_media(media, acquisition)
+    require_finite("the medium", media)
+    checked_media(media.real, acquisition)
+    loss = media.imag if acquisition.time_convention == TIME_CONVENTIONS[0] else -media.imag
+    if (loss < 0).any() and not (loss > 0).any():
+        warnings.warn(
+            f"Under {acquisition.time_convention} this medium amplifies the wave. If it should absorb, conjugate it: "
+            "loss is Im η > 0 under exp(-iwt), and Im η < 0 under exp(+iwt).",
+            stacklevel=4,
+        )
+    return media.astype(np.complex64, copy=False)
 
 
 def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Inexact
 
-from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.errors import require_choice
 from bpdiff.physics.acquisition import Acquisition, require_grid
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate
@@ -16,20 +16,22 @@ from bpdiff.physics.stencil import ORDERS
 
 def forward_map(
     acquisition: Acquisition | None = None, *, order: int = 8
-) -> Callable[[Float[Array, "*batch y x"]], Complex[Array, "*batch frequency receiver source"]]:
+) -> Callable[[Inexact[Array, "*batch y x"]], Complex[Array, "*batch frequency receiver source"]]:
     """`simulate` as a function that works under `jit`, `vmap` and `grad`.
 
-    The solves run on the host's processors, and only first derivatives in reverse mode are defined.
+    The solves run on the host's processors, and only first derivatives in reverse mode are defined. The medium
+    may be complex. As always in JAX, a real loss then rises fastest along the conjugate of its `grad`.
     """
     setup = acquisition or Acquisition()
     require_choice("stencil order", order, ORDERS)
 
     def adjoint(eta: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
         eta, cotangent = np.asarray(eta), np.asarray(cotangent)
-        gradient = np.empty(eta.shape, np.float32)
+        gradient = np.empty_like(eta)
         for index in np.ndindex(eta.shape[:-2]):
-            # JAX pairs a cotangent with a change of the data without conjugating it.
-            gradient[index] = Born(setup, background=eta[index], order=order).adjoint(cotangent[index].conj())
+            # JAX asks for the transpose, which is the adjoint between two conjugations.
+            born = Born(setup, background=eta[index], order=order)
+            gradient[index] = born.adjoint(cotangent[index].conj(), absorption=np.iscomplexobj(eta)).conj()
         return gradient
 
     @jax.custom_vjp
@@ -38,15 +40,13 @@ def forward_map(
         return jax.pure_callback(lambda e: simulate(e, setup, order=order), result, eta, vmap_method="broadcast_all")
 
     def pull_back(eta: Array, cotangent: Array) -> tuple[Array]:
-        result = jax.ShapeDtypeStruct(eta.shape, jnp.float32)
+        result = jax.ShapeDtypeStruct(eta.shape, eta.dtype)
         return (jax.pure_callback(adjoint, result, eta, cotangent, vmap_method="broadcast_all"),)
 
     solve.defvjp(lambda eta: (solve(eta), eta), pull_back)
 
     def forward(eta: Array) -> Array:
         require_grid(jnp.shape(eta), setup)
-        if jnp.iscomplexobj(eta):
-            raise BpdiffError("The medium is complex, and absorption is outside the model. Give its real part.")
-        return solve(jnp.asarray(eta, jnp.float32))
+        return solve(jnp.asarray(eta, jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32))
 
     return forward

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from bpdiff import resources
 from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition, checked_media
+from bpdiff.physics.acquisition import Acquisition, checked_contrast
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.solvers import SOLVERS
 from bpdiff.physics.stencil import ORDERS
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Image
+from bpdiff.typing import Contrast
 
 
 def simulate(
@@ -24,7 +24,8 @@ def simulate(
     These are the paper's equations 4 and 5. The result is complex, (..., frequency, receiver, source).
 
     Args:
-        eta: the contrast, (..., y, x), real and above −1.
+        eta: the contrast, (..., y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if the acquisition
+            has exp(+iωt). It is the same at every frequency.
         acquisition: the paper's by default.
         solver: "auto" works on the medium's support, and "sparse_lu" factorises the whole grid. Both solve the same
             discrete problem.
@@ -65,13 +66,13 @@ def _solve_each(
     eta: ArrayLike,
     acquisition: Acquisition,
     order: int,
-    solve: Callable[[Scattering, Image], np.ndarray],
+    solve: Callable[[Scattering, Contrast], np.ndarray],
     shape: tuple[int, ...],
     workers: int | None,
 ) -> np.ndarray:
     """What `solve` gives for each medium at each frequency, as (..., frequency, *shape)."""
     require_choice("stencil order", order, ORDERS)
-    media, shape = checked_media(eta, acquisition), (len(acquisition.frequencies), *shape)
+    media, shape = checked_contrast(eta, acquisition), (len(acquisition.frequencies), *shape)
     flat = media.reshape(-1, *media.shape[-2:])
     output_bytes = 8 * len(flat) * np.prod(shape, dtype=float)
     resources.require_memory("This simulation", output_bytes, "Simulate fewer media at a time.")

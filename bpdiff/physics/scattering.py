@@ -13,7 +13,7 @@ from bpdiff.physics.green import Green
 from bpdiff.physics.krylov import solve_block
 from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
-from bpdiff.typing import Image
+from bpdiff.typing import Contrast
 
 TOLERANCE = 2e-5
 _DENSE_UP_TO = 700  # points of support; the iteration is faster beyond
@@ -39,24 +39,24 @@ class Scattering:
         probes = self._interpolation.astype(np.complex64).toarray().reshape(-1, n, n)
         self.sensitivity[self._on_grid] = self._transposed_green.apply(probes).reshape(-1, n * n)
 
-    def data(self, eta: Image) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         support, currents = self._currents(eta, self.incident, False, TOLERANCE)
         return self.measured * (self.sensitivity[:, support] @ currents.T)
 
-    def data_by_sparse_lu(self, eta: Image) -> Complex[np.ndarray, "receiver source"]:
+    def data_by_sparse_lu(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         scattered = sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
         data = self.sensitivity @ (eta.ravel() * (self.incident + scattered)).T
         data[self._on_grid] = self._interpolation @ scattered.T
         return self.measured * data
 
-    def source_fields_by_sparse_lu(self, eta: Image) -> Complex[np.ndarray, "source pixel"]:
+    def source_fields_by_sparse_lu(self, eta: Contrast) -> Complex[np.ndarray, "source pixel"]:
         return self.incident + sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
 
-    def source_fields(self, eta: Image, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
+    def source_fields(self, eta: Contrast, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
         """The total field u_s of each source."""
         return self._total_fields(eta, self.incident, False, tolerance)
 
-    def receiver_fields(self, eta: Image, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "receiver pixel"]:
+    def receiver_fields(self, eta: Contrast, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "receiver pixel"]:
         """The adjoint field v_r of each receiver: ∂Λ[r, s]/∂η = v_r u_s, pixel by pixel."""
         return self._total_fields(eta, self.sensitivity, True, tolerance)
 
@@ -65,7 +65,7 @@ class Scattering:
         green, n = self._transposed_green if transpose else self._green, self.acquisition.grid_size
         return green.apply(currents.reshape(-1, n, n), precise=False).reshape(currents.shape)
 
-    def _total_fields(self, eta: Image, waves: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
+    def _total_fields(self, eta: Contrast, waves: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
         support, currents = self._currents(eta, waves, transpose, tolerance)
         on_grid = np.zeros_like(waves)
         on_grid[:, support] = currents
@@ -73,11 +73,12 @@ class Scattering:
         return waves + green.apply(on_grid.reshape(-1, *eta.shape), precise=tolerance <= TOLERANCE).reshape(waves.shape)
 
     def _currents(
-        self, eta: Image, waves: np.ndarray, transpose: bool, tolerance: float
+        self, eta: Contrast, waves: np.ndarray, transpose: bool, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The medium's support, and η·u on it for each of the incident `waves`."""
         support = np.flatnonzero(np.abs(eta) > _NEGLIGIBLE * np.abs(eta).max())
-        contrast, rhs = eta.ravel()[support].astype(np.float32), waves.take(support, axis=1)
+        single = np.complex64 if np.iscomplexobj(eta) else np.float32
+        contrast, rhs = eta.ravel()[support].astype(single), waves.take(support, axis=1)
         green = self._transposed_green if transpose else self._green
         if not support.size:
             return support, rhs

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from bpdiff.physics.scattering import Scattering
-from bpdiff.typing import Image
+from bpdiff.typing import Contrast
 
 
 class Solver(abc.ABC):
@@ -16,21 +16,21 @@ class Solver(abc.ABC):
     side_by_side: ClassVar[int | None] = None  # how many solves may run at once; None for one a core
 
     @abc.abstractmethod
-    def data(self, problem: Scattering, eta: Image) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         """The scattered field at the receivers, and 0 for the pairs that are not measured."""
 
     @abc.abstractmethod
-    def total_fields(self, problem: Scattering, eta: Image) -> Complex[np.ndarray, "source pixel"]:
+    def total_fields(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "source pixel"]:
         """The incident and the scattered field together, on the grid."""
 
 
 class OnSupport(Solver):
     """Inverts the background exactly, and solves on the points where the medium is."""
 
-    def data(self, problem: Scattering, eta: Image) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         return problem.data(eta)
 
-    def total_fields(self, problem: Scattering, eta: Image) -> Complex[np.ndarray, "source pixel"]:
+    def total_fields(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "source pixel"]:
         return problem.source_fields(eta)
 
 
@@ -39,10 +39,10 @@ class SparseLU(Solver):
 
     side_by_side = 1  # each factorisation may take gigabytes
 
-    def data(self, problem: Scattering, eta: Image) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         return problem.data_by_sparse_lu(eta)
 
-    def total_fields(self, problem: Scattering, eta: Image) -> Complex[np.ndarray, "source pixel"]:
+    def total_fields(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "source pixel"]:
         return problem.source_fields_by_sparse_lu(eta)
 
 

@@ -5,18 +5,19 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
 from bpdiff.physics.stencil import LAYER, stretched_laplacian
 from bpdiff.resources import require_memory
+from bpdiff.typing import Contrast
 
 _SOURCES_AT_ONCE = 32
 
 
-def helmholtz_matrix(eta: Float[np.ndarray, "y x"], omega: float, order: int) -> scipy.sparse.csc_array:
+def helmholtz_matrix(eta: Contrast, omega: float, order: int) -> scipy.sparse.csc_array:
     """L⊗I + I⊗L + ω²(1 + η) on the extended grid."""
     laplacian = scipy.sparse.csr_array(stretched_laplacian(len(eta), omega, order))
-    diagonal = scipy.sparse.diags_array(omega**2 * (1 + np.pad(eta.astype(float), LAYER).ravel()))
+    diagonal = scipy.sparse.diags_array(omega**2 * (1 + np.pad(eta.astype(complex), LAYER).ravel()))
     return scipy.sparse.csc_array(scipy.sparse.kronsum(laplacian, laplacian) + diagonal)
 
 
@@ -26,7 +27,7 @@ def factor_bytes(grid_size: int, order: int) -> float:
 
 
 def scattered_fields(
-    eta: Float[np.ndarray, "y x"],
+    eta: Contrast,
     incident: Complex[np.ndarray, "source pixel"],
     omega: float,
     order: int,
