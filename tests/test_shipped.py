@@ -16,11 +16,14 @@ from bpdiff.metrics.pointwise import coverage, rrmse
 from bpdiff.models.model import draw_samples
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import SHIPPED
+from bpdiff.physics.green import Green
 from bpdiff.training.config import load_run
 from bpdiff.training.settings import TrainSettings
 from tests.support import ROOT, SMALL_RING, command, datasets, overrides, run
 
 FAMILIES = ("squares", "triangles", "shepp_logan")
+OUR_METHOD = (*FAMILIES, "general")
+CONFIGS = {name: f"{name}:gauss_newton" for name in OUR_METHOD} | {"triangles_equinet_cnn": "triangles:fast"}
 
 
 @pytest.fixture(scope="module")
@@ -46,9 +49,9 @@ def measured():
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(models, name):
     assert (ROOT / f"bpdiff/models/weights/{name}.h5").stat().st_size < 5e6
-    origin, documented = models[name].origin, load_run(f"{name}:gauss_newton")
+    origin, documented = models[name].origin, load_run(CONFIGS[name])
     assert origin["step"] == documented.train.num_steps and TrainSettings(**origin["run"]["train"]) == documented.train
-    assert Architecture(**origin["run"]["model"]) == documented.model and origin["family"] == name
+    assert Architecture(**origin["run"]["model"]) == documented.model and origin["family"] == documented.data.family
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -62,6 +65,14 @@ def test_a_family_model_is_accurate_and_its_error_bars_hold(models, measured, fa
     assert (noisy.std(1).mean((1, 2)) > exact.std(1).mean((1, 2))).all()
 
 
+def test_the_papers_method_recovers_triangles_without_solving_the_wave_equation(models, monkeypatch):
+    eta = bpdiff.random_media("triangles", 7, seed=5)
+    data = bpdiff.simulate(eta, order=6)
+    monkeypatch.delattr(Green, "apply")
+    monkeypatch.delattr(Green, "matrix")
+    assert np.median(rrmse(models["triangles_equinet_cnn"].sample(data, 1).samples, blur(eta, 0.5))) < 0.05
+
+
 @pytest.mark.parametrize("name", ["triangles", "general"])
 def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     eta = np.zeros((80, 80), np.float32)
@@ -69,7 +80,7 @@ def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     assert rrmse(models[name].sample(bpdiff.simulate(eta, order=6), 2).samples, blur(eta, 0.5)).max() < 0.01
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", OUR_METHOD)
 def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, name):
     for family, (_, evidence) in measured.items():
         exact, noisy = (models[name].method.distance(inputs) > 1 for inputs in evidence)
@@ -115,7 +126,7 @@ def test_an_uncalibrated_model_says_so_at_each_use():
 
 
 def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for(models):
-    for model in models.values():
+    for model in map(models.get, OUR_METHOD):
         assert [model.method.caveats(kind()) for kind in SAMPLERS.values()] == [[], [], []]
         assert "may not hold" in model.method.caveats(bpdiff.diffusion.Multistep(3))[0]
 
