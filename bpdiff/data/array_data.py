@@ -17,11 +17,11 @@ def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout,
     name, is_total = _field_name(arrays, acquisition, layout)
     values = _field(arrays, name, acquisition, layout)
     if is_total:
-        source = _find_incident(arrays, name, layout)
-        incident = source and _field(*source, acquisition, layout.for_one_medium(source[0].shapes[source[1]]))
-        note = f"The total field is {name!r}" + (
-            f", and the incident one {source[1]!r} of {source[0].path}." if source else "."
-        )
+        incident, note = None, f"The total field is {name!r}."
+        if place := _find_incident(arrays, name, layout):
+            empty, empty_name = place
+            incident = _field(empty, empty_name, acquisition, layout.for_one_medium(empty.shapes[empty_name]))
+            note = f"The total field is {name!r}, and the incident one {empty_name!r} of {empty.path}."
         found = from_total(arrays.path, values, incident, acquisition, imaging, (note,))
     else:
         unused = () if layout.data or not arrays.called("incident") else (_unused_incident(name),)

@@ -44,8 +44,6 @@ def from_total(
 
 def _without_gaps(path: Path, values: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, tuple[str, ...]]:
     """The acquisition without the pairs that are NaN in any medium, since all share it, and notes that say so."""
-    if values.shape[-3:] != acquisition.data_shape or not values.size or not np.iscomplexobj(values):
-        return acquisition, ()  # `checked_data` names these faults
     is_nan = np.isnan(values).reshape(-1, *acquisition.data_shape) & measured(acquisition)
     gaps = is_nan.any(0)
     if not gaps.any():

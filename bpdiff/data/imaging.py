@@ -10,6 +10,8 @@ from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError, require_integer, require_positive
 from bpdiff.physics.acquisition import MAX_GRID_SIZE
 
+SAME_FREQUENCY = 1e-5  # relative: messages print six digits, and a user may copy them
+
 
 @dataclasses.dataclass(frozen=True)
 class Imaging:
@@ -30,7 +32,7 @@ class Imaging:
         """The indices of the chosen frequencies."""
         if self.frequencies is None:
             return list(range(len(available)))
-        matches = np.isclose(np.reshape(self.frequencies, (-1, 1)), available, rtol=1e-5, atol=0)
+        matches = np.isclose(np.reshape(self.frequencies, (-1, 1)), available, rtol=SAME_FREQUENCY, atol=0)
         if not matches.size or not matches.any(1).all():
             raise BpdiffError(
                 f"The frequencies {listed(self.frequencies)} are asked for, and the data have {listed(available)}. "

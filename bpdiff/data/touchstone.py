@@ -11,7 +11,7 @@ import scipy.constants
 from bpdiff import files
 from bpdiff.data.fields import from_total
 from bpdiff.data.geometry import Geometry
-from bpdiff.data.imaging import Imaging, listed
+from bpdiff.data.imaging import SAME_FREQUENCY, Imaging, listed
 from bpdiff.data.measurements import Measurements
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError
@@ -20,7 +20,6 @@ from bpdiff.errors import BpdiffError
 _DEFAULTS = {"source_kind": "line", "time_convention": "exp(+iwt)"}
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _MOST_UNCHOSEN = 16  # frequencies. A sweep has hundreds, and each costs a solve of the wave equation
-_SAME_FREQUENCY = 1e-5  # relative, as for --frequencies
 
 
 def is_touchstone(path: Path) -> bool:
@@ -116,7 +115,7 @@ def _places(wanted: object, sweep: np.ndarray, path: Path) -> np.ndarray:
         raise BpdiffError(f"The frequencies are {wanted!r}. Give a list of numbers: {path} holds {_span(sweep)}.")
     frequencies = frequencies.astype(float)
     nearest = np.abs(frequencies[:, None] - sweep).argmin(1)
-    if (absent := np.flatnonzero(~np.isclose(frequencies, sweep[nearest], rtol=_SAME_FREQUENCY, atol=0))).size:
+    if (absent := np.flatnonzero(~np.isclose(frequencies, sweep[nearest], rtol=SAME_FREQUENCY, atol=0))).size:
         raise BpdiffError(
             f"{path} holds {_span(sweep)}, and {frequencies[absent[0]]:g} is not among them. "
             f"The nearest is {sweep[nearest[absent[0]]]:g}."

@@ -108,8 +108,11 @@ class DirectWaves:
     def _swapped(self, total: Field, incident: Field) -> str:
         """A target can only spoil the fit to the field of empty space."""
         both = self._apart & ~np.isnan(total - incident)
-        with_target, empty = (_noise(_fewest_unknowns(field, self._free, both, both)[1]) for field in (total, incident))
-        if with_target < min(empty / 2, _GOOD_FIT):
+
+        def noise_of(field: Field) -> float:
+            return _noise(_fewest_unknowns(field, self._free, both, both)[1])
+
+        if (with_target := noise_of(total)) < _GOOD_FIT and with_target < noise_of(incident) / 2:
             return "the total field looks more like an empty rig's than the incident one does. They seem swapped."
         return ""
 
