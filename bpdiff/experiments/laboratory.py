@@ -77,9 +77,10 @@ class Laboratory:
             "data.num_test": 0,
             "data.media": self._mri if family == "mri" and self._mri else "",
         }
+        variants = f"{model},fast" if preset.fast else model
         # A relative path, so that the work directory can move.
         return dataclasses.replace(
-            load_run(f"{family}:{model}", fields), data_path=f"../../data/{family}{self._scans(family)}-n{n}"
+            load_run(f"{family}:{variants}", fields), data_path=f"../../data/{family}{self._scans(family)}-n{n}"
         )
 
     def outcome(self, case: Case, misfits: bool) -> Outcome:
@@ -197,7 +198,8 @@ class Laboratory:
 
     def _training_name(self, case: Case) -> str:
         family, frequency = case.trained_on or case.family, f"-f{case.frequency:g}" if case.frequency else ""
-        return f"{family}{case.mri_grid or ''}{self._scans(family)}-{case.model}-{case.num_train}{frequency}"
+        recipe = "-fast" if self.preset.fast and not self._given and case.model not in METHODS else ""
+        return f"{family}{case.mri_grid or ''}{self._scans(family)}-{case.model}{recipe}-{case.num_train}{frequency}"
 
     def _scans(self, family: str) -> str:
         """What tells the user's MRI volumes from the template, and from any others, in the name of a file."""

@@ -10,7 +10,10 @@ DETERMINISTIC = ("equinet", "b_equinet", "widebnet", "switchnet")
 
 @dataclasses.dataclass(frozen=True)
 class Preset:
-    """`train_sizes` and `mri_grids` map the paper's values to the ones used. `fields` override every config."""
+    """`train_sizes` and `mri_grids` map the paper's values to the ones used. `fields` override every config.
+
+    With `fast`, every model is trained with that variant instead of the paper's recipe.
+    """
 
     families: tuple[str, ...]
     grid_size: int
@@ -24,6 +27,7 @@ class Preset:
     diffusion_fields: dict[str, Any]
     mixed_baselines: tuple[str, ...] = DETERMINISTIC
     sampler: str | None = None
+    fast: bool = False
 
 
 PRESETS = {
@@ -51,17 +55,13 @@ PRESETS = {
         sampler="ancestral",
         mixed_baselines=("equinet", "widebnet"),
         fields={
-            "train.num_steps": 1200,
-            "train.batch_size": 8,
-            "train.checkpoint_every": 600,
+            "train.num_steps": 2400,
+            "train.ema_decay": 0.98,
+            "train.checkpoint_every": 1200,
             "data.num_validation": 16,
         },
-        diffusion_fields={
-            "model.width": 32,
-            "model.depth": 2,
-            "train.learning_rate": 5e-3,
-            "train.ema_decay": 0.98,
-        },
+        diffusion_fields={"model.width": 32, "model.depth": 2},
+        fast=True,
     ),
     "paper": Preset(
         families=PAPER_FAMILIES,
