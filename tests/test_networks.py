@@ -78,6 +78,20 @@ def test_convolution_and_its_gradient_match_scipy(forms, circular, inputs, outpu
         assert np.vdot(argument, gradient) == pytest.approx(np.vdot(expected, weights), rel=1e-4)
 
 
+@pytest.mark.parametrize(("inputs", "outputs"), [(1, 3), (3, 1)])
+def test_an_even_kernel_is_padded_as_in_xla(inputs, outputs):
+    image, kernel, weights = normal(inputs, 6, 7), normal(2, 2, inputs, outputs), normal(outputs, 6, 7, seed=1)
+
+    def plain(image, kernel):
+        return jax.lax.conv(image[None], kernel.transpose(3, 2, 0, 1), (1, 1), "SAME")[0]
+
+    (result, pull_back), (expected, plain_pull_back) = (
+        jax.vjp(form, image, kernel) for form in (functools.partial(convolve, circular=False), plain)
+    )
+    for found, wanted in zip((result, *pull_back(weights)), (expected, *plain_pull_back(weights)), strict=True):
+        assert relative_error(found, wanted) < 1e-5
+
+
 def test_tuned_gradient_equals_the_plain_one(forms):
     method = build_method(Architecture(width=16, depth=1), SMALL_RING)
     weights = {name: values + 0.1 * normal(*values.shape) for name, values in named_weights(method.networks).items()}

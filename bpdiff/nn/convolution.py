@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from bpdiff.nn import backend
 
-_TAPS = tuple(itertools.product(range(3), repeat=2))
+_SMALL_KERNELS = ((2, 2), (3, 3))  # a product with shifted copies is several times faster than XLA's own on a CPU
 
 
 def convolve(
@@ -20,11 +20,13 @@ def convolve(
 ) -> Float[Array, "outputs y x"]:
     """Cross-correlation that keeps the image's size, as in Flax. Circular padding needs an odd kernel."""
     height, width, inputs, outputs = kernel.shape
-    if backend.forms().convolve_by_matmul and (height, width) == (3, 3):
-        # One matrix product, with the nine shifts applied on whichever side has fewer channels.
-        if inputs <= outputs:
-            return mix_channels(kernel.reshape(-1, outputs), _stack_shifts(image, circular))
-        return _sum_shifts(mix_channels(kernel[::-1, ::-1].transpose(2, 0, 1, 3).reshape(inputs, -1), image), circular)
+    if backend.forms().convolve_by_matmul and (height, width) in _SMALL_KERNELS:
+        # One matrix product, with the shifts applied on whichever side has fewer channels. An even kernel has no
+        # centre to be flipped about, so its shifts always come first.
+        if inputs <= outputs or height % 2 == 0:
+            return mix_channels(kernel.reshape(-1, outputs), _stack_shifts(image, height, circular))
+        flipped = kernel[::-1, ::-1].transpose(2, 0, 1, 3).reshape(inputs, -1)
+        return _sum_shifts(mix_channels(flipped, image), height, circular)
     if circular:
         image = jnp.pad(image, ((0, 0), (height // 2,) * 2, (width // 2,) * 2), mode="wrap")
     padding = "VALID" if circular else "SAME"
@@ -37,29 +39,33 @@ def mix_channels(kernel: Float[Array, "inputs outputs"], values: Float[Array, "i
 
 
 # These two are each other's transpose. Saying so keeps a slow chain of pads and sums out of the gradient.
-@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
-def _stack_shifts(image: Float[Array, "channel y x"], circular: bool) -> Float[Array, "stacked y x"]:
-    _, rows, columns = image.shape
-    padded = jnp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="wrap" if circular else "constant")
-    return jnp.concatenate([padded[:, i : i + rows, j : j + columns] for i, j in _TAPS])
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def _stack_shifts(image: Float[Array, "channel y x"], size: int, circular: bool) -> Float[Array, "stacked y x"]:
+    (_, rows, columns), margins = image.shape, ((size - 1) // 2, size // 2)
+    padded = jnp.pad(image, ((0, 0), margins, margins), mode="wrap" if circular else "constant")
+    return jnp.concatenate([padded[:, i : i + rows, j : j + columns] for i, j in _taps(size)])
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
-def _sum_shifts(stack: Float[Array, "stacked y x"], circular: bool) -> Float[Array, "channel y x"]:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def _sum_shifts(stack: Float[Array, "stacked y x"], size: int, circular: bool) -> Float[Array, "channel y x"]:
     def shift(image: Array, down: int, right: int) -> Array:
         if circular:
             return jnp.roll(image, (down, right), (1, 2))
         return jax.lax.pad(image, 0.0, ((0, 0, 0), (down, -down, 0), (right, -right, 0)))
 
-    images = stack.reshape(9, -1, *stack.shape[1:])
-    return functools.reduce(jnp.add, (shift(images[3 * i + j], i - 1, j - 1) for i, j in _TAPS))
+    images, centre = stack.reshape(size**2, -1, *stack.shape[1:]), (size - 1) // 2
+    return functools.reduce(jnp.add, (shift(images[size * i + j], i - centre, j - centre) for i, j in _taps(size)))
+
+
+def _taps(size: int) -> list[tuple[int, int]]:
+    return list(itertools.product(range(size), range(size)))
 
 
 _stack_shifts.defvjp(
-    lambda image, circular: (_stack_shifts(image, circular), None),
-    lambda circular, _, cotangent: (_sum_shifts(cotangent, circular),),
+    lambda image, size, circular: (_stack_shifts(image, size, circular), None),
+    lambda size, circular, _, cotangent: (_sum_shifts(cotangent, size, circular),),
 )
 _sum_shifts.defvjp(
-    lambda stack, circular: (_sum_shifts(stack, circular), None),
-    lambda circular, _, cotangent: (_stack_shifts(cotangent, circular),),
+    lambda stack, size, circular: (_sum_shifts(stack, size, circular), None),
+    lambda size, circular, _, cotangent: (_stack_shifts(cotangent, size, circular),),
 )
