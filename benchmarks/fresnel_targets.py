@@ -87,3 +87,10 @@ def found_discs(eta: np.ndarray, acquisition: bpdiff.Acquisition) -> tuple[list[
     if depth.max() < 1.5 * max((rod.radius for rod in rods), default=0):
         return rods, None
     return rods, Disc(x[centre], y[centre], depth.max(), 1 + np.median(image[inside]))
+
+
+def bar_sides(absorption: np.ndarray, acquisition: bpdiff.Acquisition) -> tuple[float, ...]:
+    """In millimetres, the shorter first: the extents along x and y of what absorbs half as much as the most."""
+    image = scipy.ndimage.zoom(absorption, _ZOOM, order=1)
+    body, step = image > image.max() / 2, 1e3 * acquisition.width / (len(image) - 1)
+    return tuple(sorted(step * float(body.any(axis).sum()) for axis in (0, 1)))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bpdiff import nn as nn
     from bpdiff.data.readers import load_data as load_data
     from bpdiff.errors import BpdiffError as BpdiffError
+    from bpdiff.inversion.findings import Gains as Gains
     from bpdiff.media.families import random_media as random_media
     from bpdiff.methods.back_projection import BackProjectionDiffusion as BackProjectionDiffusion
     from bpdiff.methods.gauss_newton.method import GaussNewtonDiffusion as GaussNewtonDiffusion
@@ -41,6 +42,7 @@ _HOMES = {
     "BackProjectionDiffusion": "methods.back_projection",
     "Born": "physics.born",
     "BpdiffError": "errors",
+    "Gains": "inversion.findings",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",
     "GaussNewtonSettings": "methods.gauss_newton.settings",
     "Model": "models.model",

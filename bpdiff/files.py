@@ -25,13 +25,13 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 2,
-    "data file": 2,
-    "run": 3,
+    "data set": 4,
+    "data file": 4,
+    "run": 4,
     "cache": 2,
-    "model": 3,
-    "posterior": 2,
-    "reconstruction": 2,
+    "model": 4,
+    "posterior": 4,
+    "reconstruction": 4,
     "metrics": 1,
     "study": 1,
 }

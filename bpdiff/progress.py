@@ -1,8 +1,10 @@
 """Progress bars and messages that suit a terminal, a notebook and a log file."""
 
+import contextlib
 import itertools
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import tqdm
@@ -20,7 +22,7 @@ class _LogLines(tqdm.tqdm):
             print(self, file=self.fp, flush=True)
 
 
-def progress_bar(description: str, total: int, unit: str, initial: int = 0, show: bool = True) -> Any:
+def progress_bar(description: str, total: int | None, unit: str, initial: int = 0, show: bool = True) -> Any:
     interval = 0.5 if _interactive() else 30
     return (tqdm.tqdm if _interactive() else _LogLines)(
         desc=description,
@@ -36,15 +38,37 @@ def progress_bar(description: str, total: int, unit: str, initial: int = 0, show
     )
 
 
-def ticker(bar: Any) -> Callable[[], None]:
-    """Shows a count of iterations beside the bar, for work whose single items are long."""
+def ticker(bar: Any) -> Callable[[str], None]:
+    """Shows a count of iterations beside the bar, and what they try, for work whose single items are long."""
     counter = itertools.count(1)
 
-    def tick() -> None:
-        bar.set_postfix(iteration=next(counter), refresh=False)
+    def tick(label: str) -> None:
+        bar.set_postfix_str(f"{label or 'iteration'} {next(counter)}", refresh=False)
         bar.update(0)
 
     return tick
+
+
+@contextlib.contextmanager
+def search_progress() -> Iterator[Callable[[str], None]]:
+    """Counts the steps that have a label. The usual work has none, and shows nothing."""
+    bars: list[Any] = []
+    lock = threading.Lock()
+
+    def tick(label: str) -> None:
+        with lock:
+            if label and not bars:
+                bars.append(progress_bar(label, None, "step"))
+            if bars:
+                bars[0].set_description(label or "Fitting", refresh=False)
+                bars[0].update()
+
+    try:
+        yield tick
+    finally:
+        for bar in bars:
+            bar.leave = False
+            bar.close()
 
 
 def say(message: str) -> None:

@@ -1,8 +1,9 @@
 """`invert` and its result, with the picture and the file that `inversion/` itself knows nothing of."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +13,16 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
 from bpdiff.data.measurements import Measurements
-from bpdiff.inversion.methods import Bounds, Inversion, inversion_named
+from bpdiff.inversion.findings import Findings, Gains, absorptions, doubts, gains_of, predicted, stored_gains
+from bpdiff.inversion.methods import Inversion, inversion_named
 from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
+from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape, with_gaps
-from bpdiff.physics.forward import simulate
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.inputs import checked_image, with_gaps
 from bpdiff.physics.noise import unexplained_share
-from bpdiff.progress import progress_bar, say, ticker
+from bpdiff.progress import progress_bar, say, search_progress, ticker
+from bpdiff.typing import Data, Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +32,12 @@ if TYPE_CHECKING:
 class Reconstruction:
     """The result of `invert`.
 
-    `misfit` is ‖simulate(eta) − data‖ / ‖data‖. `converged` says whether the method met its own stopping rule, which
-    does not prove the medium right, and `reports` says how it stopped, in one line a medium.
+    Attributes:
+        eta: the real part of the contrast, (..., y, x).
+        misfit: ‖predicted − data‖ / ‖data‖, (..., frequency), with the absorption and the gains that were found.
+        converged: whether the method met its own stopping rule, which does not prove the medium right.
+        reports: how it stopped and what else it found, in one line a medium.
+        acquisition: of the data.
     """
 
     eta: Float[np.ndarray, "*batch y x"]
@@ -37,13 +45,24 @@ class Reconstruction:
     converged: Bool[np.ndarray, "*batch"]
     reports: tuple[str, ...]
     acquisition: Acquisition
+    findings: tuple[Findings, ...] = ()  # of each medium; none stand for nothing found
+
+    @functools.cached_property
+    def absorption(self) -> Float[np.ndarray, "*batch y x"]:
+        """|Im η| at the lowest frequency, (..., y, x). It is 0 where it was neither estimated nor given."""
+        return absorptions(self.findings, self.eta.shape)
+
+    @functools.cached_property
+    def gains(self) -> Gains:
+        """What self-calibration found."""
+        return gains_of(self.findings, self.acquisition, self.eta.shape[:-2])
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
         """The medium `index`, with the truth and the error if it is given. The panels take the place of `ax`."""
         from bpdiff.plots.images import plot_estimate, select
 
-        known = None if truth is None else select(checked_shape(truth, self.acquisition), index)
-        return plot_estimate(select(self.eta, index), known, self.acquisition, ax)
+        known = None if truth is None else select(checked_image(truth, self.acquisition), index)
+        return plot_estimate(select(self.eta, index), known, self.acquisition, ax, select(self.absorption, index))
 
     def __repr__(self) -> str:
         done = f"{self.converged.sum()} of {self.converged.size} converged"
@@ -51,7 +70,14 @@ class Reconstruction:
 
 
 def invert(
-    data: ArrayLike, acquisition: Acquisition | None = None, *, method: str, bounds: Bounds = None
+    data: ArrayLike,
+    acquisition: Acquisition | None = None,
+    *,
+    method: str,
+    bounds: Sequence[float] | None = None,
+    absorption: bool | None = None,
+    self_calibrate: SelfCalibrate = None,
+    background: ArrayLike | None = None,
 ) -> Reconstruction:
     """One estimate of each medium, without a trained model.
 
@@ -60,46 +86,62 @@ def invert(
         acquisition: the paper's by default.
         method: "gauss_newton", the most accurate; "fwi", L-BFGS on the paper's equation 7; or, for weak media, the
             linear "fbp" (equation 18) and "least_squares" (equation 14).
-        bounds: the lowest and the highest η, such as (0, inf). Only "gauss_newton" takes them.
+        bounds: the lowest and the highest Re η, such as (0, inf). Only "gauss_newton" takes them.
+        absorption: whether to estimate Im η too, for "gauss_newton" and "fwi". By default, where the data call for it.
+        self_calibrate: whether to estimate the rig's errors, for "gauss_newton". By default, those that the data call
+            for. With True the gains always are. Or name exactly those to estimate: "gains" (of each frequency),
+            "antennas" (and of each antenna), "radius" or "speed", and "centre".
+        background: a known medium (y, x), for "gauss_newton" and "fwi". It is the start, only the change from it is
+            penalised, and the result includes it. The data are still the total field less that of empty space.
     """
-    return _invert(data, acquisition or Acquisition(), inversion_named(method, bounds), lambda: None)
+    values, acquisition = with_gaps(data, acquisition or Acquisition())
+    request = Request.of(acquisition, absorption, self_calibrate, background, bounds)
+    with search_progress() as progress:
+        return _invert(values, acquisition, inversion_named(method, request), request, progress)
 
 
 def _invert(
-    data: ArrayLike, acquisition: Acquisition, inversion: Inversion, tick: Callable[[], None]
+    data: Data,
+    acquisition: Acquisition,
+    inversion: Inversion,
+    request: Request,
+    progress: Progress,
+    first_index: int | None = None,
 ) -> Reconstruction:
-    values, acquisition = with_gaps(data, acquisition)
-    batch, n = values.shape[:-3], acquisition.grid_size
-    estimates = inversion.estimate_each(values.reshape(-1, *acquisition.data_shape), acquisition, tick)
+    batch, n = data.shape[:-3], acquisition.grid_size
+    estimates = inversion.estimate_each(data.reshape(-1, *acquisition.data_shape), acquisition, request, progress)
     eta = np.array([estimate.eta for estimate in estimates], np.float32).reshape(*batch, n, n)
     converged = np.reshape([estimate.converged for estimate in estimates], batch)
-    predicted = simulate(np.maximum(eta, LOWEST_CONTRAST), acquisition)
-    is_suspect = inversion.fits_to_noise or not converged.all()
-    if is_suspect and (share := unexplained_share(predicted, values, acquisition).max()) > POOR_FIT:
-        warnings.warn(poor_fit(share), stacklevel=3)
-    reports = tuple(estimate.report for estimate in estimates)
-    return Reconstruction(eta, relative_misfit(predicted, values), converged, reports, acquisition)
+    findings = tuple(estimate.findings for estimate in estimates)
+    prediction = predicted(eta, findings, acquisition)
+    for doubt in doubts(findings, first_index):
+        warnings.warn(doubt, stacklevel=3)
+    if inversion.fits_to_noise or not converged.all():
+        shares = unexplained_share(prediction, data, acquisition).ravel()
+        if (share := np.where([found.names_cause for found in findings], 0, shares).max()) > POOR_FIT:
+            warnings.warn(poor_fit(share), stacklevel=3)
+    reports = tuple("; ".join((estimate.report, *estimate.findings.notes)) for estimate in estimates)
+    return Reconstruction(eta, relative_misfit(prediction, data), converged, reports, acquisition, findings)
 
 
 def write_reconstructions(
-    path: Path, measurements: Measurements, method: str, bounds: Bounds, keep: int
+    path: Path, measurements: Measurements, method: str, request: Request, keep: int
 ) -> list[tuple[Reconstruction, int]]:
     """Writes reconstruction.h5, reporting on each medium, and returns where the first `keep` results stand."""
-    inversion = inversion_named(method, bounds)
+    inversion = inversion_named(method, request)
     acquisition, kept = measurements.acquisition, []
-    records: dict[str, Any] = {
-        "acquisition": dataclasses.asdict(acquisition),
-        "method": method,
-        "data": measurements.name,
-    }
-    records["bounds"] = bounds and [bound if np.isfinite(bound) else None for bound in bounds]
+    records = {"acquisition": dataclasses.asdict(acquisition), "method": method, "data": measurements.name}
     bar = progress_bar("Inverting", measurements.count, "media")
-    with files.write_hdf5(path, "reconstruction", **records) as file, bar:
-        file["x"] = file["y"] = acquisition.coordinates
+    with files.write_hdf5(path, "reconstruction", **records, **request.record()) as file, bar:
+        file.update(x=acquisition.x, y=acquisition.y, **request.arrays())
         for rows in measurements.chunks(resources.core_count() if inversion.one_medium_a_core else 1):
-            result = _invert(measurements.data(rows), acquisition, inversion, ticker(bar))
-            arrays = {"eta": result.eta, "misfit": result.misfit, "converged": result.converged}
-            files.write_rows(file, measurements.count, rows, arrays)
+            data, first = (
+                with_gaps(measurements.data(rows), acquisition),
+                rows.start if measurements.count > 1 else None,
+            )
+            result = _invert(*data, inversion, request, ticker(bar), first)
+            arrays = {name: getattr(result, name) for name in ("eta", "absorption", "misfit", "converged")}
+            files.write_rows(file, measurements.count, rows, arrays | stored_gains(result.gains))
             for row, report, misfit in zip(rows, result.reports, result.misfit, strict=True):
                 say(f"Medium {row}: {report}; misfit {', '.join(f'{share:.2%}' for share in misfit)}")
             kept += [(result, row - rows.start) for row in rows if row < keep]

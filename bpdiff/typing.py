@@ -1,10 +1,14 @@
 """The shapes that the whole package speaks of, each defined once. The tests check them at run time."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 # One real function on the grid, such as a medium η or a gradient with respect to it.
 Image = Float[np.ndarray, "y x"]
+# One such function, or two: for the real part of η and for its absorption.
+Images = Float[np.ndarray, "*channel y x"]
 # A medium that may absorb, and is then complex.
 Contrast = Inexact[np.ndarray, "y x"]
 # The Fourier transform of an even convolution kernel on the grid, laid out as by `rfft2`.
@@ -17,3 +21,6 @@ Media = Float[np.ndarray, "*batch y x"]
 Data = Complex[np.ndarray, "*batch frequency receiver source"]
 Samples = Float[np.ndarray, "*batch sample y x"]
 PerMedium = Float[np.ndarray, "*batch"]
+
+# Is called before each step of an inversion, with what is being tried, or with "" in the usual fit.
+Progress = Callable[[str], None]

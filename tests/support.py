@@ -37,14 +37,6 @@ def relative_error(value, truth):
     return np.linalg.norm(np.asarray(value) - truth) / np.linalg.norm(truth)
 
 
-def acquisition_of(rig, **fields):
-    """Of a rig of `benchmarks.truth`."""
-    sources, receivers = (np.stack([z.real, z.imag], axis=1) for z in (rig.sources, rig.receivers))
-    return bpdiff.Acquisition(
-        sources=sources, receivers=receivers, source_kind="plane" if rig.plane else "line", **fields
-    )
-
-
 def command(*words):
     assert main([str(word) for word in words]) == 0
 

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import bpdiff
+from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth import discs, moments
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
-from tests.support import SMALL_RING, acquisition_of, relative_error
+from tests.support import SMALL_RING, TINY, relative_error
 
 SCENE = [Disc(0.2 + 0.1j, (0.05, 0.15), (0.6 + 0.1j, 0.3 + 0.15j)), Disc(-0.15 - 0.2j, (0.12,), (0.4 + 0.2j,))]
 RIG = Rig(circle(4, 1), circle(12, 1.1))
@@ -78,7 +79,7 @@ def test_derivatives_in_both_parts_match_finite_differences(direction):
 
 def test_where_absorption_is_not_modelled_it_is_refused_and_not_dropped(tmp_path, refused):
     np.save(tmp_path / "lossy.npy", MEDIUM)
-    refused("simulate", "--media", tmp_path / "lossy.npy", "--output", tmp_path / "data.h5", saying=["complex"])
+    refused("train", *TINY, f"--config.data.media={tmp_path}", "--workdir", tmp_path / "run", saying=["complex"])
     with pytest.raises(bpdiff.BpdiffError, match="complex"):
         bpdiff.train("squares:quick", media=MEDIUM[None], acquisition=SMALL_RING)
     assert bpdiff.metrics.rrmse(MEDIUM.real, MEDIUM) == pytest.approx(0.4 / abs(1 + 0.4j))

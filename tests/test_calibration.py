@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import bpdiff
+from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import TEST_RIG, Rig, circle
-from tests.support import acquisition_of, relative_error
+from tests.support import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -61,7 +61,7 @@ def test_info_prints_what_it_read_before_it_diagnoses(tmp_path, capsys, monkeypa
     ("gain", "finding"), [(3000j, "too large"), (1e30, "too large"), (1e-9, "too small"), (0, "all zero")]
 )
 def test_info_names_a_wrong_scale_and_fits_nothing(tmp_path, capsys, monkeypatch, gain, finding):
-    monkeypatch.setattr(mistakes, "fit", lambda *_, **__: pytest.fail("A fit was begun."))
+    monkeypatch.setattr(mistakes, "rough_fit", lambda *_, **__: pytest.fail("A fit was begun."))
     command("info", saved(tmp_path, gain * cylinder_data(RIG)))
     printed = capsys.readouterr().out
     assert f"scale: The data are {finding}" in printed and "conventions: not checked" in printed
@@ -83,13 +83,13 @@ def test_a_fit_that_explains_little_does_not_vouch_for_the_conventions():
 
 
 def test_conventions_of_a_large_measurement_are_found_from_a_small_part(monkeypatch):
-    fitted, fit = [], mistakes.fit
+    fitted, fit = [], mistakes.rough_fit
 
-    def recorded_fit(data, acquisition, *arguments, **options):
-        fitted.append(acquisition)
-        return fit(data, acquisition, *arguments, **options)
+    def recorded_fit(start, *arguments):
+        fitted.append(start.rig.stated)
+        return fit(start, *arguments)
 
-    monkeypatch.setattr(mistakes, "fit", recorded_fit)
+    monkeypatch.setattr(mistakes, "rough_fit", recorded_fit)
     data = np.ones(LARGE.data_shape, np.complex64)
     data[:1] = cylinder_data(dataclasses.replace(LARGE, frequencies=[1])).conj()
     assert "The conjugated" in check_conventions(data, LARGE, seconds=np.inf)
@@ -110,12 +110,12 @@ def test_conventions_are_not_checked_where_even_the_lowest_frequency_needs_a_lar
 
 @pytest.mark.usefixtures("a_second_a_step")
 def test_no_step_of_a_fit_begins_after_the_deadline(monkeypatch):
-    steps, fit = [], mistakes.fit
+    steps, fit = [], mistakes.rough_fit
 
-    def counted_fit(data, acquisition, bounds, tick, **options):
-        return fit(data, acquisition, bounds, lambda: steps.append(tick()), **options)
+    def counted_fit(start, bounds, tick):
+        return fit(start, bounds, lambda: steps.append(tick()))
 
-    monkeypatch.setattr(mistakes, "fit", counted_fit)
+    monkeypatch.setattr(mistakes, "rough_fit", counted_fit)
     verdict = check_conventions(10j * cylinder_data(RIG), RIG, seconds=2.5)
     assert len(steps) == 2 and verdict.startswith("not checked: the quick fits did not finish")
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.inversion.gauss_newton import fit
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.inversion.gauss_newton import FINE, descend, rough_fit, starting_at
+from bpdiff.inversion.rig import Rig
 from tests.support import relative_error
 
 RING = bpdiff.Acquisition(grid_size=40, frequencies=(1.25, 2.5, 5))
@@ -37,7 +36,7 @@ def assert_goes_downhill(result, data):
 
 
 def test_sharp_media_of_both_signs_are_recovered_and_no_step_goes_uphill():
-    result = fit(DATA, RING)
+    result = descend(rough_fit(starting_at(DATA, Rig.perfect(RING))), FINE)
     assert relative_error(result.misfit.eta, BLOCKS) < 0.03 and result.converged
     assert_goes_downhill(result, DATA)
 
@@ -45,7 +44,9 @@ def test_sharp_media_of_both_signs_are_recovered_and_no_step_goes_uphill():
 def test_no_step_goes_uphill_where_full_steps_overshoot():
     # No medium gives conjugated data, so the quadratic model is poor, and only the line search keeps the descent.
     data = DATA[:2].conj()
-    assert_goes_downhill(fit(data, dataclasses.replace(RING, frequencies=RING.frequencies[:2]), sharpen=False), data)
+    assert_goes_downhill(
+        rough_fit(starting_at(data, Rig.perfect(dataclasses.replace(RING, frequencies=RING.frequencies[:2])))), data
+    )
 
 
 @pytest.mark.parametrize(("level", "bound"), [(0.1, 0.08), (0.4, 0.25)])
@@ -71,7 +72,7 @@ def test_gradient_and_hessian_are_those_of_the_exact_linearisation(gaps):
     rng = np.random.default_rng(0)
     ring = dataclasses.replace(RING, sources=10, mask=rng.random((40, 10)) < 0.7 if gaps else None)
     data, start, region = bpdiff.simulate(BLOCKS, ring), 0.7 * BLOCKS, BLOCKS != 0
-    misfit = Misfit(start, (), data, 0.01).including(about_empty_space(ring)).about(start)
+    misfit = starting_at(data, Rig.perfect(ring), start).including(3).about(start)
     born, weights = bpdiff.Born(ring, background=start), 2 / misfit.variances[:, None, None]
     descent = born.adjoint(weights * (data - bpdiff.simulate(start, ring)))
     assert relative_error(misfit.descent()[region], descent[region]) < 0.03

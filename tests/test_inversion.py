@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bpdiff
+from bpdiff.inversion import explanation
 from bpdiff.inversion.total_variation import Penalty
 from tests.support import relative_error
 
@@ -36,7 +37,7 @@ def test_no_scattering_gives_empty_space(method):
 @pytest.mark.parametrize("gain", [1e-30, 1e4, 1e30])
 def test_an_iteration_that_explains_none_of_the_data_says_that_it_stalled(method, gain):
     with pytest.warns(UserWarning, match="The result leaves 100%"):
-        result = bpdiff.invert(gain * bpdiff.simulate(BUMPS, RING), RING, method=method)
+        result = bpdiff.invert(gain * bpdiff.simulate(BUMPS, RING), RING, method=method, self_calibrate=False)
     np.testing.assert_allclose(result.misfit, 1, atol=0.01)
     assert not result.converged and result.reports[0].startswith("stalled")
     assert "100% of the data unexplained" in result.reports[0]
@@ -45,7 +46,9 @@ def test_an_iteration_that_explains_none_of_the_data_says_that_it_stalled(method
 @pytest.mark.filterwarnings("ignore:The result leaves")
 def test_a_line_search_that_fails_at_once_is_not_convergence(monkeypatch):
     monkeypatch.setattr(Penalty, "__call__", lambda self, eta: np.inf if eta.any() else 0.0)
-    result = bpdiff.invert(bpdiff.simulate(BUMPS, RING), RING, method="gauss_newton")
+    monkeypatch.setattr(explanation, "quick_selection", lambda *_, **__: None)  # and no other start is tried
+    fixed = {"absorption": False, "self_calibrate": False}
+    result = bpdiff.invert(bpdiff.simulate(BUMPS, RING), RING, method="gauss_newton", **fixed)
     assert not result.eta.any() and not result.converged and result.reports[0].startswith("stalled after 0 ")
 
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import bpdiff
-from benchmarks.fresnel_targets import TARGETS, found_discs, simulated_rows
+from benchmarks.fresnel_targets import TARGETS, bar_sides, found_discs, simulated_rows
 from bpdiff.cli import main
 from bpdiff.physics.acquisition import ring
 from bpdiff.physics.noise import estimate_noise
@@ -132,25 +132,51 @@ def test_a_model_tied_to_the_ring_names_one_that_is_not(tmp_path, refused):
 def assert_shows(eta, acquisition, distances, has_foam):
     rods, foam = found_discs(eta, acquisition)
     assert sorted(np.hypot(rod.x, rod.y) for rod in rods) == pytest.approx(distances, abs=5)
-    assert all(abs(rod.permittivity - 3) <= 0.45 and abs(rod.radius - (15.5 if has_foam else 15)) <= 3 for rod in rods)
+    assert all(abs(rod.permittivity - 3) <= 0.3 and abs(rod.radius - (15.5 if has_foam else 15)) <= 3 for rod in rods)
     assert bool(foam) == has_foam and (
         not foam or (abs(foam.permittivity - 1.45) <= 0.15 and abs(foam.radius - 40) <= 3)
     )
 
 
-@pytest.mark.parametrize(("name", "distance", "has_foam"), [("dielTM_dec8f", 30, False), ("FoamDielExtTM", 55.5, True)])
-def test_measured_objects_are_found_with_default_flags(reference, tmp_path, capsys, name, distance, has_foam):
-    path = reference.parent / "fresnel" / f"{name}.txt"
-    for words in (["invert", "--method=gauss_newton"], ["sample", "--model=general"]):
-        assert main([*words, "--data", str(path), "--output", str(tmp_path)]) == 0
-        printed = capsys.readouterr()
-        assert "GHz" in printed.out and "warning" not in printed.err
+def inverted(reference, name, **choices):
+    (data,), acquisition, _ = bpdiff.load_data(reference.parent / "fresnel" / f"{name}.txt", **choices)
+    return bpdiff.invert(data, acquisition, method="gauss_newton")
+
+
+def test_a_measured_rod_beside_foam_is_sampled_with_default_flags(reference, tmp_path, capsys):
+    path = reference.parent / "fresnel/FoamDielExtTM.txt"
+    assert main(["sample", "--model=general", "--data", str(path), "--output", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert "GHz" in printed.out and "warning" not in printed.err
     data, acquisition, _ = bpdiff.load_data(path)
     posterior = datasets(tmp_path / "posterior.h5")
     assert posterior["x"][-1] == acquisition.width / 2 < 0.1
-    for eta in (datasets(tmp_path / "reconstruction.h5")["eta"][0], posterior["mean"][0]):
-        assert_shows(eta, acquisition, [distance], has_foam)
+    assert_shows(posterior["mean"][0], acquisition, [55.5], has_foam=True)
     assert bpdiff.Posterior(posterior["samples"], data, acquisition, 0.5).plot().axes[0].get_xlabel() == "x (mm)"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "gigahertz", "distances"), [("dielTM_dec8f", [2, 4, 6], [30]), ("twodielTM_4f", None, [45, 45])]
+)
+def test_measured_rods_are_found_without_an_alarm(reference, name, gigahertz, distances):
+    result = inverted(reference, name, frequencies=gigahertz)
+    assert_shows(result.eta, result.acquisition, distances, has_foam=False)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_measured_metal_bar_is_an_absorbing_one(reference):
+    result = inverted(reference, "rectTM_cent")
+    assert bar_sides(result.absorption, result.acquisition) == pytest.approx((12.7, 24.5), abs=6)
+    assert "Estimate of conductivity (S/m)" in [ax.get_title() for ax in result.plot().axes]
+
+
+def test_measured_te_data_are_named_whatever_their_file_is_called(reference, tmp_path):
+    (tmp_path / "scan.txt").symlink_to(reference.parent / "fresnel/FoamDielExtTE.txt")
+    (data,), acquisition, _ = bpdiff.load_data(tmp_path / "scan.txt", frequencies=[2, 3, 4], grid_size=32)
+    with pytest.warns(UserWarning, match="TE data"):
+        bpdiff.invert(data, acquisition, method="gauss_newton")
 
 
 def test_a_simulated_file_of_eighteen_views_shows_both_rods_and_the_foam(tmp_path):

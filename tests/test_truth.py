@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import bpdiff
+from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth import discs, moments
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
-from tests.support import acquisition_of, relative_error
+from tests.support import relative_error
 
 K = 2 * np.pi * 2.5
 LOSSLESS = [

@@ -12,7 +12,9 @@ from bpdiff.models.shipped import SHIPPED
 if TYPE_CHECKING:
     from bpdiff.data.imaging import Imaging
     from bpdiff.data.measurements import Measurements
+    from bpdiff.inversion.request import Request
     from bpdiff.models.model import Model
+    from bpdiff.physics.acquisition import Acquisition
 
 PICTURES = 4  # media that get a picture
 
@@ -61,8 +63,7 @@ def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = 
         type=path,
         required=required,
         help="a data set, the output of `simulate`, the authors' folder, a .npy, .npz or .mat array, a long-form CSV, "
-        "a Touchstone file, or an Institut Fresnel file (TM only: TE and metal targets are outside the model)"
-        + extra_help,
+        "a Touchstone file, or an Institut Fresnel file (TM only)" + extra_help,
     )
     add_imaging(parser)
     parser.add_argument("--split", default="test", help="of a data set: train, validation or test (default)")
@@ -101,6 +102,40 @@ def measurements(flags: argparse.Namespace, model: "Model | None" = None, fresh:
     for note in found.notes:
         print(note)
     return found.first(flags.num_media).with_noise(flags.noise, flags.seed)
+
+
+def add_unknowns(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--absorption",
+        type=choice,
+        nargs="?",
+        const=True,
+        metavar="true|false",
+        help="whether to estimate Im η too (default: where the data call for it)",
+    )
+    parser.add_argument(
+        "--self_calibrate",
+        type=choice,
+        nargs="?",
+        const=True,
+        metavar="true|false|NAMES",
+        help="whether to estimate the rig's errors, or exactly which: gains,antennas,radius,speed,centre "
+        "(default: those that the data call for)",
+    )
+    parser.add_argument("--background", type=path, help="a file with a known medium, which is the start")
+
+
+def choice(text: str) -> bool | list[str] | None:
+    words: dict[str, bool | None] = {"true": True, "false": False, "none": None}
+    return words.get(text.lower(), [word.strip() for word in text.lower().split(",")])
+
+
+def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
+    from bpdiff.data.media_files import read_media
+    from bpdiff.inversion.request import Request
+
+    background = flags.background and read_media(flags.background, acquisition.grid_size)
+    return Request.of(acquisition, flags.absorption, flags.self_calibrate, background, getattr(flags, "bounds", None))
 
 
 def add_noise(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,8 @@ from bpdiff.data.imaging import Imaging
 from bpdiff.data.layout import Layout, contents, lines_that_would_read
 from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import Acquisition, checked_shape, complex_data
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.inputs import checked_image, complex_data
 
 
 def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout, imaging: Imaging) -> Measurements:
@@ -28,7 +29,7 @@ def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout,
         found = from_scattered(arrays.path, values, acquisition, unused)
     media, media_name = None, named(arrays, layout.eta) if layout.eta else arrays.find("eta")
     if media_name and media_name != name:
-        media = checked_shape(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
+        media = checked_image(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
     if not found.count or (media is not None and len(media) != found.count):
         raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
     if media is None or found.acquisition.width != acquisition.width:

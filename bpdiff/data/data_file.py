@@ -11,8 +11,9 @@ from bpdiff import files, resources
 from bpdiff.data.measurements import Indices, Measurements, Reader
 from bpdiff.data.rows import read_rows
 from bpdiff.errors import require_positive
-from bpdiff.physics.acquisition import Acquisition, checked_media, measured
+from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.forward import simulate
+from bpdiff.physics.inputs import checked_contrast
 from bpdiff.physics.noise import add_noise, data_std
 from bpdiff.progress import progress_bar
 
@@ -38,7 +39,7 @@ def simulate_to_file(
     path: Path, media: np.ndarray, acquisition: Acquisition, solver: str, order: int, noise: float, seed: int
 ) -> None:
     """The noise of each medium is relative to its own data."""
-    media, mask = checked_media(media, acquisition), measured(acquisition)
+    media, mask = checked_contrast(media, acquisition), measured(acquisition)
     require_positive("The noise level", noise, or_zero=True)
     with progress_bar("Simulating", len(media), "media") as bar:
 

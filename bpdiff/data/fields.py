@@ -10,8 +10,9 @@ from bpdiff import resources
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, checked_data, measured
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.calibration import calibrated
+from bpdiff.physics.inputs import checked_data
 
 _CALIBRATION_BYTES = 96  # a value: several copies in double precision
 

@@ -55,10 +55,8 @@ class _Recording(NamedTuple):
 
 def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
     """Calibrated to unit line sources and conjugated to exp(−iωt), in metres and hertz."""
-    if any(re.search(r"(?<![A-Z])TE(?![A-Za-z])|[Mm]et(al|Ext|TM)", text) for text in (table.path.stem, *table.header)):
-        warnings.warn(
-            f"{table.path} seems to hold TE data or a metal target. Both are outside the model.", stacklevel=2
-        )
+    if any(re.search(r"(?<![A-Z])TE(?![A-Za-z])", text) for text in (table.path.stem, *table.header)):
+        warnings.warn(f"{table.path} seems to hold TE data, which are outside the model.", stacklevel=2)
     recording = _arrange(table)
     series, gigahertz, views = recording.series, recording.gigahertz, len(recording.receivers)
     wavenumbers, step = 2e9 * np.pi * gigahertz / scipy.constants.c, 2 * np.pi / series.positions

@@ -13,7 +13,7 @@ from bpdiff import files
 from bpdiff.data.layout import LAYOUT_KEYS, Layout
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
-from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition
+from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, wavelengths_across
 
 _MAX_BYTES = 2**20
 _FEWEST_WAVELENGTHS = 0.01  # across the square, at the highest frequency
@@ -57,7 +57,7 @@ class Geometry:
             raise BpdiffError(
                 f"{path} has a value of the wrong form ({error}). Give numbers, and rows of [x, y]."
             ) from None
-        wavelengths = acquisition.frequencies[-1] * acquisition.width / acquisition.wave_speed
+        wavelengths = wavelengths_across(acquisition).max()
         if wavelengths < _FEWEST_WAVELENGTHS:
             raise BpdiffError(
                 f"By {path}, the imaged square is only {wavelengths:.1g} wavelengths wide. Give frequency, width and "
@@ -92,6 +92,8 @@ def read_geometry(path: Path) -> Geometry:
 
 def _rows(key: str, arrays: list[np.ndarray]) -> np.ndarray:
     """Of (x, y): from an array of such rows or columns, from one of x + iy, or from an array of each."""
+    if key == "receivers" and arrays[0].ndim == 3 and arrays[0].shape[2] == 2 and len(arrays) == 1:
+        return arrays[0]  # of a moving detector
     if len(arrays) == 2 and arrays[0].size == arrays[1].size:
         return np.stack([values.ravel() for values in arrays], axis=1)
     if len(arrays) == 1 and np.iscomplexobj(arrays[0]):

@@ -91,7 +91,7 @@ def read_long_form(table: Table, columns: list[int], geometry: Callable[[list[fl
 
 def _from_zero(table: Table, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
     """A file counts from 0 if it has an antenna 0, and from 1 if it has one of the geometry's last number."""
-    counts = {"source": len(acquisition.sources), "receiver": len(acquisition.receivers)}
+    counts = {"source": len(acquisition.sources), "receiver": acquisition.data_shape[1]}
     numbers = np.stack([table.whole_numbers(1 + at, what, 0, MAX_ANTENNAS) for at, what in enumerate(counts)], axis=1)
     first = int(numbers.min() > 0)
     if (past := np.argwhere(numbers - first >= list(counts.values()))).size:

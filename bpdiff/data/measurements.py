@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, all_finite, require_finite, require_integer
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, checked_media, measured, with_gaps
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, loss_factors, measured
+from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, with_gaps
 from bpdiff.physics.noise import add_noise, data_std
 
 Indices = Sequence[int] | np.ndarray
@@ -36,19 +37,26 @@ class Measurements:
         return values
 
     def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:
+        """For training and scoring."""
+        if np.iscomplexobj(values := self.contrasts(indices)):
+            raise BpdiffError(f"{self.name}: {ONLY_REAL_MEDIA}")
+        return values
+
+    def contrasts(self, indices: Indices) -> Inexact[np.ndarray, "medium y x"]:
+        """The true media, which may absorb."""
         if self.read_media is None:
             raise BpdiffError(
                 f"{self.name} holds no true media, which are needed here. Add them (eta.h5 beside the authors' "
                 "scatter.h5, or an array `eta`), or use `bpdiff sample`, which needs none."
             )
-        values = self.read_media(indices).astype(np.float32, copy=False)
+        values = self.read_media(indices)
         require_finite(f"the media in {self.name}", values)
-        return values
+        return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
 
     def first_media(self, count: int) -> list[np.ndarray | None]:
         """The truth of the first media, or None for each where it is unknown."""
         indices = range(min(count, self.count))
-        return [*self.media(indices)] if self.read_media else [None] * len(indices)
+        return [*self.contrasts(indices)] if self.read_media else [None] * len(indices)
 
     def chunks(self, size: int = 8) -> Iterator[range]:
         return (range(start, min(start + size, self.count)) for start in range(0, self.count, size))
@@ -70,7 +78,18 @@ class Measurements:
         if kept == list(range(len(self.acquisition.frequencies))):
             return self
         acquisition = at_frequencies(self.acquisition, kept)
-        return dataclasses.replace(self, acquisition=acquisition, read_data=lambda rows: self.read_data(rows)[:, kept])
+
+        def contrasts(indices: Indices) -> np.ndarray:
+            """Im η is that of the lowest frequency, which may now be another."""
+            eta = self.contrasts(indices)
+            return eta.real + 1j * loss_factors(self.acquisition)[kept[0]] * eta.imag if np.iscomplexobj(eta) else eta
+
+        return dataclasses.replace(
+            self,
+            acquisition=acquisition,
+            read_data=lambda rows: self.read_data(rows)[:, kept],
+            read_media=self.read_media and contrasts,
+        )
 
     def recorded_by(self, wanted: Acquisition) -> "Measurements":
         """These data at the frequencies of `wanted`, which must agree with them in all else."""

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Inexact, Shaped
 
 from bpdiff.data.arrays import open_arrays
 from bpdiff.data.image_files import read_images
@@ -17,7 +17,7 @@ _PAPER_GRID_SIZE = 80
 _SMALLEST_GRID_SIZE = 8  # that an acquisition takes
 
 
-def read_media(path: Path, grid_size: int | None = None) -> Float[np.ndarray, "medium y x"]:
+def read_media(path: Path, grid_size: int | None = None) -> Inexact[np.ndarray, "medium y x"]:
     """An array must have the grid's size already. An image is resized to it, or to 80 where none is given.
 
     What had to be assumed about an array is logged as a warning of the logger "bpdiff".
@@ -31,12 +31,12 @@ def read_media(path: Path, grid_size: int | None = None) -> Float[np.ndarray, "m
     if arrays.is_plain_hdf5 and _are_authors_rows(shape, grid_size, path):
         media = from_authors_rows(media, path)
     side = grid_size or (media.shape[-1] if media.ndim else 0)
-    if media.shape[-2:] != (side, side) or not media.size or np.iscomplexobj(media):
+    if media.shape[-2:] != (side, side) or not media.size:
         raise BpdiffError(
-            f"{path} holds an array of shape {shape} and type {media.dtype}. Give real, square media "
+            f"{path} holds an array of shape {shape} and type {media.dtype}. Give square media "
             f"(..., {grid_size or 'n'}, {grid_size or 'n'}), with the axis that counts them first."
         )
-    return media.reshape(-1, side, side).astype(np.float32, copy=False)
+    return media.reshape(-1, side, side).astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
 
 
 def _are_authors_rows(shape: tuple[int, ...], grid_size: int | None, path: Path) -> bool:

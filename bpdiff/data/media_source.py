@@ -15,6 +15,7 @@ from bpdiff.data.recipe import OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
 from bpdiff.media import mri
 from bpdiff.media.families import FAMILIES, SPLITS, family_medium
+from bpdiff.physics.inputs import ONLY_REAL_MEDIA
 
 _HELD_OUT = 0.1  # the share of a finite collection for validation, and again for testing
 _SLAB_GAP = 0.05  # of a volume's slices, left out on each side of a held-out slab
@@ -42,7 +43,9 @@ def media_source(recipe: Recipe) -> MediaSource:
     def stack(number: int) -> np.ndarray:
         if is_mri:
             return mri.read_volume(paths[number] if paths else None)
-        return media_files.read_media(paths[number], n)
+        if np.iscomplexobj(media := media_files.read_media(paths[number], n)):
+            raise BpdiffError(f"{paths[number]}: {ONLY_REAL_MEDIA}")
+        return media
 
     sizes, digests = [], []
     for number in range(len(paths) or 1):

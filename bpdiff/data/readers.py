@@ -56,7 +56,7 @@ def load_data(
     for note in source.notes:
         logging.getLogger("bpdiff").warning(note)
     everything = range(source.count)
-    return source.data(everything), source.acquisition, source.read_media and source.media(everything)
+    return source.data(everything), source.acquisition, source.read_media and source.contrasts(everything)
 
 
 def open_measurements(

@@ -15,7 +15,7 @@ from bpdiff import files, resources
 from bpdiff.data.data_file import bytes_per_medium, write_data_file
 from bpdiff.data.measurements import Indices, Measurements, Reader
 from bpdiff.data.media_source import MediaSource, media_source
-from bpdiff.data.recipe import Recipe
+from bpdiff.data.recipe import Recipe, with_defaults
 from bpdiff.data.rows import read_rows
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.media.families import SPLITS
@@ -59,7 +59,9 @@ def generate(
     is_new = not (folder / MANIFEST).exists()
     if not is_new:
         manifest = files.read_json(folder / MANIFEST, "data set")
-        if changed := files.differences(manifest, content):
+        with files.reading(folder / MANIFEST):
+            stored = manifest | {"recipe": with_defaults(manifest["recipe"])}
+        if changed := files.differences(stored, content):
             raise BpdiffError(f"{folder} holds another data set: {'; '.join(changed)}. Choose another folder.")
     elif folder.exists() and any(path.name not in (MANIFEST, *SPLITS) for path in folder.glob("[!.]*")):
         raise BpdiffError(f"{folder} holds other files. Choose an empty or new folder for the data set.")

@@ -51,7 +51,7 @@ def read_touchstone(path: Path, geometry: Geometry | None, imaging: Imaging) -> 
     if "wave_speed" not in geometry.fields:
         defaults |= _in_air(geometry)
     acquisition = geometry.with_defaults(defaults).acquisition(frequencies=sweep[kept], grid_size=imaging.grid_size)
-    pairs = _port_pairs(len(acquisition.sources), len(acquisition.receivers), ports, path)
+    pairs = _port_pairs(len(acquisition.sources), acquisition.data_shape[1], ports, path)
     incident = None
     if empty_path := geometry.layout.incident_file:
         empty_sweep, empty = _parse(empty_path)
@@ -62,7 +62,7 @@ def read_touchstone(path: Path, geometry: Geometry | None, imaging: Imaging) -> 
         incident = empty[_places(sweep[kept], empty_sweep, empty_path)][pairs]
     note = (
         f"Touchstone: {ports} ports at {listed(sweep[kept])} Hz, under {acquisition.time_convention}, with a wave "
-        f"speed of {acquisition.wave_speed:g}."
+        f"speed of {listed(np.ravel(acquisition.wave_speed))}."
     )
     return from_total(path, total[kept][pairs], incident, acquisition, imaging, (note,))
 

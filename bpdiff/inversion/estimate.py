@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from bpdiff.inversion.findings import Findings
 from bpdiff.typing import Image
 
 
@@ -11,3 +12,4 @@ class Estimate(NamedTuple):
     eta: Image
     converged: bool
     report: str
+    findings: Findings = Findings()

@@ -1,20 +1,23 @@
 """Full-waveform inversion: L-BFGS on the data misfit with adjoint-state gradients, from low to high frequency."""
 
+import dataclasses
 import enum
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
-from jaxtyping import Complex, Float
 
 from bpdiff.inversion.estimate import Estimate
-from bpdiff.inversion.stopping import Outcome, outcome_at_rest, stall_report, unexplained_by
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.inversion.findings import Findings
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.rig import Unknown
+from bpdiff.inversion.stopping import NO_FIT, Outcome, outcome_at_rest, stall_report, unexplained_by
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
 from bpdiff.physics.born import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.standing import standing
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Image
+from bpdiff.typing import Contrast, Images, Measurement, Progress
 
 _EARLY_ITERATIONS, _LAST_ITERATIONS, _BOUNDED_ITERATIONS = 12, 30, 25
 _RINGING = 0.35  # the deepest dip, relative to the peak, that a band limit alone could cause
@@ -23,6 +26,8 @@ _SOLVER_TOLERANCE = 5e-4
 _SMOOTHING = 0.02  # the jump in η below which total variation turns quadratic
 _VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, for the variation that it starts from
 _LEAST_GAIN = 0.02  # a stage has levelled off when three iterations gain less than this share each
+_MAY_ABSORB = 0.1  # an unexplained share from which absorption is tried
+_ABSORPTION_GAIN = 0.6  # it is kept if it leaves less than this part of that share
 _OUT_OF_ITERATIONS = 1  # L-BFGS-B's status
 
 
@@ -33,56 +38,81 @@ class _Ending(enum.Enum):
 
 
 class _Stage(NamedTuple):
-    eta: Image
+    eta: Images
     iterations: int
     ending: _Ending
 
 
-def fwi(
-    data: Complex[np.ndarray, "frequency receiver source"], acquisition: Acquisition, tick: Callable[[], None]
-) -> Estimate:
+@dataclasses.dataclass(frozen=True)
+class _Fit:
+    """The unknowns are the change from the `background`: one image, or two with the absorption."""
+
+    problems: tuple[Scattering, ...]
+    data: Measurement
+    background: Contrast | float
+    progress: Progress
+
+    def first(self, count: int) -> "_Fit":
+        return dataclasses.replace(self, problems=self.problems[:count], data=self.data[:count])
+
+    @property
+    def loss_sign(self) -> int:
+        return time_sign(self.problems[0].acquisition)
+
+    def contrast(self, eta: Images) -> Contrast:
+        return self.background + (eta if eta.ndim == 2 else eta[0] + 1j * self.loss_sign * eta[1])
+
+    def unexplained(self, eta: Images) -> float:
+        return unexplained_by(self.contrast(eta), self.data, self.problems[0].acquisition)
+
+
+def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+    """Unless the absorption is required or ruled out, it is tried where a lossless medium fits poorly."""
+    equivalent, n = standing(acquisition), acquisition.grid_size
+    known = 0.0 if request.background is None else request.background
+    fit = _Fit(scattering_problems(equivalent.acquisition, 8), equivalent.spread(data), known, progress)
+    eta, ending, work = _continuation(fit, np.zeros((2, n, n) if Unknown.ABSORPTION in request.required else (n, n)))
+    unexplained = fit.unexplained(eta)
+    if Unknown.ABSORPTION in request.optional and _MAY_ABSORB < unexplained < NO_FIT:
+        lossy = _continuation(fit, np.zeros((2, n, n)))
+        if (left := fit.unexplained(lossy[0])) < _ABSORPTION_GAIN * unexplained:
+            (eta, ending, work), unexplained = lossy, left
+    contrast, notes = fit.contrast(eta), ("found absorption",) * (eta.ndim == 3)
+    findings = Findings((fit.loss_sign * contrast.imag).clip(0) if np.iscomplexobj(contrast) else None, notes=notes)
+    if ending is _Ending.OUT_OF_ITERATIONS:
+        return Estimate(contrast.real, False, f"still improving after {work}", findings)
+    if outcome_at_rest(unexplained, stationary=ending is _Ending.LEVELLED_OFF) is Outcome.STALLED:
+        return Estimate(contrast.real, False, stall_report(work, unexplained), findings)
+    return Estimate(contrast.real, True, f"converged in {work}", findings)
+
+
+def _continuation(fit: _Fit, eta: Images) -> tuple[Images, _Ending, str]:
     """Each stage adds the next frequency to those before, so that the last start lies within a cycle of the data."""
-    problems, n = scattering_problems(acquisition, 8), acquisition.grid_size
-    eta, counts = np.zeros((n, n)), []
-    for stage in range(1, len(problems) + 1):
-        limit = _LAST_ITERATIONS if stage == len(problems) else _EARLY_ITERATIONS
-        eta, iterations, ending = _stage(eta, problems[:stage], data[:stage], LOWEST_CONTRAST, limit, tick)
+    counts, bound = [], ""
+    for stage in range(1, len(fit.problems) + 1):
+        limit = _LAST_ITERATIONS if stage == len(fit.problems) else _EARLY_ITERATIONS
+        eta, iterations, ending = _stage(fit.first(stage), eta, LOWEST_CONTRAST - np.real(fit.background), limit)
         counts.append(str(iterations))
-    bound = ""
     if 0 < -eta.min() < _RINGING * eta.max():
         # The dips may be mere ringing. A bound at 0 sharpens the image, and is kept only if the data do not object.
-        bounded, iterations, bounded_ending = _stage(np.maximum(eta, 0), problems, data, 0.0, _BOUNDED_ITERATIONS, tick)
+        bounded, iterations, bounded_ending = _stage(fit, np.maximum(eta, 0), 0.0, _BOUNDED_ITERATIONS)
         counts.append(str(iterations))
-        if (
-            _misfit_and_gradient(bounded, problems, data)[0]
-            <= _BOUND_PRICE * _misfit_and_gradient(eta, problems, data)[0]
-        ):
+        if _misfit_and_gradient(fit, bounded)[0] <= _BOUND_PRICE * _misfit_and_gradient(fit, eta)[0]:
             eta, ending, bound = bounded, bounded_ending, ", with η ≥ 0"
-    work = f"{' + '.join(counts)} L-BFGS iterations{bound}"
-    if ending is _Ending.OUT_OF_ITERATIONS:
-        return Estimate(eta, False, f"still improving after {work}")
-    unexplained = unexplained_by(eta, data, acquisition)
-    if outcome_at_rest(unexplained, stationary=ending is _Ending.LEVELLED_OFF) is Outcome.STALLED:
-        return Estimate(eta, False, stall_report(work, unexplained))
-    return Estimate(eta, True, f"converged in {work}")
+    return eta, ending, f"{' + '.join(counts)} L-BFGS iterations{bound}"
 
 
-def _stage(
-    start: np.ndarray,
-    problems: tuple[Scattering, ...],
-    data: np.ndarray,
-    lowest: float,
-    limit: int,
-    tick: Callable[[], None],
-) -> _Stage:
+def _stage(fit: _Fit, start: Images, lowest_real: Any, limit: int) -> _Stage:
+    lowest = np.zeros((2, *start.shape[-2:]))
+    lowest[0], lowest[1] = lowest_real, -fit.loss_sign * np.imag(fit.background)
     values: list[float] = []
     weight = None
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal weight
-        tick()
+        fit.progress("")
         eta = flat.reshape(start.shape)
-        misfit, gradient = _misfit_and_gradient(eta, problems, data)
+        misfit, gradient = _misfit_and_gradient(fit, eta)
         variation, variation_gradient = _total_variation(eta)
         if weight is None:
             weight = _VARIATION_WEIGHT * misfit / variation if variation > 0 else 0.0
@@ -101,7 +131,7 @@ def _stage(
         start.ravel(),
         jac=True,
         method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(lowest, np.inf),
+        bounds=scipy.optimize.Bounds(lowest.ravel()[: start.size], np.inf),
         callback=watch,
         options={"maxiter": limit, "maxfun": limit + 8, "maxls": 6, "maxcor": 20, "ftol": 0, "gtol": 1e-12},
     )
@@ -112,24 +142,23 @@ def _stage(
     return _Stage(result.x.reshape(start.shape), len(values), ending)
 
 
-def _misfit_and_gradient(
-    eta: Float[np.ndarray, "y x"], problems: tuple[Scattering, ...], data: np.ndarray
-) -> tuple[float, Float[np.ndarray, "y x"]]:
+def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
     """½ Σ_f ‖simulate(η) − Λ‖² / ‖Λ‖²."""
-    medium = eta.astype(np.float32)
-    solves = [solve for problem in reversed(problems) for solve in (problem.source_fields, problem.receiver_fields)]
-    fields = in_parallel(lambda solve: solve(medium, _SOLVER_TOLERANCE), solves)[::-1]
-    misfit, gradient = 0.0, np.zeros(eta.size)
-    for problem, measured, receivers, sources in zip(problems, data, fields[::2], fields[1::2], strict=True):
-        scale = max(float(np.linalg.norm(measured)), 1e-15)
-        residual = problem.measured * (problem.sensitivity @ (medium.ravel() * sources).T - measured) / scale
+    contrast = fit.contrast(eta)
+    medium = contrast.astype(np.complex64 if np.iscomplexobj(contrast) else np.float32)
+    solves = [(p, solve) for p in reversed(fit.problems) for solve in (p.source_fields, p.receiver_fields)]
+    fields = in_parallel(lambda task: task[1](task[0].contrast(medium), _SOLVER_TOLERANCE), solves)[::-1]
+    misfit, gradient = 0.0, np.zeros(medium.shape, complex)
+    for problem, measured, receivers, sources in zip(fit.problems, fit.data, fields[::2], fields[1::2], strict=True):
+        scale, currents = max(float(np.linalg.norm(measured)), 1e-15), problem.contrast(medium).ravel() * sources
+        residual = problem.measured * (problem.sensitivity @ currents.T - measured) / scale
         misfit += float(np.linalg.norm(residual)) ** 2 / 2
-        gradient += back_project(receivers, sources, residual).real / scale
-    return misfit, gradient.reshape(eta.shape)
+        gradient += problem.contrast(back_project(receivers, sources, residual)).reshape(medium.shape) / scale
+    return misfit, gradient.real if eta.ndim == 2 else np.stack([gradient.real, fit.loss_sign * gradient.imag])
 
 
-def _total_variation(eta: np.ndarray) -> tuple[float, np.ndarray]:
-    down, right = np.diff(eta, axis=0, append=0), np.diff(eta, axis=1, append=0)
+def _total_variation(eta: Images) -> tuple[float, Images]:
+    down, right = np.diff(eta, axis=-2, append=0), np.diff(eta, axis=-1, append=0)
     size = np.sqrt(down**2 + right**2 + _SMOOTHING**2)
-    gradient = -np.diff(down / size, axis=0, prepend=0) - np.diff(right / size, axis=1, prepend=0)
+    gradient = -np.diff(down / size, axis=-2, prepend=0) - np.diff(right / size, axis=-1, prepend=0)
     return float((size - _SMOOTHING).sum()), gradient

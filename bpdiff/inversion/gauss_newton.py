@@ -7,21 +7,24 @@ scatterers. Exact steps, with the Hessian factorised on those alone, then sharpe
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float
 
-from bpdiff.inversion.estimate import Estimate
 from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.projection import Projected
 from bpdiff.inversion.quadratic import RecyclingSolver, factorised, filtered, kernel_spectrum
-from bpdiff.inversion.stopping import Outcome, outcome_at_rest, stall_report
-from bpdiff.inversion.total_variation import Penalty, PenaltyParameters, rms
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
-from bpdiff.physics.linearisation import about_empty_space
-from bpdiff.physics.noise import noise_levels
-from bpdiff.typing import Image, Measurement
+from bpdiff.inversion.request import NO_BOUNDS
+from bpdiff.inversion.rig import Rig, Unknown
+from bpdiff.inversion.stopping import Outcome, outcome_at_rest
+from bpdiff.inversion.total_variation import Penalty, PenaltyParameters, peaks, rms
+from bpdiff.physics.acquisition import time_sign
+from bpdiff.typing import Contrast, Images, Measurement
+
+Bounds = tuple[float, float]
+Tick = Callable[[], None]
 
 
 class Phase(NamedTuple):
@@ -37,7 +40,8 @@ class Phase(NamedTuple):
 
 ROUGH = Phase(floor=0.04, unexplained_weight=0.01, iterations=10, tolerance=0.25, exact=False)
 FINE = Phase(floor=0.014, unexplained_weight=2.0, iterations=24, tolerance=0.04, exact=True)
-NO_BOUNDS = (LOWEST_CONTRAST, np.inf)
+# Hardly any wave enters an opaque body, so the Hessian is far from a convolution and only exact steps make headway.
+OPAQUE = FINE._replace(unexplained_weight=0.1, steps=8)
 
 _STAGE_RATIO = 1.6  # a stage adds the frequencies up to this multiple of the highest so far, and at least one
 _RETRY = ROUGH._replace(tolerance=0.05, steps=20)
@@ -48,22 +52,24 @@ _PROBES = 3  # of the Hessian's spectrum, which only preconditions here
 _DAMPING = 0.03  # of that spectrum's peak: keeps the wavenumbers that the data miss out of the residual's image
 _OCCUPIED = 0.04  # of the peak: fainter pixels are background
 _OUTLIER = 6  # median magnitudes, or four standard deviations of Gaussian noise
+_OPAQUE_FROM = 3.0  # an absorption whose skin depth is a sixth of a wavelength
 _MAX_FACTORISED = 9000  # pixels, whose Hessian takes 324 MB
 
 
 class Step(NamedTuple):
     """An accepted step, with the parameters of the objective that it lowered."""
 
-    before: Image
-    after: Image
+    before: Images
+    after: Images
     variances: Float[np.ndarray, " part"]
     penalty: PenaltyParameters
 
 
 class Fit(NamedTuple):
-    """`misfit.eta` is the medium found, and `outcome` says how the last phase ended."""
+    """`misfit` holds the medium and the rig that were found, and `outcome` says how the last phase ended."""
 
     misfit: Misfit
+    penalty: Penalty
     outcome: Outcome
     steps: tuple[Step, ...]
 
@@ -72,41 +78,47 @@ class Fit(NamedTuple):
         return self.outcome is Outcome.CONVERGED
 
 
-def gauss_newton(
-    data: Measurement, acquisition: Acquisition, tick: Callable[[], None], bounds: tuple[float, float] = NO_BOUNDS
-) -> Estimate:
-    result = fit(data, acquisition, bounds, tick)
-    work = f"{len(result.steps)} Gauss–Newton steps"
-    if result.outcome is Outcome.STALLED:
-        return Estimate(result.misfit.eta, False, stall_report(work, result.misfit.unexplained_overall))
-    outcome = "converged in" if result.converged else "still changing after"
-    noise = np.median(noise_levels(np.stack(result.misfit.residuals), data, acquisition))
-    return Estimate(result.misfit.eta, result.converged, f"{outcome} {work}, with white noise of about {noise:.1%}")
+def starting_at(data: Measurement, rig: Rig, eta: Images | None = None, background: Contrast | None = None) -> Misfit:
+    """With no frequency included yet. `eta` gains or loses a channel, to suit the rig's unknowns."""
+    n, has_absorption = rig.stated.grid_size, Unknown.ABSORPTION in rig.free
+    channels = np.zeros((2, n, n), np.float32)
+    if eta is not None:
+        channels[: eta.size // n**2] = eta
+    start = channels if has_absorption else channels[0]
+    return Misfit(start, (), data, rig, ROUGH.floor, background=background)
 
 
-def fit(
-    data: Measurement,
-    acquisition: Acquisition,
-    bounds: tuple[float, float] = NO_BOUNDS,
-    tick: Callable[[], None] = lambda: None,
-    sharpen: bool = True,
-) -> Fit:
-    """Starts from empty space, and calls `tick` before each step. Without `sharpen` it takes the rough steps only."""
-    n, parts = acquisition.grid_size, about_empty_space(acquisition)
-    empty = Misfit(np.clip(np.zeros((n, n), np.float32), *bounds), (), data, ROUGH.floor).including(parts[:1])
-    penalty, (lowest, highest) = Penalty(bounds), bounds
-    result = _descend(empty, penalty, ROUGH, tick, ())
-    if result.misfit.unexplained > _RETRY_ABOVE and lowest < 0 < highest:
+def rough_fit(start: Misfit, bounds: Bounds = NO_BOUNDS, tick: Tick = lambda: None, sign: int = 0) -> Fit:
+    """Adds the frequencies in stages, and calls `tick` before each step. The arguments are as in `limits`."""
+    penalty = Penalty(limits(start, bounds, sign))
+    first = dataclasses.replace(start, eta=np.clip(start.eta, *penalty.bounds)).including(1)
+    result = descend(Fit(first, penalty, Outcome.UNFINISHED, ()), ROUGH, tick)
+    if result.misfit.unexplained > _RETRY_ABOVE and bounds[0] < 0 < bounds[1] and not sign and not start.eta.any():
         # A medium that delays the wave by half a period is first mistaken for a negative one. Forbid that for a while.
-        positive = Penalty((0.0, highest))
-        retry = _descend(empty, positive, _RETRY, tick, ())
+        retry = descend(Fit(first, Penalty(limits(start, bounds, 1)), Outcome.UNFINISHED, ()), _RETRY, tick)
         if retry.misfit.unexplained < _RETRY_GAIN * result.misfit.unexplained:
-            result, penalty = retry, dataclasses.replace(positive, bounds=bounds)
-    stages = [(count, ROUGH) for count in _stages(acquisition.frequencies)[1:]]
-    for count, phase in [*stages, (len(parts), FINE)] if sharpen else stages:
-        misfit = result.misfit.including(parts[len(result.misfit.parts) : count])
-        result = _descend(misfit, penalty, phase, tick, result.steps)
+            result = retry._replace(penalty=dataclasses.replace(retry.penalty, bounds=penalty.bounds))
+    for count in _stages(start.rig.stated.frequencies)[1:]:
+        result = descend(result._replace(misfit=result.misfit.including(count)), ROUGH, tick)
     return result
+
+
+def limits(misfit: Misfit, bounds: Bounds, sign: int = 0) -> tuple[Any, Any]:
+    """On the unknown images, so that the whole medium keeps within `bounds` and does not amplify.
+
+    With a `sign` of 1 or −1, Re η may only rise above the background, or only fall below it.
+    """
+    known = 0.0 if misfit.background is None else misfit.background
+    lowest = 0.0 if sign > 0 else bounds[0] - np.real(known)
+    highest = 0.0 if sign < 0 else bounds[1] - np.real(known)
+    if misfit.eta.ndim == 2:
+        return lowest, highest
+    zeros, loss = np.zeros_like(misfit.eta[0]), time_sign(misfit.rig.stated) * np.imag(known)
+    return np.stack([zeros + lowest, zeros - loss]), np.stack([zeros + highest, zeros + np.inf])
+
+
+def is_opaque(eta: Images) -> bool:
+    return eta.ndim == 3 and len(eta) == 2 and bool(eta[1].max() > _OPAQUE_FROM)
 
 
 def _stages(frequencies: tuple[float, ...]) -> list[int]:
@@ -118,11 +130,14 @@ def _stages(frequencies: tuple[float, ...]) -> list[int]:
     return counts
 
 
-def _descend(misfit: Misfit, penalty: Penalty, phase: Phase, tick: Callable[[], None], steps: tuple[Step, ...]) -> Fit:
-    """One phase, which adds its own to the `steps` taken so far."""
+def descend(start: Fit, phase: Phase, tick: Tick = lambda: None) -> Fit:
+    """One phase, which adds its own to the steps taken so far."""
+    phase = OPAQUE if is_opaque(start.misfit.eta) else phase
+    misfit = start.misfit.with_antennas_moved() if phase.exact else start.misfit
     misfit = dataclasses.replace(misfit, floor=phase.floor, unexplained_weight=phase.unexplained_weight)
+    penalty, steps = dataclasses.replace(start.penalty), start.steps
 
-    def is_near(eta: Image, other: Image) -> bool:
+    def is_near(eta: Images, other: Images) -> bool:
         return rms(other - eta) <= phase.tolerance * rms(other)
 
     for _ in range(phase.steps):
@@ -132,13 +147,18 @@ def _descend(misfit: Misfit, penalty: Penalty, phase: Phase, tick: Callable[[], 
             steps = (*steps, Step(before, better.eta, misfit.variances, penalty.parameters))
             misfit = better
         if is_near(before, misfit.eta):
-            stationary = target is not None and is_near(before, target)
-            return Fit(misfit, outcome_at_rest(misfit.unexplained_overall, stationary), steps)
-    return Fit(misfit, Outcome.UNFINISHED, steps)
+            stationary = target is not None and is_near(before, target.eta)
+            return Fit(misfit, penalty, outcome_at_rest(misfit.unexplained_overall, stationary), steps)
+    return Fit(misfit, penalty, Outcome.UNFINISHED, steps)
+
+
+class _Target(NamedTuple):
+    eta: Images
+    projected: Projected | None  # which knows the rig that goes with it, if the rig is free
 
 
 @np.errstate(all="ignore")  # data of an absurd scale overflow, which the result says
-def _target(misfit: Misfit, penalty: Penalty, phase: Phase) -> Image | None:
+def _target(misfit: Misfit, penalty: Penalty, phase: Phase) -> _Target | None:
     """The minimum of the misfit's quadratic model plus the penalty, which is first scaled to the medium.
 
     It is None where the gradient vanishes, or where single precision cannot hold the problem.
@@ -148,40 +168,50 @@ def _target(misfit: Misfit, penalty: Penalty, phase: Phase) -> Image | None:
     if not 0 < rms(residual_image) < np.inf:
         return None
     region = _region(eta, residual_image)
-    exact = phase.exact and int(region.sum()) <= _MAX_FACTORISED
+    exact = phase.exact and region.sum() * (eta.size // region.size) <= _MAX_FACTORISED
     # Scaled to η alone, the penalty would grow as it shrinks a faint medium, until nothing is left.
-    penalty.scale_to(max(eta, residual_image, key=rms), exact)
-    if exact:
+    penalty.scale_to(_larger(eta, residual_image), bool(exact))
+    try:
+        projected = Projected(misfit, penalty(eta)) if misfit.rig.is_free else None
+        model, descent = projected or misfit, projected.descent() if projected else descent
+        solve = factorised(model.hessian_matrix(region), penalty.kernel, region) if exact else None
+    except np.linalg.LinAlgError:
+        return None
+    if solve:
         start = np.where(region, eta, np.clip(0, *penalty.bounds)).astype(np.float32)
-        try:
-            solve = factorised(misfit.hessian_matrix(region), penalty.kernel, region)
-        except np.linalg.LinAlgError:
-            return None
-        target = penalty.adapt(start, descent + misfit.hessian(eta - start), solve, phase.iterations)
+        target = penalty.adapt(start, descent + model.hessian(eta - start), solve, phase.iterations)
     else:
-        added = kernel_spectrum(penalty.kernel, len(eta))
-        solve = RecyclingSolver(lambda x: misfit.hessian(x) + filtered(x, added), spectrum + added, phase.iterations)
+        added = kernel_spectrum(penalty.kernel, eta.shape[-1])
+        solve = RecyclingSolver(lambda x: model.hessian(x) + filtered(x, added), spectrum + added, phase.iterations)
         target = penalty.minimise(eta, descent, solve, phase.iterations)
-    return target if np.isfinite(target).all() else None
+    return _Target(target, projected) if np.isfinite(target).all() else None
 
 
-def _line_search(misfit: Misfit, penalty: Penalty, target: Image) -> Misfit | None:
+def _larger(eta: Images, other: Images) -> Images:
+    """Channel by channel."""
+    return max(eta, other, key=rms) if eta.ndim == 2 else np.stack(list(map(_larger, eta, other)))
+
+
+def _line_search(misfit: Misfit, penalty: Penalty, target: _Target) -> Misfit | None:
     """The first medium on the way back from `target` that lowers the objective, with the variances held fixed."""
 
     def objective(other: Misfit) -> float:
-        return float(np.sum(other.energies / misfit.variances)) + penalty(other.eta)
+        growth = np.abs(other.rig.gains / misfit.rig.gains)[: len(misfit.parts)]  # 1 unless the gains are free
+        data_term = np.sum(growth**2 * other.energies / misfit.variances)
+        return float(data_term + np.exp(np.log(growth).mean()) * penalty(other.eta))
 
-    present = objective(misfit)
+    present, change = objective(misfit), target.eta - misfit.eta
     for length in _STEP_LENGTHS:
-        trial = misfit.about(misfit.eta + length * (target - misfit.eta))
+        rig = target.projected.rig_for(change, length) if target.projected else None
+        trial = misfit.about(misfit.eta + length * change, rig)
         if objective(trial) < present:
             return trial
     return None
 
 
-def _region(eta: Image, residual_image: Image) -> Bool[np.ndarray, "y x"]:
+def _region(eta: Images, residual_image: Images) -> Bool[np.ndarray, "y x"]:
     """Where the medium is, or where the residual's image stands out from its noise, and a margin of one pixel."""
-    level = _OCCUPIED * np.abs(eta).max()
-    occupied = np.abs(scipy.ndimage.gaussian_filter(eta, 1)) >= level
-    wanted = np.abs(residual_image) > max(level / 4, _OUTLIER * np.median(np.abs(residual_image)))
-    return scipy.ndimage.maximum_filter(wanted | occupied, 3)
+    level = _OCCUPIED * peaks(eta)
+    occupied = np.abs(scipy.ndimage.gaussian_filter(eta, 1, axes=(-2, -1))) >= level
+    wanted = np.abs(residual_image) > np.maximum(level / 4, _OUTLIER * np.median(np.abs(residual_image)))
+    return scipy.ndimage.maximum_filter((wanted | occupied).reshape(-1, *eta.shape[-2:]).any(0), 3)

@@ -1,30 +1,33 @@
 """Inversions in the Born approximation, which ignores multiple scattering."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse.linalg
 
+from bpdiff.errors import BpdiffError
 from bpdiff.inversion.estimate import Estimate
+from bpdiff.inversion.request import Request
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
-from bpdiff.physics.antennas import pixel_positions
+from bpdiff.physics.antennas import pixel_positions, receiver_points
 from bpdiff.physics.back_projection import wideband_back_projection
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate
-from bpdiff.typing import Measurement
+from bpdiff.typing import Measurement, Progress
 
 _DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone moves the image by several percent
 
 
-def fbp(data: Measurement, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
+def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+    if acquisition.attenuation:
+        raise BpdiffError("The filter of fbp holds in a lossless background only. Use least_squares or gauss_newton.")
     return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
 
 
-def least_squares(data: Measurement, acquisition: Acquisition, tick: Callable[[], None]) -> Estimate:
+def least_squares(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
     """Damped least squares on the lowest frequencies, as many of them as make the result explain the data best.
 
     The approximation fails first at high frequencies, and including one where it has failed ruins the image.
@@ -32,14 +35,14 @@ def least_squares(data: Measurement, acquisition: Acquisition, tick: Callable[[]
     # The normal equations hold the data's fourth power, which could overflow. A power of two scales without rounding.
     unit = 2.0 ** math.frexp(np.abs(data).max())[1]
     born, scaled_data = Born(acquisition), (data.astype(complex) / unit).astype(data.dtype)
-    scaled = [_solve(born, scaled_data, count, tick) for count in range(1, len(data) + 1)]
+    scaled = [_solve(born, scaled_data, count, progress) for count in range(1, len(data) + 1)]
     candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
     predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
     misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
     return candidates[int(np.argmin(misfits))]
 
 
-def _solve(born: Born, data: Measurement, count: int, tick: Callable[[], None]) -> Estimate:
+def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Estimate:
     """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. The first `count` frequencies weigh alike."""
     n = born.acquisition.grid_size
     energies = np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2
@@ -47,12 +50,12 @@ def _solve(born: Born, data: Measurement, count: int, tick: Callable[[], None]) 
     weights[count:] = 0
     # Points beside a receiver would soak up whatever the approximation cannot explain.
     acquisition = born.acquisition
-    nearest = np.linalg.norm(acquisition.receivers, axis=1).min() / acquisition.width
+    nearest = np.linalg.norm(receiver_points(acquisition), axis=-1).min()
     radius = max(0.9 * nearest, 0.45) if acquisition.receiver_kind == "point" else np.inf
     free = np.hypot(*pixel_positions(n)) <= radius
 
     def normal(eta: np.ndarray) -> np.ndarray:
-        tick()
+        progress("")
         return free * born.adjoint(weights * born((free * eta).reshape(n, n))).ravel()
 
     probe = np.ones(n * n)

@@ -13,8 +13,10 @@ import scipy.fft
 import scipy.ndimage
 from jaxtyping import Bool, Complex, Float
 
-from bpdiff.physics.linearisation import Linearisation, Pixels
-from bpdiff.typing import Image, Measurement, Spectrum
+from bpdiff.inversion.rig import ANY_GAIN, Rig, Unknown
+from bpdiff.physics.acquisition import time_sign
+from bpdiff.physics.linearisation import Linearisation, Pixels, about_empty_space
+from bpdiff.typing import Contrast, Image, Images, Measurement
 
 Pairs = Complex[np.ndarray, "receiver source"]  # values at one frequency
 
@@ -36,27 +38,80 @@ class Misfit:
     """Σ_f ‖Λ_f − simulate_f(η)‖² / σ_f², with its gradient and Gauss–Newton Hessian at `eta`.
 
     Args:
-        eta: the medium.
-        parts: the forward map's linearisation J_f about `eta`, for each of the first few frequencies. Only those count.
-        data: Λ, at all frequencies.
+        eta: the medium less the `background`. With two channels, the second is the absorption.
+        parts: the forward map's linearisation J_f about it, for each of the first few frequencies. Only those count.
+            They hold the gains of the rig's antennas.
+        recorded: the data at all frequencies. Λ is these over the rig's other factors.
+        rig: as far as it is known.
         floor: the share of the data's amplitude that counts as noise, however well they are fitted.
         unexplained_weight: how much of the residual's power beyond white noise counts as noise too. More gives the
             penalty more say while the fit is poor.
+        background: the part of the medium that is known, if any.
     """
 
-    eta: Image
+    eta: Images
     parts: tuple[Linearisation, ...]
-    data: Measurement
+    recorded: Measurement
+    rig: Rig
     floor: float
     unexplained_weight: float = 1.0
+    background: Contrast | None = None
 
-    def about(self, eta: Image) -> "Misfit":
-        """At another medium. This solves for the fields."""
-        return dataclasses.replace(self, eta=eta, parts=tuple(part.about(eta.ravel()) for part in self.parts))
+    def about(self, eta: Images, rig: Rig | None = None) -> "Misfit":
+        """At another medium, and on another rig if one is given. This solves for the fields."""
+        moved = dataclasses.replace(self, eta=eta, rig=rig or self.rig)
+        parts = self.parts
+        if rig and (Unknown.ANTENNAS in rig.free or (rig.settled != self.rig.settled).any()):
+            parts = tuple(moved._empty_part(index).guessing(part) for index, part in enumerate(parts))
+        return moved._with_parts(tuple(map(moved._solved, parts)))
 
-    def including(self, parts: tuple[Linearisation, ...]) -> "Misfit":
-        """With the next frequencies too."""
-        return dataclasses.replace(self, parts=(*self.parts, *(part.about(self.eta.ravel()) for part in parts)))
+    def with_antennas_moved(self) -> "Misfit":
+        rig = self.rig.with_antennas_moved() if self.rig.free_lengths else self.rig
+        return self if rig is self.rig else self.about(self.eta, rig)
+
+    def including(self, count: int) -> "Misfit":
+        """With the first `count` frequencies."""
+        added = (self._solved(self._empty_part(index)) for index in range(len(self.parts), count))
+        return self._with_parts((*self.parts, *added))
+
+    def _empty_part(self, index: int) -> Linearisation:
+        rig, part = self.rig, about_empty_space(self.rig.acquisition)[index]
+        has_gains = Unknown.ANTENNAS in rig.free
+        return part.with_gains(rig.receiver_gains[index], rig.source_gains[index]) if has_gains else part
+
+    def _solved(self, part: Linearisation) -> Linearisation:
+        return part.about(part.problem.contrast(self.contrast).ravel())
+
+    def _with_parts(self, parts: tuple[Linearisation, ...]) -> "Misfit":
+        """And with each free g at its least-squares value, which is exact however far it is from the last."""
+        rig = self.rig
+        if rig.free & ANY_GAIN:
+            gains = rig.gains.copy()
+            for index, (part, phases) in enumerate(zip(parts, rig.pair_factors / gains[:, None, None], strict=False)):
+                gains[index] = best_gain(phases * part.at_antennas(), self.recorded[index]) or gains[index]
+            rig = dataclasses.replace(rig, gains=gains)
+        return dataclasses.replace(self, parts=parts, rig=rig)
+
+    @functools.cached_property
+    def contrast(self) -> Contrast:
+        """The whole medium, as `simulate` takes it."""
+        eta = self.eta if self.eta.ndim == 2 else self.eta[0] + 1j * time_sign(self.rig.stated) * self.eta[1]
+        return eta if self.background is None else eta + self.background
+
+    @functools.cached_property
+    def data(self) -> Measurement:
+        """Λ."""
+        return (self.recorded / self.rig.pair_factors).astype(np.complex64) if self.rig.is_free else self.recorded
+
+    def of_real_part(self) -> "Misfit":
+        """The same, with the absorption counted as known."""
+        if self.eta.ndim == 2:
+            return self
+        return dataclasses.replace(self, eta=self.eta[0], background=self.contrast - self.eta[0])
+
+    def channels(self, gradient: Pixels, part: Linearisation) -> Float[np.ndarray, "*channel pixel"]:
+        """A gradient with respect to `eta`, from one with respect to the complex η of that part's frequency."""
+        return gradient.real if self.eta.ndim == 2 else np.stack([gradient.real, _loss(part) * gradient.imag])
 
     @functools.cached_property
     def residuals(self) -> list[Pairs]:
@@ -92,31 +147,38 @@ class Misfit:
     @property
     def unexplained_overall(self) -> float:
         """That share of all the frequencies together. It is 0 for data that are all zero."""
-        energies = [energy(data) for data in self.data[: len(self.parts)]]
-        unexplained = sum(
-            total * (power.unexplained / power.data)
-            for total, power in zip(energies, self.powers, strict=True)
-            if total
-        )
-        return float(np.sqrt(unexplained / sum(energies))) if any(energies) else 0.0
+        return self._overall([power.unexplained / power.data if power.data else 0 for power in self.powers])
 
-    def descent(self) -> Image:
+    @property
+    def noise_overall(self) -> float:
+        """The white noise's share of the data's norm."""
+        pairs = [part.problem.measured.sum() for part in self.parts]
+        noise = np.multiply([power.white_noise for power in self.powers], pairs)
+        return self._overall([power / (energy(data) or 1) for power, data in zip(noise, self.data, strict=False)])
+
+    def _overall(self, power_shares: list[float]) -> float:
+        energies = [energy(data) for data in self.data[: len(self.parts)]]
+        return float(np.sqrt(np.average(power_shares, weights=energies))) if any(energies) else 0.0
+
+    def descent(self) -> Images:
         """The negative gradient, Σ_f (2/σ_f²) Re J_fᴴ r_f."""
         return self._back_project(self.residuals)
 
-    def hessian(self, change: Image) -> Image:
+    def hessian(self, change: Images) -> Images:
         """H change, where H = Σ_f (2/σ_f²) Re J_fᴴ J_f."""
-        return self._weighted_sum([part.normal(change.ravel()) for part in self.parts])
+        changes = [change if change.ndim == 2 else change[0] + 1j * _loss(part) * change[1] for part in self.parts]
+        return self._weighted_sum([part.normal(one.ravel()) for part, one in zip(self.parts, changes, strict=True)])
 
     def hessian_matrix(self, region: Bool[np.ndarray, "y x"]) -> Float[np.ndarray, "point point"]:
-        """The lower triangle of H between the pixels of `region`."""
-        pixels = np.flatnonzero(region)
-        total = np.zeros((len(pixels), len(pixels)), np.float32)
+        """The lower triangle of H between the pixels of `region`, one channel after the other."""
+        channels, count = self.eta.size // region.size, int(region.sum())
+        pixels, total = np.tile(np.flatnonzero(region), channels), np.zeros(2 * (channels * count,), np.float32)
         for part, variance in zip(self.parts, self.variances, strict=True):
-            part.add_normal_matrix(total, pixels, 2 / variance)
+            units = [1, 1j * _loss(part)][:channels]
+            part.add_normal_matrix(total, pixels, np.sqrt(2 / variance) * np.repeat(units, count))
         return total
 
-    def gradient_noise(self, rng: np.random.Generator) -> Image:
+    def gradient_noise(self, rng: np.random.Generator) -> Images:
         """The gradient that a draw of white noise of variance σ_f² would cause. Its covariance is H."""
         shape = (len(self.parts), *self.data.shape[1:])
         real_and_imaginary = rng.standard_normal((*shape, 2), np.float32)
@@ -124,26 +186,37 @@ class Misfit:
         noise *= np.sqrt(self.variances / 2)[:, None, None]
         return self._back_project(list(noise))
 
-    def spectrum(self, probes: int) -> Spectrum:
+    def spectrum(self, probes: int) -> Float[np.ndarray, "*channel y half"]:
         """Of the convolution that resembles H: the mean periodogram of `probes` draws of `gradient_noise`."""
-        rng, n = np.random.default_rng(0), len(self.eta)
+        rng, n = np.random.default_rng(0), self.eta.shape[-1]
         window = _sine_window(n)
         transforms = scipy.fft.fft2([window * self.gradient_noise(rng) for _ in range(probes)], norm="ortho")
         periodogram = np.mean(np.abs(transforms) ** 2, axis=0)
-        return smoothed(periodogram)[:, : n // 2 + 1]
+        return smoothed(periodogram)[..., : n // 2 + 1]
 
-    def _back_project(self, residuals: list[Pairs]) -> Image:
+    def _back_project(self, residuals: list[Pairs]) -> Images:
         """Σ_f (2/σ_f²) Re J_fᴴ residuals_f."""
         return self._weighted_sum([part.adjoint(values) for part, values in zip(self.parts, residuals, strict=True)])
 
-    def _weighted_sum(self, images: list[Pixels]) -> Image:
-        """Σ_f (2/σ_f²) images_f."""
-        return ((2 / self.variances).astype(np.float32) @ np.stack(images)).reshape(self.eta.shape)
+    def _weighted_sum(self, images: list[Pixels]) -> Images:
+        """Σ_f (2/σ_f²) images_f, in the channels of `eta`."""
+        rows = [self.channels(image, part).ravel() for image, part in zip(images, self.parts, strict=True)]
+        return ((2 / self.variances).astype(np.float32) @ np.stack(rows)).reshape(self.eta.shape)
 
 
-def smoothed(power: Image) -> Image:
+def _loss(part: Linearisation) -> float:
+    """Im η at that part's frequency, for an absorption of 1."""
+    return time_sign(part.problem.acquisition) * part.problem.loss_factor
+
+
+def best_gain(predicted: np.ndarray, recorded: np.ndarray) -> complex:
+    """The g that minimises ‖recorded − g · predicted‖, or 0 where nothing is predicted."""
+    return complex(np.vdot(predicted.astype(complex), recorded)) / (energy(predicted) or np.inf)
+
+
+def smoothed(power: Images) -> Images:
     """A power spectrum in the layout of `fft2`, with each wavenumber averaged with its neighbours."""
-    return scipy.ndimage.uniform_filter(power, _SMOOTHING_WIDTH, mode="wrap").clip(0)
+    return scipy.ndimage.uniform_filter(power, _SMOOTHING_WIDTH, mode="wrap", axes=(-2, -1)).clip(0)
 
 
 def energy(values: np.ndarray) -> float:
@@ -151,13 +224,29 @@ def energy(values: np.ndarray) -> float:
     return float(np.sum(np.abs(values).astype(float) ** 2))
 
 
+def unexplained_energy(part: Linearisation, residual: Pairs) -> float:
+    """What the residual holds beyond white noise."""
+    powers = _mode_powers(part, residual, residual)
+    return energy(residual) * powers.unexplained / max(powers.data, _LEAST_POWER)
+
+
 def _mode_powers(part: Linearisation, residual: Pairs, data: Pairs) -> ModePowers:
     """Splits the residual's energy between the excited modes and the silent ones."""
     pairs = int(part.problem.measured.sum())
     excited_modes = part.predicted.size * pairs / residual.size  # gaps remove modes in proportion
-    excited_energy = energy(part.to_modes(residual))
+    if part.problem.measured.all():
+        excited_energy = energy(part.to_modes(residual))
+        silent_energy, silent_modes = energy(residual) - excited_energy, pairs - excited_modes
+    else:
+        heard = part.problem.measured
+        silent = np.concatenate([modes @ residual[heard[:, source], source] for source, modes in part.silent.items()])
+        silent_energy, silent_modes = energy(silent), len(silent)
+        noise_outside = (pairs - excited_modes) * _white_noise_power(
+            silent_energy, silent_modes, energy(residual) / pairs
+        )
+        excited_energy = energy(residual) - noise_outside
     residual_power = excited_energy / excited_modes
-    noise_power = _white_noise_power(energy(residual) - excited_energy, pairs - excited_modes, at_most=residual_power)
+    noise_power = _white_noise_power(silent_energy, silent_modes, at_most=residual_power)
     return ModePowers(
         white_noise=noise_power, unexplained=residual_power - noise_power, data=energy(data) / excited_modes
     )

@@ -6,26 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpdiff.inversion.gauss_newton import fit
+from bpdiff.inversion.gauss_newton import rough_fit, starting_at
 from bpdiff.inversion.misfit import energy
-from bpdiff.inversion.reduction import Budget, OutOfBudget, Selection, grid_size_for, spread_evenly, wavelengths_across
+from bpdiff.inversion.reduction import (
+    MOST_WAVELENGTHS,
+    Budget,
+    OutOfBudget,
+    Selection,
+    quick_selection,
+    resolved_contrast,
+)
+from bpdiff.inversion.rig import Rig
 from bpdiff.inversion.stopping import POOR_FIT
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, measured
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, measured, wavelengths_across
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Measurement
 
 _GOOD_FIT = 0.08  # a misfit that no other reading need be tried against
 _FAR_BETTER = 0.6  # of the misfit of the data as they are
-
-# The part of the data that is fitted, and the work allowed.
-_BAND = 2.5  # frequencies up to this multiple of the lowest take part
-_MAX_FREQUENCIES = 4
-_MAX_ANTENNAS = 96  # of each kind
-_MAX_WAVELENGTHS = 12  # across the square
-_BAND_WAVELENGTHS = 6  # frequencies after the lowest take part only up to so many, since they are not needed
-_POINTS_PER_WAVELENGTH = 8  # where the limits of the grid allow
-_SMALLEST_GRID, _LARGEST_GRID = 32, 72
-_POINTS_PER_INNER_WAVELENGTH = 3  # bounds η: no grid resolves shorter waves, and solving for them takes very long
 _STEPS = 60  # of Gauss–Newton, for each reading
 _SECONDS = 14.0  # after which no further step is begun
 
@@ -35,21 +33,28 @@ _OUT_OF_TIME = (
 )
 
 
-class _Reading(NamedTuple):
+class Reading(NamedTuple):
     """One way to read the array in the file."""
 
     conjugated: bool
     transposed: bool
 
     @property
-    def remedies(self) -> dict[str, str]:
-        """By the name of each change."""
-        remedies = {}
-        if self.conjugated:
-            remedies["conjugated"] = 'set time_convention to the other of "exp(-iwt)" and "exp(+iwt)"'
+    def name(self) -> str:
+        return " and ".join(["conjugated"] * self.conjugated + ["transposed"] * self.transposed)
+
+    @property
+    def remedy(self) -> str:
+        remedies = ['set time_convention to the other of "exp(-iwt)" and "exp(+iwt)"'] * self.conjugated
+        remedies += ["swap sources and receivers: arrays are (frequency, receiver, source)"] * self.transposed
+        return ", and ".join(remedies)
+
+    def part(self, selection: Selection, data: Measurement, whole: Acquisition) -> tuple[Measurement, Acquisition]:
+        """That part of the data, read in this way."""
+        values, mask = selection.of(data), selection.of(measured(whole))
         if self.transposed:
-            remedies["transposed"] = "swap sources and receivers: arrays are (frequency, receiver, source)"
-        return remedies
+            values, mask = values.swapaxes(1, 2), mask.swapaxes(1, 2)
+        return values.conj() if self.conjugated else values, selection.acquisition(whole, mask)
 
 
 class _Score(NamedTuple):
@@ -59,14 +64,14 @@ class _Score(NamedTuple):
     unexplained: float  # the misfit beyond white noise
 
 
-_AS_GIVEN = _Reading(conjugated=False, transposed=False)
+AS_GIVEN = Reading(conjugated=False, transposed=False)
 
 
 def poor_fit(share: float) -> str:
     return (
         f"The result leaves {share:.0%} of the data unexplained, beyond their noise, so do not trust it. Run `bpdiff "
-        "info` on the data to look for a mistake. The target may also reach outside the imaged square, be too strong "
-        "for the lowest frequency, or lie outside the model, as metal, absorbing media and TE waves do."
+        "info` on the data to look for a mistake. The target may also reach outside the imaged square, or be too "
+        "strong for the lowest frequency."
     )
 
 
@@ -75,65 +80,50 @@ def check_conventions(data: Measurement, acquisition: Acquisition, seconds: floa
 
     Each reading gets a rough Gauss–Newton fit to a few low frequencies and antennas, on a small grid.
     """
-    across = wavelengths_across(acquisition, acquisition.frequencies[0])
-    if across > _MAX_WAVELENGTHS:
+    if (across := wavelengths_across(acquisition)[0]) > MOST_WAVELENGTHS:
         return (
             f"not checked: the square is {across:.3g} wavelengths across at the lowest frequency, and a quick fit "
-            f"allows {_MAX_WAVELENGTHS}. Include a lower frequency, or a smaller --width if the target fits in it."
+            f"allows {MOST_WAVELENGTHS}. Include a lower frequency, or a smaller --width if the target fits in it."
         )
-    part = _selection(acquisition)
-    values, mask = part.of(data), part.of(measured(acquisition))
-    if not values.any((1, 2)).all():
+    if (part := quick_selection(acquisition)) is None or not part.of(data).any((1, 2)).all():
         return "not checked: the pairs of antennas chosen for a quick fit hold no data at one of its frequencies."
     budget = Budget(_STEPS, seconds)  # each reading takes a copy: its own steps, and the same deadline
-    scores: dict[_Reading, _Score] = {}
+    scores: dict[Reading, _Score] = {}
 
-    def score(reading: _Reading) -> None:
-        read, read_mask = values.conj() if reading.conjugated else values, mask
-        if reading.transposed:
-            read, read_mask = read.swapaxes(1, 2), mask.swapaxes(1, 2)
+    def score(reading: Reading) -> None:
         with contextlib.suppress(OutOfBudget):
-            scores[reading] = _rough_fit(read, part.acquisition(acquisition, read_mask), copy.copy(budget))
+            scores[reading] = _rough_fit(*reading.part(part, data, acquisition), copy.copy(budget))
 
-    others = [_Reading(conjugated=True, transposed=False)]
-    if len(acquisition.receivers) == len(acquisition.sources):
-        others += [_Reading(conjugated=False, transposed=True), _Reading(conjugated=True, transposed=True)]
-    in_parallel(score, [_AS_GIVEN])
-    if _AS_GIVEN not in scores:
+    others = other_readings(acquisition)
+    in_parallel(score, [AS_GIVEN])
+    if AS_GIVEN not in scores:
         return _OUT_OF_TIME
-    if scores[_AS_GIVEN].misfit < _GOOD_FIT:
+    if scores[AS_GIVEN].misfit < _GOOD_FIT:
         return _verdict(scores, complete=True)
     in_parallel(score, others)
     return _verdict(scores, complete=len(scores) == 1 + len(others))
 
 
-def _selection(acquisition: Acquisition) -> Selection:
-    """With as many receivers as sources it keeps the same indices of both, so that the part can be transposed."""
-    lowest, *higher = (wavelengths_across(acquisition, frequency) for frequency in acquisition.frequencies)
-    band = [lowest, *(across for across in higher if across <= min(_BAND * lowest, _BAND_WAVELENGTHS))]
-    band = band[:_MAX_FREQUENCIES]
-    return Selection(
-        frequencies=np.arange(len(band)),
-        receivers=spread_evenly(len(acquisition.receivers), _MAX_ANTENNAS),
-        sources=spread_evenly(len(acquisition.sources), _MAX_ANTENNAS),
-        grid_size=min(max(grid_size_for(max(band), _POINTS_PER_WAVELENGTH), _SMALLEST_GRID), _LARGEST_GRID),
-    )
+def other_readings(acquisition: Acquisition) -> list[Reading]:
+    others = [Reading(conjugated=True, transposed=False)]
+    if len(acquisition.receivers) == len(acquisition.sources):
+        others += [Reading(conjugated=False, transposed=True), Reading(conjugated=True, transposed=True)]
+    return others
 
 
 def _rough_fit(data: Measurement, acquisition: Acquisition, budget: Budget) -> _Score:
-    points_per_wavelength = (acquisition.grid_size - 1) / wavelengths_across(acquisition, acquisition.frequencies[-1])
-    highest_contrast = (points_per_wavelength / _POINTS_PER_INNER_WAVELENGTH) ** 2 - 1
-    misfit = fit(data, acquisition, (LOWEST_CONTRAST, highest_contrast), budget.spend, sharpen=False).misfit
+    bounds = LOWEST_CONTRAST, resolved_contrast(acquisition)
+    misfit = rough_fit(starting_at(data, Rig.perfect(acquisition)), bounds, budget.spend).misfit
     return _Score(float(np.sqrt(misfit.energies.sum() / energy(data))), misfit.unexplained_overall)
 
 
-def _verdict(scores: dict[_Reading, _Score], complete: bool) -> str:
+def _verdict(scores: dict[Reading, _Score], complete: bool) -> str:
     """`complete` says that no fit ran out of its budget."""
-    given, best = scores[_AS_GIVEN], min(scores, key=lambda reading: scores[reading].misfit)
+    given, best = scores[AS_GIVEN], min(scores, key=lambda reading: scores[reading].misfit)
     if scores[best].misfit < _FAR_BETTER * given.misfit:
         return (
-            f"The {' and '.join(best.remedies)} data fit far better: a misfit of {scores[best].misfit:.0%}, against "
-            f"{given.misfit:.0%} as they are. To mend that, {', and '.join(best.remedies.values())}."
+            f"The {best.name} data fit far better: a misfit of {scores[best].misfit:.0%}, against "
+            f"{given.misfit:.0%} as they are. To mend that, {best.remedy}."
             + ("" if complete else " There was no time to try every other reading.")
         )
     if not complete:

@@ -13,9 +13,8 @@ from bpdiff.inversion.reduction import (
     grid_size_for,
     neighbours,
     spread_evenly,
-    wavelengths_across,
 )
-from bpdiff.physics.acquisition import MIN_POINTS_PER_WAVELENGTH, Acquisition, measured
+from bpdiff.physics.acquisition import MIN_POINTS_PER_WAVELENGTH, Acquisition, measured, wavelengths_across
 from bpdiff.physics.noise import data_std, estimate_noise
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Measurement
@@ -39,7 +38,7 @@ def survey_noise(data: Measurement, acquisition: Acquisition, seconds: float = _
     together, so a large array is cut down to a group of neighbours, and is not thinned.
     """
     mask = measured(acquisition)
-    feasible = [f for f in acquisition.frequencies if wavelengths_across(acquisition, f) <= MAX_WAVELENGTHS]
+    feasible = acquisition.frequencies[: int(np.sum(wavelengths_across(acquisition) <= MAX_WAVELENGTHS))]
     if not feasible:
         return {}
     dearest = _selection(acquisition, mask, len(feasible) - 1)
@@ -58,12 +57,12 @@ def survey_noise(data: Measurement, acquisition: Acquisition, seconds: float = _
 
 def _selection(acquisition: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"], index: int) -> Selection:
     """One frequency, with the antennas about a pair that was measured."""
-    needed = grid_size_for(wavelengths_across(acquisition, acquisition.frequencies[index]), MIN_POINTS_PER_WAVELENGTH)
+    needed = grid_size_for(wavelengths_across(acquisition)[index], MIN_POINTS_PER_WAVELENGTH)
     grid_size = min(acquisition.grid_size, max(needed, _FINEST_KEPT_GRID))
     most = min(_MAX_ANTENNAS if mask[index].all() else _MAX_ANTENNAS_WITH_GAPS, _MAX_FIELD_VALUES // (2 * grid_size**2))
     receiver, source = divmod(int(mask[index].argmax()), len(acquisition.sources))
-    receivers = neighbours(acquisition.receivers, receiver, most)
-    return Selection(np.array([index]), receivers, neighbours(acquisition.sources, source, most), grid_size)
+    receivers = neighbours(np.array(acquisition.receivers), receiver, most)
+    return Selection(np.array([index]), receivers, neighbours(np.array(acquisition.sources), source, most), grid_size)
 
 
 def _noise_level(

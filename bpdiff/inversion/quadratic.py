@@ -7,37 +7,41 @@ import scipy.fft
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from bpdiff.typing import Image, Spectrum
+from bpdiff.typing import Images
 
-Operator = Callable[[Image], Image]
-Kernel = Float[np.ndarray, "3 3"]  # of a convolution between neighbouring pixels
+Operator = Callable[[Images], Images]
+Kernel = Float[np.ndarray, "*channel 3 3"]  # of a convolution between neighbouring pixels
+Spectra = Float[np.ndarray, "*channel y half"]
 
 
-def filtered(image: Image, spectrum: Spectrum) -> Image:
+def filtered(image: Images, spectrum: Spectra) -> Images:
     """The periodic convolution of `image` with the kernel whose spectrum is given."""
     return scipy.fft.irfft2(scipy.fft.rfft2(image) * spectrum, image.shape[-2:])
 
 
-def kernel_spectrum(kernel: Kernel, n: int) -> Spectrum:
+def kernel_spectrum(kernel: Kernel, n: int) -> Spectra:
     """Of a symmetric kernel on a periodic grid."""
-    return scipy.fft.rfft2(np.roll(np.pad(kernel, (0, n - 3)), -1, (0, 1))).real
+    padded = np.zeros((*kernel.shape[:-2], n, n), kernel.dtype)
+    padded[..., :3, :3] = kernel
+    return scipy.fft.rfft2(np.roll(padded, -1, (-2, -1))).real
 
 
 def factorised(matrix: Float[np.ndarray, "point point"], kernel: Kernel, region: Bool[np.ndarray, "y x"]) -> Operator:
     """Inverts `matrix` plus the convolution with a 3×3 `kernel`, on the pixels of `region`. Overwrites `matrix`.
 
-    Only its lower triangle is read.
+    Only its lower triangle is read. With several channels, its points are those of one channel after the other.
     """
-    index = np.full(region.shape, -1)
-    index[region] = np.arange(len(matrix))
-    for (down, right), weight in np.ndenumerate(kernel):
-        neighbour = np.roll(index, (down - 1, right - 1), (0, 1))[region]
-        matrix[index[region][neighbour >= 0], neighbour[neighbour >= 0]] += weight
+    index, count = np.full(region.shape, -1), int(region.sum())
+    index[region] = np.arange(count)
+    for (channel, down, right), weight in np.ndenumerate(kernel.reshape(-1, 3, 3)):
+        neighbour, first = np.roll(index, (down - 1, right - 1), (0, 1))[region], channel * count
+        matrix[first + np.flatnonzero(neighbour >= 0), first + neighbour[neighbour >= 0]] += weight
     factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+    points = np.broadcast_to(region, (*kernel.shape[:-2], *region.shape))
 
-    def solve(rhs: Image) -> Image:
+    def solve(rhs: Images) -> Images:
         solution = np.zeros_like(rhs)
-        solution[region] = scipy.linalg.blas.strsv(factor, scipy.linalg.blas.strsv(factor, rhs[region], trans=1))
+        solution[points] = scipy.linalg.blas.strsv(factor, scipy.linalg.blas.strsv(factor, rhs[points], trans=1))
         return solution
 
     return solve
@@ -50,11 +54,12 @@ class RecyclingSolver:
     `spectrum` is that of a convolution that resembles A.
     """
 
-    def __init__(self, operator: Operator, spectrum: Spectrum, calls: int) -> None:
+    def __init__(self, operator: Operator, spectrum: Spectra, calls: int) -> None:
         self._operator, self._inverse, self._used = operator, (1 / spectrum).astype(np.float32), 0
-        self._directions, self._images = np.empty((2, calls, len(spectrum) ** 2), np.float32)
+        size = spectrum[..., 0].size * spectrum.shape[-2]
+        self._directions, self._images = np.empty((2, calls, size), np.float32)
 
-    def __call__(self, rhs: Image) -> Image:
+    def __call__(self, rhs: Images) -> Images:
         directions, images, flat = self._directions[: self._used], self._images[: self._used], rhs.ravel()
         weights = directions @ flat
         solution = weights @ directions

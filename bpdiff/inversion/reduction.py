@@ -5,11 +5,21 @@ import math
 import time
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from bpdiff.physics.acquisition import Acquisition, Points
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured, wavelengths_across
+from bpdiff.typing import Measurement
 
 Indices = Int[np.ndarray, " _"]
+
+# The part of the data that a quick fit takes.
+MOST_WAVELENGTHS = 12  # across the square, at the lowest frequency
+_BAND = 2.5  # frequencies up to this multiple of the lowest take part
+_BAND_WAVELENGTHS = 6  # those after the lowest only up to so many, since they are not needed
+_MOST_ANTENNAS = 96  # of each kind
+_POINTS_PER_WAVELENGTH = 8  # where the limits of the grid allow
+_SMALLEST_GRID, _LARGEST_GRID = 32, 56
+_POINTS_PER_INNER_WAVELENGTH = 3
 
 
 class OutOfBudget(Exception):
@@ -44,20 +54,46 @@ class Selection:
         """That part of the data, or of their mask."""
         return values[np.ix_(self.frequencies, self.receivers, self.sources)]
 
+    def apply(self, data: Measurement, whole: Acquisition) -> tuple[Measurement, Acquisition]:
+        return self.of(data), self.acquisition(whole, self.of(measured(whole)))
+
     def acquisition(self, whole: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"]) -> Acquisition:
         """That part of `whole`. `mask` is the part's own."""
-        return dataclasses.replace(
+        return at_frequencies(
             whole,
-            frequencies=tuple(whole.frequencies[index] for index in self.frequencies),
+            self.frequencies.tolist(),
             receivers=tuple(whole.receivers[index] for index in self.receivers),
             sources=tuple(whole.sources[index] for index in self.sources),
             grid_size=self.grid_size,
-            mask=mask,  # type: ignore[arg-type]
+            mask=mask,
         )
 
 
-def wavelengths_across(acquisition: Acquisition, frequency: float) -> float:
-    return frequency * acquisition.width / acquisition.wave_speed
+def quick_selection(acquisition: Acquisition, most_frequencies: int = 4, widening: float = 1.0) -> Selection | None:
+    """A few low frequencies and antennas, on a small grid that would also serve a square `widening` times as wide.
+
+    It is None where there is no such part. With as many receivers as sources, it keeps the same indices of both,
+    so that the part can be transposed.
+    """
+    lowest, *higher = wavelengths_across(acquisition)
+    band = [lowest, *(across for across in higher if across <= min(_BAND * lowest, _BAND_WAVELENGTHS))]
+    band, mask = band[:most_frequencies], measured(acquisition)
+    wanted = grid_size_for(widening * max(band), _POINTS_PER_WAVELENGTH)
+    _, receivers, sources = acquisition.data_shape
+    is_sparse = mask[0].mean() < 0.5 and receivers != sources  # as where each source has receivers of its own
+    selection = Selection(
+        frequencies=np.arange(len(band)),
+        receivers=spread_evenly(receivers, int(_MOST_ANTENNAS / mask[0].mean()) if is_sparse else _MOST_ANTENNAS),
+        sources=spread_evenly(sources, _MOST_ANTENNAS),
+        grid_size=int(np.clip(wanted, _SMALLEST_GRID, _LARGEST_GRID)),
+    )
+    return selection if widening * lowest <= MOST_WAVELENGTHS and selection.of(mask).any((1, 2)).all() else None
+
+
+def resolved_contrast(acquisition: Acquisition) -> float:
+    """The highest η for a quick fit. No grid resolves shorter waves, and solving for them takes very long."""
+    points_per_wavelength = (acquisition.grid_size - 1) / wavelengths_across(acquisition).max()
+    return float(points_per_wavelength / _POINTS_PER_INNER_WAVELENGTH) ** 2 - 1
 
 
 def grid_size_for(wavelengths: float, points_per_wavelength: int) -> int:
@@ -70,7 +106,7 @@ def spread_evenly(count: int, at_most: int) -> Indices:
     return np.linspace(0, count - 1, min(count, at_most)).round().astype(int)
 
 
-def neighbours(antennas: Points, of: int, at_most: int) -> Indices:
+def neighbours(antennas: Float[np.ndarray, "antenna 2"], of: int, at_most: int) -> Indices:
     """The indices of one antenna and of those nearest to it, in ascending order."""
     distances = np.linalg.norm(np.subtract(antennas, antennas[of]), axis=1)
     distances[of] = -1  # before any other in the same place

@@ -5,19 +5,20 @@ Both limits are orders of magnitude from the geometry alone, so they need no sol
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from bpdiff.inversion.misfit import energy
-from bpdiff.physics.acquisition import Acquisition, Points, measured
+from bpdiff.physics.acquisition import Acquisition, measured, wavenumbers
+from bpdiff.physics.antennas import receiver_points, source_points
 from bpdiff.typing import Measurement
 
 _MARGIN = 2  # on the largest field, for noise and for antennas close to the medium
 _FAINTEST = 1e-7  # ∫η over the square's area: a contrast of 0.001 in a hundredth of its width
 _SAMPLES = 8  # points a side at which the antennas' fields are averaged over the square
 _REMEDY = (
-    "Give the scattered field (total less incident) of sources of unit strength: divide each source's data by its "
-    "measured incident field, and multiply by the model's, exp(ik s·x) or (i/4) H0(k|x − s|). Check also that width, "
-    "positions, frequencies and wave_speed share their units."
+    "Give the scattered field (total less incident) of sources of unit strength, which bpdiff makes from raw total "
+    "fields. Otherwise gauss_newton has to estimate a gain for each frequency. Check also that width, positions, "
+    "frequencies and wave_speed share their units."
 )
 
 
@@ -32,11 +33,13 @@ def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None
         return "The data are all zero, so nothing scatters. Check that the file holds the scattered field."
     pairs = measured(acquisition).sum((1, 2))
     amplitudes = np.sqrt([energy(values) for values in data] / pairs)
-    wavenumbers = 2 * np.pi * np.array(acquisition.frequencies) / acquisition.wave_speed
-    coupling = _source_amplitudes(acquisition, wavenumbers) * _receiver_amplitudes(acquisition, wavenumbers)
-    harmonics = np.sqrt(2) * wavenumbers * acquisition.width + 3
-    largest = 4 * harmonics * coupling
-    smallest = wavenumbers**2 * coupling * _FAINTEST * acquisition.width**2
+    k = wavenumbers(acquisition)
+    coupling = _source_amplitudes(acquisition, k) * _receiver_amplitudes(acquisition, k)
+    harmonics = np.sqrt(2) * k.real * acquisition.width + 3
+    largest = (
+        4 * harmonics * coupling * np.exp(np.sqrt(2) * k.imag * acquisition.width)
+    )  # a clear target in a lossy bath
+    smallest = k.real**2 * coupling * _FAINTEST * acquisition.width**2
 
     worst = np.argmax(amplitudes / largest)
     if amplitudes[worst] > _MARGIN * largest[worst]:
@@ -57,31 +60,30 @@ def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None
 
 
 def _source_amplitudes(
-    acquisition: Acquisition, wavenumbers: Float[np.ndarray, " frequency"]
+    acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
     """|u|."""
     if acquisition.source_kind == "plane":
-        return np.ones_like(wavenumbers)
-    return _line_source_amplitudes(acquisition.sources, acquisition.width, wavenumbers)
+        return np.ones(len(k))
+    return _line_source_amplitudes(source_points(acquisition), k * acquisition.width)
 
 
 def _receiver_amplitudes(
-    acquisition: Acquisition, wavenumbers: Float[np.ndarray, " frequency"]
+    acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
     """|g|, which is 1/√(8πk) in the far field."""
     if acquisition.receiver_kind == "far":
-        return 1 / np.sqrt(8 * np.pi * wavenumbers)
-    return _line_source_amplitudes(acquisition.receivers, acquisition.width, wavenumbers)
+        return 1 / np.sqrt(8 * np.pi * np.abs(k))
+    return _line_source_amplitudes(receiver_points(acquisition), k * acquisition.width)
 
 
 def _line_source_amplitudes(
-    antennas: Points, width: float, wavenumbers: Float[np.ndarray, " frequency"]
+    antennas: np.ndarray, omega: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
-    """The root mean square of |H0(k r)|/4, over the distances r from the antennas to the points of the square."""
-    spacing = width / _SAMPLES
-    centres = spacing * (np.arange(_SAMPLES) + 0.5) - width / 2
+    """The root mean square of |H0(ω r)|/4, over the distances r from the antennas to the points of the unit square."""
+    centres = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
     points = (centres + 1j * centres[:, None]).ravel()
-    distances = np.abs(np.subtract.outer(np.array(antennas) @ [1, 1j], points)).clip(spacing / 2)
+    distances = np.abs(np.subtract.outer(antennas @ [1, 1j], points)).clip(0.5 / _SAMPLES)
     # A few quantiles stand for all the distances, so the cost does not grow with antennas times frequencies.
-    phases = np.outer(wavenumbers, np.quantile(distances, (np.arange(64) + 0.5) / 64))
-    return np.sqrt(np.mean(scipy.special.j0(phases) ** 2 + scipy.special.y0(phases) ** 2, axis=1)) / 4
+    phases = np.outer(omega, np.quantile(distances, (np.arange(64) + 0.5) / 64))
+    return np.sqrt(np.mean(np.abs(scipy.special.hankel1(0, phases)) ** 2, axis=1)) / 4

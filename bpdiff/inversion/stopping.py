@@ -7,7 +7,7 @@ import numpy as np
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import unexplained_share
-from bpdiff.typing import Image, Measurement
+from bpdiff.typing import Contrast, Measurement
 
 # Shares of the data's norm that neither the medium nor white noise explains. Empty space leaves 1.
 POOR_FIT = 0.3  # more deserves a warning
@@ -36,6 +36,6 @@ def stall_report(work: str, unexplained: float) -> str:
     return f"stalled after {work}, with {left} (check the data with `bpdiff info`)"
 
 
-def unexplained_by(eta: Image, data: Measurement, acquisition: Acquisition) -> float:
+def unexplained_by(eta: Contrast, data: Measurement, acquisition: Acquisition) -> float:
     """`unexplained_share` of a medium."""
     return float(unexplained_share(simulate(eta, acquisition), data, acquisition))

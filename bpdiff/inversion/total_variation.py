@@ -4,20 +4,24 @@
 
 The terms are total variation, a quadratic for media that are smooth, and a logarithm that keeps the background empty
 but hardly shrinks a scatterer of either sign. ∇ takes forward differences between pixels, on a periodic grid.
+The absorption, where it is estimated, has the same penalty with parameters of its own.
 
 The shipped networks were trained on what this iteration returns, converged or not, so they depend on its constants.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from bpdiff.inversion.quadratic import Kernel, Operator
-from bpdiff.typing import Image
+from bpdiff.typing import Images
 
-Gradient = Float[np.ndarray, "2 y x"]  # the differences along y and along x
+Gradient = Float[np.ndarray, "2 *channel y x"]  # the differences along y and along x
+
+PerChannel = Any  # a number, or an array (channel, 1, 1)
 
 # The penalty. Its parameters follow the medium's peak or root mean square (RMS), so that it suits any contrast.
 _WEIGHT = 1.3  # λ · RMS: about the likeliest λ for media of sharp shapes
@@ -25,6 +29,7 @@ _ANISOTROPY = 0.75  # a: the ℓ₁ norm keeps the corners that the ℓ₂ norm 
 _SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
 _BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
 _SHARP, _SMOOTH = 0.15, 6.0  # κ · peak, for piecewise constant and for smooth media
+_FAINTEST_CHANNEL = 0.1  # of the other, or of 1 beside metal: an empty channel keeps a penalty that it can grow against
 
 # The choice between those two.
 _FAINTEST_EDGE = 0.02  # of the peak: much smaller differences do not count as edges
@@ -42,16 +47,16 @@ _NORMAL_STENCIL = np.array([[0, -1, 0], [-1, 5, -1], [0, -1, 0]], np.float32)  #
 class PenaltyParameters(NamedTuple):
     """Those symbols of the module's formula that depend on the medium."""
 
-    weight: float  # λ
-    smoothness: float  # κ
-    background_level: float  # ε
+    weight: PerChannel  # λ
+    smoothness: PerChannel  # κ
+    background_level: PerChannel  # ε
 
 
 class _Multipliers(NamedTuple):
     """ADMM's Lagrange multipliers over λ, of the constraints on the gradient and on the values."""
 
     gradient: Gradient
-    values: Image
+    values: Images
 
 
 @dataclasses.dataclass
@@ -61,17 +66,17 @@ class Penalty:
     Call `scale_to` before each minimisation. κ and ADMM's multipliers carry over from one to the next.
     """
 
-    bounds: tuple[float, float]
+    bounds: tuple[Any, Any]  # numbers, or arrays for each channel and pixel
     strength: float = 1.0
-    _rms: float = 1.0
-    _peak: float = 1.0
+    _rms: PerChannel = 1.0
+    _peak: PerChannel = 1.0
     _relative_smoothness: float = _SMOOTH  # κ · peak
-    _threshold: float = 1.0  # t
+    _threshold: PerChannel = 1.0  # t
     _multipliers: _Multipliers | None = None
 
-    def scale_to(self, eta: Image, exact: bool) -> None:
+    def scale_to(self, eta: Images, exact: bool) -> None:
         """Sets λ, κ, ε and ρ for a medium like `eta`. `exact` says whether ADMM's linear systems are solved exactly."""
-        self._rms, self._peak = rms(eta), float(np.abs(eta).max())
+        self._rms, self._peak = _each_channel(rms, eta), peaks(eta)
         self._threshold = _THRESHOLD * self._rms * (1 if exact else _INEXACT_THRESHOLD_RATIO)
 
     @property
@@ -88,18 +93,18 @@ class Penalty:
         return self._rho * _NORMAL_STENCIL
 
     @property
-    def _rho(self) -> float:
+    def _rho(self) -> PerChannel:
         return self.parameters.weight / self._threshold
 
-    def __call__(self, eta: Image) -> float:
+    def __call__(self, eta: Images) -> float:
         parameters, gradient = self.parameters, _gradient(eta)
         length = np.hypot(*gradient)
         variation = _ANISOTROPY * np.abs(gradient).sum(0) + (1 - _ANISOTROPY) * length
         roughness = parameters.smoothness * length**2 / 2
         sparsity = _SPARSITY * parameters.background_level * np.log1p(np.abs(eta) / parameters.background_level)
-        return parameters.weight * float(np.sum(variation + roughness + sparsity, dtype=float))
+        return float(np.sum(parameters.weight * (variation + roughness + sparsity), dtype=float))
 
-    def minimise(self, start: Image, descent: Image, solve: Operator, iterations: int) -> Image:
+    def minimise(self, start: Images, descent: Images, solve: Operator, iterations: int) -> Images:
         """η = start + δ that minimises ½ δᵀHδ − descent·δ + penalty(η) within the bounds. `solve` applies (H + C)⁻¹.
 
         ADMM gives the penalty two variables of its own, z = ∇η and w = η, with scaled multipliers u and v. `z` below
@@ -128,7 +133,7 @@ class Penalty:
         self._multipliers = _Multipliers(z.multiplier / self._threshold, w.multiplier / self._threshold)
         return np.clip(eta, *self.bounds)
 
-    def adapt(self, start: Image, descent: Image, solve: Operator, iterations: int) -> Image:
+    def adapt(self, start: Images, descent: Images, solve: Operator, iterations: int) -> Images:
         """`minimise` with the κ that suits the medium: the large one, unless it makes sharp edges ring."""
         smooth = dataclasses.replace(self, _relative_smoothness=_SMOOTH)
         sharp = dataclasses.replace(self, _relative_smoothness=_SHARP)
@@ -139,7 +144,7 @@ class Penalty:
         self._relative_smoothness, self._multipliers = chosen._relative_smoothness, chosen._multipliers
         return eta
 
-    def _constraints(self, start: Image) -> tuple["_Constraint", "_Constraint"]:
+    def _constraints(self, start: Images) -> tuple["_Constraint", "_Constraint"]:
         """z = ∇start and w = start, with the last minimisation's multipliers rescaled to the present ρ."""
         gradient, values = _gradient(start), start.astype(np.float32)
         last = self._multipliers or _Multipliers(np.zeros_like(gradient), np.zeros_like(values))
@@ -148,7 +153,7 @@ class Penalty:
             _Constraint(at_start=values, variable=values, multiplier=last.values * self._threshold),
         )
 
-    def _value_thresholds(self, eta: Image) -> Image:
+    def _value_thresholds(self, eta: Images) -> Images:
         """t μ / (1 + |η|/ε): t times the slope of the logarithm at `eta`, whose tangent stands in for it."""
         return self._threshold * _SPARSITY / (1 + np.abs(eta) / self.parameters.background_level)
 
@@ -163,7 +168,7 @@ class Penalty:
         length_factor = _length_shrinkage(shrunk, (1 - _ANISOTROPY) * self._threshold)
         return shrunk * (length_factor / (1 + self._relative_smoothness * self._threshold / self._peak))
 
-    def _edge_count(self, eta: Image) -> float:
+    def _edge_count(self, eta: Images) -> float:
         """Σ log(1 + |∂η| / faintest edge): a soft count of the differences that are not zero."""
         return float(np.log1p(np.abs(_gradient(eta)) / (_FAINTEST_EDGE * self._peak)).sum())
 
@@ -185,39 +190,50 @@ class _Constraint:
         return self.variable - self.multiplier - self.at_start
 
 
-def rms(image: Image) -> float:
+def rms(image: Images) -> float:
     """The root mean square, summed in double precision."""
     return float(np.sqrt(np.mean(np.square(image, dtype=float))))
 
 
-def _soft_threshold(values: Image, thresholds: Image) -> Image:
+def peaks(eta: Images) -> PerChannel:
+    return _each_channel(lambda image: float(np.abs(image).max()), eta)
+
+
+def _each_channel(size: Callable[[Images], float], eta: Images) -> PerChannel:
+    if eta.ndim == 2:
+        return size(eta)
+    sizes = np.array([size(channel) for channel in eta], np.float32)
+    return np.maximum(sizes, _FAINTEST_CHANNEL * min(sizes.max(), 1))[:, None, None]
+
+
+def _soft_threshold(values: Images, thresholds: Images) -> Images:
     """sign(x) max(|x| − threshold, 0). `clip` is slower than this where its limits are arrays."""
     return values - np.minimum(np.maximum(values, -thresholds), thresholds)
 
 
-def _length_shrinkage(gradient: Gradient, threshold: float) -> Image:
+def _length_shrinkage(gradient: Gradient, threshold: PerChannel) -> Images:
     """max(1 − threshold / ‖gradient‖₂, 0): the factor that shortens each pixel's vector by `threshold`."""
     along_y, along_x = gradient
     length = np.sqrt(along_y**2 + along_x**2)
     return 1 - threshold / np.maximum(length, threshold)
 
 
-def _gradient(image: Image) -> Gradient:
+def _gradient(image: Images) -> Gradient:
     """∇image = roll(image, −1, axis) − image for each axis. It uses slices, as `np.roll` would dominate ADMM's time."""
     gradient = np.empty((2, *image.shape), np.float32)
     along_y, along_x = gradient
-    along_y[:-1], along_y[-1] = image[1:], image[0]
-    along_x[:, :-1], along_x[:, -1] = image[:, 1:], image[:, 0]
+    along_y[..., :-1, :], along_y[..., -1, :] = image[..., 1:, :], image[..., 0, :]
+    along_x[..., :-1], along_x[..., -1] = image[..., 1:], image[..., 0]
     gradient -= image
     return gradient
 
 
-def _add_gradient_transpose(image: Image, gradient: Gradient) -> Image:
+def _add_gradient_transpose(image: Images, gradient: Gradient) -> Images:
     """image + ∇ᵀgradient, where ∇ᵀg sums roll(g, 1, axis) − g over the axes."""
     along_y, along_x = gradient
     total = image - along_y - along_x
-    total[1:] += along_y[:-1]
-    total[0] += along_y[-1]
-    total[:, 1:] += along_x[:, :-1]
-    total[:, 0] += along_x[:, -1]
+    total[..., 1:, :] += along_y[..., :-1, :]
+    total[..., 0, :] += along_y[..., -1, :]
+    total[..., 1:] += along_x[..., :-1]
+    total[..., 0] += along_x[..., -1]
     return total

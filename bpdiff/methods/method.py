@@ -16,13 +16,15 @@ from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, preco
 from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.diffusion.schedule import NoiseLevels
 from bpdiff.errors import BpdiffError
+from bpdiff.inversion.findings import Findings
+from bpdiff.inversion.request import Request
 from bpdiff.media.blur import blur
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.statistics import Statistics
 from bpdiff.methods.validation import Validation
 from bpdiff.nn.interfaces import run_network
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.typing import Data, Media, Samples
+from bpdiff.typing import Data, Media, Progress, Samples
 
 # What a method conditions on: a pytree of arrays whose first axis counts the measurements.
 Conditions = Any
@@ -100,6 +102,13 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def prepare(self, data: Data, acquisition: Acquisition) -> Conditions:
         """The work on the host, for a batch of measurements."""
+
+    def examine(
+        self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
+    ) -> tuple[Conditions, tuple[Findings, ...]]:
+        """`prepare`, for a user's `request`, and with what else each measurement shows if the method can tell."""
+        request.require_only("This model", "the shipped model 'general', or another that solves the wave equation")
+        return self.prepare(data, acquisition), ()
 
     @abc.abstractmethod
     def blank(self, acquisition: Acquisition) -> Conditions:

@@ -16,7 +16,9 @@ from bpdiff.inversion.noise_survey import MAX_WAVELENGTHS, survey_noise
 from bpdiff.inversion.scale import implausible_scale
 from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
-from bpdiff.physics.acquisition import Acquisition, Points, measured
+from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.antennas import receiver_points, source_points
+from bpdiff.physics.standing import standing
 from bpdiff.typing import Measurement
 
 
@@ -39,7 +41,7 @@ def describe(path: Path, imaging: Imaging) -> Description:
     if kind in ("posterior", "reconstruction"):
         with files.read_hdf5(path, kind) as file:
             acquisition = Acquisition(**files.record(file, "acquisition"))
-            shapes = {name: file[name].shape for name in file}
+            shapes = {name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)}
             return Description(acquisition, {kind: path, "acquisition": acquisition} | shapes)
     if folder := store.find_data_set(path):
         recipe = store.read_recipe(folder)
@@ -55,8 +57,8 @@ def _data(path: Path, imaging: Imaging) -> Description:
     facts: dict[str, Any] = {"data": path} | ({"reader": " ".join(measurements.notes)} if measurements.notes else {})
     facts |= {
         "acquisition": acquisition,
-        "sources": _placed(acquisition.sources, acquisition.source_kind == "plane", acquisition.length_unit),
-        "receivers": _placed(acquisition.receivers, acquisition.receiver_kind == "far", acquisition.length_unit),
+        "sources": _placed(source_points(acquisition), acquisition.source_kind == "plane", acquisition),
+        "receivers": _placed(receiver_points(acquisition), acquisition.receiver_kind == "far", acquisition),
         "missing pairs": f"{np.sum(~measured(acquisition)):,} of {first.size:,}",
         "media": measurements.count,
         "true media": "no" if measurements.read_media is None else "yes",
@@ -67,6 +69,7 @@ def _data(path: Path, imaging: Imaging) -> Description:
 def _diagnosis(data: Measurement, acquisition: Acquisition) -> Iterator[tuple[str, str]]:
     """The quickest first."""
     wrong_scale = implausible_scale(data, acquisition)
+    data, acquisition = standing(acquisition).spread(data), standing(acquisition).acquisition
     yield "scale", wrong_scale or "within what a passive medium can give with sources of unit strength"
     yield "noise in the first, at most", _noise(data, acquisition)
     yield "conventions", "not checked: mend the scale first." if wrong_scale else check_conventions(data, acquisition)
@@ -85,11 +88,11 @@ def _noise(data: Measurement, acquisition: Acquisition) -> str:
     return f"{some}; the others are left out to save time (choose among them with --frequencies)"
 
 
-def _placed(points: Points, are_directions: bool, unit: str) -> str:
-    distances = np.linalg.norm(points, axis=1)
+def _placed(points: np.ndarray, are_directions: bool, acquisition: Acquisition) -> str:
+    distances, count = acquisition.width * np.linalg.norm(points, axis=-1), points.shape[-2]
     span = " to ".join(dict.fromkeys(f"{distance:.3g}" for distance in (distances.min(), distances.max())))
     return (
-        f"{len(points)} directions"
+        f"{count} directions"
         if are_directions
-        else f"{len(points)}, at {span} {unit}".strip() + " from the centre"
+        else f"{count}, at {span} {acquisition.length_unit}".strip() + " from the centre"
     )

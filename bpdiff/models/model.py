@@ -19,14 +19,18 @@ from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError
+from bpdiff.inversion.request import Request, SelfCalibrate
+from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.method import Conditions, Method, Normalisation
-from bpdiff.models.posterior import Posterior
+from bpdiff.models.posterior import Posterior, posterior_doubts
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_weights, parameter_count
-from bpdiff.physics.acquisition import Acquisition, with_gaps
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.inputs import with_gaps
+from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
@@ -67,6 +71,9 @@ class Model:
         sampler: str | AnySampler | None = None,
         guidance: Guidance | None = None,
         acquisition: Acquisition | None = None,
+        absorption: bool | None = None,
+        self_calibrate: SelfCalibrate = None,
+        background: ArrayLike | None = None,
     ) -> Posterior:
         """Samples from the posterior p(η | data). A deterministic model gives one.
 
@@ -79,11 +86,18 @@ class Model:
                 default), "ancestral" or the paper's "euler_maruyama".
             guidance: a function that wraps the denoiser of each medium. It is traced by JAX.
             acquisition: of the data; the model's by default. The shipped model "general" takes any.
+            absorption: as in `invert`. This and the next two need a model that solves the wave equation, as "general"
+                does. Its samples then share one estimate of the absorption, and one of the rig.
+            self_calibrate: as in `invert`.
+            background: as in `invert`. The model draws the change from it, and the samples include it.
         """
         options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
         values, acquisition = _taken(self, data, acquisition)
+        request = Request.of(acquisition, absorption, self_calibrate, background)
         warn_of_caveats(self, options)
-        posterior = sample_part(self, values, acquisition, options, first_index=0)
+        posterior = sample_part(self, values, acquisition, options, 0, request)
+        for doubt in posterior_doubts(posterior.findings):
+            warnings.warn(doubt, stacklevel=2)
         if (posterior.distance > 1).any():
             warnings.warn(unfamiliar(self), stacklevel=2)
         return posterior
@@ -166,8 +180,14 @@ def fingerprint(model: Model) -> str:
     """Eight hexadecimal digits that change with anything that its samples depend on."""
     assert model.method.statistics
     arrays = [*named_weights(model.method.networks).values(), *dataclasses.astuple(model.method.statistics)]
-    described = repr((model.architecture, dataclasses.astuple(model.acquisition), model.method.fitted()))
+    described = repr((model.architecture, _described(model.acquisition), model.method.fitted()))
     return f"{zlib.crc32(b''.join(np.asarray(values).tobytes() for values in arrays) + described.encode()):08x}"
+
+
+def _described(acquisition: Acquisition) -> tuple:
+    """Without the last three fields where they are at their defaults, so that stored studies keep their names."""
+    fields = dataclasses.astuple(acquisition)
+    return fields[:-3] if fields[-3:] == (0, 0, (0, 0)) else fields
 
 
 def restrict_to(model: Model, measurements: Measurements) -> Measurements:
@@ -188,16 +208,27 @@ def warn_of_caveats(model: Model, options: SamplingOptions) -> None:
 
 
 def sample_part(
-    model: Model, values: Data, acquisition: Acquisition, options: SamplingOptions, first_index: int
+    model: Model,
+    values: Data,
+    acquisition: Acquisition,
+    options: SamplingOptions,
+    first_index: int,
+    request: Request | None = None,
 ) -> Posterior:
     """What `Model.sample` gives for these checked data when they stand at `first_index` in a longer batch."""
     flat, batch, n = values.reshape(-1, *acquisition.data_shape), values.shape[:-3], acquisition.grid_size
     count = len(flat) * (1 if model.method.deterministic else options.num_samples)
     resources.require_memory(f"Drawing {count:,} samples", 16.0 * count * n * n, "Ask for fewer at a time.")
-    conditions = model.method.prepare(flat, acquisition)
+    request = request or Request.of(acquisition)
+    with search_progress() as progress:
+        conditions, findings = model.method.examine(flat, acquisition, request, progress)
     samples = draw_samples(model, conditions, options, first_index).reshape(*batch, -1, n, n)
+    if request.background is not None:
+        samples = samples + blur(request.background.real, model.blur)
     distance = model.method.distance(conditions)
-    return Posterior(samples, values, acquisition, model.blur, None if distance is None else distance.reshape(batch))
+    return Posterior(
+        samples, values, acquisition, model.blur, None if distance is None else distance.reshape(batch), findings
+    )
 
 
 def draw_samples(model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0) -> Samples:

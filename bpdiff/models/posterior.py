@@ -1,5 +1,6 @@
 """Samples of a medium, with what they say about it and how well they explain the data."""
 
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -7,11 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bpdiff.inversion.findings import Findings, Gains, absorptions, doubts, gains_of, predicted
 from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, checked_shape, with_gaps
-from bpdiff.physics.forward import simulate
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.inputs import checked_image, with_gaps
 from bpdiff.physics.noise import unexplained_share
 from bpdiff.typing import Data, PerMedium, Samples
 
@@ -28,12 +30,18 @@ class Posterior:
     """
 
     def __init__(
-        self, samples: Samples, data: Data, acquisition: Acquisition, blur: float, distance: PerMedium | None = None
+        self,
+        samples: Samples,
+        data: Data,
+        acquisition: Acquisition,
+        blur: float,
+        distance: PerMedium | None = None,
+        findings: tuple[Findings, ...] = (),
     ) -> None:
         if np.isnan(data).any():
             data, acquisition = with_gaps(data, acquisition)
         self.samples, self.acquisition = samples, acquisition
-        self._data, self._blur = data, blur
+        self._data, self._blur, self.findings = data, blur, findings
         # From the training media, where the model measures it; 1 is far.
         self.distance = np.zeros(samples.shape[:-3]) if distance is None else distance
 
@@ -46,6 +54,20 @@ class Posterior:
     def std(self) -> Float[np.ndarray, "*batch y x"]:
         """Their standard deviation at each pixel, (..., y, x)."""
         return self.samples.std(axis=-3)
+
+    @functools.cached_property
+    def absorption(self) -> Samples:
+        """|Im η| at the lowest frequency, shaped and blurred like `samples`, and 0 where it was not estimated.
+
+        No model draws it: each sample has Gauss–Newton's one estimate.
+        """
+        images = blur(absorptions(self.findings, self.mean.shape), self._blur)
+        return np.broadcast_to(images[..., None, :, :], self.samples.shape)
+
+    @functools.cached_property
+    def gains(self) -> Gains:
+        """What self-calibration found. The samples take it as exact."""
+        return gains_of(self.findings, self.acquisition, self.samples.shape[:-3])
 
     @functools.cached_property
     def misfit(self) -> Float[np.ndarray, "*batch frequency"]:
@@ -67,7 +89,7 @@ class Posterior:
 
     @functools.cached_property
     def _predicted(self) -> np.ndarray:
-        return predicted_data(self.mean, self.acquisition, self._blur)
+        return predicted(unblur(self.mean, self._blur), self.findings, self.acquisition)
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
         """Samples, mean and standard deviation of the medium `index`, with the truth and the error if it is given.
@@ -76,9 +98,9 @@ class Posterior:
         """
         from bpdiff.plots.images import plot_posterior, select
 
-        known = None if truth is None else blur(select(checked_shape(truth, self.acquisition), index), self._blur)
+        known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self._blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        return plot_posterior(samples, known, self.acquisition, ax)
+        return plot_posterior(samples, known, self.acquisition, ax, select(self.absorption[..., 0, :, :], index))
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape
@@ -88,4 +110,11 @@ class Posterior:
 
 def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquisition, pixels: float) -> np.ndarray:
     """The data of the medium whose blurred image this is."""
-    return simulate(np.maximum(unblur(blurred, pixels), LOWEST_CONTRAST), acquisition)
+    return predicted(unblur(blurred, pixels), (), acquisition)
+
+
+def posterior_doubts(findings: tuple[Findings, ...], first_index: int | None = None) -> list[str]:
+    """The inversion's own, and that an absorption which it estimated has no error bars."""
+    caveat = "The medium absorbs. All samples share one estimate of the absorption, so that has no error bars."
+    each = [dataclasses.replace(one, doubts=(*one.doubts, caveat)) if one.is_lossy else one for one in findings]
+    return doubts(each, first_index)

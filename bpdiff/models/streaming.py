@@ -14,15 +14,17 @@ from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
+from bpdiff.inversion.findings import stored_gains
 from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
+from bpdiff.inversion.request import Request
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, family_medium
 from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.model import Model, restrict_to, sample_part, unfamiliar, warn_of_caveats
-from bpdiff.models.posterior import Posterior
+from bpdiff.models.posterior import Posterior, posterior_doubts
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
-from bpdiff.progress import progress_bar
+from bpdiff.progress import progress_bar, say
 
 _SAMPLES_PER_DEVICE = 32  # in one chunk
 
@@ -51,7 +53,11 @@ def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
 
 
 def stream_posteriors(
-    model: Model, measurements: Measurements, options: SamplingOptions, show_progress: bool = True
+    model: Model,
+    measurements: Measurements,
+    options: SamplingOptions,
+    show_progress: bool = True,
+    request: Request | None = None,
 ) -> Iterator[tuple[range, Posterior]]:
     source = restrict_to(model, measurements)
     warn_of_caveats(model, options)
@@ -59,28 +65,35 @@ def stream_posteriors(
     size = max(size, resources.core_count()) if model.method.solves_the_equation else size
     with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
         for chunk in source.chunks(size):
-            yield chunk, sample_part(model, source.data(chunk), source.acquisition, options, chunk.start)
+            posterior = sample_part(model, source.data(chunk), source.acquisition, options, chunk.start, request)
+            for doubt in posterior_doubts(posterior.findings, chunk.start if source.count > 1 else None):
+                warnings.warn(doubt, stacklevel=2)
+            yield chunk, posterior
             bar.update(len(chunk))
 
 
 def write_posteriors(
-    path: Path, model: Model, measurements: Measurements, options: SamplingOptions, keep: int
+    path: Path, model: Model, measurements: Measurements, options: SamplingOptions, request: Request, keep: int
 ) -> list[tuple[Posterior, int]]:
     """Writes posterior.h5, and returns where the results of the first `keep` media stand."""
     acquisition, kept = restrict_to(model, measurements).acquisition, []
     scores: list[tuple[float, float]] = []
-    resources.require_disk(path, 4 * measurements.count * (options.num_samples + 2) * acquisition.grid_size**2)
+    resources.require_disk(path, 4 * measurements.count * (options.num_samples + 3) * acquisition.grid_size**2)
     records = {
         "acquisition": dataclasses.asdict(acquisition),
         "sampling": options.record(),
         "model": {"architecture": dataclasses.asdict(model.architecture), "origin": model.origin},
         "data": measurements.name,
     }
-    with files.write_hdf5(path, "posterior", **records) as file:
-        file["x"] = file["y"] = acquisition.coordinates
-        for chunk, posterior in stream_posteriors(model, measurements, options):
+    with files.write_hdf5(path, "posterior", **records, **request.record()) as file:
+        file.update(x=acquisition.x, y=acquisition.y, **request.arrays())
+        for chunk, posterior in stream_posteriors(model, measurements, options, request=request):
             arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
+            arrays |= {"absorption": posterior.absorption[:, 0], **stored_gains(posterior.gains)}
             files.write_rows(file, measurements.count, chunk, arrays)
+            for row, found in zip(chunk, posterior.findings, strict=False):
+                for note in found.notes:
+                    say(f"Medium {row}: {note}.")
             kept += [(posterior, row - chunk.start) for row in chunk if row < keep]
             scores += zip(posterior.distance, posterior.unexplained, strict=True)
     _warn(model, *np.transpose(scores))

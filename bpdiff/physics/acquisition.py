@@ -2,16 +2,15 @@
 
 import dataclasses
 import math
-import warnings
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
-from bpdiff.typing import Data
 
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
@@ -21,14 +20,18 @@ MAX_PAIRS = 2**26  # frequencies × receivers × sources
 TIME_CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulated
 
+_MOST_NEPERS = 12  # one way: the power of a wave that goes there and back then stays within single precision
+_MOST_LOSS_EXPONENT = 3
+
 Points = tuple[tuple[float, float], ...]
+PerFrequency = float | tuple[float, ...]  # one value for all, or one each
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Acquisition:
     """A scattering experiment. The defaults are the paper's.
 
-    Lengths are in any one unit, with the origin at the centre of the imaged square.
+    Lengths are in any one unit. The background's wavenumber is k = 2π · frequency / wave_speed + i · attenuation.
 
     Args:
         frequencies: in ascending order. The wavelength is `wave_speed / frequency`.
@@ -36,28 +39,36 @@ class Acquisition:
         sources: a count, spaced evenly around the circle from the x axis, or (x, y) rows: the directions of travel
             of plane waves, or the positions of line sources. The default is `grid_size` plane waves.
         receivers: a count, spaced evenly on the circle that touches the square, or (x, y) rows: positions inside or
-            outside the square, or the directions of far-field receivers. The default is `grid_size`.
+            outside the square, or the directions of far-field receivers. The default is `grid_size`. For a detector
+            that moves with the source, give each source its own rows, as (source, receiver, 2).
         source_kind: "plane" for exp(ik s·x), or "line" for (i/4) H0(k|x − s|).
         receiver_kind: "point" for the scattered field u, or "far" for the limit of √r exp(−ikr) u.
         width: side of the imaged square.
-        wave_speed: of the background.
+        wave_speed: of the background: one value, or one a frequency.
         mask: True where a pair was measured, shaped (receiver, source) or (frequency, receiver, source). Simulated
             data are 0 elsewhere, and whatever given data hold there, NaN included, is ignored.
         time_convention: "exp(-iwt)", or "exp(+iwt)" as in network analysers, which conjugates every field.
         length_unit: its name, such as "m" or "mm", for the axes of pictures.
+        attenuation: of the background, in nepers a unit length: one value, or one a frequency.
+        loss_exponent: p, where a medium's Im η is that of the lowest frequency times (frequency / lowest)ᵖ. It is −1
+            for a constant conductivity.
+        centre: (x, y) of the imaged square. The phases of plane waves and far fields refer to the origin.
     """
 
     frequencies: tuple[float, ...]
     grid_size: int
     sources: Points
-    receivers: Points
+    receivers: Points | tuple[Points, ...]
     source_kind: str
     receiver_kind: str
     width: float
-    wave_speed: float
+    wave_speed: PerFrequency
     mask: tuple[Any, ...] | None
     time_convention: str
     length_unit: str
+    attenuation: PerFrequency
+    loss_exponent: float
+    centre: tuple[float, float]
 
     def __init__(
         self,
@@ -69,58 +80,85 @@ class Acquisition:
         source_kind: str = "plane",
         receiver_kind: str = "point",
         width: float = 1.0,
-        wave_speed: float = 1.0,
+        wave_speed: float | Sequence[float] = 1.0,
         mask: ArrayLike | None = None,
         time_convention: str = "exp(-iwt)",
         length_unit: str = "",
+        attenuation: float | Sequence[float] = 0.0,
+        loss_exponent: float = 0.0,
+        centre: Sequence[float] = (0.0, 0.0),
     ) -> None:
         require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
         require_choice("source_kind", source_kind, ("plane", "line"))
         require_choice("receiver_kind", receiver_kind, ("point", "far"))
         require_choice("time_convention", time_convention, TIME_CONVENTIONS)
         require_positive("width", width)
-        require_positive("wave_speed", wave_speed)
+        frequencies, centre = _frequencies(frequencies), _centre(centre)
         source_radius = None if source_kind == "plane" else width / 2
         receiver_radius = None if receiver_kind == "far" else width / 2
         self.__dict__.update(
-            frequencies=_frequencies(frequencies),
+            frequencies=frequencies,
             grid_size=int(grid_size),
-            sources=_points("sources", grid_size if sources is None else sources, source_radius),
-            receivers=_points("receivers", grid_size if receivers is None else receivers, receiver_radius),
+            sources=_points("sources", grid_size if sources is None else sources, source_radius, centre),
+            receivers=_receivers(grid_size if receivers is None else receivers, receiver_radius, centre),
             source_kind=source_kind,
             receiver_kind=receiver_kind,
             width=float(width),
-            wave_speed=float(wave_speed),
+            wave_speed=_per_frequency("wave_speed", wave_speed, len(frequencies)),
             time_convention=time_convention,
             length_unit=str(length_unit),
+            attenuation=_per_frequency("attenuation", attenuation, len(frequencies), or_zero=True),
+            loss_exponent=_loss_exponent(loss_exponent),
+            centre=centre,
         )
+        if receivers_move(self) and len(self.receivers) != len(self.sources):
+            raise BpdiffError(
+                f"receivers has shape {np.shape(self.receivers)}, and there are {len(self.sources)} sources. "
+                "Give a moving detector as (source, receiver, 2)."
+            )
         if (size := math.prod(self.data_shape)) > MAX_PAIRS:
             raise BpdiffError(f"One measurement would hold {size:,} values. Keep {MAX_PAIRS:,} at most.")
         self.__dict__.update(mask=_mask(mask, self.data_shape))
         self._require_fine_grid()
+        self._require_penetrable()
 
     @property
     def coordinates(self) -> Float[np.ndarray, " n"]:
-        """The grid's x values, which are also its y values."""
+        """The grid's x values, which are also its y values, measured from the square's centre."""
         return np.linspace(-self.width / 2, self.width / 2, self.grid_size)
+
+    @property
+    def x(self) -> Float[np.ndarray, " n"]:
+        """The grid's x values, measured from the origin."""
+        return self.centre[0] + self.coordinates
+
+    @property
+    def y(self) -> Float[np.ndarray, " n"]:
+        """Its y values, likewise."""
+        return self.centre[1] + self.coordinates
 
     @property
     def data_shape(self) -> tuple[int, int, int]:
         """(frequency, receiver, source)."""
-        return len(self.frequencies), len(self.receivers), len(self.sources)
+        receivers = self.receivers[0] if receivers_move(self) else self.receivers
+        return len(self.frequencies), len(receivers), len(self.sources)
 
     def __repr__(self) -> str:
         width = f"{self.width:g} {self.length_unit}".strip()
         gaps = "" if self.mask is None else f", {measured(self).mean():.0%} of the pairs measured"
         convention = "" if self.time_convention == TIME_CONVENTIONS[0] else f", {self.time_convention}"
+        moving = "moving " if receivers_move(self) else ""
+        place = " about ({:g}, {:g})".format(*self.centre) if any(self.centre) else ""
+        loss = ", a lossy background" if self.attenuation else ""
+        loss += f", loss exponent {self.loss_exponent:g}" if self.loss_exponent else ""
         return (
-            f"Acquisition({len(self.sources)} {self.source_kind} sources, {len(self.receivers)} "
+            f"Acquisition({len(self.sources)} {self.source_kind} sources, {self.data_shape[1]} {moving}"
             f"{self.receiver_kind} receivers, frequencies {', '.join(f'{f:g}' for f in self.frequencies)}, "
-            f"{self.grid_size}×{self.grid_size} grid of width {width}{gaps}{convention})"
+            f"{self.grid_size}×{self.grid_size} grid of width {width}{place}{loss}{gaps}{convention})"
         )
 
     def _require_fine_grid(self) -> None:
-        wavelengths = self.frequencies[-1] * self.width / self.wave_speed
+        wavelengths = wavelengths_across(self).max()
         points = (self.grid_size - 1) / wavelengths
         if points < MIN_POINTS_PER_WAVELENGTH:
             raise BpdiffError(
@@ -128,6 +166,16 @@ class Acquisition:
                 f"{MIN_POINTS_PER_WAVELENGTH} are needed. Use a grid of "
                 f"{math.ceil(MIN_POINTS_PER_WAVELENGTH * wavelengths) + 1} points or more, or frequencies up to "
                 f"{0.995 * self.frequencies[-1] * points / MIN_POINTS_PER_WAVELENGTH:.3g}."
+            )
+
+    def _require_penetrable(self) -> None:
+        points = [self.receivers] * (self.receiver_kind == "point") + [self.sources] * (self.source_kind == "line")
+        reach = max([self.width, *(np.linalg.norm(np.subtract(p, self.centre), axis=-1).max() for p in points)])
+        if (nepers := np.max(self.attenuation) * reach) > _MOST_NEPERS:
+            raise BpdiffError(
+                f"With an attenuation of {np.max(self.attenuation):g}, a wave loses {8.686 * nepers:.0f} dB over the "
+                f"rig's {reach:g} {self.length_unit or 'units'}, and the limit is {8.686 * _MOST_NEPERS:.0f} dB. Give "
+                "it in nepers a unit length: decibels divided by 8.686."
             )
 
 
@@ -147,11 +195,39 @@ def _frequencies(values: Sequence[float]) -> tuple[float, ...]:
     return tuple(float(frequency) for frequency in frequencies)
 
 
-def _points(what: str, given: Any, radius: float | None) -> Points:
+def _per_frequency(what: str, given: Any, count: int, or_zero: bool = False) -> PerFrequency:
+    values = np.ravel(given).tolist()
+    for value in values:
+        require_positive(what, value, or_zero=or_zero)
+    if len(values) not in (1, count):
+        raise BpdiffError(f"{what} has {len(values)} values, for {count} frequencies. Give one, or one a frequency.")
+    return float(values[0]) if len(set(values)) == 1 else tuple(map(float, values))
+
+
+def _loss_exponent(given: Any) -> float:
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not abs(float(given)) <= _MOST_LOSS_EXPONENT:
+        raise BpdiffError(f"loss_exponent is {given!r}. Give a number within ±{_MOST_LOSS_EXPONENT}, such as -1.")
+    return float(given)
+
+
+def _centre(given: Any) -> tuple[float, float]:
+    point = np.asarray(given)
+    if point.shape != (2,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
+        raise BpdiffError(f"centre is {given!r}. Give two numbers, (x, y).")
+    return float(point[0]), float(point[1])
+
+
+def _receivers(given: Any, radius: float | None, centre: Sequence[float]) -> Points | tuple[Points, ...]:
+    if np.ndim(given) == 3 and len(given):
+        return tuple(_points("receivers", rows, radius, centre) for rows in given)
+    return _points("receivers", given, radius, centre)
+
+
+def _points(what: str, given: Any, radius: float | None, centre: Sequence[float]) -> Points:
     """Positions, or unit directions where `radius` is None."""
     if np.ndim(given) == 0:
         require_integer(f"The number of {what}", given, 1, MAX_ANTENNAS)
-        points = (radius or 1.0) * ring(given)
+        points = ring(given) if radius is None else centre + radius * ring(given)
     else:
         points = np.asarray(given)
         require_finite(what, points)
@@ -188,123 +264,43 @@ def measured(acquisition: Acquisition) -> Bool[np.ndarray, "frequency receiver s
     return np.broadcast_to(True if acquisition.mask is None else acquisition.mask, acquisition.data_shape)
 
 
-def at_frequencies(acquisition: Acquisition, kept: Sequence[int]) -> Acquisition:
-    """With only the frequencies of these indices."""
-    frequencies = tuple(acquisition.frequencies[index] for index in kept)
-    return dataclasses.replace(acquisition, frequencies=frequencies, mask=measured(acquisition)[list(kept)])  # type: ignore[arg-type]
+def receivers_move(acquisition: Acquisition) -> bool:
+    """Whether each source has receivers of its own."""
+    return isinstance(acquisition.receivers[0][0], tuple)
+
+
+def time_sign(acquisition: Acquisition) -> int:
+    """The sign of Im η in a medium that absorbs: 1 under exp(−iωt), and −1 under exp(+iωt)."""
+    return 1 if acquisition.time_convention == TIME_CONVENTIONS[0] else -1
+
+
+def wavelengths_across(acquisition: Acquisition) -> Float[np.ndarray, " frequency"]:
+    """The width of the imaged square, in wavelengths of the background."""
+    return np.array(acquisition.frequencies) * acquisition.width / acquisition.wave_speed
+
+
+def wavenumbers(acquisition: Acquisition) -> Complex[np.ndarray, " frequency"]:
+    """k of the background, under exp(−iωt)."""
+    return 2 * np.pi * np.array(acquisition.frequencies) / acquisition.wave_speed + 1j * np.array(
+        acquisition.attenuation
+    )
+
+
+def loss_factors(acquisition: Acquisition) -> Float[np.ndarray, " frequency"]:
+    """Im η at each frequency, over Im η at the lowest."""
+    return (np.array(acquisition.frequencies) / acquisition.frequencies[0]) ** acquisition.loss_exponent
+
+
+def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any) -> Acquisition:
+    """With only the frequencies of these indices, and with any other `changes`."""
+    indices, count = list(kept), len(acquisition.frequencies)
+    names = ("frequencies", "wave_speed", "attenuation")
+    fields: dict[str, Any] = {name: np.broadcast_to(getattr(acquisition, name), count)[indices] for name in names}
+    fields["mask"] = measured(acquisition)[indices]
+    return dataclasses.replace(acquisition, **fields | changes)
 
 
 def is_paper_ring(acquisition: Acquisition) -> bool:
     """Whether sources and receivers are the paper's: one of each a grid line, evenly spaced on the circle."""
-    free = ("frequencies", "grid_size", "width", "wave_speed", "length_unit")
+    free = ("frequencies", "grid_size", "width", "wave_speed", "length_unit", "attenuation", "loss_exponent")
     return acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})
-
-
-def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
-    n = acquisition.grid_size
-    if shape[-2:] != (n, n):
-        raise BpdiffError(
-            f"The medium has shape {shape}, and the acquisition's grid is {n}×{n}. Give an array "
-            f"(..., {n}, {n}), or an acquisition whose grid_size is the medium's."
-        )
-
-
-def checked_shape(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
-    """`eta` as an array, once it is known to be real, finite and on the acquisition's grid."""
-    media = np.asarray(eta)
-    require_finite("the medium", media)
-    if np.iscomplexobj(media):
-        raise BpdiffError(
-            "The medium is complex, and only simulate, total_field, Born and forward_map in Python model absorption. "
-            "Give a real one."
-        )
-    require_grid(media.shape, acquisition)
-    return media.astype(np.float32, copy=False)
-
-
-def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
-    """As `checked_shape`, and physical too."""
-    media = checked_shape(eta, acquisition)
-    if media.size and media.min() <= -1:
-        raise BpdiffError(
-            f"The medium falls to {media.min():g}, and 1 + η must stay above 0. "
-            "Give the contrast η = (background speed / speed)² − 1."
-        )
-    return media
-
-
-def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
-    """As `checked_media`, for media that may absorb."""
-    media = np.asarray(eta)
-    if not np.iscomplexobj(media):
-        return checked_media(media, acquisition)
-    require_finite("the medium", media)
-    checked_media(media.real, acquisition)
-    loss = media.imag if acquisition.time_convention == TIME_CONVENTIONS[0] else -media.imag
-    if (loss < 0).any() and not (loss > 0).any():
-        warnings.warn(
-            f"Under {acquisition.time_convention} this medium amplifies the wave. If it should absorb, conjugate it: "
-            "loss is Im η > 0 under exp(-iwt), and Im η < 0 under exp(+iwt).",
-            stacklevel=4,
-        )
-    return media.astype(np.complex64, copy=False)
-
-
-def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
-    """`data` as an array, once it is known to be finite and of the acquisition's size. Unmeasured pairs become 0."""
-    values = complex_data(data, acquisition)
-    if acquisition.mask is not None:
-        values = np.where(measured(acquisition), values, 0)
-    with np.errstate(over="ignore"):
-        values = values.astype(np.complex64, copy=False)
-    require_finite("the data", values)
-    return values
-
-
-def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
-    """`checked_data` of one medium or more, and the acquisition without the pairs that NaN marks as unmeasured."""
-    values = complex_data(data, acquisition)
-    if not values.size:
-        raise BpdiffError("The data hold no medium. Give at least one.")
-    flat = values.reshape(-1, *acquisition.data_shape)
-    absent = np.isnan(flat) & measured(acquisition)
-    if (differing := np.flatnonzero((absent != absent[0]).any((1, 2, 3)))).size:
-        raise BpdiffError(
-            f"NaN marks other pairs as unmeasured in medium {differing[0]} than in medium 0, and a batch shares one "
-            "acquisition. Give those media one at a time, or mark the same pairs in all."
-        )
-    if absent.any():
-        kept = measured(acquisition) & ~absent[0]
-        if not kept.any((1, 2)).all():
-            raise BpdiffError("The data are NaN for every pair at some frequency. Leave that frequency out.")
-        acquisition = dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]
-    if zeros := np.sum(silent_pairs(flat) & measured(acquisition)):
-        warnings.warn(
-            f"The data are exactly 0 for {zeros:,} pairs, and that is taken as measured. If those pairs were not "
-            "measured, set them to NaN or give the acquisition a mask.",
-            stacklevel=3,
-        )
-    return checked_data(values, acquisition), acquisition
-
-
-def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
-    """Those that are exactly 0 for every medium while other pairs are not, which no scatterer brings about."""
-    zero = (np.nan_to_num(data) == 0).reshape(-1, *data.shape[-3:]).all(0)
-    return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
-
-
-def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
-    values = np.asarray(data)
-    if values.shape[-3:] != acquisition.data_shape:
-        remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
-        if sorted(values.shape[-3:]) == sorted(acquisition.data_shape):
-            remedy = "They seem transposed: put their axes in that order."
-        raise BpdiffError(
-            f"The data have shape {values.shape}, and {acquisition} records (frequency, receiver, source) = "
-            f"{acquisition.data_shape}. {remedy}"
-        )
-    if not np.iscomplexobj(values):
-        raise BpdiffError(
-            f"The data are real, of type {values.dtype}. Give the complex scattered field, with its phase."
-        )
-    return values

@@ -1,38 +1,58 @@
-"""Sources and receivers as arrays over the grid. Inside this module the imaged square has width 1."""
+"""Sources and receivers as arrays over the grid. Inside this module the imaged square has width 1, about 0."""
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.special
 from jaxtyping import Bool, Complex, Float
 
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, time_sign
 
 # H0 is singular where an antenna sits on a grid point. At this many spacings it equals its mean over the cell.
 _CELL_RADIUS = 0.346
 
 
-def angular_frequency(acquisition: Acquisition, frequency: float) -> float:
-    """ω of the equation on the unit square. It is negative under exp(+iωt), which conjugates every operator."""
-    sign = -1 if acquisition.time_convention == "exp(+iwt)" else 1
-    return sign * 2 * np.pi * frequency * acquisition.width / acquisition.wave_speed
+def angular_frequency(acquisition: Acquisition, frequency: float) -> Any:
+    """ω of the equation on the unit square: k times the width, and complex only in a lossy background.
+
+    Under exp(+iωt) it is −conj(ω), which conjugates every operator.
+    """
+    index, count = acquisition.frequencies.index(frequency), len(acquisition.frequencies)
+    speed, attenuation = (
+        np.broadcast_to(v, count)[index].item() for v in (acquisition.wave_speed, acquisition.attenuation)
+    )
+    omega = time_sign(acquisition) * 2 * np.pi * frequency * acquisition.width / speed
+    return complex(omega, attenuation * acquisition.width) if attenuation else omega
 
 
-def incident_fields(acquisition: Acquisition, omega: float) -> Complex[np.ndarray, "source pixel"]:
+def source_points(acquisition: Acquisition) -> Float[np.ndarray, "source 2"]:
+    """Directions of travel, or positions."""
     sources = np.array(acquisition.sources)
+    return sources if acquisition.source_kind == "plane" else (sources - acquisition.centre) / acquisition.width
+
+
+def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source receiver 2"]:
+    """Directions, or positions."""
+    receivers = np.array(acquisition.receivers)
+    return receivers if acquisition.receiver_kind == "far" else (receivers - acquisition.centre) / acquisition.width
+
+
+def incident_fields(acquisition: Acquisition, omega: complex) -> Complex[np.ndarray, "source pixel"]:
     if acquisition.source_kind == "plane":
-        return plane_waves(sources, acquisition.grid_size, omega)
-    return _line_sources(sources / acquisition.width, acquisition.grid_size, omega)
+        return _waves_from_origin(source_points(acquisition), acquisition, omega)
+    return _line_sources(source_points(acquisition), acquisition.grid_size, omega)
 
 
 def receivers_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " receiver"]:
-    inside = np.abs(acquisition.receivers).max(axis=1) <= acquisition.width / 2 * (1 + 1e-9)
+    inside = np.abs(receiver_points(acquisition)).max(axis=1) <= (1 + 1e-9) / 2
     return inside & (acquisition.receiver_kind == "point")
 
 
 def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
     """Bilinear interpolation from the pixels to those receivers that lie on the grid."""
     n = acquisition.grid_size
-    position = (np.array(acquisition.receivers)[receivers_on_grid(acquisition)] / acquisition.width + 0.5) * (n - 1)
+    position = (receiver_points(acquisition)[receivers_on_grid(acquisition)] + 0.5) * (n - 1)
     cell = np.clip(np.floor(position).astype(int), 0, n - 2)
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
     weights = np.where(corners, position - cell, 1 - (position - cell)).prod(axis=-1)
@@ -41,15 +61,15 @@ def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((weights.ravel(), (rows.ravel(), pixels.ravel())), shape=(len(cell), n * n))
 
 
-def radiation_matrix(acquisition: Acquisition, omega: float) -> Complex[np.ndarray, "receiver pixel"]:
+def radiation_matrix(acquisition: Acquisition, omega: complex) -> Complex[np.ndarray, "receiver pixel"]:
     """From η·u on the pixels to the receivers off the grid, by the free-space integral ω² ∫ G η u."""
     n = acquisition.grid_size
-    receivers = np.array(acquisition.receivers)[~receivers_on_grid(acquisition)]
+    receivers = receiver_points(acquisition)[~receivers_on_grid(acquisition)]
     if acquisition.receiver_kind == "far":
         amplitude = np.sqrt(1j * acquisition.width / (8 * np.pi * omega))
-        green = amplitude * plane_waves(-receivers, n, omega)
+        green = amplitude * _waves_from_origin(-receivers, acquisition, omega)
     else:
-        green = _line_sources(receivers / acquisition.width, n, omega)
+        green = _line_sources(receivers, n, omega)
     return (omega / (n - 1)) ** 2 * green
 
 
@@ -57,16 +77,30 @@ def pixel_positions(n: int) -> Float[np.ndarray, "2 pixel"]:
     return np.reshape(np.meshgrid(*2 * [np.linspace(-0.5, 0.5, n)]), (2, -1))
 
 
-def plane_waves(directions: np.ndarray, n: int, omega: float) -> np.ndarray:
+def plane_waves(directions: np.ndarray, n: int, omega: complex) -> np.ndarray:
     return np.exp(1j * omega * (directions @ pixel_positions(n)))
 
 
-def _line_sources(positions: np.ndarray, n: int, omega: float) -> np.ndarray:
+def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: complex) -> np.ndarray:
+    """Plane waves that are 1 at the acquisition's origin."""
+    at_centre = np.exp(1j * omega * (directions @ acquisition.centre) / acquisition.width)
+    return at_centre[:, None] * plane_waves(directions, acquisition.grid_size, omega)
+
+
+def _line_sources(positions: np.ndarray, n: int, omega: complex) -> np.ndarray:
     x, y = pixel_positions(n)
     return line_source_field(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), n, omega)
 
 
-def line_source_field(distances: np.ndarray, n: int, omega: float) -> np.ndarray:
+def line_source_field(distances: np.ndarray, n: int, omega: complex) -> np.ndarray:
     """(i/4) H0(ω r), for a grid of n points a side."""
-    phase = abs(omega) * np.maximum(distances, _CELL_RADIUS / (n - 1))
-    return 0.25j * np.sign(omega) * scipy.special.j0(phase) - 0.25 * scipy.special.y0(phase)
+    return free_green(np.maximum(distances, _CELL_RADIUS / (n - 1)), omega)
+
+
+def free_green(distances: np.ndarray, omega: complex) -> np.ndarray:
+    """(i/4) H0(ω r), or its conjugate where Re ω < 0. J0 and Y0 of a real argument are several times faster."""
+    if omega.imag:
+        field = 0.25j * scipy.special.hankel1(0, complex(abs(omega.real), omega.imag) * distances)
+        return field if omega.real > 0 else field.conj()
+    phase = abs(omega) * distances
+    return 0.25j * np.sign(omega.real) * scipy.special.j0(phase) - 0.25 * scipy.special.y0(phase)

@@ -16,6 +16,7 @@ from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.standing import standing
 from bpdiff.typing import Data
 
 _FITTED_RADIUS = 0.45  # of the width: the medium is taken to lie within it
@@ -34,6 +35,7 @@ class _FarField(NamedTuple):
 
 def back_projections(data: Data, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency y x"]:
     """For each frequency alone. For a weak medium, the real part is η up to the wavenumber 2ω."""
+    data = standing(acquisition).spread(data)
     return np.stack(
         [_image(far, data[..., index, :, :], 1.0) for index, far in enumerate(_far_fields(acquisition))], -3
     )
@@ -41,7 +43,7 @@ def back_projections(data: Data, acquisition: Acquisition) -> Complex[np.ndarray
 
 def wideband_back_projection(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
     """Each wavenumber comes from the lowest frequency that reaches it, where the Born approximation is best."""
-    fields, images = _far_fields(acquisition), []
+    data, fields, images = standing(acquisition).spread(data), _far_fields(acquisition), []
     for index, far in enumerate(fields):
         covered = [np.clip(2.5 * (1 - far.wavenumber / (2 * other.omega)), 0, 1) for other in fields[:-1]]
         window = np.diff([0 * far.wavenumber, *covered, 1 + 0 * far.wavenumber], axis=0)[index]
@@ -57,11 +59,11 @@ def _image(far: _FarField, data: np.ndarray, window: np.ndarray | float) -> Comp
 
 @functools.lru_cache(maxsize=3)
 def _far_fields(acquisition: Acquisition) -> list[_FarField]:
-    return [_far_field(problem) for problem in scattering_problems(acquisition, 8)]
+    return [_far_field(problem) for problem in scattering_problems(standing(acquisition).acquisition, 8)]
 
 
 def _far_field(problem: Scattering) -> _FarField:
-    n, omega = problem.acquisition.grid_size, abs(problem.omega)
+    n, omega = problem.acquisition.grid_size, abs(problem.omega.real)
     count = 4 * math.ceil((1.25 * omega + 16) / 4)  # a multiple of 4 keeps the symmetries of the square
     step = 2 * np.pi / count
     angles = step * np.arange(count)

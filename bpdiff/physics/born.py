@@ -1,14 +1,24 @@
 """The forward map's derivative."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Complex, Inexact
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import require_choice, require_finite
-from bpdiff.physics.acquisition import Acquisition, checked_contrast, checked_data, measured, require_grid
-from bpdiff.physics.scattering import scattering_problems
+from bpdiff.errors import require_choice
+from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.inputs import checked_contrast, checked_data, checked_image
+from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.standing import standing
 from bpdiff.physics.stencil import ORDERS
 from bpdiff.physics.threads import in_parallel
+
+
+class _Fields(NamedTuple):
+    problem: Scattering
+    receivers: Complex[np.ndarray, "receiver pixel"]
+    sources: Complex[np.ndarray, "source pixel"]
 
 
 class Born:
@@ -25,21 +35,24 @@ class Born:
     ) -> None:
         self.acquisition = acquisition or Acquisition()
         require_choice("stencil order", order, ORDERS)
-        problems = scattering_problems(self.acquisition, order)
+        self._standing = standing(self.acquisition)
+        problems = scattering_problems(self._standing.acquisition, order)
         if background is None:
-            self._fields = [(problem.sensitivity, problem.incident) for problem in problems]
+            self._fields = [_Fields(problem, problem.sensitivity, problem.incident) for problem in problems]
         else:
             eta = checked_contrast(background, self.acquisition).reshape(2 * (self.acquisition.grid_size,))
-            self._fields = in_parallel(lambda p: (p.receiver_fields(eta), p.source_fields(eta)), problems)
+            self._fields = in_parallel(
+                lambda p: _Fields(p, p.receiver_fields(p.contrast(eta)), p.source_fields(p.contrast(eta))), problems
+            )
 
     def __call__(self, eta: ArrayLike) -> Complex[np.ndarray, "*batch frequency receiver source"]:
         """Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for a real or complex `eta` (..., y, x)."""
-        media = np.asarray(eta)
-        require_finite("the medium", media)
-        require_grid(media.shape, self.acquisition)
-        media = media.astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
+        media = checked_image(eta, self.acquisition)
         rows = media.reshape(-1, self.acquisition.grid_size**2)
-        data = [[(receivers * row) @ sources.T for receivers, sources in self._fields] for row in rows]
+        data = [
+            [self._standing.gather((at.receivers * at.problem.contrast(row)) @ at.sources.T) for at in self._fields]
+            for row in rows
+        ]
         return measured(self.acquisition) * np.reshape(data, (*media.shape[:-2], *self.acquisition.data_shape))
 
     def adjoint(self, data: ArrayLike, *, absorption: bool = False) -> Inexact[np.ndarray, "*batch y x"]:
@@ -47,11 +60,13 @@ class Born:
 
         With `absorption` it is the adjoint for complex media, of which the other is the real part.
         """
-        values = checked_data(np.where(np.isnan(data), 0, data), self.acquisition)
-        images = [
-            np.sum([back_project(*fields, part) for fields, part in zip(self._fields, medium, strict=True)], 0)
-            for medium in values.reshape(-1, *values.shape[-3:])
-        ]
+        values = self._standing.spread(checked_data(np.where(np.isnan(data), 0, data), self.acquisition))
+
+        def image(medium: np.ndarray) -> np.ndarray:
+            parts = zip(self._fields, medium, strict=True)
+            return np.sum([at.problem.contrast(back_project(at.receivers, at.sources, part)) for at, part in parts], 0)
+
+        images = [image(medium) for medium in values.reshape(-1, *values.shape[-3:])]
         result = np.reshape(images, (*values.shape[:-3], *2 * (self.acquisition.grid_size,)))
         return result if absorption else result.real.copy()
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.physics.acquisition import Acquisition, complex_data, measured
+from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.direct_waves import DirectWaves, Outcome
+from bpdiff.physics.inputs import complex_data
 from bpdiff.typing import Data
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
 from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition, require_grid
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate
+from bpdiff.physics.inputs import require_grid
 from bpdiff.physics.stencil import ORDERS
 
 

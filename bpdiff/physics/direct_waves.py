@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition
+from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition, wavelengths_across
 from bpdiff.physics.gains import Field, GainFit, Pairs, fit_gains
 from bpdiff.physics.rays import Rays
 
@@ -40,7 +40,7 @@ class DirectWaves:
     def __init__(self, acquisition: Acquisition, frequency: float) -> None:
         self._rays, self._convention = Rays(acquisition), acquisition.time_convention
         self._free = self._rays.free_field(frequency)
-        wavelength = acquisition.wave_speed / frequency / acquisition.width
+        wavelength = 1 / wavelengths_across(acquisition)[acquisition.frequencies.index(frequency)]
         self._apart = self._rays.lengths > min(_NEAR_WAVELENGTHS * wavelength, _NEAR_WIDTHS)
         # A target scatters forwards far more than back, and its shadow is as strong as the direct wave.
         self._passing = self._apart & self._rays.clear_of(_TARGET_RADIUS) & (abs(self._rays.turns) > np.pi / 2)

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from bpdiff import resources
 from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition, checked_contrast
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.inputs import checked_contrast
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.solvers import SOLVERS
+from bpdiff.physics.standing import standing
 from bpdiff.physics.stencil import ORDERS
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Contrast
@@ -25,7 +27,7 @@ def simulate(
 
     Args:
         eta: the contrast, (..., y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if the acquisition
-            has exp(+iωt). It is the same at every frequency.
+            has exp(+iωt). Im η follows the acquisition's `loss_exponent`, and Re η is the same at every frequency.
         acquisition: the paper's by default.
         solver: "auto" works on the medium's support, and "sparse_lu" factorises the whole grid. Both solve the same
             discrete problem.
@@ -38,8 +40,12 @@ def simulate(
     """
     acquisition = acquisition or Acquisition()
     require_choice("solver", solver, SOLVERS)
-    chosen = SOLVERS[solver]
-    return _solve_each(eta, acquisition, order, chosen.data, acquisition.data_shape[1:], chosen.side_by_side)
+    chosen, gather = SOLVERS[solver], standing(acquisition).gather
+
+    def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
+        return gather(chosen.data(problem, contrast))
+
+    return _solve_each(eta, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side)
 
 
 def total_field(
@@ -77,11 +83,12 @@ def _solve_each(
     output_bytes = 8 * len(flat) * np.prod(shape, dtype=float)
     resources.require_memory("This simulation", output_bytes, "Simulate fewer media at a time.")
     results = np.empty((len(flat), *shape), np.complex64)
-    problems = scattering_problems(acquisition, order)
+    problems = scattering_problems(standing(acquisition).acquisition, order)
 
     def fill(task: tuple[int, int]) -> None:
         frequency, medium = task
-        results[medium, frequency] = solve(problems[frequency], flat[medium]).reshape(shape[1:])
+        problem = problems[frequency]
+        results[medium, frequency] = solve(problem, problem.contrast(flat[medium])).reshape(shape[1:])
 
     slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
     in_parallel(fill, slowest_first, workers)

@@ -16,8 +16,8 @@ _RANK_TOLERANCE = 1e-7
 
 
 class Green:
-    def __init__(self, grid_size: int, omega: float, order: int, transpose: bool = False) -> None:
-        laplacian = stretched_laplacian(grid_size, omega, order)
+    def __init__(self, grid_size: int, omega: complex, order: int, transpose: bool = False) -> None:
+        laplacian = stretched_laplacian(grid_size, omega.real, order)
         eigenvalues, modes = np.linalg.eig(laplacian.T if transpose else laplacian)
         self.grid_size = grid_size
         self._synthesis = modes[LAYER:-LAYER]
@@ -70,3 +70,9 @@ class Green:
         keep = values > _RANK_TOLERANCE * values[0]
         along_y, along_x = basis @ (left[:, keep] * values[keep]), basis @ right[keep].T
         return along_y.reshape(n, n, -1).astype(np.complex64), along_x.reshape(n, n, -1).astype(np.complex64)
+
+
+@functools.lru_cache(maxsize=32)
+def green_operator(grid_size: int, omega: complex, order: int, transpose: bool) -> Green:
+    """Kept, since acquisitions that differ only in their antennas share it."""
+    return Green(grid_size, omega, order, transpose)

@@ -9,8 +9,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
-from bpdiff.physics.acquisition import Acquisition, measured, silent_pairs
+from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.inputs import silent_pairs
 from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.standing import standing
 from bpdiff.typing import Data
 
 _QUIET_SHARE = 0.1
@@ -54,6 +56,7 @@ def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*
     It is read from the combinations of sources and receivers that a medium on the grid excites least. Where the
     antennas are too few for any to be silent, signal leaks in and this is an upper bound.
     """
+    data, acquisition = standing(acquisition).spread(data), standing(acquisition).acquisition
     levels = [
         np.sqrt(np.mean(np.abs(quiet(data[..., index, :, :])) ** 2, axis=-1))
         for index, quiet in enumerate(_quiet_parts(acquisition))

@@ -1,7 +1,6 @@
 """The straight path from each source to each point receiver, and the field that takes it when there is no target."""
 
 import numpy as np
-import scipy.special
 from jaxtyping import Bool, Complex, Float
 
 from bpdiff.physics import antennas
@@ -9,12 +8,12 @@ from bpdiff.physics.acquisition import Acquisition
 
 
 class Rays:
-    """Points are x + iy, in units of the imaged square's width."""
+    """Points are x + iy, from the imaged square's centre and in units of its width."""
 
     def __init__(self, acquisition: Acquisition) -> None:
         self._acquisition, self.are_plane = acquisition, acquisition.source_kind == "plane"
-        self._receivers = (np.array(acquisition.receivers) @ [1, 1j])[:, None] / acquisition.width
-        self._sources = np.array(acquisition.sources) @ [1, 1j] / (1 if self.are_plane else acquisition.width)
+        self._receivers = np.atleast_2d(antennas.receiver_points(acquisition) @ [1, 1j]).T
+        self._sources = antennas.source_points(acquisition) @ [1, 1j]
 
     @property
     def lengths(self) -> Float[np.ndarray, "receiver source"]:
@@ -38,7 +37,7 @@ class Rays:
         """Of sources of unit strength. It is 0 where a line source and a receiver coincide, in place of infinity."""
         omega = antennas.angular_frequency(self._acquisition, frequency)
         if self.are_plane:
-            return np.exp(1j * omega * (self._receivers * self._sources.conj()).real)
+            from_origin = self._receivers + complex(*self._acquisition.centre) / self._acquisition.width
+            return np.exp(1j * omega * (from_origin * self._sources.conj()).real)
         apart = self.lengths > 0
-        field = apart * 0.25j * scipy.special.hankel1(0, abs(omega) * np.where(apart, self.lengths, 1))
-        return field if omega > 0 else field.conj()
+        return apart * antennas.free_green(np.where(apart, self.lengths, 1), omega)

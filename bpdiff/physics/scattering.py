@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Complex
+from jaxtyping import Complex, Inexact
 
 from bpdiff.physics import antennas, sparse_lu
-from bpdiff.physics.acquisition import Acquisition, measured
-from bpdiff.physics.green import Green
+from bpdiff.physics.acquisition import Acquisition, loss_factors, measured, receivers_move
+from bpdiff.physics.green import Green, green_operator
 from bpdiff.physics.krylov import solve_block
 from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
@@ -26,10 +26,11 @@ class Scattering:
     def __init__(self, acquisition: Acquisition, frequency: float, order: int) -> None:
         self.acquisition, self.order = acquisition, order
         self.omega = antennas.angular_frequency(acquisition, frequency)
-        self.measured = measured(acquisition)[acquisition.frequencies.index(frequency)]
+        index = acquisition.frequencies.index(frequency)
+        self.measured, self.loss_factor = measured(acquisition)[index], float(loss_factors(acquisition)[index])
         n = acquisition.grid_size
-        self._green = Green(n, self.omega, order)
-        self._transposed_green = Green(n, self.omega, order, transpose=True)
+        self._green = green_operator(n, self.omega, order, False)
+        self._transposed_green = green_operator(n, self.omega, order, True)
         self._on_grid = antennas.receivers_on_grid(acquisition)
         self._interpolation = antennas.interpolation_matrix(acquisition)
         self.incident = antennas.incident_fields(acquisition, self.omega).astype(np.complex64)
@@ -38,6 +39,13 @@ class Scattering:
         self.sensitivity[~self._on_grid] = antennas.radiation_matrix(acquisition, self.omega)
         probes = self._interpolation.astype(np.complex64).toarray().reshape(-1, n, n)
         self.sensitivity[self._on_grid] = self._transposed_green.apply(probes).reshape(-1, n * n)
+
+    def contrast(self, eta: Inexact[np.ndarray, "*shape"]) -> Inexact[np.ndarray, "*shape"]:
+        """η at this frequency, from η at the lowest. The other methods take the former.
+
+        The map is its own adjoint, so it also takes a gradient with respect to the former to one for the latter.
+        """
+        return eta.real + 1j * self.loss_factor * eta.imag if np.iscomplexobj(eta) else eta
 
     def data(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         support, currents = self._currents(eta, self.incident, False, TOLERANCE)
@@ -126,6 +134,7 @@ def _solve_iteratively(
 @functools.lru_cache(maxsize=3)
 def scattering_problems(acquisition: Acquisition, order: int) -> tuple[Scattering, ...]:
     """One problem a frequency, set up once and kept."""
+    assert not receivers_move(acquisition), "Solve for its `Standing` equivalent."
     frequencies, receivers, sources = acquisition.data_shape
     needed = (8 * frequencies + 48) * (receivers + sources) * acquisition.grid_size**2
     require_memory(f"Solving for {acquisition}", needed, "Use a smaller grid, or fewer frequencies or antennas.")

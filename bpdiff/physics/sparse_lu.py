@@ -14,9 +14,9 @@ from bpdiff.typing import Contrast
 _SOURCES_AT_ONCE = 32
 
 
-def helmholtz_matrix(eta: Contrast, omega: float, order: int) -> scipy.sparse.csc_array:
+def helmholtz_matrix(eta: Contrast, omega: complex, order: int) -> scipy.sparse.csc_array:
     """L⊗I + I⊗L + ω²(1 + η) on the extended grid."""
-    laplacian = scipy.sparse.csr_array(stretched_laplacian(len(eta), omega, order))
+    laplacian = scipy.sparse.csr_array(stretched_laplacian(len(eta), omega.real, order))
     diagonal = scipy.sparse.diags_array(omega**2 * (1 + np.pad(eta.astype(complex), LAYER).ravel()))
     return scipy.sparse.csc_array(scipy.sparse.kronsum(laplacian, laplacian) + diagonal)
 
@@ -29,7 +29,7 @@ def factor_bytes(grid_size: int, order: int) -> float:
 def scattered_fields(
     eta: Contrast,
     incident: Complex[np.ndarray, "source pixel"],
-    omega: float,
+    omega: complex,
     order: int,
     transpose: bool = False,
 ) -> Complex[np.ndarray, "source pixel"]:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.antennas import receiver_points, source_points
 from bpdiff.plots.figures import COLOURS, label_axes, length_scale, panels
 
 
@@ -23,9 +24,10 @@ def plot_layout(acquisition: Acquisition, ax: Any = None) -> Figure:
     figure, ((ax,),) = panels(1, 1, ax, (5.2, 5.2))
     scale, unit = length_scale(acquisition)
     width = scale * acquisition.width
-    ax.fill(width / 2 * np.array([-1, 1, 1, -1]), width / 2 * np.array([-1, -1, 1, 1]), color="0.9", label="imaged")
-    sources = np.array(acquisition.sources) * (-0.9 * width if acquisition.source_kind == "plane" else scale)
-    receivers = np.array(acquisition.receivers) * (width if acquisition.receiver_kind == "far" else scale)
+    centre, corners = scale * np.array(acquisition.centre), np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    ax.fill(*(centre + width / 2 * corners).T, color="0.9", label="imaged")
+    sources = centre + width * source_points(acquisition) * (-0.9 if acquisition.source_kind == "plane" else 1)
+    receivers = centre + width * receiver_points(acquisition).reshape(-1, 2)
     ax.plot(*receivers.T, ".", color=COLOURS[0], label=f"{acquisition.receiver_kind} receivers")
     ax.plot(*sources.T, "^", color=COLOURS[1], label=f"{acquisition.source_kind} sources")
     ax.set(aspect="equal")

@@ -3,38 +3,39 @@
 from typing import Any
 
 import numpy as np
-import scipy.constants
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from matplotlib.figure import Figure
 
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, time_sign
 from bpdiff.plots.figures import label_axes, length_scale, panels
-from bpdiff.typing import Image
+from bpdiff.plots.quantities import Quantity, quantities
+from bpdiff.typing import Contrast, Image
 
 # The least range of η that a colour scale spans. Round-off of 1e-6 stays within one of its 256 shades, and a weak
 # medium of 1e-3 still fills it.
 LEAST_COLOUR_RANGE = 5e-4
 
 
-def colour_limits(*images: Image, offset: float = 0.0) -> tuple[float, float]:
-    """The range of the images plus `offset`, widened so that a residue does not look like structure."""
-    low, high = offset + float(np.min(images)), offset + float(np.max(images))
+def colour_limits(*images: Image) -> tuple[float, float]:
+    """The range of the images, widened so that a residue does not look like structure."""
+    low, high = float(np.min(images)), float(np.max(images))
     return low, max(high, low + LEAST_COLOUR_RANGE)
 
 
-def select(media: Float[np.ndarray, "*batch y x"], index: int) -> Image:
+def select(media: Inexact[np.ndarray, "*batch y x"], index: int) -> Contrast:
     return media if media.ndim == 2 else media.reshape(-1, *media.shape[-2:])[index]
 
 
 def show(ax: Any, image: Image, acquisition: Acquisition, title: str, limits: tuple, colours: str = "viridis") -> None:
     scale, unit = length_scale(acquisition)
     edge = scale * acquisition.width / 2 * (1 + 1 / (acquisition.grid_size - 1))
+    x, y = scale * np.array(acquisition.centre)
     shown = ax.imshow(
         image,
         colours,
         origin="lower",
-        extent=(-edge, edge) * 2,
+        extent=(x - edge, x + edge, y - edge, y + edge),
         vmin=limits[0],
         vmax=limits[1],
         interpolation="nearest",
@@ -44,45 +45,90 @@ def show(ax: Any, image: Image, acquisition: Acquisition, title: str, limits: tu
     ax.figure.colorbar(shown, ax=ax, shrink=0.85)
 
 
-def show_error(ax: Any, image: Image, truth: Image, acquisition: Acquisition, name: str) -> None:
-    limit = max(float(np.abs(image - truth).max()), LEAST_COLOUR_RANGE)
+def show_error(ax: Any, error: Image, image: Image, truth: Image, acquisition: Acquisition, name: str) -> None:
+    """The `error` is in the picture's own quantity. The RRMSE is that of `image`, which like `truth` is a part of η."""
+    limit = max(float(np.abs(error).max()), LEAST_COLOUR_RANGE)
     title = f"{name} − truth" + (f" (RRMSE {rrmse(image[None], truth):.1%})" if truth.any() else "")
-    show(ax, image - truth, acquisition, title, (-limit, limit), "RdBu_r")
+    show(ax, error, acquisition, title, (-limit, limit), "RdBu_r")
 
 
 def plot_posterior(
-    samples: Float[np.ndarray, "sample y x"], truth: Image | None, acquisition: Acquisition, ax: Any = None
+    samples: Float[np.ndarray, "sample y x"],
+    truth: Contrast | None,
+    acquisition: Acquisition,
+    ax: Any = None,
+    absorption: Image | None = None,
 ) -> Figure:
     if len(samples) == 1:
-        return plot_estimate(samples[0], truth, acquisition, ax)
-    mean, (name, offset) = samples.mean(0), _quantity(acquisition)
-    images = {} if truth is None else {f"True {name}": truth}
-    images |= {"Sample 1": samples[0], "Sample 2": samples[1], f"Mean {name} of {len(samples)}": mean}
-    limits = colour_limits(*images.values(), offset=offset)
-    figure, axes = panels(2, 2 if truth is None else 3, ax)
+        return plot_estimate(samples[0], truth, acquisition, ax, absorption)
+    (name, values), loss = quantities(samples, 0 if absorption is None else absorption, acquisition)
+    true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
+    images = {} if true is None else {f"True {name}": true}
+    images |= {"Sample 1": values[0], "Sample 2": values[1], f"Mean {name} of {len(samples)}": values.mean(0)}
+    limits, absorbs = colour_limits(*images.values()), _absorbs(absorption, truth)
+    figure, axes = panels(3 if absorbs else 2, 2 if truth is None else 3, ax)
     for panel, (title, image) in zip(axes.flat, images.items(), strict=False):
-        show(panel, image + offset, acquisition, title, limits)
-    std = samples.std(0)
+        show(panel, image, acquisition, title, limits)
+    std = values.std(0)
     show(axes[1, 1], std, acquisition, "Standard deviation", (0, max(float(std.max()), LEAST_COLOUR_RANGE)), "magma")
-    if truth is not None:
-        show_error(axes[1, 2], mean, truth, acquisition, "Mean")
+    if truth is not None and true is not None:
+        show_error(axes[1, 2], values.mean(0) - true, samples.mean(0), truth.real, acquisition, "Mean")
+    if absorbs:
+        _show_row(
+            axes[2],
+            loss._replace(values=loss.values.mean(0)),
+            true_loss,
+            _parts(absorption, truth, acquisition),
+            acquisition,
+        )
     return figure
 
 
-def plot_estimate(eta: Image, truth: Image | None, acquisition: Acquisition, ax: Any = None) -> Figure:
-    name, offset = _quantity(acquisition)
-    figure, (axes,) = panels(1, 1 if truth is None else 3, ax)
+def plot_estimate(
+    eta: Image, truth: Contrast | None, acquisition: Acquisition, ax: Any = None, absorption: Image | None = None
+) -> Figure:
+    real, loss = quantities(eta, 0 if absorption is None else absorption, acquisition)
+    true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
+    absorbs = _absorbs(absorption, truth)
+    figure, axes = panels(*((1, 1 + absorbs) if truth is None else (1 + absorbs, 3)), ax)
+    rows = axes.reshape(1 + absorbs, -1)
+    _show_row(rows[0], real, true, None if truth is None else (eta, truth.real), acquisition)
+    if absorbs:
+        _show_row(rows[1], loss, true_loss, _parts(absorption, truth, acquisition), acquisition)
+    return figure
+
+
+def _show_row(
+    axes: np.ndarray,
+    estimate: Quantity,
+    true: Image | None,
+    parts: tuple[Image, Image] | None,
+    acquisition: Acquisition,
+) -> None:
+    """`parts` are the estimate and the truth as a part of η."""
+    name, values = estimate
+    if true is None or parts is None:
+        show(axes[0], values, acquisition, f"Estimate of {name}", colour_limits(values))
+        for unused in axes[1:]:
+            unused.remove()
+        return
+    limits = colour_limits(values, true)
+    show(axes[0], true, acquisition, f"True {name}", limits)
+    show(axes[1], values, acquisition, "Estimate", limits)
+    show_error(axes[2], values - true, *parts, acquisition, "Estimate")
+
+
+def _true_quantities(truth: Contrast, acquisition: Acquisition) -> tuple[Image, Image]:
+    real, loss = quantities(truth.real, time_sign(acquisition) * truth.imag, acquisition)
+    return real.values, loss.values
+
+
+def _absorbs(absorption: Image | None, truth: Contrast | None) -> bool:
+    return bool((absorption is not None and absorption.any()) or (truth is not None and truth.imag.any()))
+
+
+def _parts(absorption: Image | None, truth: Contrast | None, acquisition: Acquisition) -> tuple[Image, Image] | None:
+    """Of the loss."""
     if truth is None:
-        show(axes[0], eta + offset, acquisition, f"Estimate of {name}", colour_limits(eta, offset=offset))
-    else:
-        limits = colour_limits(eta, truth, offset=offset)
-        show(axes[0], truth + offset, acquisition, f"True {name}", limits)
-        show(axes[1], eta + offset, acquisition, "Estimate", limits)
-        show_error(axes[2], eta, truth, acquisition, "Estimate")
-    return figure
-
-
-def _quantity(acquisition: Acquisition) -> tuple[str, float]:
-    """What is drawn, and how much that exceeds η. For waves at the speed of light, 1 + η is the permittivity."""
-    is_light = acquisition.length_unit == "m" and abs(acquisition.wave_speed / scipy.constants.c - 1) < 1e-3
-    return ("permittivity", 1.0) if is_light else ("η", 0.0)
+        return None
+    return np.zeros(truth.shape) if absorption is None else absorption, time_sign(acquisition) * truth.imag

@@ -19,7 +19,8 @@ from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method
 from bpdiff.models.model import Model
 from bpdiff.models.model_file import load_model
-from bpdiff.physics.acquisition import Acquisition, checked_media
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.inputs import checked_media
 from bpdiff.training import own_media
 from bpdiff.training.config import load_run, to_run
 from bpdiff.training.job import Job

@@ -74,6 +74,8 @@ def _typed(name: str, value: Any, default: Any) -> Any:
         except (ValueError, SyntaxError):
             raise BpdiffError(f"{name} is {value!r}, which cannot be read. Give a value like {default!r}.") from None
     kind = type(default)
+    if name in ("acquisition.wave_speed", "acquisition.attenuation") and isinstance(value, list | tuple):
+        return value  # one a frequency
     if kind is tuple:
         return tuple(value) if isinstance(value, list | tuple) else (value,)
     if isinstance(value, Path) or (kind is float and type(value) is int):

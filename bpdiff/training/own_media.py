@@ -9,7 +9,7 @@ from bpdiff.data.media_source import MediaSource
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError
 from bpdiff.media.families import Family, family_medium
-from bpdiff.physics.acquisition import checked_media
+from bpdiff.physics.inputs import checked_media
 from bpdiff.typing import Image, Media
 
 _WITNESSES = 8  # media of a function, by which a work directory recognises it

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bpdiff import files
+from bpdiff.data.recipe import with_defaults
 from bpdiff.errors import BpdiffError
 from bpdiff.methods.architecture import Architecture
 from bpdiff.models import migrations
@@ -91,6 +92,7 @@ def _comparable(record: dict[str, Any]) -> dict[str, Any]:
     model = dataclasses.asdict(Architecture()) | record["model"] | {"classes": record.get("classes", {})}
     train = dataclasses.asdict(TrainSettings()) | record["train"]
     return record | {
+        "data": with_defaults(record["data"]),
         "model": {name: json.dumps(v, sort_keys=True) if isinstance(v, dict) else v for name, v in model.items()},
         "train": {name: value for name, value in train.items() if name not in REPORTING_FIELDS},
         "classes": {},

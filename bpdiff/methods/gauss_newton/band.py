@@ -8,7 +8,8 @@ import numpy as np
 import scipy.ndimage
 
 from bpdiff.media.mixture import log_uniform
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, measured, wavelengths_across
+from bpdiff.physics.standing import standing
 from bpdiff.typing import Image
 
 _RAYS = 12000  # enough for a smooth histogram on the paper's grid, in about a millisecond
@@ -28,15 +29,16 @@ _NO_BACKSCATTER_SHARE = 0.3  # like the Institut Fresnel's rig, these have no re
 
 def ray_density(rng: np.random.Generator, eta: Image, acquisition: Acquisition) -> Image:
     """Of the wavenumbers that random pairs of antennas see at random points of the medium, as laid out by `fft2`."""
+    acquisition = standing(acquisition).acquisition
     n, pairs = len(eta), np.flatnonzero(measured(acquisition))
     frequency, receiver, source = np.unravel_index(rng.choice(pairs, _RAYS), acquisition.data_shape)
-    cycles = np.array(acquisition.frequencies) * acquisition.width / acquisition.wave_speed
+    cycles = wavelengths_across(acquisition)
     weights = (cycles / cycles[-1]) ** rng.uniform(*_FREQUENCY_EXPONENTS)
     weights *= np.exp(rng.normal(0, _FREQUENCY_SCATTER, len(cycles)))
 
     places = 0.5 + _SCATTERER_SPREAD * rng.standard_normal((2, _RAYS), np.float32)
     row, column = (n * places).astype(int).clip(0, n - 1)
-    points = acquisition.width * ((column + 1j * row) / (n - 1) - 0.5 - 0.5j)
+    points = complex(*acquisition.centre) + acquisition.width * ((column + 1j * row) / (n - 1) - 0.5 - 0.5j)
     # Waves are shorter inside the medium, which widens the band.
     refractive_index = np.sqrt(1 + scipy.ndimage.gaussian_filter(eta, n / _SPEED_SMOOTHING))[row, column]
     wavenumbers = cycles[frequency] * refractive_index * _deflections(acquisition, source, points, receiver)

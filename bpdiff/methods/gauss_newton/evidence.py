@@ -16,11 +16,10 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float
 
-from bpdiff.inversion.gauss_newton import fit
+from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.quadratic import filtered
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.typing import Image, Measurement, Media, PerMedium, Spectrum
+from bpdiff.typing import Image, Media, PerMedium, Spectrum
 
 _LEAKAGE = 0.05  # of the typical precision: pixels beside an antenna put this much noise at every wavenumber
 _NOISE_SHARE = 0.25  # of the noise's variance, added to the squared height of an edge so that the unit is never 0
@@ -45,8 +44,9 @@ class Evidence(NamedTuple):
     typical_precision: PerMedium
 
 
-def gather(data: Measurement, acquisition: Acquisition, settings: GaussNewtonSettings) -> Evidence:
-    misfit = dataclasses.replace(fit(data, acquisition).misfit, floor=settings.solver_error)
+def gather(result: Misfit, settings: GaussNewtonSettings) -> Evidence:
+    """Of the real part's change from the background. The absorption and the rig count as known."""
+    misfit = dataclasses.replace(result.of_real_part(), floor=settings.solver_error)
     return in_own_unit(misfit.eta, misfit.descent(), misfit.spectrum(settings.probes), settings)
 
 

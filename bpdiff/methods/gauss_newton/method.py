@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
+from bpdiff.inversion.findings import Findings
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.verdict import fit_and_judge
 from bpdiff.media.blur import blur
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
@@ -25,8 +28,9 @@ from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.standing import standing
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Data, Media, Samples
+from bpdiff.typing import Data, Measurement, Media, Progress, Samples
 
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
@@ -108,8 +112,19 @@ class GaussNewtonDiffusion(DiffusionMethod):
         self.familiarity: Familiarity | None = None
 
     def prepare(self, data: Data, acquisition: Acquisition) -> Evidence:
-        about_empty_space(acquisition)  # once, and not once a thread
-        return stack(in_parallel(lambda one: gather(one, acquisition, self.settings), data))
+        return self.examine(data, acquisition, Request.of(acquisition), lambda _: None)[0]
+
+    def examine(
+        self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
+    ) -> tuple[Evidence, tuple[Findings, ...]]:
+        about_empty_space(standing(acquisition).acquisition)  # once, and not once a thread
+
+        def one(measurement: Measurement) -> tuple[Evidence, Findings]:
+            fit, findings = fit_and_judge(measurement, acquisition, request, progress)
+            return gather(fit.misfit, self.settings), findings
+
+        each, findings = zip(*in_parallel(one, data), strict=True)
+        return stack(each), findings
 
     def blank(self, acquisition: Acquisition) -> Evidence:
         image, number = np.ones((1, acquisition.grid_size, acquisition.grid_size), np.float32), np.ones(1, np.float32)

@@ -1,0 +1,203 @@
+"""The simplest medium and rig that explain a measurement.
+
+A rough fit from empty space, on the stated rig, serves most data. Where it leaves much unexplained, two remedies are
+tried: further unknowns that the residual points to, and other starts. An unknown stays free only if it removes a good
+part of what was left. The work is bounded by counts and not by a clock, so that every machine gives the same result.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from bpdiff.inversion import starts
+from bpdiff.inversion.causes import is_misread
+from bpdiff.inversion.gauss_newton import FINE, Fit, descend, is_opaque, limits, rough_fit, starting_at
+from bpdiff.inversion.misfit import Misfit, energy
+from bpdiff.inversion.reduction import quick_selection
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
+from bpdiff.inversion.scale import implausible_scale
+from bpdiff.inversion.scores import most_promising
+from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
+from bpdiff.inversion.stopping import POOR_FIT, Outcome
+from bpdiff.inversion.total_variation import rms
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.typing import Images, Measurement, Progress
+
+# Shares of the data's norm beyond white noise, after the rough steps. Exact data of a perfect rig leave 2 to 4%.
+_EXPLAINED = 0.05
+_ASTRAY = 0.15  # with more, the start may be to blame
+_PROMISING_START = 0.4  # the same share for a smooth fit, above which it is not followed up
+_SAME_FIT = 0.025  # a difference that counts for nothing
+_PRICE = 1.35  # a further unknown must divide the unexplained share by this
+_UNPHYSICAL = -0.95
+_MOST_TRIALS = 3  # of further unknowns, from one start
+_FEW_MODES = 1000  # in all: such data leave much to the penalty, and the fit is slow to settle
+_PATIENT = FINE._replace(steps=30, tolerance=0.02)
+_GENTLE = FINE._replace(unexplained_weight=0.1)
+_SHRUNK = 0.1  # of the rough medium: a sharpened one that is fainter counts as empty
+_COLLAPSE = POOR_FIT  # by how much sharpening may raise the unexplained share
+
+
+class _Candidate(NamedTuple):
+    start: Images | None  # None for empty space
+    fit: Fit
+
+    @property
+    def rig(self) -> Rig:
+        return self.fit.misfit.rig
+
+    @property
+    def unexplained(self) -> float:
+        return float(np.nan_to_num(self.fit.misfit.unexplained_overall, nan=np.inf))
+
+    @property
+    def cost(self) -> float:
+        """Lower is better. No material has 1 + η near 0, which is how a lossless fit imitates metal."""
+        is_unphysical = self.fit.misfit.contrast.real.min() < _UNPHYSICAL
+        return float(np.hypot(self.unexplained, _SAME_FIT)) * _PRICE ** (len(self.rig.free) + is_unphysical)
+
+
+def explain(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress = lambda _: None) -> Fit:
+    """`acquisition` has no moving receivers."""
+    return _Explainer(data, acquisition, request, progress).explain()
+
+
+class _Explainer:
+    def __init__(self, data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> None:
+        self.data, self.acquisition, self.progress = data, acquisition, progress
+        if Unknown.GAINS in request.optional and data.any() and implausible_scale(data, acquisition):
+            request = dataclasses.replace(request, required=request.required | Unknown.GAINS)
+        self.request = dataclasses.replace(request, optional=request.optional & ~request.required)
+        self._fitted: dict[tuple[int, Unknown], _Candidate] = {}  # by the identity of the start, and the unknowns
+
+    def explain(self) -> Fit:
+        first = self._first()
+        if first.unexplained <= _EXPLAINED:
+            return self._sharpened(first)
+        if _modes(first.fit.misfit) >= _FEW_MODES:
+            return self._sharpened(self._improved(first))
+        # With so few data the rough steps leave much that is no fault, and any further unknown would take that up.
+        plain = _Candidate(first.start, self._sharpened(first))
+        if plain.unexplained <= _EXPLAINED or (other := self._improved(first)) is first:
+            return plain.fit
+        return _cheapest(plain, _Candidate(other.start, self._sharpened(other))).fit
+
+    def _first(self) -> _Candidate:
+        """From empty space, unless the data's scale is unknown: the first step could then be of any size."""
+        required = self.request.required
+        found = self._from_search(required, starts.weak_search, np.inf) if Unknown.GAINS in required else None
+        return found or self._fit(None, Rig.perfect(self.acquisition, required), "")
+
+    def _improved(self, first: _Candidate) -> _Candidate:
+        tick = functools.partial(self.progress, "Trying other conventions")
+        if first.unexplained > POOR_FIT and is_misread(first.fit.misfit, tick):
+            return first
+        best = self._with_more_unknowns(first)
+        for unknown in (NOTHING, Unknown.ABSORPTION, Unknown.GAINS, Unknown.CENTRE):
+            if best.unexplained > _ASTRAY and unknown in self.request.optional:
+                search = starts.weak_search if unknown else starts.search
+                other = self._from_search(self.request.required | unknown, search, _PROMISING_START)
+                if other and other.cost < best.cost:
+                    best = self._with_more_unknowns(other)
+        return self._with_fewer_unknowns(best)
+
+    def _fit(self, start: Images | None, rig: Rig, label: str) -> _Candidate:
+        misfit = starting_at(self.data, rig, start, self.request.background)
+        sign = int(is_opaque(misfit.eta))  # a negative η reflects too, and would take the absorption's place
+        fit = rough_fit(misfit, self.request.bounds, functools.partial(self.progress, label), sign)
+        self._fitted[id(start), rig.free] = _Candidate(start, fit)
+        return _Candidate(start, fit)
+
+    def _refit(self, candidate: _Candidate, free: Unknown) -> _Candidate:
+        """From the same start, with other unknowns."""
+        known = self._fitted.get((id(candidate.start), free))
+        return known or self._fit(candidate.start, candidate.rig.restarted(free), _trying(free))
+
+    def _with_more_unknowns(self, best: _Candidate) -> _Candidate:
+        untried = self.request.optional
+        for _ in range(_MOST_TRIALS):
+            among = untried & ~best.rig.free & ~(Unknown.RADIUS if best.rig.free & ANY_GAIN else NOTHING)
+            if best.unexplained <= _EXPLAINED or not (unknown := most_promising(best.fit.misfit, among)):
+                break
+            untried &= ~unknown
+            free = best.rig.free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING)
+            if free & ANY_GAIN and Unknown.RADIUS in self.request.optional:
+                free &= ~Unknown.RADIUS  # the gains' phases do nearly all that it does
+            best = _cheapest(best, self._refit(best, free))
+        return best
+
+    def _with_fewer_unknowns(self, best: _Candidate) -> _Candidate:
+        """An unknown that was freed early may have stood in for one that was freed later."""
+        chosen = best.rig.free & self.request.optional
+        for unknown in chosen if len(chosen & ~Unknown.ANTENNAS) > 1 else ():
+            if unknown is not Unknown.GAINS or Unknown.ANTENNAS not in best.rig.free:
+                best = _cheapest(best, self._refit(best, best.rig.free & ~unknown))
+        if Unknown.GAINS | Unknown.RADIUS in self.request.optional and (stretched := best.rig.gains_as_stretch()):
+            best = min(self._fit(best.start, stretched, _trying(stretched.free)), best, key=_cost_of_numbers)
+        return best
+
+    def _from_search(self, free: Unknown, search: starts.Search, promising: float) -> _Candidate | None:
+        if (selection := quick_selection(self.acquisition, most_frequencies=1)) is None:
+            return None
+        data, coarse = selection.apply(self.data, self.acquisition)
+        if not data.any():
+            return None
+        known = self.request.background
+        problem = SmoothProblem(
+            data, Rig.perfect(coarse, free), None if known is None else resampled(known, coarse.grid_size)
+        )
+        tick = functools.partial(self.progress, f"{_trying(free)} from other starts")
+        found = search(problem, tick)
+        if not found.unexplained < promising:
+            return None
+        rig = dataclasses.replace(Rig.perfect(self.acquisition, free), lengths=found.rig.lengths)
+        return self._fit(resampled(found.eta, self.acquisition.grid_size), rig, _trying(free))
+
+    def _sharpened(self, best: _Candidate) -> Fit:
+        tick = functools.partial(self.progress, "")
+        result = descend(best.fit, FINE, tick)
+        is_settled = result.converged and result.misfit.unexplained_overall <= _EXPLAINED
+        if not is_settled and best.unexplained < POOR_FIT and _modes(result.misfit) < _FEW_MODES:
+            result = min(result, *(self._of_one_sign(best, sign) for sign in (1, -1)), key=_relative_misfit)
+        if _collapsed(best.fit, result):
+            result = descend(best.fit, _GENTLE, tick)
+        return best.fit._replace(outcome=Outcome.STALLED) if _collapsed(best.fit, result) else result
+
+    def _of_one_sign(self, best: _Candidate, sign: int) -> Fit:
+        """A poor aperture misses wavenumbers, and a fit fills them with side lobes. Most targets have one sign."""
+        tick = functools.partial(self.progress, "Trying a medium of one sign")
+        start = starting_at(self.data, best.rig, best.start, self.request.background)
+        bounded = descend(rough_fit(start, self.request.bounds, tick, sign), _PATIENT, tick)
+        released = dataclasses.replace(bounded.penalty, bounds=limits(start, self.request.bounds))
+        return descend(bounded._replace(penalty=released), FINE, tick)
+
+
+def _collapsed(rough: Fit, sharp: Fit) -> bool:
+    """What is unexplained counts as noise in the last steps, so a poor fit or a faint target can shrink to nothing."""
+    before, after = rough.misfit.unexplained_overall, sharp.misfit.unexplained_overall
+    is_empty = rms(sharp.misfit.eta) < _SHRUNK * rms(rough.misfit.eta)
+    return after > before + _COLLAPSE or (is_empty and after > _PRICE * np.hypot(before, _SAME_FIT))
+
+
+def _modes(misfit: Misfit) -> int:
+    return sum(min(part.predicted.size, int(part.problem.measured.sum())) for part in misfit.parts)
+
+
+def _relative_misfit(fit: Fit) -> float:
+    return float(np.sum(fit.misfit.energies / [energy(data) or 1 for data in fit.misfit.data]))
+
+
+def _cheapest(*candidates: _Candidate) -> _Candidate:
+    return min(candidates, key=lambda candidate: candidate.cost)
+
+
+def _cost_of_numbers(candidate: _Candidate) -> float:
+    """`cost`, where a stretch, which is one number, comes cheaper than a gain for each frequency."""
+    return candidate.cost * (np.sqrt(_PRICE) if Unknown.GAINS in candidate.rig.free else 1)
+
+
+def _trying(free: Unknown) -> str:
+    return "Trying " + (" and ".join(names_of(free)) or "the stated rig")

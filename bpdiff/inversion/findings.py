@@ -1,0 +1,124 @@
+"""What an inversion finds besides the real part of the medium: its absorption, the rig's errors, and doubts."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from bpdiff.inversion.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
+from bpdiff.physics.forward import simulate
+from bpdiff.physics.standing import standing
+from bpdiff.typing import Data, Image, Media
+
+
+class Gains(NamedTuple):
+    """What self-calibration found, for each medium of a batch. All that it did not free is 1, or 0 for an offset.
+
+        recorded[f, r, s] = frequency[f] · receiver[f, r] · source[f, s] · what the true antennas would record
+
+    Attributes:
+        frequency: complex, (..., frequency).
+        receiver: complex, (..., frequency, receiver), with a geometric mean of 1.
+        source: complex, (..., frequency, source), likewise.
+        radius: the antennas' true distances from the square's centre over the stated ones, (...).
+        wave_speed: the true one over the stated one, (...).
+        receiver_offset: (x, y) by which the receivers stand off their stated places, (..., 2).
+        axis_offset: from a turntable's axis to the centre of the receivers' circle, (..., 2): along the way from the
+            source to the axis, and to the left of that.
+    """
+
+    frequency: Complex[np.ndarray, "*batch frequency"]
+    receiver: Complex[np.ndarray, "*batch frequency receiver"]
+    source: Complex[np.ndarray, "*batch frequency source"]
+    radius: Float[np.ndarray, "*batch"]
+    wave_speed: Float[np.ndarray, "*batch"]
+    receiver_offset: Float[np.ndarray, "*batch 2"]
+    axis_offset: Float[np.ndarray, "*batch 2"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Findings:
+    """Of one medium. `doubts` are for warnings, and `names_cause` says that one of them accounts for a poor fit."""
+
+    absorption: Image | None = None
+    rig: Rig | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    names_cause: bool = False
+    is_lossy: bool = False  # whether the absorption was estimated, and not merely given
+
+
+def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisition) -> Data:
+    """What the rig that was found would record of these media, with the absorption that was found."""
+    media = np.maximum(media, LOWEST_CONTRAST)
+    if all(found.absorption is None and found.rig is None for found in findings):
+        return simulate(media, acquisition)
+
+    def one(eta: np.ndarray, found: Findings) -> np.ndarray:
+        contrast = eta if found.absorption is None else eta + 1j * time_sign(acquisition) * found.absorption
+        if found.rig is None:
+            return simulate(contrast, acquisition)
+        return standing(acquisition).gather(found.rig.factors * simulate(contrast, found.rig.acquisition))
+
+    data = list(map(one, media.reshape(-1, *media.shape[-2:]), findings))
+    return np.reshape(data, (*media.shape[:-2], *acquisition.data_shape))
+
+
+def absorptions(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
+    """In the `shape` of their media."""
+    findings = findings or [Findings()] * math.prod(shape[:-2])
+    images = [np.zeros(shape[-2:]) if found.absorption is None else found.absorption for found in findings]
+    return np.array(images, np.float32).reshape(shape)
+
+
+def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tuple[int, ...]) -> Gains:
+    def one(found: Findings) -> tuple:
+        rig = found.rig or Rig.perfect(acquisition)
+        stretch, width = 1 + rig.lengths[STRETCH].item(), acquisition.width
+        radius, speed = (1.0, 1 / stretch) if Unknown.SPEED in rig.free else (stretch, 1.0)
+        receivers = rig.receiver_gains if Unknown.ANTENNAS in rig.free else np.ones(acquisition.data_shape[:2], complex)
+        offsets = width * rig.lengths[RECEIVER_OFFSET], width * rig.lengths[AXIS_OFFSET]
+        return rig.gains, receivers, rig.source_gains, radius, speed, *offsets
+
+    fields = zip(*map(one, findings or [Findings()] * math.prod(batch)), strict=True)
+    return Gains(*(np.reshape(field, (*batch, *np.shape(field[0]))) for field in fields))
+
+
+def stored_gains(gains: Gains) -> dict[str, np.ndarray]:
+    """By their paths in a file."""
+    return {f"gains/{name}": values for name, values in gains._asdict().items()}
+
+
+def doubts(findings: Sequence[Findings], first_index: int | None = None) -> list[str]:
+    """Those of a batch, each with its medium's number unless there is only one."""
+    is_alone = first_index is None and len(findings) == 1
+    numbered = enumerate(findings, first_index or 0)
+    return [doubt if is_alone else f"Medium {index}: {doubt}" for index, found in numbered for doubt in found.doubts]
+
+
+def describe_rig(rig: Rig) -> list[str]:
+    """A phrase for each unknown that was free."""
+    stretch, phrases = rig.lengths[STRETCH].item(), []
+    if rig.free & ANY_GAIN:
+        phrases += ["gains of " + ", ".join(f"{abs(g):.3g} at {np.angle(g, deg=True):.0f}°" for g in rig.gains)]
+    if Unknown.ANTENNAS in rig.free:
+        logs = np.log(np.hstack([rig.receiver_gains, rig.source_gains]))
+        phrases += [f"antennas that differ by {logs.real.std():.0%} and {np.degrees(logs.imag.std()):.0f}°"]
+    if Unknown.RADIUS in rig.free:
+        phrases += [
+            f"antennas at {1 + stretch:.4f} times their stated radius (a wave speed of {1 / (1 + stretch):.4f} times "
+            'the stated one gives the same data: choose that with self_calibrate="speed")'
+        ]
+    if Unknown.SPEED in rig.free:
+        phrases += [f"{1 / (1 + stretch):.4f} times the stated wave speed"]
+    if Unknown.CENTRE in rig.free:
+        fixed, turning = (
+            f"({x:.2g}, {y:.2g}) {rig.stated.length_unit}".strip()
+            for x, y in rig.stated.width * np.array([rig.lengths[RECEIVER_OFFSET], rig.lengths[AXIS_OFFSET]])
+        )
+        phrases += [f"receivers centred {fixed} off their stated place, and {turning} off the turntable's axis"]
+    return phrases

@@ -1,0 +1,116 @@
+"""What a user asks of an inversion beyond the medium's real part, checked."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Unknown, identifiable, names_of
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.inputs import checked_contrast
+from bpdiff.resources import require_memory
+from bpdiff.typing import Contrast
+
+SelfCalibrate = bool | str | Sequence[str] | None
+RIG_UNKNOWNS = dict(zip(names_of(~Unknown.ABSORPTION), ~Unknown.ABSORPTION, strict=True))
+NO_BOUNDS = (LOWEST_CONTRAST, np.inf)
+
+_MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as the cube of their number
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """The unknowns that are `required` are always estimated, and the `optional` ones where the data call for them."""
+
+    required: Unknown
+    optional: Unknown
+    background: Contrast | None = None
+    bounds: tuple[float, float] = NO_BOUNDS
+
+    @classmethod
+    def of(
+        cls,
+        acquisition: Acquisition,
+        absorption: bool | None = None,
+        self_calibrate: SelfCalibrate = None,
+        background: ArrayLike | None = None,
+        bounds: Sequence[float] | None = None,
+    ) -> "Request":
+        if absorption is not None and not isinstance(absorption, bool | np.bool_):
+            raise BpdiffError(f"absorption is {absorption!r:.40}. Give True, False, or None to let the data decide.")
+        required, optional = _rig_unknowns(self_calibrate, acquisition)
+        if Unknown.ANTENNAS in required:
+            numbers = 2 * _antenna_gains(acquisition)
+            needed = numbers * (32.0 * numbers + 16 * acquisition.grid_size**2)
+            require_memory("A gain for each antenna", needed, 'Use fewer frequencies, or self_calibrate="gains".')
+        required |= Unknown.ABSORPTION if absorption else NOTHING
+        optional |= Unknown.ABSORPTION if absorption is None else NOTHING
+        return cls(required, optional, _background(background, acquisition), _bounds(bounds))
+
+    def record(self) -> dict[str, Any]:
+        """For the attributes of a file of results."""
+        bounds = None if self.bounds == NO_BOUNDS else [bound if np.isfinite(bound) else None for bound in self.bounds]
+        unknowns = {"required": self.required, "optional": self.optional}
+        return {"bounds": bounds, "unknowns": {kind: names_of(flags) for kind, flags in unknowns.items()}}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """For its datasets."""
+        return {} if self.background is None else {"background": self.background}
+
+    def require_only(self, what: str, remedy: str, *supported: str) -> None:
+        """Refuses each argument that was given, unless it is among those that `what` supports."""
+        given = {
+            "bounds": self.bounds != NO_BOUNDS,
+            "absorption": Unknown.ABSORPTION in self.required,
+            "self_calibrate": bool(self.required & ~Unknown.ABSORPTION),
+            "background": self.background is not None,
+        }
+        if refused := [name for name, is_given in given.items() if is_given and name not in supported]:
+            raise BpdiffError(f"{what} takes no {refused[0]}. Leave that out, or use {remedy}.")
+
+
+def _rig_unknowns(choice: Any, acquisition: Acquisition) -> tuple[Unknown, Unknown]:
+    """The required and the optional."""
+    possible = identifiable(acquisition)
+    usual = possible & (ANY_GAIN | Unknown.RADIUS | Unknown.CENTRE)
+    if choice is None:
+        return NOTHING, usual & ~Unknown.ANTENNAS if _antenna_gains(acquisition) > _MOST_UNASKED_GAINS else usual
+    if isinstance(choice, bool | np.bool_):
+        return (usual & ANY_GAIN, usual & ~ANY_GAIN) if choice else (NOTHING, NOTHING)
+    required = NOTHING
+    for name in choice if isinstance(choice, list | tuple | set) else [choice]:
+        require_choice("value of self_calibrate (besides True, False and None)", name, RIG_UNKNOWNS)
+        if RIG_UNKNOWNS[name] not in possible:
+            others = ", ".join(name for name, unknown in RIG_UNKNOWNS.items() if unknown in possible)
+            raise BpdiffError(f"The data of this acquisition cannot calibrate the {name}. Choose from: {others}.")
+        required |= RIG_UNKNOWNS[name]
+    if Unknown.RADIUS | Unknown.SPEED in required:
+        raise BpdiffError(
+            "A wrong speed gives the same data as a wrong radius. Free only the one that is less certain."
+        )
+    return required | (Unknown.GAINS if required & ANY_GAIN else NOTHING), NOTHING
+
+
+def _antenna_gains(acquisition: Acquisition) -> int:
+    frequencies, receivers, sources = acquisition.data_shape
+    return frequencies * (receivers + sources)
+
+
+def _background(given: ArrayLike | None, acquisition: Acquisition) -> Contrast | None:
+    if given is None:
+        return None
+    media = checked_contrast(given, acquisition)
+    if media.size != acquisition.grid_size**2:
+        raise BpdiffError(f"The background has shape {media.shape}. Give one medium (y, x), which all the data share.")
+    return media.reshape(media.shape[-2:])
+
+
+def _bounds(bounds: Sequence[float] | None) -> tuple[float, float]:
+    if bounds is None:
+        return NO_BOUNDS
+    if np.shape(bounds) != (2,) or not (bounds[0] <= 0 <= bounds[1] and bounds[0] < bounds[1]):
+        raise BpdiffError(f"The bounds are {bounds}. Give the lowest and the highest η, with the background 0 between.")
+    return max(float(bounds[0]), LOWEST_CONTRAST), float(bounds[1])

@@ -1,0 +1,125 @@
+"""Checks that a user's media and data suit an acquisition."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+from numpy.typing import ArrayLike
+
+from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.physics.acquisition import Acquisition, measured, time_sign
+from bpdiff.typing import Data
+
+ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
+
+
+def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
+    n = acquisition.grid_size
+    if shape[-2:] != (n, n):
+        raise BpdiffError(
+            f"The medium has shape {shape}, and the acquisition's grid is {n}×{n}. Give an array "
+            f"(..., {n}, {n}), or an acquisition whose grid_size is the medium's."
+        )
+
+
+def checked_image(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
+    """`eta` in single precision, once it is known to be finite and on the acquisition's grid."""
+    media = np.asarray(eta)
+    require_finite("the medium", media)
+    require_grid(media.shape, acquisition)
+    return media.astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
+
+
+def checked_shape(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
+    """As `checked_image`, and real too."""
+    if np.iscomplexobj(eta):
+        raise BpdiffError(ONLY_REAL_MEDIA)
+    return checked_image(eta, acquisition)
+
+
+def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
+    """As `checked_shape`, and physical too."""
+    media = checked_shape(eta, acquisition)
+    if media.size and media.min() <= -1:
+        raise BpdiffError(
+            f"The medium falls to {media.min():g}, and 1 + η must stay above 0. "
+            "Give the contrast η = (background speed / speed)² − 1."
+        )
+    return media
+
+
+def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
+    """As `checked_media`, for media that may absorb."""
+    media = np.asarray(eta)
+    if not np.iscomplexobj(media):
+        return checked_media(media, acquisition)
+    checked_media(checked_image(media, acquisition).real, acquisition)
+    loss = time_sign(acquisition) * media.imag
+    if (loss < 0).any() and not (loss > 0).any():
+        warnings.warn(
+            f"Under {acquisition.time_convention} this medium amplifies the wave. If it should absorb, conjugate it: "
+            "loss is Im η > 0 under exp(-iwt), and Im η < 0 under exp(+iwt).",
+            stacklevel=4,
+        )
+    return media.astype(np.complex64, copy=False)
+
+
+def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
+    """`data` as an array, once it is known to be finite and of the acquisition's size. Unmeasured pairs become 0."""
+    values = complex_data(data, acquisition)
+    if acquisition.mask is not None:
+        values = np.where(measured(acquisition), values, 0)
+    with np.errstate(over="ignore"):
+        values = values.astype(np.complex64, copy=False)
+    require_finite("the data", values)
+    return values
+
+
+def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
+    """`checked_data` of one medium or more, and the acquisition without the pairs that NaN marks as unmeasured."""
+    values = complex_data(data, acquisition)
+    if not values.size:
+        raise BpdiffError("The data hold no medium. Give at least one.")
+    flat = values.reshape(-1, *acquisition.data_shape)
+    absent = np.isnan(flat) & measured(acquisition)
+    if (differing := np.flatnonzero((absent != absent[0]).any((1, 2, 3)))).size:
+        raise BpdiffError(
+            f"NaN marks other pairs as unmeasured in medium {differing[0]} than in medium 0, and a batch shares one "
+            "acquisition. Give those media one at a time, or mark the same pairs in all."
+        )
+    if absent.any():
+        kept = measured(acquisition) & ~absent[0]
+        if not kept.any((1, 2)).all():
+            raise BpdiffError("The data are NaN for every pair at some frequency. Leave that frequency out.")
+        acquisition = dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]
+    if zeros := np.sum(silent_pairs(flat) & measured(acquisition)):
+        warnings.warn(
+            f"The data are exactly 0 for {zeros:,} pairs, and that is taken as measured. If those pairs were not "
+            "measured, set them to NaN or give the acquisition a mask.",
+            stacklevel=3,
+        )
+    return checked_data(values, acquisition), acquisition
+
+
+def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
+    """Those that are exactly 0 for every medium while other pairs are not, which no scatterer brings about."""
+    zero = (np.nan_to_num(data) == 0).reshape(-1, *data.shape[-3:]).all(0)
+    return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
+
+
+def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
+    values = np.asarray(data)
+    if values.shape[-3:] != acquisition.data_shape:
+        remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
+        if sorted(values.shape[-3:]) == sorted(acquisition.data_shape):
+            remedy = "They seem transposed: put their axes in that order."
+        raise BpdiffError(
+            f"The data have shape {values.shape}, and {acquisition} records (frequency, receiver, source) = "
+            f"{acquisition.data_shape}. {remedy}"
+        )
+    if not np.iscomplexobj(values):
+        raise BpdiffError(
+            f"The data are real, of type {values.dtype}. Give the complex scattered field, with its phase."
+        )
+    return values
