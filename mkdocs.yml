@@ -8,6 +8,7 @@ nav:
       - models.md
       - data.md
       - calibration.md
+      - rigs.md
       - python.md
       - training.md
       - extending.md

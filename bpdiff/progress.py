@@ -60,7 +60,7 @@ def search_progress() -> Iterator[Callable[[str], None]]:
             if label and not bars:
                 bars.append(progress_bar(label, None, "step"))
             if bars:
-                bars[0].set_description(label or "Fitting", refresh=False)
+                bars[0].set_description_str(label or "Fitting", refresh=False)
                 bars[0].update()
 
     try:

@@ -59,6 +59,24 @@ STORED_CONFIGS = {
             train={"num_steps": 2, "batch_size": 2},
         ),
     ],
+    "v4": [
+        "--config=squares",
+        *overrides(
+            acquisition={
+                "grid_size": 8,
+                "frequencies": (0.5, 1),
+                "wave_speed": (1, 1.1),
+                "attenuation": (0.1, 0.2),
+                "loss_exponent": -1,
+                "centre": (0.1, 0),
+                "sources": 2,
+            },
+            data={"num_train": 4, "num_validation": 0, "num_test": 1},
+            model={"latent": "fbp", "network": "cnn", "width": 8, "depth": 1},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+        "--config.acquisition.receivers=[[[1, -0.5], [1, 0], [1, 0.5]], [[-1, 0.5], [-1, 0], [-1, -0.5]]]",
+    ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
@@ -132,6 +150,12 @@ ADDED_WITH_VERSION_3 = {
     "metrics.sinkhorn_divergence": "first second",
     "metrics.spread": "samples",
 }
+ADDED_WITH_VERSION_4 = {
+    "Acquisition": "* attenuation=0.0 loss_exponent=0.0 centre=(0.0,0.0)",
+    "Gains": "frequency receiver source radius wave_speed receiver_offset axis_offset",
+    "Model.sample": "self data * absorption=None self_calibrate=None background=None",
+    "invert": "data * method absorption=None self_calibrate=None background=None",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -146,9 +170,12 @@ FLAGS = {
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
 ADDED_FLAGS = {"train": "initial", "sample": "config", "evaluate": "config", "check": "help"}
+UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate background")
 
 
-@pytest.mark.parametrize(("name", "promised"), [*SIGNATURES.items(), *ADDED_WITH_VERSION_3.items()])
+@pytest.mark.parametrize(
+    ("name", "promised"), [*SIGNATURES.items(), *ADDED_WITH_VERSION_3.items(), *ADDED_WITH_VERSION_4.items()]
+)
 def test_public_signatures_only_gain_optional_parameters(name, promised):
     target = operator.attrgetter(name)(bpdiff)
     if isinstance(target, type) and issubclass(target, nnx.Module):  # its metaclass hides the signature
@@ -160,7 +187,7 @@ def test_public_signatures_only_gain_optional_parameters(name, promised):
     assert all("=" in added for added in set(now) - set(promised.split()))
 
 
-@pytest.mark.parametrize(("command", "promised"), [*FLAGS.items(), *ADDED_FLAGS.items()])
+@pytest.mark.parametrize(("command", "promised"), [*FLAGS.items(), *ADDED_FLAGS.items(), *UNKNOWNS.items()])
 def test_no_flag_disappears(command, promised, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([command, "--help"])
@@ -175,7 +202,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6}[version]
+    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8}[version]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")
@@ -200,6 +227,13 @@ def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path):
 @pytest.mark.parametrize(("name", "fact"), [("posterior.h5", "(1, 2, 8, 8)"), ("reconstruction.h5", "eta: (1, 8, 8)")])
 def test_stored_results_open(version, name, fact, capsys):
     assert main(["info", str(STORED / version / name)]) == 0 and fact in capsys.readouterr().out
+
+
+def test_a_field_that_an_older_version_lacked_cannot_change_unnoticed(tmp_path, refused):
+    folder = shutil.copytree(STORED / "v3/run", tmp_path / "run")
+    words = [*STORED_CONFIGS["v3"], "--config.acquisition.attenuation=0.5"]
+    refused("train", *words, "--workdir", folder, saying=["attenuation is 0.0 there and 0.5 here"])
+    refused("generate", *words, "--output", folder / "data", saying=["attenuation is 0.0 there and 0.5 here"])
 
 
 def test_a_quick_run_of_version_2_keeps_the_recipe_that_it_began_with(tmp_path):

@@ -13,7 +13,8 @@ from bpdiff.inversion.mistakes import AS_GIVEN, other_readings
 from bpdiff.inversion.reduction import quick_selection, resolved_contrast
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, identifiable
-from bpdiff.inversion.scores import most_promising
+from bpdiff.inversion.scale import implausible_scale
+from bpdiff.inversion.scores import CLEAR_SCORE, most_promising
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.typing import Images, Measurement
@@ -25,7 +26,6 @@ _GOOD_FIT = 0.1
 _WIDENING = 1.6
 _OUTSIDE = 0.05  # of ∫|η|, where the wider fit must have its medium for that to be the cause
 _TE_FREQUENCIES, _TE_STEPS = 3, 8
-_LIKELY = 0.4  # a score from which an unknown that the user has fixed is named
 
 _FIXED = {
     Unknown.RADIUS: ("a wrong wave speed, or a wrong radius of the antennas", "self_calibrate"),
@@ -46,13 +46,15 @@ def likeliest_cause(result: Misfit, request: Request, is_poor: bool, tick: Calla
 
     Of a fit that is not poor, it asks only whether the unknowns that were freed hide a mistake.
     """
+    if Unknown.GAINS not in result.rig.free and (wrong_scale := implausible_scale(result.recorded, result.rig.stated)):
+        return wrong_scale
     suspects = [*_misreadings(result, tick), *_polarisation(result, tick), *(_outside(result, tick) if is_poor else ())]
     if (worst := min(suspects, default=_Suspect(np.inf, ""))).ratio < 1:
         return worst.verdict
     fixed = identifiable(result.rig.stated) & ~(request.required | request.optional)
     if Unknown.GAINS in request.optional:
         fixed &= ~Unknown.ANTENNAS  # if so, it was their number that ruled them out, and not the user
-    if is_poor and (unknown := most_promising(result, fixed, _LIKELY)):
+    if is_poor and (unknown := most_promising(result, fixed, CLEAR_SCORE)):
         cause, argument = _FIXED[unknown]
         return f"The residual looks like {cause}. Leave out {argument}, so that this is estimated where it helps."
     return None

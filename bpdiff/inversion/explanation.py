@@ -13,30 +13,43 @@ import numpy as np
 
 from bpdiff.inversion import starts
 from bpdiff.inversion.causes import is_misread
-from bpdiff.inversion.gauss_newton import FINE, Fit, descend, is_opaque, limits, rough_fit, starting_at
-from bpdiff.inversion.misfit import Misfit, energy
+from bpdiff.inversion.gauss_newton import (
+    FINE,
+    Fit,
+    descend,
+    is_opaque,
+    limits,
+    rough_fit,
+    starting_at,
+    with_all_frequencies,
+)
+from bpdiff.inversion.misfit import energy
 from bpdiff.inversion.reduction import quick_selection
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
 from bpdiff.inversion.scale import implausible_scale
-from bpdiff.inversion.scores import most_promising
+from bpdiff.inversion.scores import CLEAR_SCORE, LEAST_SCORE, most_promising
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
 from bpdiff.inversion.stopping import POOR_FIT, Outcome
 from bpdiff.inversion.total_variation import rms
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.typing import Images, Measurement, Progress
 
 # Shares of the data's norm beyond white noise, after the rough steps. Exact data of a perfect rig leave 2 to 4%.
 _EXPLAINED = 0.05
 _ASTRAY = 0.15  # with more, the start may be to blame
-_PROMISING_START = 0.4  # the same share for a smooth fit, above which it is not followed up
+_HOPELESS = 0.4  # at one frequency: the higher ones are then not added
+_PROMISING_START = 0.4  # of a smooth fit: with more it is not followed up
 _SAME_FIT = 0.025  # a difference that counts for nothing
 _PRICE = 1.35  # a further unknown must divide the unexplained share by this
 _UNPHYSICAL = -0.95
+_NEARLY_UNIT = 0.1  # of a gain
 _MOST_TRIALS = 3  # of further unknowns, from one start
 _FEW_MODES = 1000  # in all: such data leave much to the penalty, and the fit is slow to settle
 _PATIENT = FINE._replace(steps=30, tolerance=0.02)
-_GENTLE = FINE._replace(unexplained_weight=0.1)
+_GENTLE = FINE._replace(unexplained_weight=0.01)
+_GAIN_AND_LOSS = Unknown.GAINS | Unknown.ABSORPTION
 _SHRUNK = 0.1  # of the rough medium: a sharpened one that is fainter counts as empty
 _COLLAPSE = POOR_FIT  # by how much sharpening may raise the unexplained share
 
@@ -51,7 +64,9 @@ class _Candidate(NamedTuple):
 
     @property
     def unexplained(self) -> float:
-        return float(np.nan_to_num(self.fit.misfit.unexplained_overall, nan=np.inf))
+        misfit = self.fit.misfit
+        was_given_up = len(misfit.parts) < len(misfit.recorded)
+        return float(np.nan_to_num(misfit.unexplained if was_given_up else misfit.unexplained_overall, nan=np.inf))
 
     @property
     def cost(self) -> float:
@@ -68,16 +83,17 @@ def explain(data: Measurement, acquisition: Acquisition, request: Request, progr
 class _Explainer:
     def __init__(self, data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> None:
         self.data, self.acquisition, self.progress = data, acquisition, progress
-        if Unknown.GAINS in request.optional and data.any() and implausible_scale(data, acquisition):
+        self._is_off_scale = bool(data.any() and implausible_scale(data, acquisition))
+        if self._is_off_scale and Unknown.GAINS in request.optional:
             request = dataclasses.replace(request, required=request.required | Unknown.GAINS)
         self.request = dataclasses.replace(request, optional=request.optional & ~request.required)
         self._fitted: dict[tuple[int, Unknown], _Candidate] = {}  # by the identity of the start, and the unknowns
 
     def explain(self) -> Fit:
         first = self._first()
-        if first.unexplained <= _EXPLAINED:
+        if first.unexplained <= _EXPLAINED or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
             return self._sharpened(first)
-        if _modes(first.fit.misfit) >= _FEW_MODES:
+        if _modes(self.acquisition) >= _FEW_MODES:
             return self._sharpened(self._improved(first))
         # With so few data the rough steps leave much that is no fault, and any further unknown would take that up.
         plain = _Candidate(first.start, self._sharpened(first))
@@ -95,7 +111,8 @@ class _Explainer:
         tick = functools.partial(self.progress, "Trying other conventions")
         if first.unexplained > POOR_FIT and is_misread(first.fit.misfit, tick):
             return first
-        best = self._with_more_unknowns(first)
+        # The residual of a fit that has gone astray resembles every fault a little.
+        best = self._with_more_unknowns(first, CLEAR_SCORE if first.unexplained > POOR_FIT else LEAST_SCORE)
         for unknown in (NOTHING, Unknown.ABSORPTION, Unknown.GAINS, Unknown.CENTRE):
             if best.unexplained > _ASTRAY and unknown in self.request.optional:
                 search = starts.weak_search if unknown else starts.search
@@ -107,7 +124,7 @@ class _Explainer:
     def _fit(self, start: Images | None, rig: Rig, label: str) -> _Candidate:
         misfit = starting_at(self.data, rig, start, self.request.background)
         sign = int(is_opaque(misfit.eta))  # a negative η reflects too, and would take the absorption's place
-        fit = rough_fit(misfit, self.request.bounds, functools.partial(self.progress, label), sign)
+        fit = rough_fit(misfit, self.request.bounds, functools.partial(self.progress, label), sign, _HOPELESS)
         self._fitted[id(start), rig.free] = _Candidate(start, fit)
         return _Candidate(start, fit)
 
@@ -116,11 +133,12 @@ class _Explainer:
         known = self._fitted.get((id(candidate.start), free))
         return known or self._fit(candidate.start, candidate.rig.restarted(free), _trying(free))
 
-    def _with_more_unknowns(self, best: _Candidate) -> _Candidate:
+    def _with_more_unknowns(self, best: _Candidate, least_score: float = LEAST_SCORE) -> _Candidate:
         untried = self.request.optional
         for _ in range(_MOST_TRIALS):
             among = untried & ~best.rig.free & ~(Unknown.RADIUS if best.rig.free & ANY_GAIN else NOTHING)
-            if best.unexplained <= _EXPLAINED or not (unknown := most_promising(best.fit.misfit, among)):
+            least_score = least_score if best.unexplained > POOR_FIT else LEAST_SCORE
+            if best.unexplained <= _EXPLAINED or not (unknown := most_promising(best.fit.misfit, among, least_score)):
                 break
             untried &= ~unknown
             free = best.rig.free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING)
@@ -130,11 +148,14 @@ class _Explainer:
         return best
 
     def _with_fewer_unknowns(self, best: _Candidate) -> _Candidate:
-        """An unknown that was freed early may have stood in for one that was freed later."""
+        """An unknown may have stood in for one that was freed later, or merely have led out of a false minimum."""
         chosen = best.rig.free & self.request.optional
         for unknown in chosen if len(chosen & ~Unknown.ANTENNAS) > 1 else ():
             if unknown is not Unknown.GAINS or Unknown.ANTENNAS not in best.rig.free:
                 best = _cheapest(best, self._refit(best, best.rig.free & ~unknown))
+        if chosen & ANY_GAIN and np.abs(best.rig.gains - 1).max() < _NEARLY_UNIT:
+            rig = best.rig.restarted(best.rig.free & ~(chosen & ANY_GAIN))
+            best = _cheapest(best, self._fit(best.fit.misfit.eta, rig, _trying(rig.free)))
         if Unknown.GAINS | Unknown.RADIUS in self.request.optional and (stretched := best.rig.gains_as_stretch()):
             best = min(self._fit(best.start, stretched, _trying(stretched.free)), best, key=_cost_of_numbers)
         return best
@@ -158,9 +179,11 @@ class _Explainer:
 
     def _sharpened(self, best: _Candidate) -> Fit:
         tick = functools.partial(self.progress, "")
-        result = descend(best.fit, FINE, tick)
+        best = best._replace(fit=with_all_frequencies(best.fit, tick))
+        # A gain's modulus can stand in for absorption, and under the usual weights the penalty would prefer that.
+        result = descend(descend(best.fit, _GENTLE, tick) if _GAIN_AND_LOSS in best.rig.free else best.fit, FINE, tick)
         is_settled = result.converged and result.misfit.unexplained_overall <= _EXPLAINED
-        if not is_settled and best.unexplained < POOR_FIT and _modes(result.misfit) < _FEW_MODES:
+        if not is_settled and best.unexplained < POOR_FIT and _modes(self.acquisition) < _FEW_MODES:
             result = min(result, *(self._of_one_sign(best, sign) for sign in (1, -1)), key=_relative_misfit)
         if _collapsed(best.fit, result):
             result = descend(best.fit, _GENTLE, tick)
@@ -182,8 +205,8 @@ def _collapsed(rough: Fit, sharp: Fit) -> bool:
     return after > before + _COLLAPSE or (is_empty and after > _PRICE * np.hypot(before, _SAME_FIT))
 
 
-def _modes(misfit: Misfit) -> int:
-    return sum(min(part.predicted.size, int(part.problem.measured.sum())) for part in misfit.parts)
+def _modes(acquisition: Acquisition) -> int:
+    return sum(min(part.predicted.size, int(part.problem.measured.sum())) for part in about_empty_space(acquisition))
 
 
 def _relative_misfit(fit: Fit) -> float:

@@ -53,6 +53,7 @@ _DAMPING = 0.03  # of that spectrum's peak: keeps the wavenumbers that the data 
 _OCCUPIED = 0.04  # of the peak: fainter pixels are background
 _OUTLIER = 6  # median magnitudes, or four standard deviations of Gaussian noise
 _OPAQUE_FROM = 3.0  # an absorption whose skin depth is a sixth of a wavelength
+_SMALL_TURN = 0.02  # radians
 _MAX_FACTORISED = 9000  # pixels, whose Hessian takes 324 MB
 
 
@@ -88,8 +89,10 @@ def starting_at(data: Measurement, rig: Rig, eta: Images | None = None, backgrou
     return Misfit(start, (), data, rig, ROUGH.floor, background=background)
 
 
-def rough_fit(start: Misfit, bounds: Bounds = NO_BOUNDS, tick: Tick = lambda: None, sign: int = 0) -> Fit:
-    """Adds the frequencies in stages, and calls `tick` before each step. The arguments are as in `limits`."""
+def rough_fit(
+    start: Misfit, bounds: Bounds = NO_BOUNDS, tick: Tick = lambda: None, sign: int = 0, give_up: float = np.inf
+) -> Fit:
+    """Calls `tick` before each step. The other arguments are as in `limits` and `with_all_frequencies`."""
     penalty = Penalty(limits(start, bounds, sign))
     first = dataclasses.replace(start, eta=np.clip(start.eta, *penalty.bounds)).including(1)
     result = descend(Fit(first, penalty, Outcome.UNFINISHED, ()), ROUGH, tick)
@@ -98,9 +101,15 @@ def rough_fit(start: Misfit, bounds: Bounds = NO_BOUNDS, tick: Tick = lambda: No
         retry = descend(Fit(first, Penalty(limits(start, bounds, 1)), Outcome.UNFINISHED, ()), _RETRY, tick)
         if retry.misfit.unexplained < _RETRY_GAIN * result.misfit.unexplained:
             result = retry._replace(penalty=dataclasses.replace(retry.penalty, bounds=penalty.bounds))
-    for count in _stages(start.rig.stated.frequencies)[1:]:
-        result = descend(result._replace(misfit=result.misfit.including(count)), ROUGH, tick)
-    return result
+    return with_all_frequencies(result, tick, give_up)
+
+
+def with_all_frequencies(fit: Fit, tick: Tick, give_up: float = np.inf) -> Fit:
+    """Adds them in stages. It stops at a stage that leaves more than `give_up`: wild media are slow to solve for."""
+    for count in _stages(fit.misfit.rig.stated.frequencies):
+        if count > len(fit.misfit.parts) and not fit.misfit.unexplained > give_up:
+            fit = descend(fit._replace(misfit=fit.misfit.including(count)), ROUGH, tick)
+    return fit
 
 
 def limits(misfit: Misfit, bounds: Bounds, sign: int = 0) -> tuple[Any, Any]:
@@ -172,7 +181,7 @@ def _target(misfit: Misfit, penalty: Penalty, phase: Phase) -> _Target | None:
     # Scaled to η alone, the penalty would grow as it shrinks a faint medium, until nothing is left.
     penalty.scale_to(_larger(eta, residual_image), bool(exact))
     try:
-        projected = Projected(misfit, penalty(eta)) if misfit.rig.is_free else None
+        projected = Projected(misfit, _penalty_slope(misfit, penalty)) if misfit.rig.is_free else None
         model, descent = projected or misfit, projected.descent() if projected else descent
         solve = factorised(model.hessian_matrix(region), penalty.kernel, region) if exact else None
     except np.linalg.LinAlgError:
@@ -192,13 +201,28 @@ def _larger(eta: Images, other: Images) -> Images:
     return max(eta, other, key=rms) if eta.ndim == 2 else np.stack(list(map(_larger, eta, other)))
 
 
+def _penalty_with_gain(misfit: Misfit, penalty: Penalty, log_gain: complex) -> float:
+    """The penalty on gain · η. One on η alone would shrink it, or turn its absorption away, while the gain made up."""
+    eta = misfit.eta
+    if eta.ndim == 3 and log_gain.imag:
+        turned = (eta[0] + 1j * eta[1]) * np.exp(1j * time_sign(misfit.rig.stated) * log_gain.imag)
+        eta = np.stack([turned.real, turned.imag])
+    return float(np.exp(log_gain.real)) * penalty(eta)
+
+
+def _penalty_slope(misfit: Misfit, penalty: Penalty) -> complex:
+    """Its derivatives in the real and the imaginary part of the log gain."""
+    ahead, behind = (_penalty_with_gain(misfit, penalty, 1j * turn) for turn in (_SMALL_TURN, -_SMALL_TURN))
+    return complex(penalty(misfit.eta), (ahead - behind) / (2 * _SMALL_TURN))
+
+
 def _line_search(misfit: Misfit, penalty: Penalty, target: _Target) -> Misfit | None:
     """The first medium on the way back from `target` that lowers the objective, with the variances held fixed."""
 
     def objective(other: Misfit) -> float:
-        growth = np.abs(other.rig.gains / misfit.rig.gains)[: len(misfit.parts)]  # 1 unless the gains are free
-        data_term = np.sum(growth**2 * other.energies / misfit.variances)
-        return float(data_term + np.exp(np.log(growth).mean()) * penalty(other.eta))
+        growth = (other.rig.gains / misfit.rig.gains)[: len(misfit.parts)]  # 1 unless the gains are free
+        data_term = np.sum(np.abs(growth) ** 2 * other.energies / misfit.variances)
+        return float(data_term) + _penalty_with_gain(other, penalty, np.log(growth).mean())
 
     present, change = objective(misfit), target.eta - misfit.eta
     for length in _STEP_LENGTHS:

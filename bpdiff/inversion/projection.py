@@ -28,11 +28,11 @@ _LONGEST_STEP = 2.0  # of log |gain|, far beyond where the quadratic model holds
 
 
 class Projected:
-    """`penalty` is the medium's. It counts as growing with the gains, or it would shrink η while they rose."""
+    """`penalty_slope` is how the penalty grows with the real and the imaginary part of the mean log gain."""
 
-    def __init__(self, misfit: Misfit, penalty: float) -> None:
+    def __init__(self, misfit: Misfit, penalty_slope: complex) -> None:
         self._misfit, derivatives = misfit, _derivatives(misfit)
-        self._inverse_factor, self._pull = _whitened(misfit, derivatives, penalty)  # L⁻¹ and h
+        self._inverse_factor, self._pull = _whitened(misfit, derivatives, penalty_slope)  # L⁻¹ and h
         coupling = np.zeros((len(self._pull), misfit.eta.size), np.float32)  # B
         shared = len(misfit.rig.free_lengths) + bool(misfit.rig.free & ANY_GAIN)  # columns that concern all pairs
         for part, variance, derivative in zip(misfit.parts, misfit.variances, derivatives, strict=True):
@@ -96,9 +96,9 @@ def _derivatives(misfit: Misfit) -> list[_Derivative]:
     ]
 
 
-def _whitened(misfit: Misfit, derivatives: list[_Derivative], penalty: float) -> tuple[np.ndarray, np.ndarray]:
+def _whitened(misfit: Misfit, derivatives: list[_Derivative], penalty_slope: complex) -> tuple[np.ndarray, np.ndarray]:
     """L⁻¹ and h."""
-    precision, pull = _prior(misfit, derivatives[0].matrix.shape[1] - len(misfit.rig.free_lengths), penalty)
+    precision, pull = _prior(misfit, derivatives[0].matrix.shape[1] - len(misfit.rig.free_lengths), penalty_slope)
     normal = np.diag(precision)
     for residual, variance, (matrix, places, columns, factors) in zip(
         misfit.residuals, misfit.variances, derivatives, strict=True
@@ -112,13 +112,13 @@ def _whitened(misfit: Misfit, derivatives: list[_Derivative], penalty: float) ->
     return inverse, (inverse @ pull).astype(np.float32)
 
 
-def _prior(misfit: Misfit, gains: int, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+def _prior(misfit: Misfit, gains: int, penalty_slope: complex) -> tuple[np.ndarray, np.ndarray]:
     """Its precision and its pull on θ, with so many free gains a frequency."""
     rig, count = misfit.rig, len(misfit.parts)
     logs = np.log(np.hstack([np.ones((len(rig.gains), 1)), rig.receiver_gains, rig.source_gains]))[:count, :gains]
     precision = np.full((count, 2, gains), _ANTENNA_SPREAD**-2)
     pull = -precision * np.stack([logs.real, logs.imag], axis=1)
     precision[..., :1] = _GAIN_STEP**-2
-    pull[:, 0] -= penalty / count * rig.shares[:count, :gains]
+    pull -= np.array([[penalty_slope.real], [penalty_slope.imag]]) / count * rig.shares[:count, None, :gains]
     lengths = np.ones(len(rig.free_lengths))
     return np.append(lengths * _LENGTH_STEP**-2, precision), np.append(0 * lengths, pull)

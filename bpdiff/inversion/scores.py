@@ -14,11 +14,12 @@ from bpdiff.inversion.rig import Unknown
 
 # In the order of preference: what fits as well with fewer numbers comes first.
 CANDIDATES = (Unknown.RADIUS, Unknown.GAINS, Unknown.CENTRE, Unknown.ABSORPTION, Unknown.ANTENNAS)
-_WORTH_A_FIT = 0.1
+LEAST_SCORE = 0.1  # that is worth a fit
+CLEAR_SCORE = 0.4
 _NEARLY_AS_GOOD = 0.85  # of the best score
 
 
-def most_promising(misfit: Misfit, among: Unknown, least: float = _WORTH_A_FIT) -> Unknown | None:
+def most_promising(misfit: Misfit, among: Unknown, least: float) -> Unknown | None:
     scores = {unknown: score(misfit, unknown) for unknown in CANDIDATES if unknown in among}
     least = max(least, _NEARLY_AS_GOOD * max(scores.values(), default=0))
     return next((unknown for unknown, value in scores.items() if value >= least), None)

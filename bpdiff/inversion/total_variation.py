@@ -25,6 +25,7 @@ PerChannel = Any  # a number, or an array (channel, 1, 1)
 
 # The penalty. Its parameters follow the medium's peak or root mean square (RMS), so that it suits any contrast.
 _WEIGHT = 1.3  # λ · RMS: about the likeliest λ for media of sharp shapes
+_CHANNEL_WEIGHTS = np.array([1, 0.5], np.float32)[:, None, None]  # the fainter absorption would lose its contrast
 _ANISOTROPY = 0.75  # a: the ℓ₁ norm keeps the corners that the ℓ₂ norm would round
 _SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
 _BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
@@ -82,7 +83,7 @@ class Penalty:
     @property
     def parameters(self) -> PenaltyParameters:
         return PenaltyParameters(
-            weight=self.strength * _WEIGHT / self._rms,
+            weight=self.strength * (_WEIGHT * _CHANNEL_WEIGHTS if np.ndim(self._rms) else _WEIGHT) / self._rms,
             smoothness=self._relative_smoothness / self._peak,
             background_level=_BACKGROUND_LEVEL * self._peak,
         )

@@ -71,13 +71,20 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
 def _inseparable(misfit: Misfit) -> Iterator[str]:
     free = misfit.rig.free
     stretch_is_a_phase = len(misfit.parts) == 1 and free & (Unknown.RADIUS | Unknown.SPEED)
-    if not (free & ANY_GAIN or stretch_is_a_phase) or not _multiple_scattering(misfit) < _NEARLY_BORN:
+    if not (free & ANY_GAIN or stretch_is_a_phase):
         return
-    scale = "the gain's modulus from the size of η, nor " if free & ANY_GAIN else ""
-    yield (
-        f"The medium scatters so weakly that the data cannot tell {scale}the rig's phase from absorption. The image's "
-        "shape holds, but not its values. Calibrate the rig on a known target, or by its incident field."
-    )
+    remedy = "Calibrate the rig on a known target, or by its incident field."
+    if _multiple_scattering(misfit) < _NEARLY_BORN:
+        scale = "the gain's modulus from the size of η, nor " if free & ANY_GAIN else ""
+        yield (
+            f"The medium scatters so weakly that the data cannot tell {scale}the rig's phase from absorption. The "
+            f"image's shape holds, but not its values. {remedy}"
+        )
+    elif Unknown.ABSORPTION in free:
+        yield (
+            "The rig's gain and the absorption are both estimated, and the one can largely stand in for the other. "
+            f"The absorption may be far off. {remedy}"
+        )
 
 
 def _multiple_scattering(misfit: Misfit) -> float:
