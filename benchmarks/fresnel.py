@@ -1,17 +1,18 @@
-"""The discs that the default commands find in Institut Fresnel files, and in simulated files of the other targets."""
+"""What the default commands find in Institut Fresnel files or, given none, in simulated files of its other targets."""
 
 import argparse
+import os
+import re
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 import bpdiff
-from benchmarks.fresnel_targets import TARGETS, found_discs, simulated_rows
+from benchmarks.fresnel_targets import TARGETS, bar_sides, found_discs, simulated_rows
 
 COMMANDS = {
     "invert --method gauss_newton": ("reconstruction.h5", "eta"),
@@ -19,35 +20,36 @@ COMMANDS = {
 }
 
 
-def report(name: str, path: Path, output: Path) -> None:
-    for command, (result, dataset) in COMMANDS.items():
-        start = time.perf_counter()
-        words = [sys.executable, "-m", "bpdiff", *command.split(), "--data", path, "--output", output, "--overwrite"]
-        warned = "warning" in subprocess.run(words, check=True, capture_output=True, text=True).stderr
-        seconds = time.perf_counter() - start
-        with h5py.File(output / result) as file:
-            rods, foam = found_discs(file[dataset][0], bpdiff.load_data(path)[1])
-        cells = [f"{rod.permittivity:.2f}, {rod.radius:.1f}, {np.hypot(rod.x, rod.y):.1f}" for rod in rods]
-        around = f"{foam.permittivity:.2f}, {foam.radius:.1f}" if foam else ""
-        print(
-            f"| {name} | `{command.split()[0]}` | {'; '.join(cells)} | {around} | {seconds:.0f} |{' warned' * warned}"
-        )
+def report(name: str, path: Path, output: Path, command: str) -> None:
+    (result, dataset), start = COMMANDS[command], os.times().children_user
+    words = [sys.executable, "-m", "bpdiff", *command.split(), "--data", path, "--output", output, "--overwrite"]
+    printed = subprocess.run(words, check=True, capture_output=True, text=True)
+    seconds, acquisition = os.times().children_user - start, bpdiff.load_data(path)[1]
+    with h5py.File(output / result) as file:
+        (rods, foam), absorption = found_discs(file[dataset][0], acquisition), file["absorption"][0]
+    cells = [f"{rod.permittivity:.2f}, {rod.radius:.1f}, {np.hypot(rod.x, rod.y):.1f}" for rod in rods]
+    if absorption.any():
+        cells += ["an absorbing bar of {:.1f} × {:.1f}".format(*bar_sides(absorption, acquisition))]
+    around = f"{foam.permittivity:.2f}, {foam.radius:.1f}" if foam and foam.radius else ""
+    print(f"| {name} | `{command.split()[0]}` | {'; '.join(cells)} | {around} | {seconds:.0f} |")
+    print(*re.findall(r"found .*|warning: .*", printed.stdout + printed.stderr), sep="\n", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--output", type=Path, default=Path("results/fresnel"))
+    parser.add_argument("--sample", action="store_true", help="with the model general, in place of invert")
     flags = parser.parse_args()
+    command = list(COMMANDS)[flags.sample]
     print("| target | command | rods: ε, radius, distance from the axis (mm) | foam: ε, radius | seconds |")
     for path in flags.files:
-        report(f"`{path.name}`", path, flags.output / path.stem)
+        report(f"`{path.name}`", path, flags.output / path.stem, command)
     with tempfile.TemporaryDirectory() as folder:
-        for index, (name, target) in enumerate(TARGETS.items()):
-            np.savetxt(
-                path := Path(folder) / "simulated.txt", simulated_rows(target), ["%d", "%d", "%g", *4 * ["%.5e"]]
-            )
-            report(name, path, flags.output / f"simulated_{index}")
+        for index, (name, target) in enumerate({} if flags.files else TARGETS.items()):
+            path = Path(folder) / "simulated.txt"
+            np.savetxt(path, simulated_rows(target), ["%d", "%d", "%g", *4 * ["%.5e"]])
+            report(name, path, flags.output / f"simulated_{index}", command)
 
 
 if __name__ == "__main__":

@@ -83,8 +83,8 @@ def test_a_moving_detector_is_simulated_calibrated_and_inverted():
     assert (result.eta + 1j * result.absorption).sum() == pytest.approx(truth.sum(), rel=0.05)
     assert result.misfit.max() < 0.05
     assert result.gains.receiver.shape == (2, 15)
-    linear = bpdiff.invert(bpdiff.simulate(truth.real / 20, acquisition), acquisition, method="fbp").eta
-    assert np.corrcoef(linear.ravel(), truth.real.ravel())[0, 1] > 0.8
+    with pytest.raises(bpdiff.BpdiffError, match="stand still"):
+        bpdiff.invert(exact, acquisition, method="fbp")
 
 
 def test_born_is_the_derivative_and_has_its_adjoint_on_all_of_these_at_once():
@@ -99,7 +99,7 @@ def test_born_is_the_derivative_and_has_its_adjoint_on_all_of_these_at_once():
     )
 
 
-def test_commands_keep_a_lossy_medium_and_its_rig_from_file_to_file(tmp_path):
+def test_commands_keep_a_lossy_medium_and_its_rig_from_file_to_file(tmp_path, refused):
     acquisition = acquisition_of(RIG, attenuation=(0.2, 0.4), loss_exponent=-1, centre=(0.1, 0), **GRID)
     np.save(tmp_path / "eta.npy", truth := on_grid(SCENE, acquisition))
     (tmp_path / "rig.toml").write_text(
@@ -117,6 +117,12 @@ def test_commands_keep_a_lossy_medium_and_its_rig_from_file_to_file(tmp_path):
     result = datasets(tmp_path / "out/reconstruction.h5")
     assert relative_error(result["absorption"][0], truth.imag) < 0.2 and (result["gains/frequency"] == 1).all()
     assert (result["x"][0], result["y"][0]) == pytest.approx((-0.4, -0.5))
+
+    again = ["simulate", "--media", tmp_path / "out/reconstruction.h5", "--geometry", tmp_path / "rig.toml"]
+    command(*again, "--frequencies", 3, "--output", tmp_path / "again.h5")
+    _, chosen, (found,) = bpdiff.load_data(tmp_path / "again.h5")
+    assert chosen.attenuation == 0.4 and (found.imag == result["absorption"][0]).all()
+    refused(*again, "--frequencies", "3,3.5", "--output", tmp_path / "other.h5", saying=["attenuation is listed"])
     with pytest.raises(bpdiff.BpdiffError, match="neither trained on nor scored"):
         bpdiff.evaluate(bpdiff.load_model("general"), values, eta, acquisition=upper)
 
@@ -144,6 +150,8 @@ def test_a_config_takes_one_speed_and_attenuation_a_frequency():
         ({"attenuation": 100}, "nepers"),
         ({"wave_speed": (1, 2)}, "2 values, for 3 frequencies"),
         ({"loss_exponent": np.nan}, "loss_exponent"),
+        ({"sources": 2, "receivers": [np.ones((3, 2)), np.ones((4, 2))]}, "unequal lengths"),
+        ({"receivers": np.ones((3, 2), complex)}, "complex"),
         ({"centre": (1, 2, 3)}, "two numbers"),
         ({"sources": 4, "receivers": np.ones((3, 5, 2))}, "moving detector"),
     ],

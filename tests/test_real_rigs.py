@@ -98,6 +98,14 @@ def test_absorption_is_found_and_is_positive_under_either_convention(convention)
     assert {"Estimate of η", "Estimate of absorption"} <= set(titles)
 
 
+@pytest.mark.parametrize("contrast", [0.5 + 0.2j, 0.3 + 0.15j, 0.1 + 0.05j])
+def test_a_uniform_lossy_disc_is_not_mistaken_for_a_wrong_gain(contrast):
+    rig = Rig(circle(12, 1), circle(20, 1.1))
+    result = inverted(disc := case([Disc(0.05, (0.22,), (contrast,))], rig, frequencies=(1.5, 2.5), grid_size=28))
+    assert (result.gains.frequency == 1).all() and result.gains.radius == 1
+    assert error(result.eta, disc.truth.real) < 0.15 and error(result.absorption, disc.truth.imag) < 0.3
+
+
 def test_fwi_finds_absorption_too():
     data, acquisition, truth = case(LOSSY, Rig(circle(8, 1), circle(16, 1.1)), frequencies=(1.5, 3), grid_size=28)
     result = bpdiff.invert(data, acquisition, method="fwi")
@@ -125,7 +133,9 @@ def test_strong_media_and_poor_apertures_are_imaged(name, limit):
 
 def test_a_weak_medium_cannot_tell_its_gain_and_says_so():
     weak = case(rig_cases.with_contrasts(SCENE, lambda eta: eta / 100))
-    assert "cannot tell the gain's modulus from the size of η" in warning_of(weak, self_calibrate="gains")
+    with pytest.warns(UserWarning, match="cannot tell the gain's modulus from the size of η"):
+        result = inverted(weak, self_calibrate="gains")
+    assert np.abs(result.gains.frequency).max() < 3  # it has not run away, with η shrinking to nothing
 
 
 @pytest.mark.parametrize(

@@ -133,8 +133,9 @@ def choice(text: str) -> bool | list[str] | None:
 def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
     from bpdiff.data.media_files import read_media
     from bpdiff.inversion.request import Request
+    from bpdiff.physics.acquisition import time_sign
 
-    background = flags.background and read_media(flags.background, acquisition.grid_size)
+    background = flags.background and read_media(flags.background, acquisition.grid_size, time_sign(acquisition))
     return Request.of(acquisition, flags.absorption, flags.self_calibrate, background, getattr(flags, "bounds", None))
 
 

@@ -28,10 +28,10 @@ def run(flags: argparse.Namespace) -> None:
     import dataclasses
 
     from bpdiff.data.data_file import simulate_to_file
-    from bpdiff.data.geometry import read_geometry
+    from bpdiff.data.geometry import read_geometry, with_frequencies
     from bpdiff.data.media_files import read_media
     from bpdiff.files import refuse_to_overwrite
-    from bpdiff.physics.acquisition import Acquisition
+    from bpdiff.physics.acquisition import Acquisition, time_sign
 
     if not flags.overwrite:
         refuse_to_overwrite(flags.output)
@@ -40,12 +40,16 @@ def run(flags: argparse.Namespace) -> None:
         raise BpdiffError("--config and --geometry both give an acquisition. Leave one out.")
     if flags.geometry:
         acquisition = read_geometry(flags.geometry).acquisition(**chosen)
-        media = read_media(flags.media, acquisition.grid_size)
+        media = read_media(flags.media, acquisition.grid_size, time_sign(acquisition))
     elif flags.config:
         from bpdiff.training.config import load_run
 
-        acquisition = dataclasses.replace(load_run(flags.config, flags.overrides).data.acquisition, **chosen)
-        media = read_media(flags.media, acquisition.grid_size)
+        acquisition = Acquisition(
+            **with_frequencies(
+                dataclasses.asdict(load_run(flags.config, flags.overrides).data.acquisition), flags.frequencies
+            )
+        )
+        media = read_media(flags.media, acquisition.grid_size, time_sign(acquisition))
     else:
         media = read_media(flags.media)
         acquisition = Acquisition(grid_size=media.shape[-1], **chosen)

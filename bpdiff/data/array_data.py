@@ -8,7 +8,7 @@ from bpdiff.data.arrays import ArrayFile, open_arrays
 from bpdiff.data.fields import from_scattered, from_total
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.layout import Layout, contents, lines_that_would_read
-from bpdiff.data.measurements import Measurements
+from bpdiff.data.measurements import Measurements, at_lowest_kept
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, complex_data
@@ -34,7 +34,8 @@ def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout,
         raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
     if media is None or found.acquisition.width != acquisition.width:
         return found
-    return dataclasses.replace(found, read_media=lambda indices: media[list(indices)])
+    contrasts = at_lowest_kept(media, acquisition, acquisition.frequencies.index(found.acquisition.frequencies[0]))
+    return dataclasses.replace(found, read_media=lambda indices: contrasts[list(indices)])
 
 
 def named(arrays: ArrayFile, name: str) -> str:

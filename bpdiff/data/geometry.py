@@ -15,6 +15,8 @@ from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, wavelengths_across
 
+SAME_FREQUENCY = 1e-5  # relative: messages print six digits, and a user may copy them
+
 _MAX_BYTES = 2**20
 _FEWEST_WAVELENGTHS = 0.01  # across the square, at the highest frequency
 _UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
@@ -42,10 +44,11 @@ class Geometry:
 
     def acquisition(self, **known: Any) -> Acquisition:
         """`known` are arguments that the data or the user's flags give, which win over the file's."""
-        path, fields = self.path, self.fields | {name: value for name, value in known.items() if value is not None}
+        path, given = self.path, {name: value for name, value in known.items() if value is not None}
         if unread := [key for key in self._array_names() if known.get(key) is None]:
             raise BpdiffError(f"{path} names an array for {unread[0]}, and there is no file of arrays. Give numbers.")
         try:
+            fields = with_frequencies(self.fields, given.get("frequencies")) | given
             arcs: dict[str, Any] = {
                 name: _arc(name, fields[name]) for name in _ANTENNAS if isinstance(fields.get(name), dict)
             }
@@ -69,6 +72,23 @@ class Geometry:
         names: dict[str, Any] = {key: self.fields.get(key) for key in ("frequencies", *_ANTENNAS)}
         lists = {key: value if isinstance(value, list) else [value] for key, value in names.items()}
         return {key: items for key, items in lists.items() if items and all(isinstance(item, str) for item in items)}
+
+
+def with_frequencies(fields: dict[str, Any], frequencies: Any) -> dict[str, Any]:
+    """The arguments of an acquisition at other frequencies. What it lists for each of its own goes with them."""
+    if frequencies is None:
+        return fields
+    listed = [name for name in ("wave_speed", "attenuation") if np.size(fields.get(name)) > 1]
+    if not listed or "frequencies" not in fields:
+        return fields | {"frequencies": frequencies}
+    own = np.ravel(fields["frequencies"])
+    matches = np.isclose(np.reshape(frequencies, (-1, 1)), own, rtol=SAME_FREQUENCY, atol=0)
+    if not matches.any(1).all() or any(np.size(fields[name]) != len(own) for name in listed):
+        raise BpdiffError(
+            f"{listed[0]} is listed for the frequencies {own.tolist()}, and is needed at "
+            f"{np.ravel(frequencies).tolist()}. List one value for each of those."
+        )
+    return fields | {name: np.ravel(fields[name])[matches.argmax(1)] for name in listed} | {"frequencies": frequencies}
 
 
 def read_geometry(path: Path) -> Geometry:

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bpdiff.data.geometry import SAME_FREQUENCY
 from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError, require_integer, require_positive
 from bpdiff.physics.acquisition import MAX_GRID_SIZE
-
-SAME_FREQUENCY = 1e-5  # relative: messages print six digits, and a user may copy them
 
 
 @dataclasses.dataclass(frozen=True)

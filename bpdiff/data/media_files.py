@@ -17,15 +17,19 @@ _PAPER_GRID_SIZE = 80
 _SMALLEST_GRID_SIZE = 8  # that an acquisition takes
 
 
-def read_media(path: Path, grid_size: int | None = None) -> Inexact[np.ndarray, "medium y x"]:
+def read_media(path: Path, grid_size: int | None = None, loss_sign: int = 1) -> Inexact[np.ndarray, "medium y x"]:
     """An array must have the grid's size already. An image is resized to it, or to 80 where none is given.
 
+    An array `absorption` beside a real medium, as in reconstruction.h5, is its imaginary part times `loss_sign`.
     What had to be assumed about an array is logged as a warning of the logger "bpdiff".
     """
     arrays = open_arrays(path)
     if arrays is None:
         return read_images(path, grid_size or _PAPER_GRID_SIZE)
     media = arrays.load(arrays.choose("eta", "the medium"))
+    if (name := arrays.find("absorption")) and arrays.shapes[name] == media.shape and not np.iscomplexobj(media):
+        absorption = arrays.load(name)
+        media = media + 1j * loss_sign * absorption if absorption.any() and len(arrays.shapes) > 1 else media
     require_finite(str(path), media)
     shape = media.shape
     if arrays.is_plain_hdf5 and _are_authors_rows(shape, grid_size, path):

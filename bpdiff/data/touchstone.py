@@ -10,8 +10,8 @@ import scipy.constants
 
 from bpdiff import files
 from bpdiff.data.fields import from_total
-from bpdiff.data.geometry import Geometry
-from bpdiff.data.imaging import SAME_FREQUENCY, Imaging, listed
+from bpdiff.data.geometry import SAME_FREQUENCY, Geometry
+from bpdiff.data.imaging import Imaging, listed
 from bpdiff.data.measurements import Measurements
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError

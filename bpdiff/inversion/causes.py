@@ -48,16 +48,32 @@ def likeliest_cause(result: Misfit, request: Request, is_poor: bool, tick: Calla
     """
     if Unknown.GAINS not in result.rig.free and (wrong_scale := implausible_scale(result.recorded, result.rig.stated)):
         return wrong_scale
-    suspects = [*_misreadings(result, tick), *_polarisation(result, tick), *(_outside(result, tick) if is_poor else ())]
-    if (worst := min(suspects, default=_Suspect(np.inf, ""))).ratio < 1:
-        return worst.verdict
     fixed = identifiable(result.rig.stated) & ~(request.required | request.optional)
     if Unknown.GAINS in request.optional:
         fixed &= ~Unknown.ANTENNAS  # if so, it was their number that ruled them out, and not the user
-    if is_poor and (unknown := most_promising(result, fixed, CLEAR_SCORE)):
-        cause, argument = _FIXED[unknown]
-        return f"The residual looks like {cause}. Leave out {argument}, so that this is estimated where it helps."
-    return None
+    suspects = [*_misreadings(result, tick), *_polarisation(result, tick)]
+    suspects += [*_outside(result, tick), *_ruled_out(result, fixed, tick)] if is_poor else []
+    if (worst := min(suspects, default=_Suspect(np.inf, ""))).ratio < 1:
+        return worst.verdict
+    unknown = most_promising(result, fixed, CLEAR_SCORE) if is_poor else None
+    return _looks_like(unknown) if unknown else None
+
+
+def _looks_like(unknown: Unknown) -> str:
+    cause, argument = _FIXED[unknown]
+    return f"The residual looks like {cause}. Leave out {argument}, so that this is estimated where it helps."
+
+
+def _ruled_out(result: Misfit, fixed: Unknown, tick: Callable[[], None]) -> Iterator[_Suspect]:
+    """Gain and absorption leave such similar residuals that only a fit tells them apart."""
+    unknowns, selection = fixed & (Unknown.ABSORPTION | Unknown.GAINS), quick_selection(result.rig.stated)
+    if not unknowns or selection is None or result.background is not None:
+        return
+    data, acquisition = selection.apply(result.recorded, result.rig.stated)
+    reference = _refitted(result, data, acquisition, tick).unexplained_overall
+    for unknown in unknowns:
+        other = _fitted(data, Rig.perfect(acquisition, result.rig.free | unknown), None, tick).unexplained_overall
+        yield _Suspect(_ratio(other, reference) / _FAR_BETTER, _looks_like(unknown))
 
 
 def is_misread(misfit: Misfit, tick: Callable[[], None]) -> bool:

@@ -23,12 +23,12 @@ from bpdiff.inversion.gauss_newton import (
     starting_at,
     with_all_frequencies,
 )
-from bpdiff.inversion.misfit import energy
+from bpdiff.inversion.misfit import Misfit, energy
 from bpdiff.inversion.reduction import quick_selection
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
 from bpdiff.inversion.scale import implausible_scale
-from bpdiff.inversion.scores import CLEAR_SCORE, LEAST_SCORE, most_promising
+from bpdiff.inversion.scores import CLEAR_SCORE, LEAST_SCORE, most_promising, score
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
 from bpdiff.inversion.stopping import POOR_FIT, Outcome
 from bpdiff.inversion.total_variation import rms
@@ -45,11 +45,13 @@ _SAME_FIT = 0.025  # a difference that counts for nothing
 _PRICE = 1.35  # a further unknown must divide the unexplained share by this
 _UNPHYSICAL = -0.95
 _NEARLY_UNIT = 0.1  # of a gain
+_TIE = 1.15
 _MOST_TRIALS = 3  # of further unknowns, from one start
 _FEW_MODES = 1000  # in all: such data leave much to the penalty, and the fit is slow to settle
 _PATIENT = FINE._replace(steps=30, tolerance=0.02)
 _GENTLE = FINE._replace(unexplained_weight=0.01)
 _GAIN_AND_LOSS = Unknown.GAINS | Unknown.ABSORPTION
+_BORN_PHASE = 0.4  # k · width · η, up to which multiple scattering stays below a tenth of the data
 _SHRUNK = 0.1  # of the rough medium: a sharpened one that is fainter counts as empty
 _COLLAPSE = POOR_FIT  # by how much sharpening may raise the unexplained share
 
@@ -77,7 +79,15 @@ class _Candidate(NamedTuple):
 
 def explain(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress = lambda _: None) -> Fit:
     """`acquisition` has no moving receivers."""
-    return _Explainer(data, acquisition, request, progress).explain()
+    fit = _Explainer(data, acquisition, request, progress).explain()
+    return fit._replace(misfit=_visible(fit.misfit)) if fit.misfit.rig.free & ANY_GAIN else fit
+
+
+def _visible(misfit: Misfit) -> Misfit:
+    """Without multiple scattering a gain can grow without end while η shrinks. This takes it back towards 1."""
+    rig, peak = misfit.rig, float(np.abs(misfit.eta).max())
+    factor = min(np.exp(np.log(np.abs(rig.gains)).mean()), _BORN_PHASE / (np.abs(rig.omegas).max() * peak or np.inf))
+    return misfit.about(np.float32(factor) * misfit.eta) if factor > 2 and misfit.background is None else misfit
 
 
 class _Explainer:
@@ -113,6 +123,11 @@ class _Explainer:
             return first
         # The residual of a fit that has gone astray resembles every fault a little.
         best = self._with_more_unknowns(first, CLEAR_SCORE if first.unexplained > POOR_FIT else LEAST_SCORE)
+        may_absorb = best.rig.is_free and Unknown.ABSORPTION in self.request.optional & ~best.rig.free
+        if may_absorb and score(first.fit.misfit, Unknown.ABSORPTION) > LEAST_SCORE:
+            # A gain can imitate absorption, which contradicts nothing that the user has stated, and so wins a tie.
+            lossy = self._refit(first, first.rig.free | Unknown.ABSORPTION)
+            best = self._with_more_unknowns(lossy) if lossy.cost < _TIE * best.cost else best
         for unknown in (NOTHING, Unknown.ABSORPTION, Unknown.GAINS, Unknown.CENTRE):
             if best.unexplained > _ASTRAY and unknown in self.request.optional:
                 search = starts.weak_search if unknown else starts.search
@@ -150,7 +165,7 @@ class _Explainer:
     def _with_fewer_unknowns(self, best: _Candidate) -> _Candidate:
         """An unknown may have stood in for one that was freed later, or merely have led out of a false minimum."""
         chosen = best.rig.free & self.request.optional
-        for unknown in chosen if len(chosen & ~Unknown.ANTENNAS) > 1 else ():
+        for unknown in chosen if len(chosen) > 1 else ():
             if unknown is not Unknown.GAINS or Unknown.ANTENNAS not in best.rig.free:
                 best = _cheapest(best, self._refit(best, best.rig.free & ~unknown))
         if chosen & ANY_GAIN and np.abs(best.rig.gains - 1).max() < _NEARLY_UNIT:

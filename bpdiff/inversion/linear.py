@@ -9,7 +9,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.inversion.estimate import Estimate
 from bpdiff.inversion.request import Request
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, receivers_move
 from bpdiff.physics.antennas import pixel_positions, receiver_points
 from bpdiff.physics.back_projection import wideband_back_projection
 from bpdiff.physics.born import Born
@@ -22,8 +22,11 @@ _TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone
 
 
 def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
-    if acquisition.attenuation:
-        raise BpdiffError("The filter of fbp holds in a lossless background only. Use least_squares or gauss_newton.")
+    if acquisition.attenuation or receivers_move(acquisition):
+        raise BpdiffError(
+            "The filter of fbp needs a lossless background and receivers that stand still. "
+            "Use least_squares or gauss_newton."
+        )
     return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
 
 

@@ -133,6 +133,6 @@ def _verdict(scores: dict[Reading, _Score], complete: bool) -> str:
         return verdict
     return (
         f"{verdict}, but a quick fit leaves {given.unexplained:.0%} of the data unexplained, so this settles nothing. "
-        "Check the calibration, the antennas' positions, and that the target lies inside the square and is weak "
-        "enough for the lowest frequency."
+        "The target may absorb, be strong or reach outside the square, or the rig may be off. `bpdiff invert --method "
+        "gauss_newton` tries each of those."
     )

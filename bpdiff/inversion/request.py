@@ -48,7 +48,12 @@ class Request:
             require_memory("A gain for each antenna", needed, 'Use fewer frequencies, or self_calibrate="gains".')
         required |= Unknown.ABSORPTION if absorption else NOTHING
         optional |= Unknown.ABSORPTION if absorption is None else NOTHING
-        return cls(required, optional, _background(background, acquisition), _bounds(bounds))
+        known, (lowest, highest) = _background(background, acquisition), _bounds(bounds)
+        if bounds is not None and known is not None and not lowest <= known.real.min() <= known.real.max() <= highest:
+            raise BpdiffError(
+                f"The background exceeds the bounds {bounds}, which hold for the whole medium. Widen them."
+            )
+        return cls(required, optional, known, (lowest, highest))
 
     def record(self) -> dict[str, Any]:
         """For the attributes of a file of results."""
@@ -81,7 +86,7 @@ def _rig_unknowns(choice: Any, acquisition: Acquisition) -> tuple[Unknown, Unkno
     if isinstance(choice, bool | np.bool_):
         return (usual & ANY_GAIN, usual & ~ANY_GAIN) if choice else (NOTHING, NOTHING)
     required = NOTHING
-    for name in choice if isinstance(choice, list | tuple | set) else [choice]:
+    for name in choice if isinstance(choice, list | tuple | set | np.ndarray) else [choice]:
         require_choice("value of self_calibrate (besides True, False and None)", name, RIG_UNKNOWNS)
         if RIG_UNKNOWNS[name] not in possible:
             others = ", ".join(name for name, unknown in RIG_UNKNOWNS.items() if unknown in possible)

@@ -195,8 +195,20 @@ def _frequencies(values: Sequence[float]) -> tuple[float, ...]:
     return tuple(float(frequency) for frequency in frequencies)
 
 
+def _array(what: str, given: Any) -> np.ndarray:
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        raise BpdiffError(
+            f"{what} has rows of unequal lengths. Make them equal, and mark any pair that is added as unmeasured."
+        ) from None
+    if np.iscomplexobj(values):
+        raise BpdiffError(f"{what} is complex. Give real numbers, and points as rows of (x, y).")
+    return values
+
+
 def _per_frequency(what: str, given: Any, count: int, or_zero: bool = False) -> PerFrequency:
-    values = np.ravel(given).tolist()
+    values = _array(what, given).ravel().tolist()
     for value in values:
         require_positive(what, value, or_zero=or_zero)
     if len(values) not in (1, count):
@@ -211,21 +223,21 @@ def _loss_exponent(given: Any) -> float:
 
 
 def _centre(given: Any) -> tuple[float, float]:
-    point = np.asarray(given)
+    point = _array("centre", given)
     if point.shape != (2,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
         raise BpdiffError(f"centre is {given!r}. Give two numbers, (x, y).")
     return float(point[0]), float(point[1])
 
 
 def _receivers(given: Any, radius: float | None, centre: Sequence[float]) -> Points | tuple[Points, ...]:
-    if np.ndim(given) == 3 and len(given):
+    if _array("receivers", given).ndim == 3 and len(given):
         return tuple(_points("receivers", rows, radius, centre) for rows in given)
     return _points("receivers", given, radius, centre)
 
 
 def _points(what: str, given: Any, radius: float | None, centre: Sequence[float]) -> Points:
     """Positions, or unit directions where `radius` is None."""
-    if np.ndim(given) == 0:
+    if _array(what, given).ndim == 0:
         require_integer(f"The number of {what}", given, 1, MAX_ANTENNAS)
         points = ring(given) if radius is None else centre + radius * ring(given)
     else:
