@@ -16,12 +16,12 @@ from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, identifiable
 from bpdiff.inversion.scale import implausible_scale
 from bpdiff.inversion.scores import CLEAR_SCORE, most_promising
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
+from bpdiff.inversion.stopping import SAME_FIT
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.typing import Images, Measurement
 
 _FAR_BETTER = 0.6  # of the share that the result leaves
 _AS_GOOD = 1.15  # the same, for a reading that needs none of the result's further unknowns
-_SAME_FIT = 0.025  # shares far below this count as alike
 _GOOD_FIT = 0.1
 _WIDENING = 1.6
 _OUTSIDE = 0.05  # of ∫|η|, where the wider fit must have its medium for that to be the cause
@@ -184,4 +184,4 @@ def _left(result: Misfit, count: int) -> float:
 
 
 def _ratio(share: float, reference: float) -> float:
-    return float(np.nan_to_num(np.hypot(share, _SAME_FIT) / np.hypot(reference, _SAME_FIT), nan=np.inf))
+    return float(np.nan_to_num(np.hypot(share, SAME_FIT) / np.hypot(reference, SAME_FIT), nan=np.inf))

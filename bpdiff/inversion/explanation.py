@@ -14,46 +14,32 @@ import numpy as np
 from bpdiff.inversion import starts
 from bpdiff.inversion.causes import is_misread
 from bpdiff.inversion.gauss_newton import (
-    FINE,
     Fit,
-    descend,
     is_opaque,
-    limits,
     rough_fit,
     starting_at,
-    with_all_frequencies,
 )
-from bpdiff.inversion.misfit import Misfit, energy
 from bpdiff.inversion.reduction import quick_selection
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
 from bpdiff.inversion.scale import implausible_scale
 from bpdiff.inversion.scores import CLEAR_SCORE, LEAST_SCORE, most_promising, score
+from bpdiff.inversion.sharpening import has_few_data, sharpen, with_modest_gains
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
-from bpdiff.inversion.stopping import POOR_FIT, Outcome
-from bpdiff.inversion.total_variation import rms
+from bpdiff.inversion.stopping import EXPLAINED, POOR_FIT, SAME_FIT
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.typing import Images, Measurement, Progress
 
-# Shares of the data's norm beyond white noise, after the rough steps. Exact data of a perfect rig leave 2 to 4%.
-_EXPLAINED = 0.05
+# Shares of the data's norm beyond white noise, after the rough steps.
 _ASTRAY = 0.15  # with more, the start may be to blame
 _HOPELESS = 0.4  # at one frequency: the higher ones are then not added
 _PROMISING_START = 0.4  # of a smooth fit: with more it is not followed up
-_SAME_FIT = 0.025  # a difference that counts for nothing
+
 _PRICE = 1.35  # a further unknown must divide the unexplained share by this
-_UNPHYSICAL = -0.95
-_NEARLY_UNIT = 0.1  # of a gain
-_TIE = 1.15
+_TIE = 1.15  # the ratio of costs within which two rough fits are as good
+_UNPHYSICAL = -0.95  # Re η
+_NEARLY_UNIT = 0.1  # gains so close to 1 may not be needed
 _MOST_TRIALS = 3  # of further unknowns, from one start
-_FEW_MODES = 1000  # in all: such data leave much to the penalty, and the fit is slow to settle
-_PATIENT = FINE._replace(steps=30, tolerance=0.02)
-_GENTLE = FINE._replace(unexplained_weight=0.01)
-_GAIN_AND_LOSS = Unknown.GAINS | Unknown.ABSORPTION
-_BORN_PHASE = 0.4  # k · width · η, up to which multiple scattering stays below a tenth of the data
-_SHRUNK = 0.1  # of the rough medium: a sharpened one that is fainter counts as empty
-_COLLAPSE = POOR_FIT  # by how much sharpening may raise the unexplained share
 
 
 class _Candidate(NamedTuple):
@@ -74,20 +60,12 @@ class _Candidate(NamedTuple):
     def cost(self) -> float:
         """Lower is better. No material has 1 + η near 0, which is how a lossless fit imitates metal."""
         is_unphysical = self.fit.misfit.contrast.real.min() < _UNPHYSICAL
-        return float(np.hypot(self.unexplained, _SAME_FIT)) * _PRICE ** (len(self.rig.free) + is_unphysical)
+        return float(np.hypot(self.unexplained, SAME_FIT)) * _PRICE ** (len(self.rig.free) + is_unphysical)
 
 
 def explain(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress = lambda _: None) -> Fit:
     """`acquisition` has no moving receivers."""
-    fit = _Explainer(data, acquisition, request, progress).explain()
-    return fit._replace(misfit=_visible(fit.misfit)) if fit.misfit.rig.free & ANY_GAIN else fit
-
-
-def _visible(misfit: Misfit) -> Misfit:
-    """Without multiple scattering a gain can grow without end while η shrinks. This takes it back towards 1."""
-    rig, peak = misfit.rig, float(np.abs(misfit.eta).max())
-    factor = min(np.exp(np.log(np.abs(rig.gains)).mean()), _BORN_PHASE / (np.abs(rig.omegas).max() * peak or np.inf))
-    return misfit.about(np.float32(factor) * misfit.eta) if factor > 2 and misfit.background is None else misfit
+    return with_modest_gains(_Explainer(data, acquisition, request, progress).explain())
 
 
 class _Explainer:
@@ -101,13 +79,13 @@ class _Explainer:
 
     def explain(self) -> Fit:
         first = self._first()
-        if first.unexplained <= _EXPLAINED or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
+        if first.unexplained <= EXPLAINED or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
             return self._sharpened(first)
-        if _modes(self.acquisition) >= _FEW_MODES:
+        if not has_few_data(self.acquisition):
             return self._sharpened(self._improved(first))
         # With so few data the rough steps leave much that is no fault, and any further unknown would take that up.
         plain = _Candidate(first.start, self._sharpened(first))
-        if plain.unexplained <= _EXPLAINED or (other := self._improved(first)) is first:
+        if plain.unexplained <= EXPLAINED or (other := self._improved(first)) is first:
             return plain.fit
         return _cheapest(plain, _Candidate(other.start, self._sharpened(other))).fit
 
@@ -153,7 +131,7 @@ class _Explainer:
         for _ in range(_MOST_TRIALS):
             among = untried & ~best.rig.free & ~(Unknown.RADIUS if best.rig.free & ANY_GAIN else NOTHING)
             least_score = least_score if best.unexplained > POOR_FIT else LEAST_SCORE
-            if best.unexplained <= _EXPLAINED or not (unknown := most_promising(best.fit.misfit, among, least_score)):
+            if best.unexplained <= EXPLAINED or not (unknown := most_promising(best.fit.misfit, among, least_score)):
                 break
             untried &= ~unknown
             free = best.rig.free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING)
@@ -193,39 +171,8 @@ class _Explainer:
         return self._fit(resampled(found.eta, self.acquisition.grid_size), rig, _trying(free))
 
     def _sharpened(self, best: _Candidate) -> Fit:
-        tick = functools.partial(self.progress, "")
-        best = best._replace(fit=with_all_frequencies(best.fit, tick))
-        # A gain's modulus can stand in for absorption, and under the usual weights the penalty would prefer that.
-        result = descend(descend(best.fit, _GENTLE, tick) if _GAIN_AND_LOSS in best.rig.free else best.fit, FINE, tick)
-        is_settled = result.converged and result.misfit.unexplained_overall <= _EXPLAINED
-        if not is_settled and best.unexplained < POOR_FIT and _modes(self.acquisition) < _FEW_MODES:
-            result = min(result, *(self._of_one_sign(best, sign) for sign in (1, -1)), key=_relative_misfit)
-        if _collapsed(best.fit, result):
-            result = descend(best.fit, _GENTLE, tick)
-        return best.fit._replace(outcome=Outcome.STALLED) if _collapsed(best.fit, result) else result
-
-    def _of_one_sign(self, best: _Candidate, sign: int) -> Fit:
-        """A poor aperture misses wavenumbers, and a fit fills them with side lobes. Most targets have one sign."""
-        tick = functools.partial(self.progress, "Trying a medium of one sign")
         start = starting_at(self.data, best.rig, best.start, self.request.background)
-        bounded = descend(rough_fit(start, self.request.bounds, tick, sign), _PATIENT, tick)
-        released = dataclasses.replace(bounded.penalty, bounds=limits(start, self.request.bounds))
-        return descend(bounded._replace(penalty=released), FINE, tick)
-
-
-def _collapsed(rough: Fit, sharp: Fit) -> bool:
-    """What is unexplained counts as noise in the last steps, so a poor fit or a faint target can shrink to nothing."""
-    before, after = rough.misfit.unexplained_overall, sharp.misfit.unexplained_overall
-    is_empty = rms(sharp.misfit.eta) < _SHRUNK * rms(rough.misfit.eta)
-    return after > before + _COLLAPSE or (is_empty and after > _PRICE * np.hypot(before, _SAME_FIT))
-
-
-def _modes(acquisition: Acquisition) -> int:
-    return sum(min(part.predicted.size, int(part.problem.measured.sum())) for part in about_empty_space(acquisition))
-
-
-def _relative_misfit(fit: Fit) -> float:
-    return float(np.sum(fit.misfit.energies / [energy(data) or 1 for data in fit.misfit.data]))
+        return sharpen(best.fit, start, self.request.bounds, self.progress)
 
 
 def _cheapest(*candidates: _Candidate) -> _Candidate:

@@ -10,6 +10,8 @@ from bpdiff.physics.noise import unexplained_share
 from bpdiff.typing import Contrast, Measurement
 
 # Shares of the data's norm that neither the medium nor white noise explains. Empty space leaves 1.
+SAME_FIT = 0.025  # differences far below this count for nothing
+EXPLAINED = 0.05  # the exact data of a perfect rig leave 2 to 4%
 POOR_FIT = 0.3  # more deserves a warning
 NO_FIT = 0.9  # more is hardly better than empty space
 
