@@ -78,7 +78,7 @@ def with_frequencies(fields: dict[str, Any], frequencies: Any) -> dict[str, Any]
     """The arguments of an acquisition at other frequencies. What it lists for each of its own goes with them."""
     if frequencies is None:
         return fields
-    listed = [name for name in ("wave_speed", "attenuation") if np.size(fields.get(name)) > 1]
+    listed = [name for name in ("wave_speed", "attenuation") if np.size(fields.get(name, 0)) > 1]
     if not listed or "frequencies" not in fields:
         return fields | {"frequencies": frequencies}
     own = np.ravel(fields["frequencies"])

@@ -16,10 +16,11 @@ from bpdiff.inversion.causes import is_misread
 from bpdiff.inversion.gauss_newton import (
     Fit,
     is_opaque,
+    limits,
     rough_fit,
     starting_at,
 )
-from bpdiff.inversion.reduction import quick_selection
+from bpdiff.inversion.reduction import quick_selection, resolved_contrast
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
 from bpdiff.inversion.scale import implausible_scale
@@ -32,6 +33,7 @@ from bpdiff.typing import Images, Measurement, Progress
 
 # Shares of the data's norm beyond white noise, after the rough steps.
 _ASTRAY = 0.15  # with more, the start may be to blame
+_FAR_ASTRAY = 0.25
 _HOPELESS = 0.4  # at one frequency: the higher ones are then not added
 _PROMISING_START = 0.4  # of a smooth fit: with more it is not followed up
 
@@ -99,8 +101,7 @@ class _Explainer:
         tick = functools.partial(self.progress, "Trying other conventions")
         if first.unexplained > POOR_FIT and is_misread(first.fit.misfit, tick):
             return first
-        # The residual of a fit that has gone astray resembles every fault a little.
-        best = self._with_more_unknowns(first, CLEAR_SCORE if first.unexplained > POOR_FIT else LEAST_SCORE)
+        best = self._with_more_unknowns(first, CLEAR_SCORE)
         may_absorb = best.rig.is_free and Unknown.ABSORPTION in self.request.optional & ~best.rig.free
         if may_absorb and score(first.fit.misfit, Unknown.ABSORPTION) > LEAST_SCORE:
             # A gain can imitate absorption, which contradicts nothing that the user has stated, and so wins a tie.
@@ -117,7 +118,10 @@ class _Explainer:
     def _fit(self, start: Images | None, rig: Rig, label: str) -> _Candidate:
         misfit = starting_at(self.data, rig, start, self.request.background)
         sign = int(is_opaque(misfit.eta))  # a negative η reflects too, and would take the absorption's place
-        fit = rough_fit(misfit, self.request.bounds, functools.partial(self.progress, label), sign, _HOPELESS)
+        lowest, highest = self.request.bounds
+        if label and self.request.background is None:  # a trial, which may run wild
+            highest = min(highest, resolved_contrast(self.acquisition))
+        fit = rough_fit(misfit, (lowest, highest), functools.partial(self.progress, label), sign, _HOPELESS)
         self._fitted[id(start), rig.free] = _Candidate(start, fit)
         return _Candidate(start, fit)
 
@@ -130,7 +134,8 @@ class _Explainer:
         untried = self.request.optional
         for _ in range(_MOST_TRIALS):
             among = untried & ~best.rig.free & ~(Unknown.RADIUS if best.rig.free & ANY_GAIN else NOTHING)
-            least_score = least_score if best.unexplained > POOR_FIT else LEAST_SCORE
+            # The residual of a fit that has gone far astray resembles every fault a little.
+            least_score = least_score if best.unexplained > _FAR_ASTRAY else LEAST_SCORE
             if best.unexplained <= EXPLAINED or not (unknown := most_promising(best.fit.misfit, among, least_score)):
                 break
             untried &= ~unknown
@@ -172,7 +177,10 @@ class _Explainer:
 
     def _sharpened(self, best: _Candidate) -> Fit:
         start = starting_at(self.data, best.rig, best.start, self.request.background)
-        return sharpen(best.fit, start, self.request.bounds, self.progress)
+        released = dataclasses.replace(
+            best.fit.penalty, bounds=limits(start, self.request.bounds, int(is_opaque(start.eta)))
+        )
+        return sharpen(best.fit._replace(penalty=released), start, self.request.bounds, self.progress)
 
 
 def _cheapest(*candidates: _Candidate) -> _Candidate:

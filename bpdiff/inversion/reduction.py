@@ -20,6 +20,7 @@ _MOST_ANTENNAS = 96  # of each kind
 _POINTS_PER_WAVELENGTH = 8  # where the limits of the grid allow
 _SMALLEST_GRID, _LARGEST_GRID = 32, 56
 _POINTS_PER_INNER_WAVELENGTH = 3
+_LONGEST_DELAY = 5  # periods across the whole square, at the lowest frequency
 
 
 class OutOfBudget(Exception):
@@ -91,9 +92,13 @@ def quick_selection(acquisition: Acquisition, most_frequencies: int = 4, widenin
 
 
 def resolved_contrast(acquisition: Acquisition) -> float:
-    """The highest η for a quick fit. No grid resolves shorter waves, and solving for them takes very long."""
-    points_per_wavelength = (acquisition.grid_size - 1) / wavelengths_across(acquisition).max()
-    return float(points_per_wavelength / _POINTS_PER_INNER_WAVELENGTH) ** 2 - 1
+    """The highest η for a fit that is only a trial.
+
+    No grid resolves shorter waves, no start leads to a longer delay, and solving for either takes very long.
+    """
+    lowest, highest = wavelengths_across(acquisition)[[0, -1]]
+    by_grid = (acquisition.grid_size - 1) / highest / _POINTS_PER_INNER_WAVELENGTH
+    return float(min(by_grid, 1 + _LONGEST_DELAY / lowest)) ** 2 - 1
 
 
 def grid_size_for(wavelengths: float, points_per_wavelength: int) -> int:

@@ -15,8 +15,8 @@ from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.typing import Progress
 
 _FEW_MODES = 1000  # at all frequencies together
-_PATIENT = FINE._replace(steps=30, tolerance=0.02)
 _GENTLE = FINE._replace(unexplained_weight=0.01)  # the penalty has less say
+_PATIENT = _GENTLE._replace(steps=30, tolerance=0.01)
 _SHRUNK = 0.1  # of the rough medium: a sharpened one that is fainter counts as empty
 _CLEARLY_WORSE = 1.35  # a ratio of unexplained shares
 _BORN_PHASE = 0.4  # k · width · η, up to which multiple scattering stays below a tenth of the data
