@@ -101,7 +101,7 @@ class _Explainer:
         tick = functools.partial(self.progress, "Trying other conventions")
         if first.unexplained > POOR_FIT and is_misread(first.fit.misfit, tick):
             return first
-        best = self._with_more_unknowns(first, CLEAR_SCORE)
+        best = pruned = self._with_fewer_unknowns(self._with_more_unknowns(first, CLEAR_SCORE))
         may_absorb = best.rig.is_free and Unknown.ABSORPTION in self.request.optional & ~best.rig.free
         if may_absorb and score(first.fit.misfit, Unknown.ABSORPTION) > LEAST_SCORE:
             # A gain can imitate absorption, which contradicts nothing that the user has stated, and so wins a tie.
@@ -113,7 +113,7 @@ class _Explainer:
                 other = self._from_search(self.request.required | unknown, search, _PROMISING_START)
                 if other and other.cost < best.cost:
                     best = self._with_more_unknowns(other)
-        return self._with_fewer_unknowns(best)
+        return best if best is pruned else self._with_fewer_unknowns(best)
 
     def _fit(self, start: Images | None, rig: Rig, label: str) -> _Candidate:
         misfit = starting_at(self.data, rig, start, self.request.background)
