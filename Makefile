@@ -1,5 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
+# Each worker has one core, where a threaded BLAS would spend most of its time waiting for itself.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 .PHONY: demo test test-all docs lint wheel notebooks benchmark
 
@@ -7,11 +9,11 @@ demo: .venv/installed
 	$(BIN)/python scripts/sample.py --model squares
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 # What `make test` leaves out: notebooks, the manual's examples, studies and long runs.
 test-all: .venv/installed
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict
