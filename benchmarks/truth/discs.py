@@ -41,7 +41,7 @@ class Disc:
 
 
 def scattered(discs: Sequence[Disc], rig: Rig, k: complex) -> np.ndarray:
-    """The antennas must lie outside the discs."""
+    """The antennas must lie outside the discs. The receivers may have a row for each source."""
     if any(abs(a.centre - b.centre) <= a.radii[-1] + b.radii[-1] for a, b in itertools.combinations(discs, 2)):
         raise ValueError("Two discs touch or overlap, where the addition theorem fails.")
     t = np.concatenate([disc.t_matrix(k) for disc in discs])
@@ -50,9 +50,13 @@ def scattered(discs: Sequence[Disc], rig: Rig, k: complex) -> np.ndarray:
     # T falls with the order as fast as the translations grow. With √T on both sides, all entries are of order 1.
     root = np.sqrt(t)[:, None]
     amplitudes = root * np.linalg.solve(np.eye(len(t)) - root * coupling * root.T, root * lighting)
-    return (
-        np.hstack([_outgoing(disc.orders(k), k, rig.receivers[:, None] - disc.centre) for disc in discs]) @ amplitudes
-    )
+
+    def heard_at(receivers: np.ndarray) -> np.ndarray:
+        return np.hstack([_outgoing(disc.orders(k), k, receivers[:, None] - disc.centre) for disc in discs])
+
+    if rig.receivers.ndim == 1:
+        return heard_at(rig.receivers) @ amplitudes
+    return np.stack([heard_at(places) @ own for places, own in zip(rig.receivers, amplitudes.T, strict=True)], axis=1)
 
 
 def contrast_at(discs: Sequence[Disc], points: np.ndarray) -> np.ndarray:
@@ -64,7 +68,13 @@ def contrast_at(discs: Sequence[Disc], points: np.ndarray) -> np.ndarray:
 
 
 def _outgoing(m: np.ndarray, k: complex, offset: np.ndarray | complex) -> np.ndarray:
-    return hankel1(m, k * np.abs(offset)) * np.exp(1j * m * np.angle(offset))
+    """H_m(kr) e^{imφ}. The orders come by their recurrence, which is stable upwards and far quicker than one by one."""
+    x = k * np.abs(offset)
+    table = [hankel1(0, x), hankel1(1, x)]
+    for order in range(1, np.abs(m).max()):
+        table.append(2 * order / x * table[-1] - table[-2])
+    values = np.array(table).reshape(len(table), -1)[np.abs(m), np.arange(np.size(x)).reshape(np.shape(x))]
+    return values * np.where(m < 0, (-1.0) ** m, 1) * np.exp(1j * m * np.angle(offset))
 
 
 def _translation(target: Disc, origin: Disc, k: complex) -> np.ndarray:

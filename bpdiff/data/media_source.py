@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,9 @@ from bpdiff.data import media_files
 from bpdiff.data.recipe import OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
 from bpdiff.media import mri
-from bpdiff.media.families import FAMILIES, SPLITS, family_medium
+from bpdiff.media.families import FAMILIES, SPLITS, Views, family_medium, family_views
 from bpdiff.physics.inputs import ONLY_REAL_MEDIA
+from bpdiff.typing import Media
 
 _HELD_OUT = 0.1  # the share of a finite collection for validation, and again for testing
 _SLAB_GAP = 0.05  # of a volume's slices, left out on each side of a held-out slab
@@ -28,12 +29,24 @@ class MediaSource:
     counts: dict[str, int]
     medium: Callable[[str, int], Float[np.ndarray, "y x"]]
     checksum: int = 0  # of the user's media, to notice when they change under a data set
+    off_grid: Callable[[str, int], Views] | None = None  # of a family that may lie off the grid
+
+    def views(self, split: str, index: int) -> Views:
+        return self.off_grid(split, index) if self.off_grid else Views.on_grid(self.medium(split, index))
+
+    def stacked(self, split: str, indices: Iterable[int]) -> tuple[Media, Media]:
+        """The images, and the scatterers that their data are simulated from."""
+        images, scatterers = zip(*(self.views(split, index) for index in indices), strict=True)
+        return np.stack(images), np.stack(scatterers)
 
 
 def media_source(recipe: Recipe) -> MediaSource:
     n = recipe.acquisition.grid_size
     if recipe.family in FAMILIES:
-        return MediaSource(recipe.counts, functools.partial(family_medium, recipe.family, n, recipe.seed))
+        medium_of, views_of = (
+            functools.partial(f, recipe.family, n, recipe.seed) for f in (family_medium, family_views)
+        )
+        return MediaSource(recipe.counts, medium_of, off_grid=views_of)  # type: ignore[arg-type]
     if recipe.family == OWN_MEDIA:
         raise BpdiffError("These media were given in Python, so none can be drawn here. Give --data, or use Python.")
     is_mri = recipe.family == "mri"

@@ -76,8 +76,8 @@ def generate(
     with progress_bar("Simulating", total, "media", total - remaining, show_progress and bool(missing)) as bar:
 
         def make(part: _Part, rows: range) -> tuple[np.ndarray, np.ndarray]:
-            media = np.stack([source.medium(part.split, part.indices[row]) for row in rows])
-            data = simulate(media, recipe.acquisition, order=recipe.order)
+            media, scatterers = source.stacked(part.split, (part.indices[row] for row in rows))
+            data = simulate(scatterers, recipe.acquisition, order=recipe.order)
             bar.update(len(rows))
             return media, data
 

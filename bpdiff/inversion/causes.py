@@ -17,7 +17,8 @@ from bpdiff.inversion.scale import implausible_scale
 from bpdiff.inversion.scores import CLEAR_SCORE, most_promising
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
 from bpdiff.inversion.stopping import SAME_FIT
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, receivers_move
+from bpdiff.physics.antennas import receivers_on_grid
 from bpdiff.typing import Images, Measurement
 
 _FAR_BETTER = 0.6  # of the share that the result leaves
@@ -123,6 +124,8 @@ def _outside(result: Misfit, tick: Callable[[], None]) -> Iterator[_Suspect]:
         return
     data, acquisition = selection.apply(result.recorded, result.rig.stated)
     wider = dataclasses.replace(acquisition, width=_WIDENING * acquisition.width)
+    if receivers_move(wider) and receivers_on_grid(wider).any():
+        return
     found = _fitted(data, Rig.perfect(wider, result.rig.free & (Unknown.GAINS | Unknown.ABSORPTION)), None, tick)
     inside, mass = np.abs(wider.coordinates) <= acquisition.width / 2, np.abs(found.contrast)
     if mass[np.ix_(inside, inside)].sum() < (1 - _OUTSIDE) * mass.sum() and found.unexplained_overall < _left(

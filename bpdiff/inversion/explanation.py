@@ -15,20 +15,23 @@ from bpdiff.inversion import starts
 from bpdiff.inversion.causes import is_misread
 from bpdiff.inversion.gauss_newton import (
     Fit,
+    born_estimate,
     is_opaque,
     limits,
     rough_fit,
     starting_at,
 )
-from bpdiff.inversion.reduction import quick_selection, resolved_contrast
+from bpdiff.inversion.reduction import MOST_WAVELENGTHS, quick_selection, resolved_contrast
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
+from bpdiff.inversion.rytov import rytov_data
 from bpdiff.inversion.scale import implausible_scale
 from bpdiff.inversion.scores import CLEAR_SCORE, LEAST_SCORE, most_promising, score
 from bpdiff.inversion.sharpening import has_few_data, sharpen, with_modest_gains
 from bpdiff.inversion.smooth_fit import SmoothProblem, resampled
 from bpdiff.inversion.stopping import EXPLAINED, POOR_FIT, SAME_FIT
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.physics.free_space import is_large
 from bpdiff.typing import Images, Measurement, Progress
 
 # Shares of the data's norm beyond white noise, after the rough steps.
@@ -66,7 +69,7 @@ class _Candidate(NamedTuple):
 
 
 def explain(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress = lambda _: None) -> Fit:
-    """`acquisition` has no moving receivers."""
+    """`acquisition` is `solvable`."""
     return with_modest_gains(_Explainer(data, acquisition, request, progress).explain())
 
 
@@ -83,9 +86,10 @@ class _Explainer:
         first = self._first()
         if first.unexplained <= EXPLAINED or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
             return self._sharpened(first)
-        if not has_few_data(self.acquisition):
+        trials_are_dear = is_large(self.acquisition) and first.unexplained < _FAR_ASTRAY
+        if not (trials_are_dear or has_few_data(self.acquisition)):
             return self._sharpened(self._improved(first))
-        # With so few data the rough steps leave much that is no fault, and any further unknown would take that up.
+        # With few data the rough steps leave much that is no fault, and any further unknown would take that up.
         plain = _Candidate(first.start, self._sharpened(first))
         if plain.unexplained <= EXPLAINED or (other := self._improved(first)) is first:
             return plain.fit
@@ -95,7 +99,20 @@ class _Explainer:
         """From empty space, unless the data's scale is unknown: the first step could then be of any size."""
         required = self.request.required
         found = self._from_search(required, starts.weak_search, np.inf) if Unknown.GAINS in required else None
-        return found or self._fit(None, Rig.perfect(self.acquisition, required), "")
+        found = found or self._from_rytov()
+        if found and (Unknown.GAINS in required or found.unexplained <= _FAR_ASTRAY):
+            return found
+        return _cheapest(self._fit(None, Rig.perfect(self.acquisition, required), ""), *filter(None, [found]))
+
+    def _from_rytov(self) -> _Candidate | None:
+        """For a square too many wavelengths wide to search for a start."""
+        request, acquisition = self.request, self.acquisition
+        if wavelengths_across(acquisition)[0] <= MOST_WAVELENGTHS or request.background is not None:
+            return None
+        if Unknown.GAINS in request.required or (linear := rytov_data(self.data, acquisition)) is None:
+            return None
+        start = born_estimate(starting_at(linear, Rig.perfect(acquisition)), request.bounds)
+        return None if start is None else self._fit(start, Rig.perfect(acquisition, request.required), "")
 
     def _improved(self, first: _Candidate) -> _Candidate:
         tick = functools.partial(self.progress, "Trying other conventions")

@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float
 
 from bpdiff.inversion.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
-from bpdiff.physics.forward import simulate
-from bpdiff.physics.standing import standing
+from bpdiff.physics.forward import modelled_data
+from bpdiff.physics.standing import solvable
 from bpdiff.typing import Data, Image, Media
 
 
@@ -56,13 +56,13 @@ def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisiti
     """What the rig that was found would record of these media, with the absorption that was found."""
     media = np.maximum(media, LOWEST_CONTRAST)
     if all(found.absorption is None and found.rig is None for found in findings):
-        return simulate(media, acquisition)
+        return modelled_data(media, acquisition)
 
     def one(eta: np.ndarray, found: Findings) -> np.ndarray:
         contrast = eta if found.absorption is None else eta + 1j * time_sign(acquisition) * found.absorption
         if found.rig is None:
-            return simulate(contrast, acquisition)
-        return standing(acquisition).gather(found.rig.factors * simulate(contrast, found.rig.acquisition))
+            return modelled_data(contrast, acquisition)
+        return solvable(acquisition).gather(found.rig.factors * modelled_data(contrast, found.rig.acquisition))
 
     data = list(map(one, media.reshape(-1, *media.shape[-2:]), findings))
     return np.reshape(data, (*media.shape[:-2], *acquisition.data_shape))

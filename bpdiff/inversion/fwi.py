@@ -13,9 +13,9 @@ from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import Unknown
 from bpdiff.inversion.stopping import NO_FIT, Outcome, outcome_at_rest, stall_report, unexplained_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
-from bpdiff.physics.born import back_project
+from bpdiff.physics.products import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
-from bpdiff.physics.standing import standing
+from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Contrast, Images, Measurement, Progress
 
@@ -68,7 +68,7 @@ class _Fit:
 
 def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
     """Unless the absorption is required or ruled out, it is tried where a lossless medium fits poorly."""
-    equivalent, n = standing(acquisition), acquisition.grid_size
+    equivalent, n = solvable(acquisition), acquisition.grid_size
     known = 0.0 if request.background is None else request.background
     fit = _Fit(scattering_problems(equivalent.acquisition, 8), equivalent.spread(data), known, progress)
     eta, ending, work = _continuation(fit, np.zeros((2, n, n) if Unknown.ABSORPTION in request.required else (n, n)))
@@ -151,9 +151,10 @@ def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
     misfit, gradient = 0.0, np.zeros(medium.shape, complex)
     for problem, measured, receivers, sources in zip(fit.problems, fit.data, fields[::2], fields[1::2], strict=True):
         scale, currents = max(float(np.linalg.norm(measured)), 1e-15), problem.contrast(medium).ravel() * sources
-        residual = problem.measured * (problem.sensitivity @ currents.T - measured) / scale
+        residual = (problem.at_antennas(problem.sensitivity @ currents.T) - problem.measured * measured) / scale
         misfit += float(np.linalg.norm(residual)) ** 2 / 2
-        gradient += problem.contrast(back_project(receivers, sources, residual)).reshape(medium.shape) / scale
+        image = back_project(receivers, sources, problem.to_skeletons(residual))
+        gradient += problem.contrast(image).reshape(medium.shape) / scale
     return misfit, gradient.real if eta.ndim == 2 else np.stack([gradient.real, fit.loss_sign * gradient.imag])
 
 

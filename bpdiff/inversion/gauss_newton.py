@@ -15,12 +15,15 @@ from jaxtyping import Bool, Float
 
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.projection import Projected
+from bpdiff.inversion.proximal import minimise_in_rounds
 from bpdiff.inversion.quadratic import RecyclingSolver, factorised, filtered, kernel_spectrum
 from bpdiff.inversion.request import NO_BOUNDS
 from bpdiff.inversion.rig import Rig, Unknown
 from bpdiff.inversion.stopping import Outcome, outcome_at_rest
 from bpdiff.inversion.total_variation import Penalty, PenaltyParameters, peaks, rms
 from bpdiff.physics.acquisition import time_sign
+from bpdiff.physics.antennas import receivers_on_grid, sources_on_grid
+from bpdiff.physics.free_space import is_large
 from bpdiff.typing import Contrast, Images, Measurement
 
 Bounds = tuple[float, float]
@@ -55,6 +58,7 @@ _OUTLIER = 6  # median magnitudes, or four standard deviations of Gaussian noise
 _OPAQUE_FROM = 3.0  # an absorption whose skin depth is a sixth of a wavelength
 _SMALL_TURN = 0.02  # radians
 _MAX_FACTORISED = 9000  # pixels, whose Hessian takes 324 MB
+_DEAR_PRODUCT = 1e8  # multiplications: about as long as a round of ADMM takes
 
 
 class Step(NamedTuple):
@@ -102,6 +106,13 @@ def rough_fit(
         if retry.misfit.unexplained < _RETRY_GAIN * result.misfit.unexplained:
             result = retry._replace(penalty=dataclasses.replace(retry.penalty, bounds=penalty.bounds))
     return with_all_frequencies(result, tick, give_up)
+
+
+def born_estimate(empty: Misfit, bounds: Bounds) -> Images | None:
+    """One step from empty space at the lowest frequency, which is taken whether or not it fits."""
+    misfit = dataclasses.replace(empty, unexplained_weight=ROUGH.unexplained_weight).including(1)
+    target = _target(misfit, Penalty(limits(empty, bounds)), ROUGH)
+    return target and target.eta
 
 
 def with_all_frequencies(fit: Fit, tick: Tick, give_up: float = np.inf) -> Fit:
@@ -177,9 +188,10 @@ def _target(misfit: Misfit, penalty: Penalty, phase: Phase) -> _Target | None:
     if not 0 < rms(residual_image) < np.inf:
         return None
     region = _region(eta, residual_image)
-    exact = phase.exact and region.sum() * (eta.size // region.size) <= _MAX_FACTORISED
+    in_rounds = _suits_rounds(misfit)
+    exact = phase.exact and not in_rounds and region.sum() * (eta.size // region.size) <= _MAX_FACTORISED
     # Scaled to η alone, the penalty would grow as it shrinks a faint medium, until nothing is left.
-    penalty.scale_to(_larger(eta, residual_image), bool(exact))
+    penalty.scale_to(_larger(eta, residual_image), bool(exact or in_rounds))
     try:
         projected = Projected(misfit, _penalty_slope(misfit, penalty)) if misfit.rig.is_free else None
         model, descent = projected or misfit, projected.descent() if projected else descent
@@ -189,11 +201,21 @@ def _target(misfit: Misfit, penalty: Penalty, phase: Phase) -> _Target | None:
     if solve:
         start = np.where(region, eta, np.clip(0, *penalty.bounds)).astype(np.float32)
         target = penalty.adapt(start, descent + model.hessian(eta - start), solve, phase.iterations)
+    elif in_rounds:
+        target = minimise_in_rounds(model.hessian, spectrum, penalty, eta, descent, phase.iterations // 3)
     else:
         added = kernel_spectrum(penalty.kernel, eta.shape[-1])
         solve = RecyclingSolver(lambda x: model.hessian(x) + filtered(x, added), spectrum + added, phase.iterations)
         target = penalty.minimise(eta, descent, solve, phase.iterations)
     return _Target(target, projected) if np.isfinite(target).all() else None
+
+
+def _suits_rounds(misfit: Misfit) -> bool:
+    """Whether a product with the Hessian is dear, and neither an antenna on the grid nor metal spoils its likeness."""
+    acquisition = misfit.rig.stated
+    work = sum(part.predicted.size for part in misfit.parts) * acquisition.grid_size**2
+    is_dear = is_large(acquisition) and work > _DEAR_PRODUCT and not is_opaque(misfit.eta)
+    return is_dear and not (receivers_on_grid(acquisition).any() or sources_on_grid(acquisition).any())
 
 
 def _larger(eta: Images, other: Images) -> Images:

@@ -10,6 +10,7 @@ from bpdiff.inversion.linear import fbp, least_squares
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.verdict import gauss_newton
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.free_space import media_at_once
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Measurement, Progress
 
@@ -29,7 +30,11 @@ class Inversion:
         def estimate(one: Measurement) -> Estimate:
             return self.estimate(one, acquisition, request, progress)
 
-        return in_parallel(estimate, data) if self.one_medium_a_core else [estimate(one) for one in data]
+        return (
+            in_parallel(estimate, data, media_at_once(acquisition))
+            if self.one_medium_a_core
+            else [*map(estimate, data)]
+        )
 
 
 METHODS = {

@@ -232,14 +232,15 @@ def unexplained_energy(part: Linearisation, residual: Pairs) -> float:
 
 def _mode_powers(part: Linearisation, residual: Pairs, data: Pairs) -> ModePowers:
     """Splits the residual's energy between the excited modes and the silent ones."""
-    pairs = int(part.problem.measured.sum())
-    excited_modes = part.predicted.size * pairs / residual.size  # gaps remove modes in proportion
-    if part.problem.measured.all():
+    pairs, excited_modes = int(part.problem.measured.sum()), part.excited_modes
+    if part.problem.is_complete:
         excited_energy = energy(part.to_modes(residual))
         silent_energy, silent_modes = energy(residual) - excited_energy, pairs - excited_modes
     else:
         heard = part.problem.measured
-        silent = np.concatenate([modes @ residual[heard[:, source], source] for source, modes in part.silent.items()])
+        silent = np.concatenate(
+            [rows @ residual[heard[:, at], at][: rows.shape[1]] for at, rows in part.silent.items()]
+        )
         silent_energy, silent_modes = energy(silent), len(silent)
         noise_outside = (pairs - excited_modes) * _white_noise_power(
             silent_energy, silent_modes, energy(residual) / pairs

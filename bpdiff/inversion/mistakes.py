@@ -18,7 +18,7 @@ from bpdiff.inversion.reduction import (
 )
 from bpdiff.inversion.rig import Rig
 from bpdiff.inversion.stopping import POOR_FIT
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, measured, wavelengths_across
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, measured, receivers_move, wavelengths_across
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Measurement
 
@@ -106,7 +106,7 @@ def check_conventions(data: Measurement, acquisition: Acquisition, seconds: floa
 
 def other_readings(acquisition: Acquisition) -> list[Reading]:
     others = [Reading(conjugated=True, transposed=False)]
-    if len(acquisition.receivers) == len(acquisition.sources):
+    if len(acquisition.receivers) == len(acquisition.sources) and not receivers_move(acquisition):
         others += [Reading(conjugated=False, transposed=True), Reading(conjugated=True, transposed=True)]
     return others
 

@@ -14,7 +14,13 @@ from bpdiff.inversion.reduction import (
     neighbours,
     spread_evenly,
 )
-from bpdiff.physics.acquisition import MIN_POINTS_PER_WAVELENGTH, Acquisition, measured, wavelengths_across
+from bpdiff.physics.acquisition import (
+    MIN_POINTS_PER_WAVELENGTH,
+    Acquisition,
+    measured,
+    receivers_move,
+    wavelengths_across,
+)
 from bpdiff.physics.noise import data_std, estimate_noise
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Measurement
@@ -61,6 +67,9 @@ def _selection(acquisition: Acquisition, mask: Bool[np.ndarray, "frequency recei
     grid_size = min(acquisition.grid_size, max(needed, _FINEST_KEPT_GRID))
     most = min(_MAX_ANTENNAS if mask[index].all() else _MAX_ANTENNAS_WITH_GAPS, _MAX_FIELD_VALUES // (2 * grid_size**2))
     receiver, source = divmod(int(mask[index].argmax()), len(acquisition.sources))
+    if receivers_move(acquisition):  # no two sources share a receiver, so one source tells as much as its neighbours
+        receivers = neighbours(np.array(acquisition.receivers[source]), receiver, most)
+        return Selection(np.array([index]), receivers, np.array([source]), grid_size)
     receivers = neighbours(np.array(acquisition.receivers), receiver, most)
     return Selection(np.array([index]), receivers, neighbours(np.array(acquisition.sources), source, most), grid_size)
 

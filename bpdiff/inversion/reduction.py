@@ -7,7 +7,7 @@ import time
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured, receivers_move, wavelengths_across
 from bpdiff.typing import Measurement
 
 Indices = Int[np.ndarray, " _"]
@@ -60,10 +60,11 @@ class Selection:
 
     def acquisition(self, whole: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"]) -> Acquisition:
         """That part of `whole`. `mask` is the part's own."""
+        receivers = np.array(whole.receivers)[..., self.receivers, :]
         return at_frequencies(
             whole,
             self.frequencies.tolist(),
-            receivers=tuple(whole.receivers[index] for index in self.receivers),
+            receivers=receivers[self.sources] if receivers_move(whole) else receivers,
             sources=tuple(whole.sources[index] for index in self.sources),
             grid_size=self.grid_size,
             mask=mask,

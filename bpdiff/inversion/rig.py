@@ -48,7 +48,7 @@ def names_of(unknowns: Unknown) -> list[str]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rig:
-    """`stated` has no moving receivers. `lengths` hold the relative stretch, and the two offsets in widths.
+    """`stated` is `solvable`. `lengths` hold the relative stretch, and the two offsets in widths.
 
     To move the antennas means to compute their fields again. So only the part of the lengths that is `settled` moves
     them, and the rest acts as a phase for each pair, like the axis offset.
@@ -187,9 +187,10 @@ def path_changes(acquisition: Acquisition) -> Float[np.ndarray, "receiver source
     """
     receivers, sources = antennas.receiver_points(acquisition) @ [1, 1j], antennas.source_points(acquisition) @ [1, 1j]
     is_line, is_point = acquisition.source_kind == "line", acquisition.receiver_kind == "point"
-    outgoing = np.exp(1j * np.angle(receivers))[:, None]
+    receivers = np.atleast_2d(receivers).T  # (receiver, 1), or (receiver, source) if they move
+    outgoing = np.exp(1j * np.angle(receivers))
     turn = outgoing * np.exp(-1j * np.angle(-sources if is_line else sources))
-    stretch = is_point * np.abs(receivers)[:, None] + is_line * np.abs(sources)
+    stretch = is_point * np.abs(receivers) + is_line * np.abs(sources)
     # Straight through, the axis adds nothing: a calibration by the direct wave has set the phase there.
     return np.stack(np.broadcast_arrays(stretch, outgoing.real, outgoing.imag, turn.real - 1, turn.imag), axis=-1)
 

@@ -17,7 +17,7 @@ from bpdiff.inversion.rig import ANY_GAIN, Unknown
 from bpdiff.inversion.stopping import POOR_FIT, Outcome, stall_report
 from bpdiff.physics.acquisition import Acquisition, time_sign
 from bpdiff.physics.noise import noise_levels
-from bpdiff.physics.standing import standing
+from bpdiff.physics.standing import solvable
 from bpdiff.typing import Measurement, Progress
 
 # Shares of the data's norm beyond white noise. Careful measurements leave 5 to 10%, of errors that are not white.
@@ -44,7 +44,7 @@ def gauss_newton(data: Measurement, acquisition: Acquisition, request: Request, 
 
 
 def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Judged:
-    equivalent = standing(acquisition)
+    equivalent = solvable(acquisition)
     fit = explain(equivalent.spread(data), equivalent.acquisition, request, progress)
     misfit, rig = fit.misfit, fit.misfit.rig
     left, noise = misfit.unexplained_overall, misfit.noise_overall

@@ -1,14 +1,16 @@
 """The random families by name. Each medium has its own generator, so it never depends on the others."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.media.continuous import band_limited, continuous, fine_medium, pixel_means
 from bpdiff.media.mixture import mixture
-from bpdiff.media.shapes import squares, triangles
+from bpdiff.media.shapes import crowded_triangles, squares, triangles
 from bpdiff.media.shepp_logan import shepp_logan
 
 SPLITS = ("train", "validation", "test")
@@ -17,9 +19,11 @@ SPLITS = ("train", "validation", "test")
 FAMILIES = {
     "squares": (squares,),
     "triangles": (triangles,),
+    "crowded_triangles": (crowded_triangles, crowded_triangles, triangles),
     "shepp_logan": (shepp_logan,),
     "mixed": (shepp_logan, triangles, squares),
     "general": (mixture,),
+    "continuous": (continuous,),
 }
 PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
 # Those whose shapes look alike under the eight symmetries of the square.
@@ -29,12 +33,34 @@ SYMMETRIC_FAMILIES = ("squares", "triangles")
 Family = Callable[[np.random.Generator, int], ArrayLike]
 
 
+class Views(NamedTuple):
+    """A medium as an image shows it, and the image that scatters as it does. They differ if it lies off the grid."""
+
+    image: Float[np.ndarray, "y x"]
+    scatterer: Float[np.ndarray, "y x"]
+
+    @classmethod
+    def on_grid(cls, medium: Float[np.ndarray, "y x"]) -> "Views":
+        return cls(medium, medium)
+
+
 def family_medium(family: str | Family, grid_size: int, seed: int, split: str, index: int) -> Float[np.ndarray, "y x"]:
-    rng = np.random.default_rng([seed, (*SPLITS, "fresh").index(split), index])
+    rng = _generator(seed, split, index)
     if callable(family):
         return _drawn_by(family, rng, grid_size)
     members = FAMILIES[family]
     return members[index % len(members)](rng, grid_size).astype(np.float32)
+
+
+def family_views(family: str, grid_size: int, seed: int, split: str, index: int) -> Views:
+    if family != "continuous":
+        return Views.on_grid(family_medium(family, grid_size, seed, split, index))
+    fine = fine_medium(_generator(seed, split, index), grid_size)
+    return Views(pixel_means(fine), band_limited(fine))
+
+
+def _generator(seed: int, split: str, index: int) -> np.random.Generator:
+    return np.random.default_rng([seed, (*SPLITS, "fresh").index(split), index])
 
 
 def random_media(
@@ -43,7 +69,8 @@ def random_media(
     """New media, from a random stream that no data set and no training run uses.
 
     Args:
-        family: "squares", "triangles", "shepp_logan", "mixed" or "general", or a function `(rng, grid_size) -> medium`.
+        family: "squares", "triangles", "crowded_triangles", "shepp_logan", "mixed", "general" or "continuous", or a
+            function `(rng, grid_size) -> medium`.
         count: how many.
         grid_size: points a side.
         seed: of the media.

@@ -21,6 +21,11 @@ def mixture(rng: np.random.Generator, n: int) -> Image:
     else:
         eta = _smooth_field(rng, n) if rng.random() < 0.15 else _objects(rng, n)
         eta *= log_uniform(rng, 0.1, 4) / np.abs(eta).max()
+    return within_reach_of_inversion(rng, eta)
+
+
+def within_reach_of_inversion(rng: np.random.Generator, eta: Image) -> Image:
+    """At times negated, and scaled down where it is too strong."""
     eta = eta if rng.random() < 0.85 else -eta
     eta = eta * min(1, _HIGHEST / max(eta.max(), 1e-9), _LOWEST / min(eta.min(), -1e-9))
     # A wave that is delayed much more than this, in widths, can no longer be traced back from the lowest frequency.
@@ -40,7 +45,7 @@ def _objects(rng: np.random.Generator, n: int) -> Image:
         inside = _shape(rng, (points - np.complex64(centre)) * np.complex64(turn / radius))
         value: float | Image = log_uniform(rng, 0.15, 1) * (rng.choice([-1, 1]) if signed else 1)
         if textured and rng.random() < 0.6:
-            texture = _random_field(rng, n, log_uniform(rng, 0.01, 0.1))
+            texture = matern_field(rng, n, log_uniform(rng, 0.01, 0.1))
             texture = np.tanh(4 * texture) if rng.random() < 0.4 else texture
             value *= 1 + rng.uniform(0.1, 0.5) * np.kron(texture, np.ones((fine, fine)))
         eta = np.where(inside, adds * eta + value, eta)
@@ -75,10 +80,10 @@ def _shape(rng: np.random.Generator, z: np.ndarray) -> Bool[np.ndarray, "y x"]:
 def _smooth_field(rng: np.random.Generator, n: int) -> Image:
     grid = np.linspace(-0.5, 0.5, n)
     window = np.clip((rng.uniform(0.3, _REACH) - np.hypot(grid, grid[:, None])) / log_uniform(rng, 0.02, 0.25), 0, 1)
-    return np.sin(np.pi / 2 * window) ** 2 * (_random_field(rng, n, log_uniform(rng, 0.015, 0.15)) + rng.uniform(0, 3))
+    return np.sin(np.pi / 2 * window) ** 2 * (matern_field(rng, n, log_uniform(rng, 0.015, 0.15)) + rng.uniform(0, 3))
 
 
-def _random_field(rng: np.random.Generator, n: int, length: float) -> Image:
+def matern_field(rng: np.random.Generator, n: int, length: float) -> Image:
     """Of unit variance, with a Matérn spectrum. `length` is in widths."""
     k = 2 * np.pi * length * np.hypot(np.fft.fftfreq(n, 1 / n)[:, None], np.fft.rfftfreq(n, 1 / n))
     field = np.fft.irfft2(np.fft.rfft2(rng.standard_normal((n, n))) * (1 + k**2) ** -rng.uniform(1, 3), (n, n))

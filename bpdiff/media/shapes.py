@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 _CONTRAST = 0.2
 _CENTRE_RADIUS = 0.35
+_GROUP_REACH = 0.05  # of the width: four of the paper's pixels
 
 
 def _pixels(count: int, n: int) -> int:
@@ -29,12 +30,23 @@ def squares(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
 
 def triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
     """One to ten right isosceles triangles with legs of 3, 5 or 10 pixels, in four orientations."""
-    rows, columns = np.indices((n, n))
+    return sum((_triangle(rng, n) for _ in range(rng.integers(1, 11))), np.zeros((n, n)))
+
+
+def crowded_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
+    """Two to five groups of two or three such triangles, which touch or overlap: a model's errors lie mostly there."""
     eta = np.zeros((n, n))
-    for _ in range(rng.integers(1, 11)):
-        leg = _pixels(rng.choice([3, 5, 10]), n)
-        column, row = (round((position + 0.5) * (n - 1)) for position in _point_in_disc(rng))
-        rise = (rows - row) * rng.choice([-1, 1])
-        run = columns - column if rng.random() < 0.5 else column + leg - 1 - columns
-        eta += _CONTRAST * ((rise >= 0) & (run >= 0) & (rise + run < leg))
+    for _ in range(rng.integers(2, 6)):
+        place = _point_in_disc(rng)
+        for _ in range(rng.choice([2, 2, 3])):
+            eta += _triangle(rng, n, place + rng.uniform(-_GROUP_REACH, _GROUP_REACH, 2))
     return eta
+
+
+def _triangle(rng: np.random.Generator, n: int, place: np.ndarray | None = None) -> Float[np.ndarray, "y x"]:
+    rows, columns = np.indices((n, n))
+    leg = _pixels(rng.choice([3, 5, 10]), n)
+    column, row = (round((at + 0.5) * (n - 1)) for at in (_point_in_disc(rng) if place is None else place))
+    rise = (rows - row) * rng.choice([-1, 1])
+    run = columns - column if rng.random() < 0.5 else column + leg - 1 - columns
+    return _CONTRAST * ((rise >= 0) & (run >= 0) & (rise + run < leg))

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from bpdiff.data.measurements import Measurements
+from bpdiff.media.families import Views
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.typing import Image, Media
+from bpdiff.typing import Media
 
 # Each use of randomness has a stream of its own, so that none shifts another.
-ORDER_STREAM, SYMMETRY_STREAM, PAIR_STREAM = range(3)
+ORDER_STREAM, SYMMETRY_STREAM, PAIR_STREAM, SOLVED_STREAM, MIXING_STREAM = range(5)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +23,13 @@ class TrainingSet:
     """Media by their number. `count` is None where they are endless, and `solved` where their data were not made."""
 
     acquisition: Acquisition
-    medium: Callable[[int], Image]
+    views: Callable[[int], Views]
     count: int | None
     solved: Measurements | None = None
 
     @classmethod
     def of(cls, solved: Measurements) -> "TrainingSet":
-        return cls(solved.acquisition, lambda index: solved.media([index])[0], solved.count, solved)
+        return cls(solved.acquisition, lambda index: Views.on_grid(solved.media([index])[0]), solved.count, solved)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.antennas import receiver_points, source_points
-from bpdiff.physics.standing import standing
+from bpdiff.physics.standing import solvable
 from bpdiff.typing import Measurement
 
 
@@ -69,7 +69,7 @@ def _data(path: Path, imaging: Imaging) -> Description:
 def _diagnosis(data: Measurement, acquisition: Acquisition) -> Iterator[tuple[str, str]]:
     """The quickest first."""
     wrong_scale = implausible_scale(data, acquisition)
-    data, acquisition = standing(acquisition).spread(data), standing(acquisition).acquisition
+    data, acquisition = solvable(acquisition).spread(data), solvable(acquisition).acquisition
     yield "scale", wrong_scale or "within what a passive medium can give with sources of unit strength"
     yield "noise in the first, at most", _noise(data, acquisition)
     yield "conventions", "not checked: mend the scale first." if wrong_scale else check_conventions(data, acquisition)

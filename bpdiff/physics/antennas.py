@@ -1,5 +1,6 @@
 """Sources and receivers as arrays over the grid. Inside this module the imaged square has width 1, about 0."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from bpdiff.physics.acquisition import Acquisition, time_sign
 
 # H0 is singular where an antenna sits on a grid point. At this many spacings it equals its mean over the cell.
 _CELL_RADIUS = 0.346
+_ALL = slice(None)
 
 
 def angular_frequency(acquisition: Acquisition, frequency: float) -> Any:
@@ -32,21 +34,35 @@ def source_points(acquisition: Acquisition) -> Float[np.ndarray, "source 2"]:
     return sources if acquisition.source_kind == "plane" else (sources - acquisition.centre) / acquisition.width
 
 
+@functools.lru_cache(maxsize=4)
 def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source receiver 2"]:
-    """Directions, or positions."""
-    receivers = np.array(acquisition.receivers)
-    return receivers if acquisition.receiver_kind == "far" else (receivers - acquisition.centre) / acquisition.width
+    """Directions, or positions. They are kept, since a moving detector has very many."""
+    points = np.array(acquisition.receivers)
+    points = points if acquisition.receiver_kind == "far" else (points - acquisition.centre) / acquisition.width
+    points.flags.writeable = False
+    return points
 
 
-def incident_fields(acquisition: Acquisition, omega: complex) -> Complex[np.ndarray, "source pixel"]:
-    if acquisition.source_kind == "plane":
-        return _waves_from_origin(source_points(acquisition), acquisition, omega)
-    return _line_sources(source_points(acquisition), acquisition.grid_size, omega)
+def incident_fields(
+    acquisition: Acquisition, omega: complex, which: Any = _ALL, pixels: Any = _ALL
+) -> Complex[np.ndarray, "source pixel"]:
+    """Of the sources with the indices `which`, at those `pixels`."""
+    points = source_points(acquisition)[which]
+    return (_waves_from_origin if acquisition.source_kind == "plane" else _line_sources)(
+        points, acquisition, omega, pixels
+    )
 
 
-def receivers_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " receiver"]:
-    inside = np.abs(receiver_points(acquisition)).max(axis=1) <= (1 + 1e-9) / 2
-    return inside & (acquisition.receiver_kind == "point")
+def sources_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " source"]:
+    return _inside(source_points(acquisition)) & (acquisition.source_kind == "line")
+
+
+def receivers_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, "*source receiver"]:
+    return _inside(receiver_points(acquisition)) & (acquisition.receiver_kind == "point")
+
+
+def _inside(points: np.ndarray) -> np.ndarray:
+    return np.abs(points).max(axis=-1) <= (1 + 1e-9) / 2
 
 
 def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
@@ -61,35 +77,40 @@ def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((weights.ravel(), (rows.ravel(), pixels.ravel())), shape=(len(cell), n * n))
 
 
-def radiation_matrix(acquisition: Acquisition, omega: complex) -> Complex[np.ndarray, "receiver pixel"]:
-    """From η·u on the pixels to the receivers off the grid, by the free-space integral ω² ∫ G η u."""
-    n = acquisition.grid_size
-    receivers = receiver_points(acquisition)[~receivers_on_grid(acquisition)]
+def radiation_matrix(
+    acquisition: Acquisition, omega: complex, which: Any = _ALL, pixels: Any = _ALL
+) -> Complex[np.ndarray, "receiver pixel"]:
+    """From η·u on the pixels to receivers off the grid, by the free-space integral ω² ∫ G η u.
+
+    The indices `which` count the places of a moving detector source by source.
+    """
+    receivers = receiver_points(acquisition).reshape(-1, 2)[which]
     if acquisition.receiver_kind == "far":
         amplitude = np.sqrt(1j * acquisition.width / (8 * np.pi * omega))
-        green = amplitude * _waves_from_origin(-receivers, acquisition, omega)
+        green = amplitude * _waves_from_origin(-receivers, acquisition, omega, pixels)
     else:
-        green = _line_sources(receivers, n, omega)
-    return (omega / (n - 1)) ** 2 * green
+        green = _line_sources(receivers, acquisition, omega, pixels)
+    return (omega / (acquisition.grid_size - 1)) ** 2 * green
 
 
 def pixel_positions(n: int) -> Float[np.ndarray, "2 pixel"]:
     return np.reshape(np.meshgrid(*2 * [np.linspace(-0.5, 0.5, n)]), (2, -1))
 
 
-def plane_waves(directions: np.ndarray, n: int, omega: complex) -> np.ndarray:
-    return np.exp(1j * omega * (directions @ pixel_positions(n)))
+def plane_waves(directions: np.ndarray, n: int, omega: complex, pixels: Any = _ALL) -> np.ndarray:
+    return np.exp(1j * omega * (directions @ pixel_positions(n)[:, pixels]))
 
 
-def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: complex) -> np.ndarray:
+def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: complex, pixels: Any) -> np.ndarray:
     """Plane waves that are 1 at the acquisition's origin."""
     at_centre = np.exp(1j * omega * (directions @ acquisition.centre) / acquisition.width)
-    return at_centre[:, None] * plane_waves(directions, acquisition.grid_size, omega)
+    return at_centre[:, None] * plane_waves(directions, acquisition.grid_size, omega, pixels)
 
 
-def _line_sources(positions: np.ndarray, n: int, omega: complex) -> np.ndarray:
-    x, y = pixel_positions(n)
-    return line_source_field(np.hypot(positions[:, :1] - x, positions[:, 1:] - y), n, omega)
+def _line_sources(positions: np.ndarray, acquisition: Acquisition, omega: complex, pixels: Any) -> np.ndarray:
+    x, y = pixel_positions(acquisition.grid_size)[:, pixels]
+    distances = np.sqrt((positions[:, :1] - x) ** 2 + (positions[:, 1:] - y) ** 2)
+    return line_source_field(distances, acquisition.grid_size, omega)
 
 
 def line_source_field(distances: np.ndarray, n: int, omega: complex) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float
 
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.born import back_project
+from bpdiff.physics.products import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.standing import standing
 from bpdiff.typing import Data
@@ -83,8 +83,8 @@ def _far_field(problem: Scattering) -> _FarField:
         omega,
         incoming.conj(),
         incoming,
-        imitate(incoming.conj(), problem.sensitivity),
-        imitate(incoming, problem.incident),
+        imitate(incoming.conj(), problem.receivers.of_each_antenna()),
+        imitate(incoming, problem.sources.of_each_antenna()),
         jacobian.astype(np.float32),
         2 * omega * np.abs(np.sin(between / 2)),
     )

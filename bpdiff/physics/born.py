@@ -7,10 +7,11 @@ from jaxtyping import Complex, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_contrast, checked_data, checked_image
+from bpdiff.physics.products import back_project, born_data
 from bpdiff.physics.scattering import Scattering, scattering_problems
-from bpdiff.physics.standing import standing
+from bpdiff.physics.standing import solvable
 from bpdiff.physics.stencil import ORDERS
 from bpdiff.physics.threads import in_parallel
 
@@ -19,6 +20,12 @@ class _Fields(NamedTuple):
     problem: Scattering
     receivers: Complex[np.ndarray, "receiver pixel"]
     sources: Complex[np.ndarray, "source pixel"]
+
+    def data(self, eta: np.ndarray) -> np.ndarray:
+        return self.problem.at_antennas(born_data(self.receivers, self.sources, self.problem.contrast(eta)))
+
+    def image(self, data: np.ndarray) -> np.ndarray:
+        return self.problem.contrast(back_project(self.receivers, self.sources, self.problem.to_skeletons(data)))
 
 
 class Born:
@@ -35,7 +42,7 @@ class Born:
     ) -> None:
         self.acquisition = acquisition or Acquisition()
         require_choice("stencil order", order, ORDERS)
-        self._standing = standing(self.acquisition)
+        self._standing = solvable(self.acquisition)
         problems = scattering_problems(self._standing.acquisition, order)
         if background is None:
             self._fields = [_Fields(problem, problem.sensitivity, problem.incident) for problem in problems]
@@ -49,11 +56,8 @@ class Born:
         """Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for a real or complex `eta` (..., y, x)."""
         media = checked_image(eta, self.acquisition)
         rows = media.reshape(-1, self.acquisition.grid_size**2)
-        data = [
-            [self._standing.gather((at.receivers * at.problem.contrast(row)) @ at.sources.T) for at in self._fields]
-            for row in rows
-        ]
-        return measured(self.acquisition) * np.reshape(data, (*media.shape[:-2], *self.acquisition.data_shape))
+        data = [[self._standing.gather(at.data(row)) for at in self._fields] for row in rows]
+        return np.reshape(data, (*media.shape[:-2], *self.acquisition.data_shape))
 
     def adjoint(self, data: ArrayLike, *, absorption: bool = False) -> Inexact[np.ndarray, "*batch y x"]:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data. Pairs that are NaN are left out.
@@ -64,17 +68,8 @@ class Born:
 
         def image(medium: np.ndarray) -> np.ndarray:
             parts = zip(self._fields, medium, strict=True)
-            return np.sum([at.problem.contrast(back_project(at.receivers, at.sources, part)) for at, part in parts], 0)
+            return np.sum([at.image(part) for at, part in parts], 0)
 
         images = [image(medium) for medium in values.reshape(-1, *values.shape[-3:])]
         result = np.reshape(images, (*values.shape[:-3], *2 * (self.acquisition.grid_size,)))
         return result if absorption else result.real.copy()
-
-
-def back_project(
-    receivers: Complex[np.ndarray, "receiver pixel"],
-    sources: Complex[np.ndarray, "source pixel"],
-    data: Complex[np.ndarray, "receiver source"],
-) -> Complex[np.ndarray, " pixel"]:
-    """Σ_{r,s} conj(v_r u_s) Λ[r, s]."""
-    return np.einsum("rp,rp->p", receivers, data.conj() @ sources).conj()

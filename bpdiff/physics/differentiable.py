@@ -1,4 +1,4 @@
-"""The forward map as a JAX function, differentiated by the adjoint method."""
+"""The forward map as a JAX function."""
 
 from collections.abc import Callable
 
@@ -10,21 +10,48 @@ from jaxtyping import Array, Complex, Inexact
 from bpdiff.errors import require_choice
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import Born
-from bpdiff.physics.forward import simulate
+from bpdiff.physics.device.forward import device_map
+from bpdiff.physics.forward import simulate, warn_of_dispersion
 from bpdiff.physics.inputs import require_grid
 from bpdiff.physics.stencil import ORDERS
 
 
 def forward_map(
-    acquisition: Acquisition | None = None, *, order: int = 8
+    acquisition: Acquisition | None = None, *, order: int = 8, solver: str = "auto"
 ) -> Callable[[Inexact[Array, "*batch y x"]], Complex[Array, "*batch frequency receiver source"]]:
     """`simulate` as a function that works under `jit`, `vmap` and `grad`.
 
-    The solves run on the host's processors, and only first derivatives in reverse mode are defined. The medium
-    may be complex. As always in JAX, a real loss then rises fastest along the conjugate of its `grad`.
+    The medium may be complex. As always in JAX, a real loss then rises fastest along the conjugate of its `grad`.
+
+    Args:
+        acquisition: the paper's by default.
+        order: of the finite differences.
+        solver: "auto" calls back to the host's processors, and has first derivatives in reverse mode alone. "jax" stays
+            on JAX's device, has derivatives of any order in both modes, and works in double precision on a medium that
+            has it. A frequency at which it does not converge comes back as NaN.
+
+    Examples:
+        >>> forward = bpdiff.forward_map(bpdiff.Acquisition(grid_size=8, frequencies=[1], sources=2), solver="jax")
+        >>> jax.jvp(forward, [jnp.zeros((8, 8))], [jnp.ones((8, 8))])[1].shape
+        (1, 8, 2)
     """
     setup = acquisition or Acquisition()
     require_choice("stencil order", order, ORDERS)
+    require_choice("solver", solver, ("auto", "jax"))
+    warn_of_dispersion(setup, order)
+    solve = device_map(setup, order) if solver == "jax" else _on_host(setup, order)
+
+    def forward(eta: Array) -> Array:
+        require_grid(jnp.shape(eta), setup)
+        eta = jnp.asarray(eta)
+        is_double = solver == "jax" and eta.dtype in (jnp.float64, jnp.complex128)
+        return solve(eta if is_double else eta.astype(jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32))
+
+    return forward
+
+
+def _on_host(setup: Acquisition, order: int) -> Callable[[Array], Array]:
+    """Differentiated by the adjoint method."""
 
     def adjoint(eta: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
         eta, cotangent = np.asarray(eta), np.asarray(cotangent)
@@ -45,9 +72,4 @@ def forward_map(
         return (jax.pure_callback(adjoint, result, eta, cotangent, vmap_method="broadcast_all"),)
 
     solve.defvjp(lambda eta: (solve(eta), eta), pull_back)
-
-    def forward(eta: Array) -> Array:
-        require_grid(jnp.shape(eta), setup)
-        return solve(jnp.asarray(eta, jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32))
-
-    return forward
+    return solve

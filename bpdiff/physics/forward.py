@@ -1,5 +1,7 @@
 """From media to data, and to the waves inside them."""
 
+import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -8,14 +10,17 @@ from numpy.typing import ArrayLike
 
 from bpdiff import resources
 from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.physics.free_space import is_large, media_at_once
 from bpdiff.physics.inputs import checked_contrast
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.solvers import SOLVERS
-from bpdiff.physics.standing import standing
-from bpdiff.physics.stencil import ORDERS
+from bpdiff.physics.standing import solvable
+from bpdiff.physics.stencil import ORDERS, phase_lag
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Contrast
+
+_MOST_LAG = 0.5  # radians
 
 
 def simulate(
@@ -29,8 +34,8 @@ def simulate(
         eta: the contrast, (..., y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if the acquisition
             has exp(+iωt). Im η follows the acquisition's `loss_exponent`, and Re η is the same at every frequency.
         acquisition: the paper's by default.
-        solver: "auto" works on the medium's support, and "sparse_lu" factorises the whole grid. Both solve the same
-            discrete problem.
+        solver: "auto" works on the medium's support, "sparse_lu" factorises the whole grid, and "jax" shares the
+            media among JAX's devices. All solve the same discrete problem.
         order: of the finite differences: 2, 4, 6 or 8.
 
     Examples:
@@ -40,12 +45,35 @@ def simulate(
     """
     acquisition = acquisition or Acquisition()
     require_choice("solver", solver, SOLVERS)
-    chosen, gather = SOLVERS[solver], standing(acquisition).gather
+    chosen, gather = SOLVERS[solver], solvable(acquisition).gather
 
     def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
         return gather(chosen.data(problem, contrast))
 
-    return _solve_each(eta, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side)
+    warn_of_dispersion(acquisition, order)
+    return _solve_each(eta, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
+
+
+def modelled_data(eta: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency receiver source"]:
+    """`simulate`, but on a large grid with the operator of `free_space`, as Gauss–Newton has it there."""
+    gather, large = solvable(acquisition).gather, is_large(acquisition)
+
+    def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
+        return gather(problem.data_in_free_space(contrast) if large else problem.data(contrast))
+
+    return _solve_each(eta, acquisition, 8, solve, acquisition.data_shape[1:], media_at_once(acquisition))
+
+
+def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
+    """A lower order than the highest is chosen for its error, and gets no warning."""
+    omega, n = 2 * np.pi * wavelengths_across(acquisition).max(), acquisition.grid_size
+    if order == max(ORDERS) and (lag := phase_lag(n, omega, order)) > _MOST_LAG:
+        enough = math.ceil((n - 1) * (lag / _MOST_LAG) ** (1 / (order - 1))) + 1
+        warnings.warn(
+            f"On this grid the solver's waves stray by {lag:.1f} radians across the square, which spoils multiple "
+            f"scattering. Simulate on {enough} points or more. Gauss–Newton is free of this error on large grids.",
+            stacklevel=3,
+        )
 
 
 def total_field(
@@ -65,7 +93,12 @@ def total_field(
     acquisition = acquisition or Acquisition()
     require_choice("solver", solver, SOLVERS)
     chosen, shape = SOLVERS[solver], (len(acquisition.sources), acquisition.grid_size, acquisition.grid_size)
-    return _solve_each(eta, acquisition, order, chosen.total_fields, shape, chosen.side_by_side)
+
+    def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
+        return problem.sources._replace(fields=chosen.total_fields(problem, contrast)).of_each_antenna()
+
+    warn_of_dispersion(acquisition, order)
+    return _solve_each(eta, acquisition, order, solve, shape, chosen.side_by_side())
 
 
 def _solve_each(
@@ -83,7 +116,7 @@ def _solve_each(
     output_bytes = 8 * len(flat) * np.prod(shape, dtype=float)
     resources.require_memory("This simulation", output_bytes, "Simulate fewer media at a time.")
     results = np.empty((len(flat), *shape), np.complex64)
-    problems = scattering_problems(standing(acquisition).acquisition, order)
+    problems = scattering_problems(solvable(acquisition).acquisition, order)
 
     def fill(task: tuple[int, int]) -> None:
         frequency, medium = task

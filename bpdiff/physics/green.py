@@ -25,6 +25,11 @@ class Green:
         self._gain = -(omega**2) / (eigenvalues[:, None] + eigenvalues + omega**2)
         self._single = [np.ascontiguousarray(a, np.complex64) for a in (self._synthesis, self._analysis, self._gain)]
 
+    @property
+    def eigenbasis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """S, A and the gain g of each pair of modes, with K u = S (g ∘ (A u Aᵀ)) Sᵀ."""
+        return self._synthesis, self._analysis, self._gain
+
     def apply(
         self,
         fields: Complex[np.ndarray, "field y x"],
@@ -37,7 +42,7 @@ class Green:
         Without `precise` they run in single precision, at twice the speed. The modes are far from orthogonal near
         the absorbing layers, so the error then grows from 1e-6 in the middle of the grid to 1e-3 in its corners.
         """
-        synthesis, analysis, gain = (self._synthesis, self._analysis, self._gain) if precise else self._single
+        synthesis, analysis, gain = self.eigenbasis if precise else self._single
         result = np.empty(fields.shape, np.complex64)
         for start in range(0, len(fields), _FIELDS_AT_ONCE):
             chunk = slice(start, start + _FIELDS_AT_ONCE)
@@ -48,7 +53,7 @@ class Green:
 
     def matrix(self, pixels: Int[np.ndarray, " point"]) -> Complex[np.ndarray, "point point"]:
         """K between the given pixels, without forming it on the whole grid."""
-        along_y, along_x = self._kronecker_factors
+        along_y, along_x = self.kronecker_factors
         y, x = np.divmod(pixels, self.grid_size)
         columns, column_of = np.unique(x, return_inverse=True)
         rows, row_starts, row_of = np.unique(y, return_index=True, return_inverse=True)
@@ -62,7 +67,7 @@ class Green:
         return result
 
     @functools.cached_property
-    def _kronecker_factors(self) -> tuple[np.ndarray, np.ndarray]:
+    def kronecker_factors(self) -> tuple[np.ndarray, np.ndarray]:
         """A and B with K[(y, x), (y′, x′)] = Σ_r A[y, y′, r] B[x, x′, r]. Far fewer terms than modes suffice."""
         n = self.grid_size
         basis, triangle = np.linalg.qr((self._synthesis[:, None] * self._analysis.T).reshape(n * n, -1))

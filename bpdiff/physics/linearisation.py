@@ -15,9 +15,13 @@ from jaxtyping import Complex, Float, Inexact
 
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.antennas import pixel_positions
-from bpdiff.physics.born import back_project
+from bpdiff.physics.free_space import is_large
 from bpdiff.physics.krylov import improve_block
-from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.products import back_project, born_data, gram, mixed
+from bpdiff.physics.scattering import FIELDS_TOGETHER, Scattering, field_bytes, scattering_problems
+from bpdiff.physics.skeleton import Skeleton, expanded, reduced
+from bpdiff.physics.threads import in_pieces
+from bpdiff.resources import require_memory
 
 Pixels = Inexact[np.ndarray, " pixel"]
 
@@ -25,15 +29,20 @@ _FIELD_TOLERANCE = 0.02
 _CENTRAL_RADIUS = 0.44  # of the width
 _WEAKEST_MODE, _WEAKEST_MODE_WITH_GAPS = 0.05, 2e-3  # relative to the strongest
 _SILENT = 0.02  # likewise
-_SOURCES_FOR_NOISE = 24  # each costs an eigendecomposition
+_SOURCES_FOR_NOISE, _RECEIVERS_FOR_NOISE = 24, 600  # each source costs an eigendecomposition of that size
+_COPIES = 6  # of the fields: the skeletons, the modes, and those of the present, a trial and the best medium
 _CONTRAST_FLOOR = 0.01  # of the peak: every pixel counts this much in the residual of a field
 
 
 class Modes(NamedTuple):
     """The antennas' fields are about basis @ fields, with orthonormal columns in `basis`."""
 
-    basis: Complex[np.ndarray, "antenna mode"]
+    basis: Complex[np.ndarray, "*source antenna mode"]  # a detector that moves has rows for each source
     fields: Complex[np.ndarray, "mode pixel"]
+
+    def hearing(self, source: int) -> Complex[np.ndarray, "antenna mode"]:
+        """The rows of `basis` for the receivers as they stand for that source."""
+        return self.basis if self.basis.ndim == 2 else self.basis[source]
 
     def times(self, gains: Complex[np.ndarray, " antenna"]) -> "Modes":
         basis, triangle = np.linalg.qr(_single(gains)[:, None] * self.basis)
@@ -46,14 +55,19 @@ class Modes(NamedTuple):
         return self.fields + _single(mixing.T) @ (total - other.fields)
 
 
-def _modes(fields: np.ndarray, complete: bool) -> Modes:
+def _modes(antennas: Skeleton, complete: bool) -> Modes:
     """Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite."""
+    weights, fields = antennas
     n = round(np.sqrt(fields.shape[1]))
-    seen = (fields[:, np.hypot(*pixel_positions(n)) <= _CENTRAL_RADIUS] if complete else fields).astype(complex)
-    powers, vectors = np.linalg.eigh(seen @ seen.conj().T)
+    products = gram(fields[:, np.hypot(*pixel_positions(n)) <= _CENTRAL_RADIUS] if complete else fields)
+    # With weights = Q R and orthonormal columns in Q, the antennas' fields are Q (R fields).
+    rows = None if weights is None else weights.reshape(-1, len(fields))
+    triangle = np.eye(len(fields)) if rows is None else np.linalg.cholesky(gram(rows.T).conj(), upper=True)
+    powers, vectors = np.linalg.eigh(triangle @ products @ triangle.conj().T)
     weakest = _WEAKEST_MODE if complete else _WEAKEST_MODE_WITH_GAPS
-    basis = vectors[:, powers > weakest**2 * powers[-1]].astype(np.complex64)
-    return Modes(basis, basis.conj().T @ fields)
+    vectors = vectors[:, powers > weakest**2 * powers[-1]]
+    basis = _single(vectors) if weights is None else weights @ _single(np.linalg.solve(triangle, vectors))
+    return Modes(basis, mixed(_single(vectors.conj().T @ triangle), fields))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,15 +80,29 @@ class Linearisation:
     receiver_fields: Complex[np.ndarray, "receiver_mode pixel"]
     source_fields: Complex[np.ndarray, "source_mode pixel"]
     predicted: Complex[np.ndarray, "receiver_mode source_mode"]
-    silent: dict[
-        int, np.ndarray
-    ]  # where there are gaps: for some sources, the silent modes of the receivers that hear it
+    # Where there are gaps: for some sources, the silent modes of the receivers that hear it.
+    silent: dict[int, np.ndarray]
+
+    @property
+    def excited_modes(self) -> float:
+        """How many independent numbers the data of a medium on the grid can hold."""
+        heard = self.problem.measured
+        if self.receivers.basis.ndim == 2:
+            return float(self.predicted.size * heard.mean())  # gaps remove modes in proportion
+        each = [heard[:, source].sum() * (1 - len(modes) / modes.shape[1]) for source, modes in self.silent.items()]
+        return float(np.mean(each) * len(self.source_fields))
 
     def about(self, eta: Pixels) -> "Linearisation":
         eta = _single(eta)
-        _, receiver_fields = self._solve(eta, self.receivers.fields, self.receiver_fields, transpose=True)
         rough, source_fields = self._solve(eta, self.sources.fields, self.source_fields, transpose=False)
-        predicted = self.receivers.fields @ (eta * rough).T + receiver_fields @ (eta * (source_fields - rough)).T
+        if self.receivers.basis is self.sources.basis:
+            receiver_fields = np.complex64(self.problem.reciprocity) * source_fields
+        else:
+            _, receiver_fields = self._solve(eta, self.receivers.fields, self.receiver_fields, transpose=True)
+        predicted = np.zeros_like(self.predicted)
+        if eta.any():
+            predicted = born_data(self.receivers.fields, rough, eta)
+            predicted += born_data(receiver_fields, np.subtract(source_fields, rough, out=rough), eta)
         return dataclasses.replace(
             self, receiver_fields=receiver_fields, source_fields=source_fields, predicted=predicted
         )
@@ -95,14 +123,14 @@ class Linearisation:
 
     def at_antennas(self) -> Complex[np.ndarray, "receiver source"]:
         """The raw prediction, and 0 for the pairs that are not measured."""
-        return self.problem.measured * (self.receivers.basis @ self.predicted @ self.sources.basis.T)
+        return self.problem.measured * expanded(self.receivers.basis, self.sources.basis, self.predicted)
 
     def residual(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "receiver source"]:
         """Data minus prediction, at the antennas."""
         return self.problem.measured * raw - self.at_antennas()
 
     def to_modes(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "receiver_mode source_mode"]:
-        return self.receivers.basis.conj().T @ raw @ self.sources.basis.conj()
+        return reduced(self.receivers.basis, self.sources.basis, raw)
 
     def adjoint(self, raw: Complex[np.ndarray, "receiver source"]) -> Pixels:
         """Jᴴ raw."""
@@ -116,8 +144,8 @@ class Linearisation:
 
     def normal(self, change: Pixels) -> Pixels:
         """JᴴJ change."""
-        data = self.receiver_fields @ (self.source_fields * _single(change)).T
-        return self.adjoint(self.receivers.basis @ data @ self.sources.basis.T)
+        data = born_data(self.receiver_fields, self.source_fields, _single(change))
+        return self.adjoint(expanded(self.receivers.basis, self.sources.basis, data))
 
     def add_normal_matrix(
         self, total: Float[np.ndarray, "point point"], pixels: np.ndarray, factors: np.ndarray
@@ -125,15 +153,16 @@ class Linearisation:
         """Adds Re JᴴJ to the lower triangle of `total`, for the columns of J at `pixels` times their `factors`."""
         receivers = _single(factors) * self.receiver_fields[:, pixels]
         sources = self.source_fields[:, pixels]
-        if self.problem.measured.all():
+        if self.problem.is_complete:
             # J is a Khatri–Rao product, so JᴴJ is the elementwise product of two Gram matrices.
             for rows, columns in _lower_blocks(len(pixels)):
                 block = receivers[:, rows].conj().T @ receivers[:, columns]
                 block *= sources[:, rows].conj().T @ sources[:, columns]
                 total[rows, columns] += block.real
             return
-        for heard, source in zip(self.problem.measured.T, self.sources.basis @ sources, strict=True):
-            jacobian = (np.linalg.qr(self.receivers.basis[heard], mode="r") @ receivers) * source
+        for index, source in enumerate(self.sources.basis @ sources):
+            heard = self.receivers.hearing(index)[self.problem.measured[:, index]]
+            jacobian = (np.linalg.qr(heard, mode="r") @ receivers) * source
             real = np.concatenate([jacobian.real, jacobian.imag])
             scipy.linalg.blas.ssyrk(1.0, real.T, beta=1.0, c=total.T, overwrite_c=True)
 
@@ -142,14 +171,19 @@ class Linearisation:
         if not eta.any():
             return waves, waves
         weight = np.sqrt(np.abs(eta) / np.abs(eta).max() + np.float32(_CONTRAST_FLOOR))
-        # The strong and the weak modes are solved to the same relative accuracy.
-        sizes = np.linalg.norm(waves, axis=1, keepdims=True)
+        strength, (rough, improved) = eta / weight, (np.empty_like(waves) for _ in range(2))
 
         def operator(fields: np.ndarray) -> np.ndarray:
-            return fields - weight * self.problem.scatter(fields * (eta / weight), transpose)
+            return fields - weight * self.problem.scatter(fields * strength, transpose)
 
-        solution, residual = improve_block(operator, waves * weight / sizes, guess * weight / sizes, _FIELD_TOLERANCE)
-        return solution * sizes / weight, (solution + residual) * sizes / weight
+        def solve(some: slice) -> None:
+            # The strong and the weak modes are solved to the same relative accuracy.
+            scale = weight / np.linalg.norm(waves[some], axis=1, keepdims=True)
+            solution, residual = improve_block(operator, waves[some] * scale, guess[some] * scale, _FIELD_TOLERANCE)
+            rough[some], improved[some] = solution / scale, (solution + residual) / scale
+
+        in_pieces(solve, len(waves), FIELDS_TOGETHER if is_large(self.problem.acquisition) else len(waves))
+        return rough, improved
 
 
 def _single(values: np.ndarray) -> np.ndarray:
@@ -158,17 +192,18 @@ def _single(values: np.ndarray) -> np.ndarray:
 
 def _empty(problem: Scattering, receivers: Modes, sources: Modes) -> Linearisation:
     nothing = np.zeros((len(receivers.fields), len(sources.fields)), np.complex64)
-    silent = {} if problem.measured.all() else _silent_modes(receivers, problem.measured)
+    silent = {} if problem.is_complete else _silent_modes(receivers, problem.measured)
     return Linearisation(problem, receivers, sources, receivers.fields, sources.fields, nothing, silent)
 
 
 def _silent_modes(receivers: Modes, measured: np.ndarray) -> dict[int, np.ndarray]:
     """In rows. The modes of the whole array are not orthogonal on a part of it, so each part needs its own."""
-    fields = receivers.fields.astype(complex)
-    gram, silent = receivers.basis @ (fields @ fields.conj().T) @ receivers.basis.conj().T, {}
+    products, silent = gram(receivers.fields), {}
     active = np.flatnonzero(measured.any(0))
     for source in active[:: -(-len(active) // _SOURCES_FOR_NOISE)]:
-        powers, vectors = np.linalg.eigh(gram[np.ix_(measured[:, source], measured[:, source])])
+        some = np.flatnonzero(measured[:, source])[:_RECEIVERS_FOR_NOISE]
+        heard = receivers.hearing(source)[some]
+        powers, vectors = np.linalg.eigh(heard @ products @ heard.conj().T)
         silent[int(source)] = vectors[:, powers < _SILENT**2 * powers[-1]].conj().T
     return silent
 
@@ -182,8 +217,13 @@ def _lower_blocks(size: int) -> list[tuple[slice, slice]]:
 @functools.lru_cache(maxsize=3)
 def about_empty_space(acquisition: Acquisition) -> tuple[Linearisation, ...]:
     """One a frequency."""
+    remedy = "Use a smaller grid or square, or fewer frequencies."
+    require_memory(f"Gauss–Newton for {acquisition}", _COPIES * field_bytes(acquisition), remedy)
 
     def start(problem: Scattering) -> Linearisation:
-        return _empty(problem, *(_modes(f, problem.measured.all()) for f in (problem.sensitivity, problem.incident)))
+        sources = _modes(problem.sources, problem.is_complete)
+        if problem.reciprocity and is_large(acquisition):  # the finite differences are not quite symmetric
+            return _empty(problem, Modes(sources.basis, np.complex64(problem.reciprocity) * sources.fields), sources)
+        return _empty(problem, _modes(problem.receivers, problem.is_complete), sources)
 
     return tuple(map(start, scattering_problems(acquisition, 8)))

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.inputs import silent_pairs
+from bpdiff.physics.products import gram
 from bpdiff.physics.scattering import Scattering, scattering_problems
-from bpdiff.physics.standing import standing
+from bpdiff.physics.standing import solvable
 from bpdiff.typing import Data
 
 _QUIET_SHARE = 0.1
+_MOST_SOURCES, _MOST_RECEIVERS = 36, 400  # each source costs an eigendecomposition of that size
 
 
 def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | None = None) -> Data:
@@ -56,7 +58,7 @@ def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*
     It is read from the combinations of sources and receivers that a medium on the grid excites least. Where the
     antennas are too few for any to be silent, signal leaks in and this is an upper bound.
     """
-    data, acquisition = standing(acquisition).spread(data), standing(acquisition).acquisition
+    data, acquisition = solvable(acquisition).spread(data), solvable(acquisition).acquisition
     levels = [
         np.sqrt(np.mean(np.abs(quiet(data[..., index, :, :])) ** 2, axis=-1))
         for index, quiet in enumerate(_quiet_parts(acquisition))
@@ -83,27 +85,33 @@ def unexplained_share(predicted: Data, data: Data, acquisition: Acquisition) -> 
 def _quiet_parts(acquisition: Acquisition) -> list[Callable[[np.ndarray], np.ndarray]]:
     """For each frequency, a map from (..., receiver, source) to orthonormal combinations that hold little signal."""
     problems = scattering_problems(acquisition, 8)
-    return [(_quiet_pairs if problem.measured.all() else _quiet_receivers)(problem) for problem in problems]
+    return [(_quiet_pairs if _is_plain(problem) else _quiet_receivers)(problem) for problem in problems]
+
+
+def _is_plain(problem: Scattering) -> bool:
+    return problem.is_complete and problem.receivers.weights is None and problem.sources.weights is None
 
 
 def _quiet_pairs(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
-    receivers, sources = _modes(_gram(problem.sensitivity)), _modes(_gram(problem.incident))
+    receivers, sources = _modes(gram(problem.sensitivity)), _modes(gram(problem.incident))
     strength = np.abs(receivers @ problem.sensitivity).astype(float) ** 2 @ np.abs(sources @ problem.incident).T ** 2
     quiet = strength <= np.quantile(strength, _QUIET_SHARE)
     return lambda data: (receivers @ data @ sources.T)[..., quiet]
 
 
 def _quiet_receivers(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
-    """Where pairs are missing, each source is taken alone with the receivers that heard it."""
-    gram, heard = _gram(problem.sensitivity), problem.measured.T
-    rows = [_modes(gram[np.ix_(some, some)])[: math.ceil(_QUIET_SHARE * some.sum())].T for some in heard]
-    return lambda data: np.concatenate([data[..., heard[at], at] @ quiet for at, quiet in enumerate(rows)], axis=-1)
+    """Where pairs are missing or antennas are many, some sources are taken alone with receivers that heard them."""
+    between, weights, taken = gram(problem.sensitivity), problem.receivers.weights, []
+    active = np.flatnonzero(problem.measured.any(0))
+    for source in active[:: -(-len(active) // _MOST_SOURCES)]:
+        some = np.flatnonzero(problem.measured[:, source])[:_MOST_RECEIVERS]
+        own = (
+            np.eye(len(between))[some] if weights is None else (weights if weights.ndim == 2 else weights[source])[some]
+        )
+        taken.append((some, source, _modes(own @ between @ own.conj().T)[: math.ceil(_QUIET_SHARE * len(some))].T))
+    return lambda data: np.concatenate([data[..., some, source] @ quiet for some, source, quiet in taken], axis=-1)
 
 
-def _gram(fields: np.ndarray) -> np.ndarray:
-    return fields.astype(complex) @ fields.conj().T
-
-
-def _modes(gram: np.ndarray) -> np.ndarray:
+def _modes(products: np.ndarray) -> np.ndarray:
     """In rows, the weakest first."""
-    return np.linalg.eigh(gram)[1].conj().T.astype(np.complex64)
+    return np.linalg.eigh(products)[1].conj().T.astype(np.complex64)

@@ -8,11 +8,15 @@ from jaxtyping import Int, Shaped
 
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, measured, receivers_move
+from bpdiff.physics.antennas import receiver_points
+
+_FEW_PLACES = 1024
+_CLEAR = 0.51  # widths from the centre, along an axis: self-calibration may yet move the receivers a little
 
 
 @dataclasses.dataclass(frozen=True)
 class Standing:
-    """`acquisition` is the equivalent one, which the solvers take. Receivers that do not move are their own."""
+    """`acquisition` is the equivalent one. Receivers that do not move are their own."""
 
     acquisition: Acquisition
     places: Int[np.ndarray, "receiver source"] | None = None  # which of its receivers each pair has
@@ -27,6 +31,17 @@ class Standing:
 
 
 @functools.lru_cache(maxsize=3)
+def solvable(acquisition: Acquisition) -> Standing:
+    """What the solvers take. A detector with many places, all outside the square, stays as it is: see `skeleton`."""
+    if receivers_move(acquisition):
+        points = receiver_points(acquisition).reshape(-1, 2)
+        is_outside = acquisition.receiver_kind == "far" or np.abs(points).max(axis=1).min() > _CLEAR
+        if is_outside and len(np.unique(points, axis=0)) > _FEW_PLACES:
+            return Standing(acquisition)
+    return standing(acquisition)
+
+
+@functools.lru_cache(maxsize=3)
 def standing(acquisition: Acquisition) -> Standing:
     if not receivers_move(acquisition):
         return Standing(acquisition)
@@ -37,8 +52,9 @@ def standing(acquisition: Acquisition) -> Standing:
         points, places = every, np.arange(len(every))
     if len(points) > MAX_ANTENNAS:
         raise BpdiffError(
-            f"The moving receivers stand at {len(points):,} places in all, and the limit is {MAX_ANTENNAS:,}. "
-            "Keep fewer sources, or fewer receivers: two a wavelength are enough."
+            f"The moving receivers stand at {len(points):,} places in all. The limit is {MAX_ANTENNAS:,} where some are "
+            "in the imaged square or at its edge, and for the latent 'fbp'. Narrow the square, propagate the field "
+            "outwards, or keep fewer sources or receivers: two a wavelength are enough."
         )
     places = places.reshape(sources, receivers).T
     mask = _spread(measured(acquisition), places)

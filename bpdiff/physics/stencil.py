@@ -7,7 +7,10 @@ from jaxtyping import Complex, Float
 
 ORDERS = (2, 4, 6, 8)
 LAYER = 20  # points in each absorbing layer
-_ABSORPTION = 80.0
+_ABSORPTION = 80.0  # σ at the outer end of the layer, as the paper has it
+# The layer thins out with the spacing, and returns exp(−2∫σ) of a wave: 3e-6 at 80 points, and 0.2% at 160. That is the
+# finest of the paper's grids. On finer ones σ grows instead, so that each point absorbs as it does at 80.
+_PAPERS_GRID, _PAPERS_FINEST_GRID = 80, 160
 
 
 def difference_weights(offsets: np.ndarray, derivative: int) -> Float[np.ndarray, " point"]:
@@ -33,12 +36,19 @@ def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarra
     return matrix[1:-1, 1:-1]
 
 
+def phase_lag(grid_size: int, omega: float, order: int) -> float:
+    """Radians by which the stencil's wave strays from the true one across the square, along an axis."""
+    offsets, step = np.arange(-(order // 2), order // 2 + 1), abs(omega) / (grid_size - 1)
+    return abs(omega) * (1 - np.sqrt(-difference_weights(offsets, 2) @ np.cos(step * offsets)) / step)
+
+
 def stretched_laplacian(grid_size: int, omega: float, order: int) -> Complex[np.ndarray, "extended extended"]:
     """L = D₂/s² − s′D₁/s³ with s = 1 + iσ/ω, on the grid extended by `LAYER` points a side."""
     h = 1 / (grid_size - 1)
     ramp = np.linspace(0, 1, LAYER)
     depth = np.concatenate([-ramp[::-1], np.zeros(grid_size), ramp])[:, None]
-    s = 1 + 1j * _ABSORPTION * depth**2 / omega
-    s_prime = 2j * _ABSORPTION * depth / ((LAYER - 1) * h * omega)
+    absorption = _ABSORPTION * ((grid_size - 1) / (_PAPERS_GRID - 1) if grid_size > _PAPERS_FINEST_GRID else 1)
+    s = 1 + 1j * absorption * depth**2 / omega
+    s_prime = 2j * absorption * depth / ((LAYER - 1) * h * omega)
     first, second = (difference_matrix(len(depth), order, derivative) / h**derivative for derivative in (1, 2))
     return second / s**2 - s_prime / s**3 * first

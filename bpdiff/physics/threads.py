@@ -21,6 +21,12 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task], worke
         return list(pool.map(function, tasks))
 
 
+def in_pieces(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
+    """`in_parallel` over slices of `size` items, of which there are `count` in all."""
+    pieces = [slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1))]
+    return in_parallel(function, pieces) if len(pieces) > 1 else list(map(function, pieces))
+
+
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()

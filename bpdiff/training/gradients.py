@@ -13,6 +13,13 @@ from bpdiff.nn.interfaces import conditioned, has_two_parts, run_network
 from bpdiff.nn.weights import Weights, named_buffers, with_random_streams, with_weights
 
 _ROOT_FLOOR = 1e-6  # keeps the root's slope finite at a loss of 0
+_LOG_FLOOR = 0.03  # of the loss of an untrained network, which is 1: images that are better than this count alike
+# The last two keep the noisiest data, or the poorest apertures, from drowning the rest.
+_LOSSES = {
+    "squared": lambda losses: losses,
+    "root": lambda losses: jnp.sqrt(losses + _ROOT_FLOOR),
+    "log": lambda losses: jnp.log1p(losses / _LOG_FLOOR),
+}
 
 
 class Outcome(NamedTuple):
@@ -26,13 +33,13 @@ def loss_and_gradient(
     weights: Weights,
     conditions: Conditions,
     targets: Targets,
-    root: bool = False,
+    loss: str = "squared",
     buffers: Weights | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Outcome:
     """Of the mean over the batch. Layers such as Dropout draw from `key`.
 
-    With `root`, an image counts by the root of its loss, so that the noisiest data do not drown the rest.
+    `loss` names what an image counts for, as a function of its squared error.
     """
 
     def networks_with(own: Weights) -> Networks:
@@ -43,8 +50,7 @@ def loss_and_gradient(
 
     def share(network: Any, some: Targets) -> Float[Array, ""]:
         """What these images add to the mean."""
-        losses = method.losses(network, some)
-        return (jnp.sqrt(losses + _ROOT_FLOOR) if root else losses).sum() / len(targets.clean)
+        return _LOSSES[loss](method.losses(network, some)).sum() / len(targets.clean)
 
     by_image = backend.forms().one_image_at_a_time and has_two_parts(method.network)
     outcome = (_image_by_image if by_image else _whole_batch)(networks_with, share, weights, conditions, targets)

@@ -17,7 +17,7 @@ from bpdiff.data.media_source import MediaSource
 from bpdiff.data.readers import open_measurements
 from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
-from bpdiff.media.families import SYMMETRIC_FAMILIES
+from bpdiff.media.families import SYMMETRIC_FAMILIES, Views
 from bpdiff.methods.pairs import TrainingSet
 from bpdiff.physics.acquisition import is_paper_ring
 from bpdiff.physics.forward import simulate
@@ -90,11 +90,11 @@ def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: 
     count, acquisition = source.counts[split], recipe.acquisition
     needed = 2 * count * bytes_per_medium(acquisition)  # twice, to leave room for training
     resources.require_memory(f"Keeping {count:,} media with their data", needed, "Give a workdir, or use fewer media.")
-    media = np.stack([source.medium(split, index) for index in range(count)])
+    media, scatterers = source.stacked(split, range(count))
     data = np.empty((count, *acquisition.data_shape), np.complex64)
     with progress_bar("Simulating", count, "media", show=show_progress) as bar:
         for start in range(0, count, _CHUNK):
-            some = media[start : start + _CHUNK]
+            some = scatterers[start : start + _CHUNK]
             data[start : start + _CHUNK] = simulate(some, acquisition, order=recipe.order)
             bar.update(len(some))
     return in_memory(f"the {split} media", acquisition, data, media)
@@ -104,6 +104,6 @@ def _unsolved(job: Job) -> TrainingSet:
     """For a method that needs media alone: all that the recipe can give."""
     acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=MOST_MEDIA))
     if source.counts["train"] == MOST_MEDIA:
-        return TrainingSet(acquisition, functools.partial(source.medium, "train"), None)
-    media = [source.medium("train", index).copy() for index in range(source.counts["train"])]
+        return TrainingSet(acquisition, functools.partial(source.views, "train"), None)
+    media = [Views.on_grid(source.medium("train", index).copy()) for index in range(source.counts["train"])]
     return TrainingSet(acquisition, media.__getitem__, len(media))

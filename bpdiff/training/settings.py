@@ -36,7 +36,7 @@ class TrainSettings:
             require_integer(f"train.{name}", getattr(self, name))
         require_integer("train.seed", self.seed, 0)
         require_choice("optimizer", self.optimizer, ("adam", "muon"))
-        require_choice("loss", self.loss, ("squared", "root"))
+        require_choice("loss", self.loss, ("squared", "root", "log"))
         require_choice("train.noise_levels", self.noise_levels, TRAINING_LEVELS)
         require_choice("schedule", self.schedule, ("cosine", "staircase"))
         for name in ("learning_rate", "initial_learning_rate", "final_learning_rate", "latent_rate"):

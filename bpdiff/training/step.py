@@ -44,7 +44,7 @@ def make_step(method: Method, settings: TrainSettings, mesh: Mesh) -> Step:
         weights: Weights, buffers: Weights, key: PRNGKeyArray, conditions: Conditions, targets: Targets
     ) -> Outcome:
         own_key = jax.random.fold_in(key, _LAYER_STREAM + jax.lax.axis_index("batch"))
-        outcome = loss_and_gradient(method, weights, conditions, targets, settings.loss == "root", buffers, own_key)
+        outcome = loss_and_gradient(method, weights, conditions, targets, settings.loss, buffers, own_key)
         return jax.tree.map(_mean_over_devices, outcome)
 
     whole, split = PartitionSpec(), PartitionSpec("batch")

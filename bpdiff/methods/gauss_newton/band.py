@@ -1,4 +1,4 @@
-"""Which wavenumbers of a medium an acquisition sees, by rays, and random acquisitions to train on.
+"""Which wavenumbers of a medium an acquisition sees, by rays.
 
 In the Born approximation, a wave that arrives at a point along ŝ and leaves it along r̂ measures the medium's Fourier
 transform at k = ω(r̂ − ŝ) (the paper's equation 12). The density of those k stands in for the precision's spectrum.
@@ -7,9 +7,7 @@ transform at k = ω(r̂ − ŝ) (the paper's equation 12). The density of those 
 import numpy as np
 import scipy.ndimage
 
-from bpdiff.media.mixture import log_uniform
 from bpdiff.physics.acquisition import Acquisition, measured, wavelengths_across
-from bpdiff.physics.standing import standing
 from bpdiff.typing import Image
 
 _RAYS = 12000  # enough for a smooth histogram on the paper's grid, in about a millisecond
@@ -19,17 +17,9 @@ _SCATTERER_SPREAD = 0.16  # of the width: the standard deviation of the points t
 _SPEED_SMOOTHING = 30  # a wave feels the medium averaged over the width divided by this
 _WAVENUMBER_BLUR = 0.4  # cycles across the square: a finite medium smears each k by about so much
 
-_LEAST_SOURCES, _LEAST_RECEIVERS, _MOST_ANTENNAS, _MOST_FREQUENCIES = 5, 24, 90, 8
-_FULL_CIRCLE_SHARE, _ARC_RANGE = 0.6, (0.35, 0.9)  # of the acquisitions, and of the circle for the rest
-_POINTS_PER_WAVELENGTH = 5  # from this to its square, at the highest frequency
-_BANDWIDTH_RANGE = (2, 6)  # the highest frequency over the lowest
-_RECEIVER_RADII = (0.5, 5)  # widths: on the paper's ring, or far away
-_NO_BACKSCATTER_SHARE = 0.3  # like the Institut Fresnel's rig, these have no receiver within 60° of the source
-
 
 def ray_density(rng: np.random.Generator, eta: Image, acquisition: Acquisition) -> Image:
     """Of the wavenumbers that random pairs of antennas see at random points of the medium, as laid out by `fft2`."""
-    acquisition = standing(acquisition).acquisition
     n, pairs = len(eta), np.flatnonzero(measured(acquisition))
     frequency, receiver, source = np.unravel_index(rng.choice(pairs, _RAYS), acquisition.data_shape)
     cycles = wavelengths_across(acquisition)
@@ -52,26 +42,6 @@ def _deflections(acquisition: Acquisition, source: np.ndarray, points: np.ndarra
     """r̂ − ŝ for rays from the sources of these numbers, by the points, to the receivers. All are x + iy."""
     sources, receivers = np.array(acquisition.sources) @ [1, 1j], np.array(acquisition.receivers) @ [1, 1j]
     arriving = sources[source] if acquisition.source_kind == "plane" else points - sources[source]
-    leaving = receivers[receiver] - (points if acquisition.receiver_kind == "point" else 0)
+    heard_by = receivers[receiver] if receivers.ndim == 1 else receivers[source, receiver]
+    leaving = heard_by - (points if acquisition.receiver_kind == "point" else 0)
     return leaving / (np.abs(leaving) + 1e-30) - arriving / (np.abs(arriving) + 1e-30)
-
-
-def random_acquisition(rng: np.random.Generator, grid_size: int) -> Acquisition:
-    """Few or many antennas, all round or on an arc, at one to eight frequencies."""
-
-    def angles(least: int) -> np.ndarray:
-        count = int(log_uniform(rng, least, _MOST_ANTENNAS))
-        arc = 1 if rng.random() < _FULL_CIRCLE_SHARE else rng.uniform(*_ARC_RANGE)
-        return 2 * np.pi * (rng.random() + arc * np.arange(count) / count)
-
-    sources, receivers = angles(_LEAST_SOURCES), angles(_LEAST_RECEIVERS)
-    highest = (grid_size - 1) / (_POINTS_PER_WAVELENGTH * _POINTS_PER_WAVELENGTH ** rng.beta(2, 2.5))
-    frequencies = np.linspace(highest, highest / rng.uniform(*_BANDWIDTH_RANGE), rng.integers(1, _MOST_FREQUENCIES + 1))
-    ahead = np.cos(np.subtract.outer(receivers, sources)) > -0.5
-    return Acquisition(
-        frequencies=frequencies[::-1].tolist(),
-        grid_size=grid_size,
-        sources=np.stack([np.cos(sources), np.sin(sources)], axis=1),
-        receivers=np.stack([np.cos(receivers), np.sin(receivers)], axis=1) * rng.choice(_RECEIVER_RADII),
-        mask=ahead if rng.random() < _NO_BACKSCATTER_SHARE and ahead.any() else None,
-    )

@@ -17,9 +17,11 @@ import scipy.fft
 from jaxtyping import Float
 
 from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.projection import Projected
 from bpdiff.inversion.quadratic import filtered
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
-from bpdiff.typing import Image, Media, PerMedium, Spectrum
+from bpdiff.physics.symmetry import transform_image
+from bpdiff.typing import Image, Images, Media, PerMedium, Spectrum
 
 _LEAKAGE = 0.05  # of the typical precision: pixels beside an antenna put this much noise at every wavenumber
 _NOISE_SHARE = 0.25  # of the noise's variance, added to the squared height of an edge so that the unit is never 0
@@ -27,7 +29,7 @@ _TINY = 1e-30
 
 
 class Evidence(NamedTuple):
-    """The likelihood of one measurement, or of a batch of them. All but `estimate` are measured in `unit`.
+    """The likelihood of one measurement, or of a batch of them. Descent and precisions are in `unit`.
 
     Attributes:
         estimate: the medium that Gauss–Newton finds, (..., y, x).
@@ -35,6 +37,8 @@ class Evidence(NamedTuple):
         precision: the spectrum of P, (..., y, x), laid out as by `fft2`.
         unit: the size of a likely change to the estimate, (...).
         typical_precision: a mean of `precision` over the band that the data see, (...).
+        unexplained: the share of the data that neither the estimate nor white noise explains, (...).
+        scale_error: the standard deviation of a factor on the whole estimate, with the rig's unknowns free, (...).
     """
 
     estimate: Media
@@ -42,12 +46,36 @@ class Evidence(NamedTuple):
     precision: Media
     unit: PerMedium
     typical_precision: PerMedium
+    unexplained: PerMedium
+    scale_error: PerMedium
 
 
-def gather(result: Misfit, settings: GaussNewtonSettings) -> Evidence:
-    """Of the real part's change from the background. The absorption and the rig count as known."""
-    misfit = dataclasses.replace(result.of_real_part(), floor=settings.solver_error)
-    return in_own_unit(misfit.eta, misfit.descent(), misfit.spectrum(settings.probes), settings)
+def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> Evidence:
+    """Of the change from the background: of its real part, or of the absorption in `channel` 1.
+
+    The other part counts as known, and so does the rig, except in the `scale_error`.
+    """
+    misfit = dataclasses.replace(result, floor=settings.solver_error)
+    wanted = (channel,) if misfit.eta.ndim == 3 else ()
+    estimate, descent, spectrum = (
+        part[wanted] for part in (misfit.eta, misfit.descent(), misfit.spectrum(settings.probes))
+    )
+    direction = np.zeros_like(misfit.eta)
+    direction[wanted] = estimate
+    return in_own_unit(estimate, descent, spectrum, settings)._replace(
+        unexplained=np.asarray(misfit.unexplained_overall, np.float32),
+        scale_error=np.asarray(_scale_error(misfit, direction), np.float32),
+    )
+
+
+@np.errstate(all="ignore")  # data of an absurd scale overflow, and then say nothing
+def _scale_error(misfit: Misfit, eta: Images) -> float:
+    """1 / √(ηᵀHη), and 1 at most. A free gain can nearly stand in for that factor, which the projected H knows."""
+    try:
+        model = Projected(misfit, 0.0) if misfit.rig.is_free else misfit
+    except np.linalg.LinAlgError:
+        return 1.0
+    return float(np.fmax(np.vdot(eta.astype(float), model.hessian(eta)), 1) ** -0.5)
 
 
 def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: GaussNewtonSettings) -> Evidence:
@@ -57,13 +85,25 @@ def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: 
     in_band = precision / (precision + _LEAKAGE * typical)
     unit = settings.unit_share * np.sqrt(_edge_height(estimate) ** 2 + _NOISE_SHARE / typical)
     all_wavenumbers = scipy.fft.fft2(scipy.fft.irfft2(in_band * precision, (n, n))).real.clip(0)
-    fields = estimate, unit * filtered(descent, in_band), unit**2 * all_wavenumbers, unit, unit**2 * typical
+    fields = estimate, unit * filtered(descent, in_band), unit**2 * all_wavenumbers, unit, unit**2 * typical, 0, 0
     return Evidence(*(np.asarray(field, np.float32) for field in fields))
 
 
 def typical_precision(precision: Spectrum) -> float:
     """A geometric mean, weighted so that it spans the band that the data see and not the silence outside."""
     return float(np.exp(np.average(np.log(np.maximum(precision, _TINY)), weights=np.sqrt(precision))))
+
+
+def transformed(evidence: Evidence, turn: int) -> Evidence:
+    """Of one medium and its acquisition, both moved by that symmetry of the square."""
+    n = len(evidence.estimate)
+    # A mirror takes the wavenumber k to −k, which is at index n − k and not n − 1 − k.
+    periodic = np.pad(evidence.precision, (0, 1), mode="wrap")
+    return evidence._replace(
+        estimate=transform_image(evidence.estimate, turn),
+        descent=transform_image(evidence.descent, turn),
+        precision=transform_image(periodic, turn)[:n, :n],
+    )
 
 
 def stack(each: Sequence[Evidence]) -> Evidence:

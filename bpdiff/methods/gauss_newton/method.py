@@ -21,14 +21,15 @@ from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstack
 from bpdiff.methods.gauss_newton.familiarity import Familiarity
+from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
-from bpdiff.methods.gauss_newton.surrogate import SurrogatePairs
 from bpdiff.methods.method import DiffusionMethod, Draw, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.free_space import media_at_once
 from bpdiff.physics.linearisation import about_empty_space
-from bpdiff.physics.standing import standing
+from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Measurement, Media, Progress, Samples
 
@@ -117,18 +118,18 @@ class GaussNewtonDiffusion(DiffusionMethod):
     def examine(
         self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
     ) -> tuple[Evidence, tuple[Findings, ...]]:
-        about_empty_space(standing(acquisition).acquisition)  # once, and not once a thread
+        about_empty_space(solvable(acquisition).acquisition)  # once, and not once a thread
 
         def one(measurement: Measurement) -> tuple[Evidence, Findings]:
             fit, findings = fit_and_judge(measurement, acquisition, request, progress)
             return gather(fit.misfit, self.settings), findings
 
-        each, findings = zip(*in_parallel(one, data), strict=True)
+        each, findings = zip(*in_parallel(one, data, media_at_once(acquisition)), strict=True)
         return stack(each), findings
 
     def blank(self, acquisition: Acquisition) -> Evidence:
         image, number = np.ones((1, acquisition.grid_size, acquisition.grid_size), np.float32), np.ones(1, np.float32)
-        return Evidence(image, image, image, number, number)
+        return Evidence(image, image, image, number, number, number, number)
 
     def latent_images(self, latent: Evidence) -> Float[Array, "batch y x channel"]:
         return jnp.stack([latent.estimate, latent.descent], axis=-1)
@@ -151,13 +152,13 @@ class GaussNewtonDiffusion(DiffusionMethod):
         return blur(media, self.blur)
 
     def pairs(self, training: TrainingSet, batching: Batching, cache: Path | None) -> Pairs:
-        return SurrogatePairs(training, batching, self.settings, self.any_acquisition)
+        return EvidencePairs(training, batching, self.settings, self.any_acquisition, cache)
 
     def finish(self, pairs: Pairs, validation: Validation | None, draw: Draw) -> Self:
         if validation is None:
             warnings.warn(_UNCALIBRATED, stacklevel=2)
             return self
-        assert isinstance(pairs, SurrogatePairs)
+        assert isinstance(pairs, EvidencePairs)
         settings = self.settings
         inverted = [
             validation.conditions(settings.calibration_media, noise) for noise in (0, settings.calibration_noise)

@@ -20,6 +20,8 @@ class GaussNewtonSettings:
         calibration_media: validation media that are inverted to fit the error bars, at most.
         calibration_noise: they are inverted without noise, and with this level.
         calibrated_samplers: the names of the samplers for which error bars are fitted. The first serves any other.
+        solved_pairs: training pairs that are simulated and inverted in earnest, at some seconds each.
+        solved_share: of each batch, where there are any. The other pairs need no solve.
     """
 
     solver_error: float = 0.006
@@ -31,6 +33,8 @@ class GaussNewtonSettings:
     calibration_media: int = 24
     calibration_noise: float = 0.2
     calibrated_samplers: tuple[str, ...] = tuple(SAMPLERS)
+    solved_pairs: int = 0
+    solved_share: float = 0.4
 
     def __post_init__(self) -> None:
         for name in ("noise_range", "calibrated_samplers"):  # a file gives lists
@@ -39,7 +43,8 @@ class GaussNewtonSettings:
             require_positive(name, getattr(self, name))
         for name in ("probes", "calibration_media"):
             require_integer(name, getattr(self, name))
-        for name in ("noiseless_share", "random_acquisition_share"):
+        require_integer("solved_pairs", self.solved_pairs, 0)
+        for name in ("noiseless_share", "random_acquisition_share", "solved_share"):
             if not 0 <= getattr(self, name) <= 1:
                 raise BpdiffError(f"{name} is {getattr(self, name)}. Give a number from 0 to 1.")
         if len(self.noise_range) != 2 or not 0 < self.noise_range[0] <= self.noise_range[1]:

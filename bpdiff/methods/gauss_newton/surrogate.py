@@ -20,16 +20,12 @@ from bpdiff.inversion.misfit import smoothed
 from bpdiff.inversion.quadratic import filtered, kernel_spectrum
 from bpdiff.inversion.total_variation import Penalty, rms
 from bpdiff.media.mixture import log_uniform
-from bpdiff.methods.gauss_newton.band import random_acquisition, ray_density
-from bpdiff.methods.gauss_newton.evidence import Evidence, in_own_unit, stack, typical_precision
+from bpdiff.methods.gauss_newton.band import ray_density
+from bpdiff.methods.gauss_newton.evidence import Evidence, in_own_unit, typical_precision
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
-from bpdiff.methods.pairs import PAIR_STREAM, Batching, Pairs, TrainingSet
-from bpdiff.methods.statistics import Statistics
-from bpdiff.physics import symmetry
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.typing import Image, Media, Spectrum
-
-_POOL, _PASSES = 512, 3  # a pair costs half as much as learning from it, so each pool is gone through several times
+from bpdiff.physics.antennas import receivers_on_grid
+from bpdiff.typing import Image, Spectrum
 
 _SPECTRUM_SCATTER = 0.5  # of the logarithm of a spectrum that is estimated from a few probes, before it is smoothed
 _BAND_EDGE_RANGE = (0.002, 0.8)  # of the typical precision
@@ -82,7 +78,9 @@ def surrogate_evidence(
     estimate = _total_variation(back_projection / assumed_variance, band / assumed_variance, strength)
 
     # 4. The likelihood about it.
-    descent = back_projection - filtered(estimate, band) + _noise_beside_receivers(rng, n, variances)
+    descent = back_projection - filtered(estimate, band)
+    if receivers_on_grid(acquisition).any():
+        descent += _noise_beside_receivers(rng, n, variances)
     claimed_variance = (variances.noise + variances.solver) * _log_normal(rng, _CLAIM_SCATTER)
     return in_own_unit(estimate, descent / claimed_variance, estimated_band / (typical * claimed_variance), settings)
 
@@ -98,11 +96,15 @@ def _as_probed(rng: np.random.Generator, density: Image) -> Spectrum:
     return _even_half(smoothed(smoothed(density * scatter)))
 
 
+def random_noise_level(rng: np.random.Generator, settings: GaussNewtonSettings) -> float:
+    """On the paper's ring."""
+    (lowest, highest), noiseless = settings.noise_range, rng.random() < settings.noiseless_share
+    return 0.0 if noiseless else lowest * (highest / lowest) ** rng.beta(*_NOISE_LEVEL_SHAPE)
+
+
 def _random_variances(rng: np.random.Generator, eta: Image, settings: GaussNewtonSettings) -> Variances:
     """The paper's noise at level γ adds about γ² times the medium's mean square."""
-    mean_square, (lowest, highest) = max(rms(eta), 1e-6) ** 2, settings.noise_range
-    noiseless = rng.random() < settings.noiseless_share
-    level = 0 if noiseless else lowest * (highest / lowest) ** rng.beta(*_NOISE_LEVEL_SHAPE)
+    mean_square, level = max(rms(eta), 1e-6) ** 2, random_noise_level(rng, settings)
     return Variances(mean_square * level**2, mean_square * _SOLVER_VARIANCE * _log_normal(rng, _SOLVER_SCATTER))
 
 
@@ -145,34 +147,3 @@ def _log_normal(rng: np.random.Generator, scatter: float) -> float:
 def _even_half(spectrum: Image) -> Spectrum:
     """Made even, in the layout of `rfft2`."""
     return scipy.fft.rfft2(scipy.fft.ifft2(spectrum).real).real.clip(0)
-
-
-class SurrogatePairs(Pairs):
-    """From a family's endless media, or from a finite collection of them. Each pair depends on its number alone."""
-
-    def __init__(
-        self, training: TrainingSet, batching: Batching, settings: GaussNewtonSettings, any_acquisition: bool
-    ) -> None:
-        self._training, self._batching, self._settings = training, batching, settings
-        self._any_acquisition = any_acquisition
-        self.pair = functools.lru_cache(maxsize=2 * _POOL)(self._make)
-
-    def statistics(self) -> Statistics:
-        """Evidence brings its own unit."""
-        return Statistics.identity(self._training.acquisition.grid_size)
-
-    def batch(self, step: int, share: slice) -> tuple[Evidence, Media]:
-        places = (divmod(position, _POOL) for position in self._batching.positions(step, share))
-        numbers = [turn // _PASSES * _POOL + int(self._batching.shuffled(turn, _POOL)[at]) for turn, at in places]
-        evidence, media = zip(*map(self.pair, numbers), strict=True)
-        return stack(evidence), np.stack(media)
-
-    def _make(self, number: int) -> tuple[Evidence, Image]:
-        training, rng = self._training, np.random.default_rng([self._batching.seed, PAIR_STREAM, number])
-        eta = training.medium(number if training.count is None else int(rng.integers(training.count)))
-        if self._batching.augment:
-            eta = symmetry.transform_image(eta, int(rng.integers(symmetry.SYMMETRIES)))
-        acquisition = training.acquisition
-        if self._any_acquisition and rng.random() < self._settings.random_acquisition_share:
-            acquisition = random_acquisition(rng, len(eta))
-        return surrogate_evidence(rng, eta, acquisition, self._settings), eta

@@ -1,0 +1,1 @@
+"""The solver "jax": the discrete problem of `Scattering` in JAX alone, with static shapes and no callback."""
