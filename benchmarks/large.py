@@ -31,7 +31,8 @@ data, fields = pickle.load(open("case", "rb"))
 began, busy = time.perf_counter(), time.process_time()
 result = bpdiff.invert(data, bpdiff.Acquisition(**fields), method="gauss_newton")
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-pickle.dump((result.eta, result.misfit, time.perf_counter() - began, time.process_time() - busy, peak), open("result", "wb"))
+seconds, busy = time.perf_counter() - began, time.process_time() - busy
+pickle.dump((result.eta, result.misfit, seconds, busy, peak), open("result", "wb"))
 """
 ADDED_FIELDS = ("attenuation", "loss_exponent", "centre")  # which these cases leave at their defaults
 

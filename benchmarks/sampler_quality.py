@@ -48,6 +48,7 @@ def main() -> None:
     print(f"| sampler, steps | {' | '.join(LABELS)} | median RRMSE (%) |\n|---|---|---|---|---|")
     paper = scores("euler_maruyama", 256)
     curve = np.array([scores("multistep", steps) for steps in flags.steps])
+    scores("leap", 9)
     scores("ancestral", 16)
     figure, (axes,) = panels(1, len(LABELS))
     for index, ax in enumerate(axes):

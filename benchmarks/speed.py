@@ -1,6 +1,6 @@
 """`make benchmark`: each tuned path beside its plain one, at n = 80 with three frequencies. Seeds are 0.
 
-Name some of solver, sampler, equinet and b_equinet to run only those.
+Name some of solver, device, sampler, equinet and b_equinet to run only those.
 """
 
 import functools
@@ -14,6 +14,7 @@ import bpdiff
 from benchmarks import plain_networks, plain_solver
 from benchmarks.timing import HEADER, in_turns, report, require_agreement, timed
 from bpdiff import diffusion
+from bpdiff.diffusion.samplers import SAMPLERS
 from bpdiff.methods.architecture import Architecture, build_method
 from bpdiff.methods.method import Targets
 from bpdiff.methods.statistics import Statistics
@@ -40,6 +41,15 @@ def solver() -> None:
         report(f"`simulate`, {family}", plain, tuned, (1, len(media)), difference)
 
 
+def device() -> None:
+    """Here the host's solver stands in the plain column."""
+    for family in ("squares", "triangles", "shepp_logan"):
+        on_host = functools.partial(bpdiff.simulate, bpdiff.random_media(family, 6))
+        host, ours = in_turns(on_host, functools.partial(on_host, solver="jax"), rounds=2)
+        difference = require_agreement(family, ours[0].result, host[0].result, 1e-3)
+        report(f'`solver="jax"` against `auto`, {family}', host, ours, (6, 6), difference)
+
+
 def sampler() -> None:
     weights = named_weights(build_method(Architecture(), RING).networks)
     model = assemble_model(RING, Architecture(), Statistics.identity(RING.grid_size), weights, {})
@@ -61,11 +71,14 @@ def sampler() -> None:
     difference = require_agreement("sampler", tuned[0].result[0], plain[0].result, 1e-4)
     report("sampler step, batch of 4", plain, tuned, (32, 4 * 32), difference, STEP_FLOPS / matmul_rate())
 
-    tuned = [timed(lambda: model.sample(data[0], 4).samples) for _ in range(3)]
+    draws = {name: functools.partial(model.sample, data[0], 4, sampler=name) for name in ("multistep", "leap")}
+    before = {name: [timed(draw) for _ in range(4)] for name, draw in draws.items()}
     plain = [plain[0], timed(lambda: plain_sample(256))]
-    tuned += [timed(lambda: model.sample(data[0], 4).samples) for _ in range(2)]
-    steps = len(diffusion.Multistep().levels())
-    report("one sample, batch of 4", plain, tuned, (1, 4), difference, steps * STEP_FLOPS / matmul_rate())
+    for name, draw in draws.items():
+        tuned, calls = before[name] + [timed(draw) for _ in range(3)], len(SAMPLERS[name]().levels())
+        report(
+            f"one sample by `{name}`, batch of 4", plain, tuned, (1, 4), difference, calls * STEP_FLOPS / matmul_rate()
+        )
 
 
 def training(latent: str) -> None:
@@ -86,7 +99,7 @@ def training(latent: str) -> None:
     report(f"training step, `{latent}_cnn`", plain, tuned, (1, 1), difference, arithmetic)
 
 
-WORK = {"solver": solver, "sampler": sampler} | {
+WORK = {"solver": solver, "device": device, "sampler": sampler} | {
     name: functools.partial(training, name) for name in ("equinet", "b_equinet")
 }
 

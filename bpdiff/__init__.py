@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from bpdiff.methods.gauss_newton.method import GaussNewtonDiffusion as GaussNewtonDiffusion
     from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings as GaussNewtonSettings
     from bpdiff.methods.regression import Regression as Regression
+    from bpdiff.metrics.regions import Interval as Interval
     from bpdiff.models.evaluation import evaluate as evaluate
+    from bpdiff.models.guidance import physics_guidance as physics_guidance
     from bpdiff.models.model import Model as Model
     from bpdiff.models.model_file import load_model as load_model
     from bpdiff.models.posterior import Posterior as Posterior
@@ -45,6 +47,7 @@ _HOMES = {
     "Gains": "inversion.findings",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",
     "GaussNewtonSettings": "methods.gauss_newton.settings",
+    "Interval": "metrics.regions",
     "Model": "models.model",
     "Posterior": "models.posterior",
     "Reconstruction": "reconstruction",
@@ -57,6 +60,7 @@ _HOMES = {
     "load_data": "data.readers",
     "load_model": "models.model_file",
     "make_config": "training.variants",
+    "physics_guidance": "models.guidance",
     "random_media": "media.families",
     "simulate": "physics.forward",
     "total_field": "physics.forward",

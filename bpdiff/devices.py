@@ -29,7 +29,8 @@ def jax_devices() -> str:
     import jax
 
     if jax.default_backend() != "cpu":
-        return f"{jax.device_count()} × {jax.local_devices()[0].device_kind}; the wave solver uses the {processors()}"
+        kind = jax.local_devices()[0].device_kind
+        return f"{jax.device_count()} × {kind}; the default wave solver uses the {processors()}"
     if nvidia_gpu_count() and not _asked_for_the_cpu():
         warnings.warn(
             "This machine has an NVIDIA GPU, and JAX does not see it, so it will use the processors. Install JAX's "

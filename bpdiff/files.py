@@ -25,12 +25,12 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 4,
+    "data set": 5,
     "data file": 4,
-    "run": 4,
+    "run": 5,
     "cache": 2,
-    "model": 4,
-    "posterior": 4,
+    "model": 5,
+    "posterior": 5,
     "reconstruction": 4,
     "metrics": 1,
     "study": 1,

@@ -14,6 +14,6 @@ def get_config(variants: str = "") -> ConfigDict:
     fields = {"data.family": "continuous", "model.any_acquisition": True}
     first = {"data.order": 8, "model.settings": settings}
     first |= {"train.num_steps": 6000, "train.learning_rate": 5e-3, "train.noise_levels": "high", "train.loss": "log"}
-    second = {"model.settings": settings | {"solved_pairs": 240}, "data.seed": 1, "train.seed": 1}
+    second = {"model.settings": settings | {"solved_pairs": 200}, "data.seed": 1, "train.seed": 1}
     second |= {"train.num_steps": 800, "train.learning_rate": 8e-4, "train.warmup": 0.05}
     return make_config(",".join(names), fields, {"gauss_newton": first, "solved": second})

@@ -28,23 +28,27 @@ class Disc:
         last = int(size + 4 * size ** (1 / 3) + 8)
         return np.arange(-last, last + 1)
 
-    def t_matrix(self, k: complex) -> np.ndarray:
-        """Its diagonal. In each layer the field is J_m + t H_m, and u and ∂u/∂r are continuous between layers."""
+    def t_matrix(self, k: complex, transverse_electric: bool = False) -> np.ndarray:
+        """Its diagonal. In each layer the field is J_m + t H_m, and u and ∂u/∂r are continuous between layers.
+
+        For TE waves it is ∂u/∂r over the permittivity.
+        """
         m, t = self.orders(k), 0.0
         wavenumbers = [*(k * np.sqrt(1 + np.array(self.contrasts, complex))), k]
         for radius, (inner, outer) in zip(self.radii, itertools.pairwise(wavenumbers), strict=True):
             value = jv(m, inner * radius) + t * hankel1(m, inner * radius)
             slope = inner * (jvp(m, inner * radius) + t * h1vp(m, inner * radius))
+            slope *= (outer / inner) ** 2 if transverse_electric else 1
             x = outer * radius
             t = (slope * jv(m, x) - value * outer * jvp(m, x)) / (value * outer * h1vp(m, x) - slope * hankel1(m, x))
         return t
 
 
-def scattered(discs: Sequence[Disc], rig: Rig, k: complex) -> np.ndarray:
+def scattered(discs: Sequence[Disc], rig: Rig, k: complex, transverse_electric: bool = False) -> np.ndarray:
     """The antennas must lie outside the discs. The receivers may have a row for each source."""
     if any(abs(a.centre - b.centre) <= a.radii[-1] + b.radii[-1] for a, b in itertools.combinations(discs, 2)):
         raise ValueError("Two discs touch or overlap, where the addition theorem fails.")
-    t = np.concatenate([disc.t_matrix(k) for disc in discs])
+    t = np.concatenate([disc.t_matrix(k, transverse_electric) for disc in discs])
     coupling = np.block([[_translation(target, origin, k) for origin in discs] for target in discs])
     lighting = np.concatenate([_regular_waves(disc, rig, k) for disc in discs])
     # T falls with the order as fast as the translations grow. With √T on both sides, all entries are of order 1.

@@ -23,7 +23,9 @@ def cell_means(contrast: Contrast, centres: np.ndarray) -> np.ndarray:
     return contrast(fine + 1j * fine[:, None]).reshape(2 * (len(centres), _POINTS_A_CELL)).mean((1, 3))
 
 
-def scattered(contrast: Contrast, rig: Rig, k: complex, cells: int = 240, width: float = 1.0) -> np.ndarray:
+def scattered(
+    contrast: Contrast, rig: Rig, k: complex, cells: int = 240, width: float = 1.0, tolerance: float = 1e-6
+) -> np.ndarray:
     """Of a medium within the square of this width about the origin, cut into `cells` a side."""
     side = width / cells
     centres = side * (np.arange(cells) + 0.5) - width / 2
@@ -32,15 +34,16 @@ def scattered(contrast: Contrast, rig: Rig, k: complex, cells: int = 240, width:
     points, strengths = (centres + 1j * centres[:, None])[filled], eta[filled]
     offsets = side * scipy.fft.fftfreq(2 * cells, 1 / (2 * cells))
     kernel = scipy.fft.fft2(_cell_field(k, side, np.hypot(offsets, offsets[:, None])))
+    kernel = kernel.astype(np.complex64 if tolerance > 1e-5 else complex)
 
     def apply(field: np.ndarray) -> np.ndarray:
-        currents = np.zeros(eta.shape, complex)
+        currents = np.zeros(eta.shape, kernel.dtype)
         currents[filled] = strengths * field
         return field - scipy.fft.ifft2(kernel * scipy.fft.fft2(currents, kernel.shape))[:cells, :cells][filled]
 
     operator, fields = scipy.sparse.linalg.LinearOperator(2 * points.shape, apply, dtype=complex), []
     for incident in rig.incident(k, points).T:
-        field, failed = scipy.sparse.linalg.gmres(operator, incident, rtol=1e-6, restart=200, maxiter=20)
+        field, failed = scipy.sparse.linalg.gmres(operator, incident, rtol=tolerance, restart=200, maxiter=20)
         if failed:
             raise ArithmeticError("GMRES did not converge: the medium scatters too strongly.")
         fields.append(field)

@@ -152,7 +152,7 @@ def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
     )
     parser.add_argument("--config", help="only for a model with modules of your own: the config that names them")
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
-    parser.add_argument("--sampler", help="multistep (default), ancestral, or the paper's euler_maruyama")
+    parser.add_argument("--sampler", help="multistep (default), leap, ancestral, or the paper's euler_maruyama")
     parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from bpdiff.errors import BpdiffError, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, SPLITS
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.solvers import SOLVERS
 from bpdiff.physics.stencil import ORDERS
 
 MOST_MEDIA = 10**7  # of a split
@@ -25,10 +26,12 @@ class Recipe:
     num_test: int = 500
     order: int = 8
     seed: int = 0
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("family", self.family, (*FAMILIES, "mri", "files", OWN_MEDIA))
         require_choice("stencil order", self.order, ORDERS)
+        require_choice("solver", self.solver, SOLVERS)
         require_integer("data.seed", self.seed, 0)
         for split, count in self.counts.items():
             require_integer(f"data.num_{split}", count, 0, MOST_MEDIA)

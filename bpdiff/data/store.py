@@ -77,7 +77,7 @@ def generate(
 
         def make(part: _Part, rows: range) -> tuple[np.ndarray, np.ndarray]:
             media, scatterers = source.stacked(part.split, (part.indices[row] for row in rows))
-            data = simulate(scatterers, recipe.acquisition, order=recipe.order)
+            data = simulate(scatterers, recipe.acquisition, solver=recipe.solver, order=recipe.order)
             bar.update(len(rows))
             return media, data
 

@@ -6,7 +6,7 @@ Equation numbers are the paper's.
 """
 
 from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, precondition, score
-from bpdiff.diffusion.samplers import Ancestral, EulerMaruyama, Multistep, Sampler
+from bpdiff.diffusion.samplers import Ancestral, EulerMaruyama, Leap, Multistep, Sampler
 from bpdiff.diffusion.schedule import sigma_at, time_at, training_levels
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Denoiser",
     "EulerMaruyama",
     "Guidance",
+    "Leap",
     "Multistep",
     "Sampler",
     "denoising_loss",

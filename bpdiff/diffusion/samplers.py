@@ -174,8 +174,38 @@ class Multistep(Ancestral):
         return denoised + self.extrapolation * (denoised - previous)
 
 
+@dataclasses.dataclass(frozen=True)
+class Leap(Multistep):
+    """`Multistep` without the levels between 100 and `second_level`: ten denoiser calls in place of thirteen.
+
+    Where the data leave little doubt, the denoiser gives nearly the same image at all of those. Where they leave the
+    very shapes open, as noisy data do, those are the levels that choose among them: use `Multistep` there.
+
+    Args:
+        num_steps: the number of levels before the closing one.
+        second_level: the σ that follows 100. The others fall geometrically from it.
+    """
+
+    num_steps: int = 9
+    second_level: float = 3.5
+
+    least_steps: ClassVar[int] = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("second_level", self.second_level)
+        if not self.last_level < self.second_level < SIGMA_MAX:
+            raise BpdiffError(f"second_level is {self.second_level}. Give one between last_level and {SIGMA_MAX:g}.")
+
+    def levels(self) -> Float[np.ndarray, " step"]:
+        levels = super().levels()
+        levels[1 : self.num_steps] = np.geomspace(self.second_level, self.last_level, self.num_steps - 1)
+        return levels
+
+
 SAMPLERS: dict[str, Callable[..., Sampler]] = {
     "multistep": Multistep,
+    "leap": Leap,
     "ancestral": Ancestral,
     "euler_maruyama": EulerMaruyama,
 }

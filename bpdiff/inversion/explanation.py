@@ -84,7 +84,8 @@ class _Explainer:
 
     def explain(self) -> Fit:
         first = self._first()
-        if first.unexplained <= EXPLAINED or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
+        is_explained = first.unexplained <= EXPLAINED or first.fit.misfit.is_mostly_noise
+        if is_explained or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
             return self._sharpened(first)
         trials_are_dear = is_large(self.acquisition) and first.unexplained < _FAR_ASTRAY
         if not (trials_are_dear or has_few_data(self.acquisition)):

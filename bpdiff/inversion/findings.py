@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -12,7 +12,7 @@ from bpdiff.inversion.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.standing import solvable
-from bpdiff.typing import Data, Image, Media
+from bpdiff.typing import Data, Image, Media, Samples
 
 
 class Gains(NamedTuple):
@@ -50,6 +50,8 @@ class Findings:
     doubts: tuple[str, ...] = ()
     names_cause: bool = False
     is_lossy: bool = False  # whether the absorption was estimated, and not merely given
+    absorption_conditions: Any = None  # from which a model can draw it, as a batch of one
+    absorption_samples: Samples | None = None  # blurred as that model's samples are
 
 
 def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisition) -> Data:

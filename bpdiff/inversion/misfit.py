@@ -21,6 +21,7 @@ from bpdiff.typing import Contrast, Image, Images, Measurement
 Pairs = Complex[np.ndarray, "receiver source"]  # values at one frequency
 
 _LEAST_SILENT_MODES = 50  # the mean power of so many is uncertain by 1/√50 = 14%
+_MOSTLY_NOISE = 0.45  # a fifth of the power: the noise of the other frequencies is known no better
 _LEAST_POWER = 1e-30  # keeps quotients finite where the data are all zero
 _SMOOTHING_WIDTH = 3  # wavenumbers: a tapered image's transform is about this blurred already
 
@@ -155,6 +156,21 @@ class Misfit:
         pairs = [part.problem.measured.sum() for part in self.parts]
         noise = np.multiply([power.white_noise for power in self.powers], pairs)
         return self._overall([power / (energy(data) or 1) for power, data in zip(noise, self.data, strict=False)])
+
+    @property
+    def systematic_overall(self) -> float:
+        """`unexplained_overall`, where a frequency without silent modes is taken to be as noisy as the others."""
+        pairs = zip(self.parts, self.powers, self.data, strict=False)
+        noise = [power.white_noise * part.problem.measured.sum() / (energy(data) or 1) for part, power, data in pairs]
+        left = [power.unexplained / (power.data or 1) for power in self.powers]
+        return self._overall(
+            [share if own else max(share - max(noise), 0) for share, own in zip(left, noise, strict=True)]
+        )
+
+    @property
+    def is_mostly_noise(self) -> bool:
+        """Whether that accounts for so much of what is unexplained that a search for faults would find none."""
+        return self.systematic_overall < _MOSTLY_NOISE * self.unexplained_overall
 
     def _overall(self, power_shares: list[float]) -> float:
         energies = [energy(data) for data in self.data[: len(self.parts)]]

@@ -21,7 +21,7 @@ _LEAST_GAIN = 0.005  # of all the decrease so far: a full round that gains less 
 
 
 def _taper(n: int) -> Image:
-    """Shortens the steps where H far exceeds P: along the square's edge, and in its corners, where antennas are near."""
+    """Shortens the steps where H far exceeds P: along the square's edge, and in the corners, near the antennas."""
     side = np.linspace(-0.5, 0.5, n)
     along = np.interp(0.5 - np.abs(side), (0, _EDGE_WIDTH), (_EDGE_TAPER, 1))
     outwards = np.interp(np.hypot(side, side[:, None]), (0.5, np.sqrt(0.5)), (1, _CORNER_TAPER))

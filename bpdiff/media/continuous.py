@@ -31,8 +31,7 @@ def continuous(rng: np.random.Generator, n: int) -> Image:
 
 
 def pixel_means(fine: Fine) -> Image:
-    n = len(fine) // FINENESS
-    return sum(fine[i::FINENESS, j::FINENESS] for i, j in np.ndindex(FINENESS, FINENESS)).reshape(n, n) / FINENESS**2
+    return np.mean([fine[i::FINENESS, j::FINENESS] for i, j in np.ndindex(FINENESS, FINENESS)], axis=0)
 
 
 def band_limited(fine: Fine) -> Image:
@@ -65,7 +64,7 @@ class _Canvas:
         self.eta = np.zeros((FINENESS * n, FINENESS * n), np.float32)
 
     def paint(self, rng: np.random.Generator, centre: complex, radius: float, layers: list, adds: bool = False) -> None:
-        """One random outline. `layers` holds (share of its size, η), from the outside inwards. η may be a whole image."""
+        """One random outline. `layers` holds (share of its size, η), from the outside in. η may be an image."""
         rows, columns = (
             slice(*np.searchsorted(self.positions, at + (radius + 3 * self.spacing) * np.array([-1, 1])))
             for at in (centre.imag, centre.real)

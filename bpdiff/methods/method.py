@@ -61,6 +61,7 @@ class Method(abc.ABC):
 
     deterministic: ClassVar[bool] = False
     medium_channels: ClassVar[int] = 1  # of the variable that is diffused
+    diffuses_blurred_media: ClassVar[bool] = True
     needs_solved_pairs: ClassVar[bool] = True
     solves_the_equation: ClassVar[bool] = False  # in `prepare`, which then takes seconds and a core a measurement
     recipe: ClassVar[Mapping[str, Any]] = {}  # how its default `TrainSettings` differ from the paper's
@@ -197,6 +198,10 @@ class Method(abc.ABC):
     def sample(
         self, network: BoundNetwork, key: PRNGKeyArray, grid_size: int, sampler: AnySampler, guidance: Guidance | None
     ) -> Float[Array, "y x channel"]: ...
+
+    def of_absorption(self) -> Self | None:
+        """The method that draws an absorption from the `absorption_conditions` of a medium's findings, if any does."""
+        return None
 
     def distance(self, conditions: Conditions) -> Float[np.ndarray, " medium"] | None:
         """From the training media, where 1 is far. None where the method does not measure it."""

@@ -1,16 +1,14 @@
 """Errors of the samples of one medium against its truth. Each gives one value a medium."""
 
 import numpy as np
-import scipy.ndimage
-import scipy.special
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError
+from bpdiff.metrics.regions import interval_factor, near_scatterers
 from bpdiff.typing import Media, PerMedium, Samples
 
 _TINY = 1e-30
-_SCATTERER = 0.05  # of the peak contrast
 
 
 def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
@@ -66,12 +64,8 @@ def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMed
     value above 5% of the truth's peak, since an empty background is easy to cover.
     """
     samples, truth = _paired(samples, truth)
-    if not 0 < level < 1:
-        raise BpdiffError(f"The level is {level}. Give a share between 0 and 1, such as 0.9.")
-    count = _several(samples).shape[-3]
-    half_width = scipy.special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(1 + 1 / count) * samples.std(-3, ddof=1)
-    scatterer = np.abs(truth) >= _SCATTERER * np.abs(truth).max((-2, -1), keepdims=True)
-    near = scipy.ndimage.maximum_filter(scatterer, 3, axes=(-2, -1))
+    half_width = interval_factor(_several(samples).shape[-3], level) * samples.std(-3, ddof=1)
+    near = near_scatterers(truth)
     held = np.abs(samples.mean(-3) - truth) <= half_width
     return (held & near).sum((-2, -1)) / near.sum((-2, -1))
 

@@ -19,11 +19,12 @@ from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError
+from bpdiff.inversion.findings import Findings, doubts
 from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.method import Conditions, Method, Normalisation
-from bpdiff.models.posterior import Posterior, posterior_doubts
+from bpdiff.models.posterior import Posterior, with_absorption_samples
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.interfaces import conditioned
@@ -35,6 +36,7 @@ from bpdiff.typing import Data, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
 History = dict[str, np.ndarray]
+_ABSORPTION_STREAM = 2**30  # added to a medium's index, for other noise than its real part has
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,20 +85,20 @@ class Model:
             seed: of the sampler's noise.
             num_steps: denoiser calls a sample, for a sampler that is given by name.
             sampler: a `diffusion.Sampler`, any function of `(denoise, key, shape)`, or a name: "multistep" (the
-                default), "ancestral" or the paper's "euler_maruyama".
+                default), "leap", "ancestral" or the paper's "euler_maruyama".
             guidance: a function that wraps the denoiser of each medium. It is traced by JAX.
             acquisition: of the data; the model's by default. The shipped model "general" takes any.
             absorption: as in `invert`. This and the next two need a model that solves the wave equation, as "general"
-                does. Its samples then share one estimate of the absorption, and one of the rig.
+                does, which also draws the absorption. The samples share one estimate of the rig.
             self_calibrate: as in `invert`.
             background: as in `invert`. The model draws the change from it, and the samples include it.
         """
         options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
-        values, acquisition = _taken(self, data, acquisition)
+        values, acquisition = taken_by(self, data, acquisition)
         request = Request.of(acquisition, absorption, self_calibrate, background)
         warn_of_caveats(self, options)
         posterior = sample_part(self, values, acquisition, options, 0, request)
-        for doubt in posterior_doubts(posterior.findings):
+        for doubt in doubts(posterior.findings):
             warnings.warn(doubt, stacklevel=2)
         if (posterior.distance > 1).any():
             warnings.warn(unfamiliar(self), stacklevel=2)
@@ -226,9 +228,22 @@ def sample_part(
     if request.background is not None:
         samples = samples + blur(request.background.real, model.blur)
     distance = model.method.distance(conditions)
+    drawn = [_absorption(model, found, options, index) for index, found in enumerate(findings, first_index)]
+    findings = tuple(map(with_absorption_samples, findings, drawn))
     return Posterior(
         samples, values, acquisition, model.blur, None if distance is None else distance.reshape(batch), findings
     )
+
+
+def _absorption(model: Model, found: Findings, options: SamplingOptions, index: int) -> Samples | None:
+    """Samples of it for one medium, independent of those of the real part, if the model can draw them."""
+    method, conditions = model.method.of_absorption(), found.absorption_conditions
+    if method is None or conditions is None or found.absorption is None:
+        return None
+    plain = dataclasses.replace(options, guidance=None)  # a guidance is meant for the real part
+    (change,) = draw_samples(dataclasses.replace(model, method=method), conditions, plain, _ABSORPTION_STREAM + index)
+    known = found.absorption - method.normalisation(conditions).offset[0]  # the background's
+    return (change + blur(known, model.blur)).clip(0)
 
 
 def draw_samples(model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0) -> Samples:
@@ -258,7 +273,7 @@ def draw_variables(
     return variables
 
 
-def _taken(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Data, Acquisition]:
+def taken_by(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Data, Acquisition]:
     """The user's data, checked, at the frequencies that the model takes."""
     values, acquisition = with_gaps(data, acquisition or model.acquisition)
     source = restrict_to(model, in_memory("The data", acquisition, values.reshape(-1, *acquisition.data_shape)))
@@ -267,7 +282,7 @@ def _taken(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tu
 
 
 def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Conditions, tuple[int, ...]]:
-    values, acquisition = _taken(model, data, acquisition)
+    values, acquisition = taken_by(model, data, acquisition)
     return model.method.prepare(values.reshape(-1, *acquisition.data_shape), acquisition), values.shape[:-3]
 
 

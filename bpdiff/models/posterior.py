@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bpdiff.inversion.findings import Findings, Gains, absorptions, doubts, gains_of, predicted
+from bpdiff.inversion.findings import Findings, Gains, absorptions, gains_of, predicted
 from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
+from bpdiff.metrics.regions import Interval, mean_over
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
 from bpdiff.physics.noise import unexplained_share
@@ -59,10 +60,29 @@ class Posterior:
     def absorption(self) -> Samples:
         """|Im η| at the lowest frequency, shaped and blurred like `samples`, and 0 where it was not estimated.
 
-        No model draws it: each sample has Gauss–Newton's one estimate.
+        The shipped model "general" draws it. With any other, and for metal, all samples have Gauss–Newton's estimate.
         """
         images = blur(absorptions(self.findings, self.mean.shape), self._blur)
-        return np.broadcast_to(images[..., None, :, :], self.samples.shape)
+        shared = np.broadcast_to(images[..., None, :, :], self.samples.shape)
+        if all(found.absorption_samples is None for found in self.findings):
+            return shared
+        each = zip(self.findings, shared.reshape(-1, *shared.shape[-3:]), strict=True)
+        drawn = [same if found.absorption_samples is None else found.absorption_samples for found, same in each]
+        return np.reshape(drawn, shared.shape)
+
+    def mean_over(self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False) -> Interval:
+        """The mean of η over a region, such as an object, with an interval: `mean`, `low` and `high`, each (...).
+
+        It is mean ± t · s · √(1 + 1/M) over the M samples' own means, as in `metrics.coverage`. The samples are
+        blurred, so leave out the pixels of an object's edge. The intervals of "general", and of a Gauss–Newton model
+        that you train, are calibrated. Those of the other shipped models are not, and may be too narrow.
+
+        Args:
+            region: True or False for each pixel, (y, x) or (..., y, x). Weights of 0 or more serve too.
+            level: the probability that the interval holds the truth.
+            absorption: of the absorption, in place of the real part.
+        """
+        return mean_over(self.absorption if absorption else self.samples, region, level)
 
     @functools.cached_property
     def gains(self) -> Gains:
@@ -100,7 +120,7 @@ class Posterior:
 
         known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self._blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        return plot_posterior(samples, known, self.acquisition, ax, select(self.absorption[..., 0, :, :], index))
+        return plot_posterior(samples, known, self.acquisition, ax, select(self.absorption.mean(-3), index))
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape
@@ -113,8 +133,9 @@ def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquis
     return predicted(unblur(blurred, pixels), (), acquisition)
 
 
-def posterior_doubts(findings: tuple[Findings, ...], first_index: int | None = None) -> list[str]:
-    """The inversion's own, and that an absorption which it estimated has no error bars."""
+def with_absorption_samples(found: Findings, samples: Samples | None) -> Findings:
+    """Or with the doubt that an absorption which was estimated has no error bars."""
+    if samples is not None or not found.is_lossy:
+        return dataclasses.replace(found, absorption_samples=samples)
     caveat = "The medium absorbs. All samples share one estimate of the absorption, so that has no error bars."
-    each = [dataclasses.replace(one, doubts=(*one.doubts, caveat)) if one.is_lossy else one for one in findings]
-    return doubts(each, first_index)
+    return dataclasses.replace(found, doubts=(*found.doubts, caveat))

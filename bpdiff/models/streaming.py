@@ -14,14 +14,14 @@ from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
-from bpdiff.inversion.findings import stored_gains
+from bpdiff.inversion.findings import doubts, stored_gains
 from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.inversion.request import Request
 from bpdiff.media.blur import blur
-from bpdiff.media.families import FAMILIES, family_medium
+from bpdiff.media.families import FAMILIES, Views, family_views
 from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.model import Model, restrict_to, sample_part, unfamiliar, warn_of_caveats
-from bpdiff.models.posterior import Posterior, posterior_doubts
+from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar, say
@@ -33,21 +33,22 @@ def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
     """Media of the model's family that it has never seen, simulated as they are read."""
     require_integer("The number of media", count)
     family, acquisition = model.origin.get("family"), model.acquisition
-    medium: Callable[[int], np.ndarray]
+    views: Callable[[int], Views]
     if family in FAMILIES:
-        medium = functools.partial(family_medium, family, acquisition.grid_size, seed, "fresh")
+        views = functools.partial(family_views, family, acquisition.grid_size, seed, "fresh")
     elif "run" in model.origin:
         source = media_source(Recipe.from_dict(model.origin["run"]["data"] | {"num_test": count}))
-        medium, count = functools.partial(source.medium, "test"), source.counts["test"]
+        views, count = functools.partial(source.views, "test"), source.counts["test"]
     else:
         raise BpdiffError("This model does not record its family of media, so none can be drawn. Give --data.")
 
     def media(indices: Indices) -> np.ndarray:
-        return np.stack([medium(index) for index in indices])
+        return np.stack([views(index).image for index in indices])
 
     def data(indices: Indices) -> np.ndarray:
         """A latent that solves the equation itself must not meet its own stencil."""
-        return simulate(media(indices), acquisition, order=6 if model.method.solves_the_equation else 8)
+        scatterers = np.stack([views(index).scatterer for index in indices])
+        return simulate(scatterers, acquisition, order=6 if model.method.solves_the_equation else 8)
 
     return Measurements(f"fresh {family}", acquisition, count, data, media)
 
@@ -66,7 +67,7 @@ def stream_posteriors(
     with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
         for chunk in source.chunks(size):
             posterior = sample_part(model, source.data(chunk), source.acquisition, options, chunk.start, request)
-            for doubt in posterior_doubts(posterior.findings, chunk.start if source.count > 1 else None):
+            for doubt in doubts(posterior.findings, chunk.start if source.count > 1 else None):
                 warnings.warn(doubt, stacklevel=2)
             yield chunk, posterior
             bar.update(len(chunk))
@@ -89,7 +90,8 @@ def write_posteriors(
         file.update(x=acquisition.x, y=acquisition.y, **request.arrays())
         for chunk, posterior in stream_posteriors(model, measurements, options, request=request):
             arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
-            arrays |= {"absorption": posterior.absorption[:, 0], **stored_gains(posterior.gains)}
+            arrays |= {"absorption": posterior.absorption.mean(1), **stored_gains(posterior.gains)}
+            arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
             files.write_rows(file, measurements.count, chunk, arrays)
             for row, found in zip(chunk, posterior.findings, strict=False):
                 for note in found.notes:

@@ -3,6 +3,7 @@
 Large ones go through the pixels in pieces, which stay in the cache and are shared among the cores.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -59,5 +60,7 @@ def _summed(term: Callable[[slice], np.ndarray], fields: np.ndarray) -> np.ndarr
     if fields.size <= _WHOLE_UP_TO:
         return term(slice(None))
     pieces = [slice(start, start + _PIECE) for start in range(0, fields.shape[1], _PIECE)]
-    shares = in_pieces(lambda some: sum(map(term, pieces[some])), len(pieces), -(-len(pieces) // _SHARES))
+    shares = in_pieces(
+        lambda some: functools.reduce(np.add, map(term, pieces[some])), len(pieces), -(-len(pieces) // _SHARES)
+    )
     return np.sum(shares, axis=0)

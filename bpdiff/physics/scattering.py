@@ -47,7 +47,7 @@ class Scattering:
 
     @functools.cached_property
     def reciprocity(self) -> complex | None:
-        """The factor from the sources' fields to the receivers', where they are the same antennas outside the square."""
+        """The factor from the sources' fields to the receivers', if they are the same antennas outside the square."""
         acquisition = self.acquisition
         are_same = (acquisition.source_kind, acquisition.receiver_kind) == ("line", "point")
         are_same = are_same and acquisition.receivers == acquisition.sources and not self._on_grid.any()

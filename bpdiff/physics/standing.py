@@ -52,8 +52,8 @@ def standing(acquisition: Acquisition) -> Standing:
         points, places = every, np.arange(len(every))
     if len(points) > MAX_ANTENNAS:
         raise BpdiffError(
-            f"The moving receivers stand at {len(points):,} places in all. The limit is {MAX_ANTENNAS:,} where some are "
-            "in the imaged square or at its edge, and for the latent 'fbp'. Narrow the square, propagate the field "
+            f"The moving receivers stand at {len(points):,} places in all. The limit is {MAX_ANTENNAS:,} where some "
+            "are in the imaged square or at its edge, and for the latent 'fbp'. Narrow the square, propagate the field "
             "outwards, or keep fewer sources or receivers: two a wavelength are enough."
         )
     places = places.reshape(sources, receivers).T

@@ -89,9 +89,9 @@ def simulation_seconds(recipe: Recipe) -> float:
     """For one medium, timed on a few of the family. Phantoms stand in for media from files."""
     family = recipe.family if recipe.family in FAMILIES else "shepp_logan"
     media = random_media(family, 3, grid_size=recipe.acquisition.grid_size)
-    simulate(media[0], recipe.acquisition, order=recipe.order)
+    simulate(media[0], recipe.acquisition, solver=recipe.solver, order=recipe.order)
     start = time.perf_counter()
-    simulate(media, recipe.acquisition, order=recipe.order)
+    simulate(media, recipe.acquisition, solver=recipe.solver, order=recipe.order)
     return (time.perf_counter() - start) / len(media)
 
 

@@ -60,6 +60,7 @@ def comparisons() -> Iterator[Comparison]:
     media = random_media("squares", 2, grid_size=_RING.grid_size)
     data = simulate(media, _RING, solver="sparse_lu")
     yield Comparison("the solver, through forward_map", _difference(jax.jit(forward_map(_RING))(media), data))
+    yield Comparison('the solver "jax"', _difference(jax.jit(forward_map(_RING, solver="jax"))(media), data))
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(media.shape, np.float32)
     sigma = np.array([0.3, 3], np.float32)

@@ -95,7 +95,7 @@ def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: 
     with progress_bar("Simulating", count, "media", show=show_progress) as bar:
         for start in range(0, count, _CHUNK):
             some = scatterers[start : start + _CHUNK]
-            data[start : start + _CHUNK] = simulate(some, acquisition, order=recipe.order)
+            data[start : start + _CHUNK] = simulate(some, acquisition, solver=recipe.solver, order=recipe.order)
             bar.update(len(some))
     return in_memory(f"the {split} media", acquisition, data, media)
 

@@ -1,67 +1,147 @@
-"""The noise that samples need near scatterers, beyond their own spread, for honest error bars.
+"""What samples need, beyond the spread that the network gives them, for honest error bars.
 
-A network draws the large errors well. It misses the small ones that its training pairs lack, such as a solver's.
+A network draws the large errors well, but not at quite their size, and it misses those that its training pairs lack.
+Some of those move a whole object, which no noise from pixel to pixel can imitate. So a sample η becomes
+
+    mean + τ (η − mean)  +  w · white noise near the scatterers  +  g · η · smooth noise,
+
+where τ, w and g depend on the evidence. docs/method.md gives them.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.optimize
 
 from bpdiff.media.blur import blur
-from bpdiff.methods.gauss_newton.evidence import Evidence, unstack
-from bpdiff.metrics.pointwise import coverage
-from bpdiff.typing import Media, Samples
+from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share, unstack
+from bpdiff.metrics.regions import interval_factor, near_scatterers, objects
+from bpdiff.typing import Image, Media, Samples
 
-_EDGE_HEIGHT = 20  # units: beside a scatterer of this height the noise has its stated size
+_EDGE_HEIGHT = 20  # units: beside a scatterer of this height the white noise has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
+_SMOOTH_LENGTH = 0.08  # widths: the smooth noise moves each object as one, and distant ones apart
+_LARGEST_GAIN = 0.5  # of g
 _LEVEL = 0.9  # of the error bars that are made to hold
-_WIDEST, _BISECTIONS = 8.0, 12  # units; the search ends within 0.002 of one
+_PRIOR_WEIGHT = 0.004  # of the squared logarithm of a number over its first guess, beside one medium's loss
+_TINY = 1e-30
 
 
 class Drawn(NamedTuple):
-    """Unblurred samples of the validation media, and the evidence that they were drawn from."""
+    """Unblurred samples of validation media, the evidence that they were drawn from, and the media."""
 
     samples: Samples
     evidence: Evidence
+    media: Media
+
+
+class Sizes(NamedTuple):
+    spread: float  # τ
+    white: float  # w, in the evidence's unit
+    gain: float  # g
 
 
 @dataclasses.dataclass(frozen=True)
 class Calibration:
-    """Standard deviations in the evidence's unit: one for any data, and one that is reached as they get noisy.
+    """With p the typical precision, b the `blind_share`, and u and e the evidence's `unexplained` and `scale_error`:
 
-    variance of a pixel = (exact² + noisy² / (1 + typical precision)²) · |sample| nearby / edge height
+    τ = spread · (1 + blind_spread · b)
+    w² = exact² + noisy² / (1 + p)²
+    g² = solver_gain² + (misfit_gain · u)² + (noise_gain · e)² + (blind_gain · b)²
+
+    The defaults are those of models up to format version 4, which had the white noise alone.
     """
 
     exact: float
     noisy: float
+    spread: float = 1.0
+    blind_spread: float = 0.0
+    solver_gain: float = 0.0
+    misfit_gain: float = 0.0
+    noise_gain: float = 0.0
+    blind_gain: float = 0.0
 
-    def widened(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
-        """A sample's noise depends on the seed and on its own and its medium's index alone."""
+    def record(self) -> dict[str, float]:
+        """Without the defaults, so that an earlier model keeps its fingerprint."""
+        fields = dataclasses.fields(self)
+        return {field.name: value for field in fields if (value := getattr(self, field.name)) != field.default}
+
+    def sizes(self, evidence: Evidence, blind: float) -> Sizes:
+        """For one medium."""
+        gains = self.misfit_gain * evidence.unexplained, self.noise_gain * evidence.scale_error, self.blind_gain * blind
+        return Sizes(
+            self.spread * (1 + self.blind_spread * blind),
+            float(np.hypot(self.exact, self.noisy / (1 + evidence.typical_precision))),
+            min(float(np.linalg.norm([self.solver_gain, *gains])), _LARGEST_GAIN),
+        )
+
+    def applied(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
+        """The noise depends on the seed and on the indices of the sample and of its medium."""
         result = np.empty_like(samples)
         for widened, drawn, own, index in zip(result, samples, unstack(evidence), indices, strict=True):
-            nearby = scipy.ndimage.gaussian_filter(np.abs(drawn), _REACH, axes=(1, 2)) / (_EDGE_HEIGHT * own.unit)
-            variance = (self.exact**2 + self.noisy**2 / (1 + own.typical_precision) ** 2) * nearby
-            noise = np.random.default_rng([seed, index]).standard_normal(drawn.shape, np.float32)
-            widened[:] = drawn + own.unit * np.sqrt(variance) * noise
+            spread, white, gain = self.sizes(own, blind_share(own))
+            white_noise, smooth_noise = _noises(drawn, own, [seed, index])
+            change = (spread - 1) * drawn + white * white_noise + gain * smooth_noise
+            if self.solver_gain:  # the samples' mean stays the network's, and so does a lone sample
+                change -= change.mean(0)
+            widened[:] = drawn + change
         return result
 
     @classmethod
-    def fit(cls, exact: Drawn, noisy: Drawn, media: Media, pixels: float) -> "Calibration":
-        """The least noise with which 90% intervals hold `media`, both blurred by `pixels`. `exact` is fitted first."""
-        truth = blur(media, pixels)
+    def fit(cls, batches: Iterable[Drawn], pixels: float) -> "Calibration":
+        """So that 90% intervals hold both the pixels near scatterers and the objects' means, when blurred by `pixels`.
 
-        def least(drawn: Drawn, calibration: Callable[[float], Calibration]) -> Calibration:
-            low, high = 0.0, _WIDEST
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                widened = calibration(middle).widened(drawn.samples, drawn.evidence, range(len(truth)), seed=0)
-                # The median, so that one failed inversion cannot widen every error bar.
-                too_narrow = np.median(coverage(blur(widened, pixels), truth, _LEVEL)) < _LEVEL
-                low, high = (middle, high) if too_narrow else (low, middle)
-            return calibration(low)
+        It minimises the quantile loss of log(error / half width), which is least where nine errors of ten are within
+        their intervals. Each medium counts alike, so one failed inversion cannot widen every error bar.
+        """
+        each = [zip(batch.samples, unstack(batch.evidence), batch.media, strict=True) for batch in batches]
+        media = [_Validated(*one, pixels) for batch in each for one in batch]
+        guess = np.log(dataclasses.astuple(_FIRST_GUESS))
 
-        first = least(exact, lambda size: cls(size, 0.0))
-        return least(noisy, lambda size: cls(first.exact, size))
+        def objective(logarithms: np.ndarray) -> float:
+            calibration, prior = cls(*np.exp(logarithms)), _PRIOR_WEIGHT * np.sum((logarithms - guess) ** 2)
+            return sum(medium.loss(calibration) for medium in media) + prior
+
+        best = scipy.optimize.minimize(objective, guess, method="L-BFGS-B", options={"eps": 1e-3, "maxiter": 60})
+        return cls(*np.exp(best.x).tolist())
+
+
+_FIRST_GUESS = Calibration(0.1, 0.1, 1.0, 0.5, 0.003, 0.3, 2.0, 0.03)
+
+
+def _noises(samples: Samples, evidence: Evidence, seed: list[int]) -> tuple[Samples, Samples]:
+    """The two changes for w = 1 and g = 1."""
+    nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(1, 2)) / (_EDGE_HEIGHT * evidence.unit)
+    white = np.random.default_rng(seed).standard_normal(samples.shape, np.float32)
+    # Gaussian bumps with random heights, scaled to unit variance at each pixel.
+    centres = np.arange(-2 * _SMOOTH_LENGTH, 1 + 2 * _SMOOTH_LENGTH, _SMOOTH_LENGTH)
+    bumps = np.exp(-((np.linspace(0, 1, samples.shape[-1])[:, None] - centres) ** 2) / (2 * _SMOOTH_LENGTH**2))
+    bumps /= np.linalg.norm(bumps, axis=1, keepdims=True)
+    heights = np.random.default_rng([*seed, 1]).standard_normal((len(samples), len(centres), len(centres)))
+    return evidence.unit * np.sqrt(nearby) * white, samples * (bumps @ heights @ bumps.T)
+
+
+class _Validated:
+    """One medium's errors, of pixels and of objects, each with its variances for τ, w and g of 1."""
+
+    def __init__(self, samples: Samples, evidence: Evidence, medium: Image, pixels: float) -> None:
+        self._evidence, self._blind = evidence, blind_share(evidence)
+        truth, parts = blur(medium, pixels), blur(np.stack([samples, *_noises(samples, evidence, [0])]), pixels)
+        error, near, regions = parts[0].mean(0) - truth, near_scatterers(truth), objects(truth)
+        readings = [(error[near], parts[..., near])]
+        if len(regions):
+            weights = regions / regions.sum((1, 2), keepdims=True)
+            readings.append((np.tensordot(weights, error), np.tensordot(parts, weights, ((2, 3), (1, 2)))))
+        factor = interval_factor(len(samples), _LEVEL)
+        self._readings = [
+            (np.log(np.abs(errors, dtype=float) / factor + _TINY), values.var(1, ddof=1, dtype=float))
+            for errors, values in readings
+        ]
+
+    def loss(self, calibration: Calibration) -> float:
+        squares = np.square(calibration.sizes(self._evidence, self._blind))
+        excesses = (errors - np.log(squares @ variances + _TINY) / 2 for errors, variances in self._readings)
+        return sum(float(np.mean(np.maximum(_LEVEL * excess, (_LEVEL - 1) * excess))) for excess in excesses)

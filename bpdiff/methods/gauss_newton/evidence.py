@@ -24,6 +24,7 @@ from bpdiff.physics.symmetry import transform_image
 from bpdiff.typing import Image, Images, Media, PerMedium, Spectrum
 
 _LEAKAGE = 0.05  # of the typical precision: pixels beside an antenna put this much noise at every wavenumber
+_SEEN = 0.1  # of the typical precision
 _NOISE_SHARE = 0.25  # of the noise's variance, added to the squared height of an edge so that the unit is never 0
 _TINY = 1e-30
 
@@ -63,7 +64,7 @@ def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> E
     direction = np.zeros_like(misfit.eta)
     direction[wanted] = estimate
     return in_own_unit(estimate, descent, spectrum, settings)._replace(
-        unexplained=np.asarray(misfit.unexplained_overall, np.float32),
+        unexplained=np.asarray(misfit.systematic_overall, np.float32),
         scale_error=np.asarray(_scale_error(misfit, direction), np.float32),
     )
 
@@ -92,6 +93,18 @@ def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: 
 def typical_precision(precision: Spectrum) -> float:
     """A geometric mean, weighted so that it spans the band that the data see and not the silence outside."""
     return float(np.exp(np.average(np.log(np.maximum(precision, _TINY)), weights=np.sqrt(precision))))
+
+
+def blind_share(evidence: Evidence) -> float:
+    """Of the wavenumbers that shape an object, the share that one measurement hardly sees: 0 for a full ring.
+
+    They are those within the mean radius of the band, each ring of them counting alike.
+    """
+    cycles = np.fft.fftfreq(len(evidence.precision), 1 / len(evidence.precision))
+    radii, precision = np.hypot(cycles, cycles[:, None]), evidence.precision / evidence.typical_precision
+    seen = precision / (precision + _SEEN)
+    inner = radii <= np.average(radii, weights=seen + _TINY)
+    return float(np.average((1 - seen[inner]) ** 2, weights=1 / (1 + radii[inner])))
 
 
 def transformed(evidence: Evidence, turn: int) -> Evidence:

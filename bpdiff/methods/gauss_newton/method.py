@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.findings import Findings
+from bpdiff.inversion.gauss_newton import is_opaque
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.verdict import fit_and_judge
 from bpdiff.media.blur import blur
@@ -33,6 +34,7 @@ from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Measurement, Media, Progress, Samples
 
+_CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
 _MOST_SAMPLES, _MOST_CALLS = 16, 1024
@@ -77,6 +79,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
         GaussNewtonDiffusion(EvidenceLatent, Unrolled)
     """
 
+    diffuses_blurred_media = False
     needs_solved_pairs = False
     solves_the_equation = True
     recipe: ClassVar[Mapping[str, Any]] = {
@@ -110,6 +113,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
         super().__init__(EvidenceLatent(), network, blur)
         self.any_acquisition, self.settings = any_acquisition, settings or GaussNewtonSettings()
         self.calibrations: dict[str, Calibration] = {}  # by the name of the sampler
+        self.absorption_calibrations: dict[str, Calibration] = {}  # likewise; without any it is not drawn
         self.familiarity: Familiarity | None = None
 
     def prepare(self, data: Data, acquisition: Acquisition) -> Evidence:
@@ -122,6 +126,10 @@ class GaussNewtonDiffusion(DiffusionMethod):
 
         def one(measurement: Measurement) -> tuple[Evidence, Findings]:
             fit, findings = fit_and_judge(measurement, acquisition, request, progress)
+            if findings.is_lossy and not is_opaque(fit.misfit.eta):  # no prior knows metal
+                findings = dataclasses.replace(
+                    findings, absorption_conditions=stack([gather(fit.misfit, self.settings, 1)])
+                )
             return gather(fit.misfit, self.settings), findings
 
         each, findings = zip(*in_parallel(one, data, media_at_once(acquisition)), strict=True)
@@ -148,7 +156,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
         media = super().to_media(variables, conditions, sampler, indices, seed)
         if self.calibrations:
             calibration = self.calibrations.get(sampler_name(sampler) or "") or next(iter(self.calibrations.values()))
-            media = calibration.widened(media, conditions, indices, seed)
+            media = calibration.applied(media, conditions, indices, seed)
         return blur(media, self.blur)
 
     def pairs(self, training: TrainingSet, batching: Batching, cache: Path | None) -> Pairs:
@@ -166,31 +174,41 @@ class GaussNewtonDiffusion(DiffusionMethod):
         calibrations = {
             name: self.calibrate(SAMPLERS[name](), inverted, validation, draw) for name in settings.calibrated_samplers
         }
+        return self.replace(calibrations=calibrations).familiar_with(pairs, inverted)
+
+    def familiar_with(self, pairs: EvidencePairs, inverted: list[Evidence]) -> Self:
         usual = [pairs.pair(number)[0] for number in range(_FAMILIAR_PAIRS)]
-        familiarity = Familiarity.fit(usual, [one for evidence in inverted for one in unstack(evidence)])
-        return self.replace(calibrations=calibrations, familiarity=familiarity)
+        return self.replace(familiarity=Familiarity.fit(usual, [one for batch in inverted for one in unstack(batch)]))
 
     def calibrate(self, sampler: Sampler, inverted: list[Evidence], validation: Validation, draw: Draw) -> Calibration:
         """`inverted` is the evidence of the first validation media, without noise and with it."""
-        count = min(_MOST_SAMPLES, _MOST_CALLS // sampler.num_steps)
+        count = max(min(_MOST_SAMPLES, _MOST_CALLS // sampler.num_steps), 2)
+        media = validation.measurements.media(range(len(inverted[0].unit)))
 
         def drawn(evidence: Evidence) -> Drawn:
             estimate, unit = self.normalisation(evidence)
-            return Drawn(estimate[:, None] + unit[:, None] * draw(evidence, count, sampler)[..., 0], evidence)
+            return Drawn(estimate[:, None] + unit[:, None] * draw(evidence, count, sampler)[..., 0], evidence, media)
 
-        exact, noisy = map(drawn, inverted)
-        return Calibration.fit(exact, noisy, validation.measurements.media(range(len(exact.samples))), self.blur)
+        return Calibration.fit(map(drawn, inverted), self.blur)
+
+    def of_absorption(self) -> Self | None:
+        """The same prior serves it, since an absorption has the shapes that a contrast has."""
+        return self.replace(calibrations=self.absorption_calibrations) if self.absorption_calibrations else None
 
     def fitted(self) -> dict[str, Any]:
         if self.familiarity is None:
             return {}
-        calibrations = {name: dataclasses.asdict(calibration) for name, calibration in self.calibrations.items()}
-        return {"calibrations": calibrations, "familiarity": dataclasses.asdict(self.familiarity)}
+        tables = {name: table for name in _CALIBRATIONS if (table := getattr(self, name)) or name == _CALIBRATIONS[0]}
+        records = {name: {sampler: one.record() for sampler, one in table.items()} for name, table in tables.items()}
+        return records | {"familiarity": dataclasses.asdict(self.familiarity)}
 
     def with_fitted(self, records: Mapping[str, Any]) -> Self:
-        calibrations = {name: Calibration(**fields) for name, fields in records.get("calibrations", {}).items()}
+        tables = {
+            name: {sampler: Calibration(**fields) for sampler, fields in records.get(name, {}).items()}
+            for name in _CALIBRATIONS
+        }
         familiarity = Familiarity(**records["familiarity"]) if "familiarity" in records else None
-        return self.replace(calibrations=calibrations, familiarity=familiarity)
+        return self.replace(**tables, familiarity=familiarity)
 
     def distance(self, conditions: Evidence) -> Float[np.ndarray, " medium"] | None:
         return self.familiarity.distance(unstack(conditions)) if self.familiarity else None

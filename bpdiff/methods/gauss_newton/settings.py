@@ -32,7 +32,7 @@ class GaussNewtonSettings:
     random_acquisition_share: float = 0.4
     calibration_media: int = 24
     calibration_noise: float = 0.2
-    calibrated_samplers: tuple[str, ...] = tuple(SAMPLERS)
+    calibrated_samplers: tuple[str, ...] = ("multistep", "ancestral", "euler_maruyama")
     solved_pairs: int = 0
     solved_share: float = 0.4
 

@@ -20,6 +20,8 @@ def device_map(acquisition: Acquisition, order: int, tolerance: float | None = N
     equivalent = solvable(acquisition)
     problems = scattering_problems(equivalent.acquisition, order)
 
+    all_weights = [(problem.receivers.weights, problem.sources.weights) for problem in problems]
+
     @jax.jit
     def of_one(eta: Array, operators: list[Operators]) -> Array:
         eta = eta.ravel().astype(operators[0].incident.dtype)
@@ -34,9 +36,8 @@ def device_map(acquisition: Acquisition, order: int, tolerance: float | None = N
             solved = list(map(solve, zip(operators, contrasts, strict=True)))
         with jax.default_matmul_precision("highest"):
             data = [
-                problem.measured
-                * expanded(*jax.tree.map(jnp.asarray, (problem.receivers.weights, problem.sources.weights)), values)
-                for problem, values in zip(problems, solved, strict=True)
+                problem.measured * expanded(*weights, values)
+                for problem, weights, values in zip(problems, all_weights, solved, strict=True)
             ]
         return equivalent.gather(jnp.stack(data))  # type: ignore[arg-type, return-value]
 

@@ -48,8 +48,8 @@ class GreenMatrices(NamedTuple):
 class Operators(NamedTuple):
     green: GreenMatrices
     transposed: GreenMatrices
-    incident: Fields
-    sensitivity: Fields
+    incident: Any  # (pixel, source)
+    sensitivity: Any  # (pixel, receiver)
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,0 +1,147 @@
+"""Measurements that no grid has touched, on the test rig and on poorer ones, and what Gauss–Newton makes of them."""
+
+import dataclasses
+import functools
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import bpdiff
+from benchmarks.rig_cases import Case, acquisition_of, noisy, with_contrasts
+from benchmarks.truth import discs, moments, scenes
+from benchmarks.truth.rig import TEST_RIG, Rig
+from bpdiff import files
+from bpdiff.data.media_source import media_source
+from bpdiff.data.recipe import Recipe
+from bpdiff.inversion.findings import Findings
+from bpdiff.inversion.request import Request
+from bpdiff.media.continuous import FINENESS, band_limited
+from bpdiff.methods.gauss_newton.evidence import Evidence
+
+WAVENUMBERS = 2 * np.pi * np.array(bpdiff.Acquisition().frequencies)
+FAULTS = ("gain", "speed", "positions", "TE", "outside")
+_LINE = np.linspace(-0.8, 0.8, 24) - 0.8j
+FACING = Rig(_LINE, _LINE.conj())
+_SHAPES = (scenes.polygons, scenes.arcs, scenes.textured_body)
+
+
+class Inverted(NamedTuple):
+    evidence: Evidence  # a batch of one
+    findings: Findings
+    truth: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """`kind` is "ring", "half ring", "facing", "lossy", "unseen" or a fault. `noise` is a share of the data's norm.
+
+    On the ring and the half ring, every other scene is of polygons, arcs or a textured body. The unseen ones are
+    letters and brain slices in turn. All others are of discs.
+    """
+
+    kind: str
+    noise: float
+    seed: int
+    index: int
+
+    def case(self, cache: Path) -> Case:
+        rng = np.random.default_rng([self.seed, self.index])
+        if self.kind == "unseen" or (self.kind.endswith("ring") and self.index % 2):
+            contrast = self._contrast(rng)
+            name = f"{'unseen' if self.kind == 'unseen' else 'shapes'} {self.seed} {self.index}"
+            data, rig = kept(cache / name, functools.partial(_by_moments, contrast)), TEST_RIG
+        else:
+            scene, data, rig = self._discs(rng)
+            contrast = functools.partial(discs.contrast_at, scene)
+        if self.kind == "half ring":  # the sources on one half, and the receivers on the other
+            data, rig = data[:, 24:, :12], Rig(rig.sources[:12], rig.receivers[24:])
+        acquisition = acquisition_of(rig)
+        return Case(noisy(rng, data, self.noise), acquisition, moments.cell_means(contrast, acquisition.x))
+
+    def inverted(self, cache: Path) -> Inverted:
+        """With the defaults, but that the absorption is asked for where there is some."""
+
+        def invert() -> Inverted:
+            data, acquisition, truth = self.case(cache)
+            request = Request.of(acquisition, absorption=self.kind == "lossy" or None)
+            examine = bpdiff.GaussNewtonDiffusion().examine
+            evidence, (findings,) = examine(data[None].astype(np.complex64), acquisition, request, lambda _: None)
+            return Inverted(evidence, findings, truth)
+
+        return kept(cache / str(self), invert)
+
+    def scatterer(self) -> np.ndarray:
+        """Of a scene on the ring: the image that scatters as it does, from which a surrogate pair is made."""
+        rng = np.random.default_rng([self.seed, self.index])
+        contrast = (
+            self._contrast(rng) if self.index % 2 else functools.partial(discs.contrast_at, scenes.disc_scene(rng))
+        )
+        fine = (np.arange(FINENESS * 80) - FINENESS // 2) / (FINENESS * 79) - 0.5
+        return band_limited(moments.cell_means(contrast, fine).real)
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.noise:.0%} {self.seed} {self.index}"
+
+    def _contrast(self, rng: np.random.Generator) -> moments.Contrast:
+        if self.kind != "unseen":
+            return _SHAPES[self.index // 2 % len(_SHAPES)](rng)
+        if self.index % 2:
+            return scenes.letters(rng)
+        slices = _brain_slices()
+        return scenes.picture(rng, slices.medium("train", rng.integers(slices.counts["train"])))
+
+    def _discs(self, rng: np.random.Generator) -> tuple[list[discs.Disc], np.ndarray, Rig]:
+        """The scene, its data, and the rig as it is stated."""
+        scene, stated = scenes.disc_scene(rng), FACING if self.kind == "facing" else TEST_RIG
+        rig, wavenumbers, gain = stated, WAVENUMBERS, 1.0
+        if self.kind == "lossy":
+            scene = with_contrasts(scene, lambda eta: eta * (1 + 1j * rng.uniform(0, 0.5)))
+        elif self.kind == "gain":
+            gain = np.exp(rng.uniform(-0.7, 0.7) + 1j * rng.uniform(-1, 1))
+        elif self.kind == "speed":
+            wavenumbers = wavenumbers * (1 + rng.choice([-1, 1]) * rng.uniform(0.001, 0.005))
+        elif self.kind == "positions":  # each antenna is off by a thirtieth of the shortest wavelength, along each axis
+            rig = Rig(*(z + rng.normal(0, 0.1 / 30, (len(z), 2)) @ [1, 1j] for z in (rig.sources, rig.receivers)))
+        elif self.kind == "outside":
+            scene = [*scene, discs.Disc(0.65 * 1j ** rng.integers(4) * np.exp(0.3j * rng.random()), (0.08,), (0.3,))]
+        data = gain * np.stack([discs.scattered(scene, rig, k, self.kind == "TE") for k in wavenumbers])
+        return scene, data, stated
+
+
+def trials(kind: str, noise: float, seed: int, indices: range) -> list[Trial]:
+    return [Trial(kind, noise, seed, index) for index in indices]
+
+
+def kept(path: Path, make: Callable[[], Any]) -> Any:
+    if not path.exists():
+        result = make()
+        with files.atomic(path) as scratch:
+            scratch.write_bytes(pickle.dumps(result))
+    return pickle.loads(path.read_bytes())
+
+
+def _by_moments(contrast: moments.Contrast) -> np.ndarray:
+    """On cells of a 24th of the wavelength at most, which is three to a pixel at the highest frequency."""
+    cells = np.maximum(24 * WAVENUMBERS / (2 * np.pi), 120).round().astype(int).tolist()
+    pairs = zip(WAVENUMBERS, cells, strict=True)
+    return np.stack([moments.scattered(contrast, TEST_RIG, k, count, tolerance=2e-4) for k, count in pairs])
+
+
+@functools.cache
+def _brain_slices() -> Any:
+    return media_source(Recipe(bpdiff.Acquisition(grid_size=240), "mri"))
+
+
+def groups(seed: int, count: int) -> dict[tuple[str, float], list[Trial]]:
+    """`count` media of each kind. The ring has all of them at both noise levels, and the others half at each."""
+    half = count // 2
+    found = {("ring", noise): trials("ring", noise, seed, range(count)) for noise in (0.02, 0.3)}
+    for kind in ("half ring", "facing", "lossy"):
+        found[kind, 0.02], found[kind, 0.3] = (
+            trials(kind, 0.02, seed, range(half)),
+            trials(kind, 0.3, seed, range(half, count)),
+        )
+    return found

@@ -1,0 +1,103 @@
+"""A guidance that pulls any model's samples towards the data, through the solver "jax"."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from bpdiff.diffusion.denoising import Denoiser, Guidance
+from bpdiff.errors import BpdiffError, require_positive
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.rig import Rig
+from bpdiff.media.blur import blur
+from bpdiff.models.model import Model, taken_by
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.device.forward import device_map
+from bpdiff.physics.device.operators import product
+from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.standing import solvable
+
+_TOLERANCE = 3e-3  # of the solves: the step is rougher than that
+_SOLVER_ERROR = 0.01  # the share of the data that counts as noise however well they are fitted
+_HIGHEST_LEVEL = 2.0  # σ: the noise of higher levels would wash a step out again
+_FAINT = 0.03  # of the peak: fainter pixels enter to first order, which leaves the solver a far smaller support
+_PROBES = 16
+_DAMPING = 0.03  # of each spectrum's typical value: JᴴJ sees a little of all that its convolution is blind to
+
+
+def physics_guidance(
+    model: Model, data: ArrayLike, *, strength: float = 1.0, acquisition: Acquisition | None = None
+) -> Guidance:
+    """For `Model.sample`: it moves each denoised image by one Gauss–Newton step towards the data of one measurement.
+
+    The medium η that the denoiser gives is uncertain by v = strength · scale² σ² / (1 + σ²) in each pixel. With r_f the
+    residual of the wave equation there, J_f its derivative, and P_f the convolution that resembles Re J_fᴴJ_f,
+
+        η ← η + (Σ_f 2 P_f / s_f² + 1/v)⁻¹ Σ_f 2 Re J_fᴴ r_f / s_f².
+
+    s_f² follows the residual's own power, so a frequency that is fitted poorly pulls little. Each denoiser call
+    below σ = 2 then costs two solves a frequency. The model has seen these data already, so they count twice, and the
+    spread of guided samples is no error bar.
+
+    Args:
+        model: the one that will draw the samples.
+        data: complex, (frequency, receiver, source), as `Model.sample` will get them.
+        strength: more trusts the denoiser less.
+        acquisition: of the data; the model's by default.
+    """
+    require_positive("strength", strength)
+    values, setup = taken_by(model, data, acquisition)
+    if values.ndim > 3:
+        raise BpdiffError(
+            f"These data are a batch of shape {values.shape[:-3]}, and a guidance serves one. Give data[0]."
+        )
+    if model.method.deterministic:
+        raise BpdiffError(f"{model} has no sampler to guide. Use a diffusion model, or `invert` for one estimate.")
+    if not values.any((1, 2)).all():
+        raise BpdiffError("The data are all zero at some frequency, so nothing can pull towards them. Leave it out.")
+    forward, (offset, scale) = device_map(setup, 8, _TOLERANCE), model.normalisation(data, acquisition=acquisition)
+    spectra, taper = _convolutions(values, setup)
+    # The blur of the diffused variable along one axis, and its inverse.
+    smooth = _blur_matrix(setup.grid_size, model.blur if model.method.diffuses_blurred_media else 0)
+    sharpen, floor = np.linalg.inv(smooth), _SOLVER_ERROR**2 * np.mean(np.abs(values) ** 2, axis=(1, 2))
+
+    def guide(denoise: Denoiser) -> Denoiser:
+        def guided(x: Array, sigma: Array) -> Array:
+            return jax.lax.cond(sigma < _HIGHEST_LEVEL, stepped, lambda image, _: image, denoise(x, sigma), sigma)
+
+        def stepped(denoised: Array, sigma: Array) -> Array:
+            eta = jnp.maximum(product(product(sharpen, offset + scale * denoised), sharpen.T), LOWEST_CONTRAST)
+            faint = jnp.where(jnp.abs(eta) < _FAINT * jnp.abs(eta).max(), eta, 0)
+            predicted, derivative = jax.linearize(forward, eta - faint)
+            predicted, pull_back = predicted + derivative(faint), jax.linear_transpose(derivative, faint)
+            residual = values - predicted
+            weights = 2 / (jnp.mean(jnp.abs(residual) ** 2, axis=(1, 2)) + floor)[:, None, None]
+            (descent,) = pull_back(weights * residual.conj())
+            precision = jnp.sum(weights * spectra, axis=0) + (1 + sigma**-2) / (strength * scale**2)
+            step = taper * jnp.fft.irfft2(jnp.fft.rfft2(taper * descent) / precision, eta.shape)
+            return denoised + (product(product(smooth, step), smooth.T) / scale).astype(denoised.dtype)
+
+        return guided
+
+    return guide
+
+
+def _blur_matrix(n: int, pixels: float) -> Float[np.ndarray, "n n"]:
+    return np.stack([blur(np.tile(unit, (n, 1)), pixels)[0] for unit in np.eye(n, dtype=np.float32)], axis=1)
+
+
+def _convolutions(data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra of the P_f in empty space, and a factor that shortens steps beside antennas, where J is larger."""
+    equivalent, n = solvable(acquisition), acquisition.grid_size
+    empty = Misfit(np.zeros((n, n), np.float32), (), equivalent.spread(data), Rig.perfect(equivalent.acquisition), 0)
+    spectra, diagonal = [], np.zeros(n * n)
+    for part, values in zip(about_empty_space(equivalent.acquisition), empty.recorded, strict=True):
+        alone = dataclasses.replace(empty, parts=(part,), recorded=values[None])
+        spectrum = alone.spectrum(_PROBES) * alone.variances / 2
+        spectra.append(spectrum + _DAMPING * np.average(spectrum, weights=np.sqrt(spectrum)))
+        own = np.sum(np.abs(part.receiver_fields) ** 2, 0) * np.sum(np.abs(part.source_fields) ** 2, 0)
+        diagonal = np.maximum(diagonal, own / np.median(own))
+    return np.array(spectra, np.float32), np.minimum(1 / diagonal, 1).reshape(n, n).astype(np.float32)
