@@ -9,6 +9,7 @@ nav:
       - data.md
       - calibration.md
       - rigs.md
+      - large.md
       - python.md
       - training.md
       - extending.md

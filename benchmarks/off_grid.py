@@ -1,7 +1,7 @@
 """The model `general` on data from the independent solvers, against media that are averaged over each pixel.
 
     python -m benchmarks.off_grid calibrate --model runs/solved --output general.h5   # on the validation seed
-    python -m benchmarks.off_grid table faults unseen --seed 1                        # the published figures
+    python -m benchmarks.off_grid table faults unseen --seed 7                        # the published figures
     python -m benchmarks.off_grid gap --model runs/solved
 
 Inversions and the network's samples are kept in --cache, so a run resumes. Empty it when the solver changes.
@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 import bpdiff
+from benchmarks.large import inverted
 from benchmarks.off_grid_cases import FAULTS, Trial, groups, kept, trials
-from benchmarks.rig_cases import acquisition_of
+from benchmarks.rig_cases import Case, acquisition_of
 from benchmarks.shipped import percent, row
 from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
@@ -120,6 +121,15 @@ def table(judge: Judge, flags: argparse.Namespace) -> None:
     row("objects", *(f"{np.mean([one for r in results for one in r.holds(level)]):.1%}" for level in LEVELS))
 
 
+def earlier(judge: Judge, flags: argparse.Namespace) -> None:
+    """Gauss–Newton as the checkout --against has it, on the ring."""
+    for noise in (0.02, 0.3):
+        cases = [trial.case(judge.cache) for trial in trials("ring", noise, flags.seed, range(flags.num_media))]
+        data, truth = (np.stack([case[part] for case in cases]) for part in (0, 2))
+        estimates = inverted(Case(data, cases[0].acquisition, truth), flags.against)[0]
+        row(f"{noise:.0%}", percent(metrics.rrmse(metrics.blur(estimates), metrics.blur(truth.real)), 1, median=False))
+
+
 def unseen(judge: Judge, flags: argparse.Namespace) -> None:
     header()
     count = flags.num_media // 8
@@ -131,7 +141,7 @@ def unseen(judge: Judge, flags: argparse.Namespace) -> None:
 def faults(judge: Judge, flags: argparse.Namespace) -> None:
     header()
     for fault in FAULTS:
-        judge.report(fault, trials(fault, 0.05, flags.seed, range(flags.num_media // 8)))
+        judge.report(fault, trials(fault, 0.05, flags.seed, range(flags.num_media // 10)))
 
 
 def gap(judge: Judge, flags: argparse.Namespace) -> None:
@@ -156,7 +166,7 @@ def gap(judge: Judge, flags: argparse.Namespace) -> None:
 
 def calibrate(judge: Judge, flags: argparse.Namespace) -> None:
     model, some = judge.model, [one for group in groups(VALIDATION_SEED, VALIDATION_MEDIA).values() for one in group]
-    some += [one for fault in FAULTS[:3] for one in trials(fault, 0.05, VALIDATION_SEED, range(2))]
+    some += [Trial(fault, 0.05, VALIDATION_SEED, index) for index, fault in enumerate(FAULTS[:3])]
     lossy = [trial for trial in some if trial.kind == "lossy"]
     real, absorption = (
         {"multistep": Calibration.fit([judge.drawn(trial, part) for trial in chosen], model.blur)}
@@ -172,13 +182,14 @@ def calibrate(judge: Judge, flags: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (calibrate, table, unseen, faults, gap)}
+    tasks = {task.__name__: task for task in (calibrate, table, earlier, unseen, faults, gap)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="+", choices=tasks)
     parser.add_argument("--model", default="general")
     parser.add_argument("--output", type=Path, default=Path("general.h5"), help="the calibrated model")
     parser.add_argument("--seed", type=int, default=VALIDATION_SEED)
     parser.add_argument("--num_media", type=int, default=40)
+    parser.add_argument("--against", type=Path, help="a checkout of another release, for the task earlier")
     parser.add_argument("--cache", type=Path, default=Path("results/off_grid"))
     flags = parser.parse_args()
     judge = Judge(bpdiff.load_model(flags.model), flags.cache)

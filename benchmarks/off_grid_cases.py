@@ -25,6 +25,7 @@ WAVENUMBERS = 2 * np.pi * np.array(bpdiff.Acquisition().frequencies)
 FAULTS = ("gain", "speed", "positions", "TE", "outside")
 _LINE = np.linspace(-0.8, 0.8, 24) - 0.8j
 FACING = Rig(_LINE, _LINE.conj())
+_MOST_NOISY = 14  # media: on a poor aperture such noise looks like a fault, and the search for one takes long
 _SHAPES = (scenes.polygons, scenes.arcs, scenes.textured_body)
 
 
@@ -136,12 +137,10 @@ def _brain_slices() -> Any:
 
 
 def groups(seed: int, count: int) -> dict[tuple[str, float], list[Trial]]:
-    """`count` media of each kind. The ring has all of them at both noise levels, and the others half at each."""
-    half = count // 2
+    """`count` media of each kind. The ring has all of them at both noise levels, and the others each at one."""
     found = {("ring", noise): trials("ring", noise, seed, range(count)) for noise in (0.02, 0.3)}
+    quiet = count - min(count // 2, _MOST_NOISY)
     for kind in ("half ring", "facing", "lossy"):
-        found[kind, 0.02], found[kind, 0.3] = (
-            trials(kind, 0.02, seed, range(half)),
-            trials(kind, 0.3, seed, range(half, count)),
-        )
+        found[kind, 0.02] = trials(kind, 0.02, seed, range(quiet))
+        found[kind, 0.3] = trials(kind, 0.3, seed, range(quiet, count))
     return found

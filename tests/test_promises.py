@@ -156,6 +156,14 @@ ADDED_WITH_VERSION_4 = {
     "Model.sample": "self data * absorption=None self_calibrate=None background=None",
     "invert": "data * method absorption=None self_calibrate=None background=None",
 }
+ADDED_WITH_VERSION_5 = {
+    "GaussNewtonSettings": "* solved_pairs=0 solved_share=0.4",
+    "Interval": "mean low high",
+    "Posterior.mean_over": "self region level=0.9 * absorption=False",
+    "diffusion.Leap": "num_steps=9 last_level=0.01 extrapolation=0.4 closing_call=True second_level=3.5",
+    "forward_map": "acquisition=None * solver='auto'",
+    "physics_guidance": "model data * strength=1.0 acquisition=None",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -174,7 +182,8 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
 
 
 @pytest.mark.parametrize(
-    ("name", "promised"), [*SIGNATURES.items(), *ADDED_WITH_VERSION_3.items(), *ADDED_WITH_VERSION_4.items()]
+    ("name", "promised"),
+    [*SIGNATURES.items(), *ADDED_WITH_VERSION_3.items(), *ADDED_WITH_VERSION_4.items(), *ADDED_WITH_VERSION_5.items()],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
     target = operator.attrgetter(name)(bpdiff)
@@ -195,7 +204,7 @@ def test_no_flag_disappears(command, promised, capsys):
 
 
 def test_every_shipped_config_loads_with_and_without_quick():
-    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri", "general"):
+    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri", "general", "continuous"):
         assert load_run(name).data.family == load_run(f"{name}:quick").data.family == name
 
 

@@ -21,7 +21,7 @@ from bpdiff.typing import Contrast, Image, Images, Measurement
 Pairs = Complex[np.ndarray, "receiver source"]  # values at one frequency
 
 _LEAST_SILENT_MODES = 50  # the mean power of so many is uncertain by 1/√50 = 14%
-_MOSTLY_NOISE = 0.45  # a fifth of the power: the noise of the other frequencies is known no better
+_LOST_IN_NOISE = 0.8  # few silent modes at the other frequencies tell the noise no better than this
 _LEAST_POWER = 1e-30  # keeps quotients finite where the data are all zero
 _SMOOTHING_WIDTH = 3  # wavenumbers: a tapered image's transform is about this blurred already
 
@@ -168,9 +168,15 @@ class Misfit:
         )
 
     @property
+    def presumed_noise(self) -> float:
+        """`noise_overall`, with the noise of those frequencies too."""
+        return float(np.sqrt(self.noise_overall**2 + max(self.unexplained_overall**2 - self.systematic_overall**2, 0)))
+
+    @property
     def is_mostly_noise(self) -> bool:
-        """Whether that accounts for so much of what is unexplained that a search for faults would find none."""
-        return self.systematic_overall < _MOSTLY_NOISE * self.unexplained_overall
+        """Whether such unmeasured noise is so strong that a search for faults would only fit it."""
+        left = self.systematic_overall
+        return left < self.unexplained_overall and left < _LOST_IN_NOISE * self.presumed_noise
 
     def _overall(self, power_shares: list[float]) -> float:
         energies = [energy(data) for data in self.data[: len(self.parts)]]

@@ -47,8 +47,7 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
     equivalent = solvable(acquisition)
     fit = explain(equivalent.spread(data), equivalent.acquisition, request, progress)
     misfit, rig = fit.misfit, fit.misfit.rig
-    left = misfit.systematic_overall if misfit.is_mostly_noise else misfit.unexplained_overall
-    noise = misfit.noise_overall
+    left, noise = misfit.systematic_overall, misfit.presumed_noise
     cause, is_poor = None, left > min(max(_SUSPECT, noise), POOR_FIT)
     if is_poor or rig.free & request.optional:
         cause = likeliest_cause(misfit, request, is_poor, functools.partial(progress, "Looking for a cause"))

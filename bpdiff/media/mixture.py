@@ -29,8 +29,12 @@ def within_reach_of_inversion(rng: np.random.Generator, eta: Image) -> Image:
     eta = eta if rng.random() < 0.85 else -eta
     eta = eta * min(1, _HIGHEST / max(eta.max(), 1e-9), _LOWEST / min(eta.min(), -1e-9))
     # A wave that is delayed much more than this, in widths, can no longer be traced back from the lowest frequency.
-    delay = max(np.abs((np.sqrt(1 + eta) - 1).mean(axis)).max() for axis in (0, 1))
-    return eta * min(1, rng.uniform(0.15, 0.35) / delay)
+    return eta * min(1, rng.uniform(0.15, 0.35) / longest_delay(eta))
+
+
+def longest_delay(eta: Image) -> float:
+    """Of a straight ray along a row or a column, in widths."""
+    return max(np.abs((np.sqrt(1 + eta) - 1).mean(axis)).max() for axis in (0, 1))
 
 
 def _objects(rng: np.random.Generator, n: int) -> Image:

@@ -24,8 +24,19 @@ from bpdiff.typing import Image, Media, Samples
 _EDGE_HEIGHT = 20  # units: beside a scatterer of this height the white noise has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
 _SMOOTH_LENGTH = 0.08  # widths: the smooth noise moves each object as one, and distant ones apart
-_LARGEST_GAIN = 0.5  # of g
+_LARGEST_SPREAD, _LARGEST_GAIN = 3.0, 0.5  # of τ and g: beyond, a sample would no longer look like a medium
+# A fault that leaves a residual puts about as much into the medium. Validation data have no faults to fit this to.
+_MISFIT_GAIN = 0.5
 _LEVEL = 0.9  # of the error bars that are made to hold
+_FIRST_GUESS = {
+    "exact": 0.05,
+    "noisy": 0.1,
+    "spread": 1.0,
+    "blind_spread": 2.0,
+    "solver_gain": 0.005,
+    "noise_gain": 2.0,
+    "blind_gain": 100.0,
+}
 _PRIOR_WEIGHT = 0.004  # of the squared logarithm of a number over its first guess, beside one medium's loss
 _TINY = 1e-30
 
@@ -50,7 +61,7 @@ class Calibration:
 
     τ = spread · (1 + blind_spread · b)
     w² = exact² + noisy² / (1 + p)²
-    g² = solver_gain² + (misfit_gain · u)² + (noise_gain · e)² + (blind_gain · b)²
+    g² = solver_gain² + (misfit_gain · u)² + (noise_gain + blind_gain · b)² e²
 
     The defaults are those of models up to format version 4, which had the white noise alone.
     """
@@ -71,11 +82,12 @@ class Calibration:
 
     def sizes(self, evidence: Evidence, blind: float) -> Sizes:
         """For one medium."""
-        gains = self.misfit_gain * evidence.unexplained, self.noise_gain * evidence.scale_error, self.blind_gain * blind
+        by_noise = (self.noise_gain + self.blind_gain * blind) * evidence.scale_error
+        gain = np.linalg.norm([self.solver_gain, self.misfit_gain * evidence.unexplained, by_noise])
         return Sizes(
-            self.spread * (1 + self.blind_spread * blind),
+            min(self.spread * (1 + self.blind_spread * blind), _LARGEST_SPREAD),
             float(np.hypot(self.exact, self.noisy / (1 + evidence.typical_precision))),
-            min(float(np.linalg.norm([self.solver_gain, *gains])), _LARGEST_GAIN),
+            min(float(gain), _LARGEST_GAIN),
         )
 
     def applied(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
@@ -99,17 +111,17 @@ class Calibration:
         """
         each = [zip(batch.samples, unstack(batch.evidence), batch.media, strict=True) for batch in batches]
         media = [_Validated(*one, pixels) for batch in each for one in batch]
-        guess = np.log(dataclasses.astuple(_FIRST_GUESS))
+        guess = np.log(list(_FIRST_GUESS.values()))
+
+        def with_values(logarithms: np.ndarray) -> Calibration:
+            return cls(**dict(zip(_FIRST_GUESS, np.exp(logarithms).tolist(), strict=True)), misfit_gain=_MISFIT_GAIN)
 
         def objective(logarithms: np.ndarray) -> float:
-            calibration, prior = cls(*np.exp(logarithms)), _PRIOR_WEIGHT * np.sum((logarithms - guess) ** 2)
+            calibration, prior = with_values(logarithms), _PRIOR_WEIGHT * np.sum((logarithms - guess) ** 2)
             return sum(medium.loss(calibration) for medium in media) + prior
 
         best = scipy.optimize.minimize(objective, guess, method="L-BFGS-B", options={"eps": 1e-3, "maxiter": 60})
-        return cls(*np.exp(best.x).tolist())
-
-
-_FIRST_GUESS = Calibration(0.1, 0.1, 1.0, 0.5, 0.003, 0.3, 2.0, 0.03)
+        return with_values(best.x)
 
 
 def _noises(samples: Samples, evidence: Evidence, seed: list[int]) -> tuple[Samples, Samples]:

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from bpdiff import files, resources
-from bpdiff.inversion.explanation import explain
-from bpdiff.inversion.request import Request
+from bpdiff.inversion.gauss_newton import FINE, descend, rough_fit, starting_at
+from bpdiff.inversion.rig import Rig
 from bpdiff.media.families import Views
+from bpdiff.media.mixture import longest_delay
 from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, transformed
 from bpdiff.methods.gauss_newton.rigs import random_acquisition
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
@@ -16,7 +17,7 @@ from bpdiff.methods.gauss_newton.surrogate import random_noise_level, surrogate_
 from bpdiff.methods.pairs import MIXING_STREAM, PAIR_STREAM, SOLVED_STREAM, Batching, Pairs, TrainingSet
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics import symmetry
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, measured, wavelengths_across
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import add_noise
 from bpdiff.physics.standing import solvable
@@ -29,6 +30,8 @@ Pair = tuple[Evidence, Image]
 _POOL, _PASSES = 512, 3  # a pair costs half as much as learning from it, so each pool is gone through several times
 _PAPERS_PAIRS = 80 * 80  # of antennas: with fewer, a lower level of noise leaves as much of it in the image
 _MOST_SOLVED_FREQUENCIES = 3  # each costs as much again
+_MOST_DRAWS = 20  # of a medium and an acquisition, for a solved pair
+_LONGEST_DELAY = 0.35  # periods at the lowest frequency: beyond, an inversion needs a search for its start
 _LOST = 0.3  # the unexplained share of an inversion that found another medium, of which there is nothing to learn
 
 
@@ -91,13 +94,20 @@ class EvidencePairs(Pairs):
 
     def _solve(self, number: int) -> Pair:
         rng = np.random.default_rng([self._batching.seed, SOLVED_STREAM, number])
-        medium = self._medium(rng, number)
-        acquisition = solvable(self._acquisition(rng, _MOST_SOLVED_FREQUENCIES)).acquisition
+        for _ in range(_MOST_DRAWS):
+            medium, acquisition = (
+                self._medium(rng, int(rng.integers(2**31))),
+                self._acquisition(rng, _MOST_SOLVED_FREQUENCIES),
+            )
+            if _is_quick_to_invert(medium.image, acquisition):
+                break
+        acquisition = solvable(acquisition).acquisition
         # A medium on the grid must not meet the inversion's own stencil. One that lies off it differs enough.
         exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8)
         level = random_noise_level(rng, self._settings) * np.sqrt(measured(acquisition)[-1].sum() / _PAPERS_PAIRS)
         data = add_noise(exact, level, seed=int(rng.integers(2**31)))
-        fit = explain(data, acquisition, Request.of(acquisition, absorption=False, self_calibrate=False))
+        fit = rough_fit(starting_at(data, Rig.perfect(acquisition)), give_up=_LOST)
+        fit = descend(fit, FINE) if len(fit.misfit.parts) == len(data) else fit
         return gather(fit.misfit, self._settings), medium.image
 
     def _medium(self, rng: np.random.Generator, number: int) -> Views:
@@ -110,3 +120,9 @@ class EvidencePairs(Pairs):
         own = self._training.acquisition
         is_random = self._any_acquisition and rng.random() < self._settings.random_acquisition_share
         return random_acquisition(rng, own.grid_size, *most_frequencies) if is_random else own
+
+
+def _is_quick_to_invert(eta: Image, acquisition: Acquisition) -> bool:
+    """Gaps in the data, or a search for a start, cost ten times as much."""
+    delay = longest_delay(eta) * wavelengths_across(acquisition)[0]
+    return acquisition.mask is None and delay < _LONGEST_DELAY
