@@ -1,6 +1,7 @@
-"""The figures of the shipped models, on test media with seed 0. The data are of order 6, the inversion of order 8.
+"""The figures of the shipped models of the paper's families, on test media with seed 0.
 
-Name some of the tables to make only those. The first run takes one to three hours, half of it for 1,270 inversions.
+The data are of order 6, and the inversion of order 8. Name some of the tables to make only those. The first run takes
+one to three hours, half of it for 1,170 inversions. `general` has a benchmark of its own, `off_grid`.
 """
 
 import argparse
@@ -11,10 +12,10 @@ import numpy as np
 
 import bpdiff
 from benchmarks import plain_solver
-from benchmarks.cases import ACQUISITIONS, Case
+from benchmarks.cases import Case
 from benchmarks.timing import in_turns
 from bpdiff.media.blur import blur
-from bpdiff.metrics.pointwise import coverage, rrmse, spread
+from bpdiff.metrics.pointwise import coverage, rrmse
 from bpdiff.models.model import draw_samples
 from bpdiff.models.sampling import SamplingOptions
 
@@ -41,7 +42,7 @@ def row(*cells: object) -> None:
 
 def accuracy(cache: Path) -> None:
     row("RRMSE (%)", "noise", *FAMILIES)
-    for model in ("own", "general", "gauss_newton"):
+    for model in ("own", "gauss_newton"):
         for noise in (0, 0.1, 0.4):
             pairs = (drawn(name if model == "own" else model, Case(name, noise, 100), cache, 2) for name in FAMILIES)
             row(model, f"{noise:.0%}", *(percent(rrmse(*pair)) for pair in pairs))
@@ -66,21 +67,11 @@ def novelty(cache: Path) -> None:
         row(name, *(", ".join(column) for column in zip(*columns, strict=True)))
 
 
-def unseen(cache: Path) -> None:
-    row("RRMSE (%)", "media", "gauss_newton", "a sample of general", "the mean of 16", "coverage (%)")
-    for case in (Case("letters", 0, 20), Case("mri", 0, 20)):
-        samples, truth = drawn("general", case, cache, 16)
-        errors = (rrmse(some, truth) for some in (drawn("gauss_newton", case, cache, 1)[0], samples, _mean(samples)))
-        row(case.kind, len(truth), *map(percent, errors), percent(coverage(samples, truth), 1, median=False))
-
-
-def acquisitions(cache: Path) -> None:
-    row("acquisition", "gauss_newton (%)", "general (%)", "spread (×10⁻³)", "coverage (%)")
-    for name in ACQUISITIONS:
-        case = Case("mixed", 0.1, 18, name)
-        samples, truth = drawn("general", case, cache, 32)
-        errors = (percent(rrmse(some, truth), 1) for some in (drawn("gauss_newton", case, cache, 1)[0], samples))
-        row(name, *errors, f"{1e3 * spread(samples).mean():.1f}", percent(coverage(samples, truth), 1, median=False))
+def mixed(cache: Path) -> None:
+    """Without noise, on media that no other table uses."""
+    row("mixed", *FAMILIES)
+    pairs = [drawn("mixed", Case(name, 0, 50, seed=7), cache, 2) for name in FAMILIES]
+    row("RRMSE (%)", *(percent(rrmse(*pair)) for pair in pairs))
 
 
 def cost(cache: Path) -> None:
@@ -94,12 +85,8 @@ def cost(cache: Path) -> None:
         row(name, f"{fast:.1f} s", f"{slow:.1f} s", f"{fast / slow:.2f}", f"{ours[0].seconds:.1f} s", f"{peak:.1f}")
 
 
-def _mean(samples: np.ndarray) -> np.ndarray:
-    return samples.mean(1, keepdims=True)
-
-
 def main() -> None:
-    tables = {table.__name__: table for table in (accuracy, error_bars, novelty, unseen, acquisitions, cost)}
+    tables = {table.__name__: table for table in (accuracy, error_bars, novelty, mixed, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
     parser.add_argument("--cache", type=Path, default=Path("results/evidence"), help="empty it when the solver changes")

@@ -62,3 +62,9 @@ def test_logarithmic_levels_span_the_samplers_range(name, share):
     levels = np.asarray(schedule.TRAINING_LEVELS[name].draw(jax.random.key(0), 1000))
     np.testing.assert_allclose([levels.min(), levels.max()], [0.01, 100], rtol=0.03)
     assert np.mean(levels > 1) == pytest.approx(share, abs=0.01)
+
+
+@pytest.mark.parametrize("std", [0.01, 0.05, 0.4])
+def test_leap_keeps_a_narrow_gaussians_spread_within_a_tenth_in_ten_calls(std):
+    assert len(diffusion.Leap().levels()) == 10
+    assert diffusion.Leap()(gaussian_denoiser(0.7, std), KEY, SHAPE).std() == pytest.approx(std, rel=0.1)

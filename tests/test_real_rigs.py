@@ -118,11 +118,11 @@ def test_samples_get_gains_absorption_and_background_through_their_latent():
     known[:22] = truth.real[:22]
     with pytest.warns(UserWarning) as caught:
         posterior = bpdiff.load_model("general").sample(data, 2, acquisition=acquisition, background=known)
-    assert any("has no error bars" in str(warning.message) for warning in caught)
+    assert any("both estimated" in str(warning.message) for warning in caught) and posterior.absorption.std(0).any()
     np.testing.assert_allclose(posterior.gains.frequency, 2j, rtol=0.08)
     assert posterior.absorption.shape == posterior.samples.shape and posterior.misfit.max() < 0.1
     assert relative_error(posterior.mean, metrics.blur(truth.real)) < 0.12
-    assert relative_error(posterior.absorption[0], metrics.blur(truth.imag)) < 0.25
+    assert relative_error(posterior.absorption.mean(0), metrics.blur(truth.imag)) < 0.25
 
 
 @pytest.mark.parametrize(("name", "limit"), [("austria_3", 0.25), ("one_side", 0.25), ("turning", 0.1)])

@@ -22,8 +22,10 @@ from bpdiff.training.settings import TrainSettings
 from tests.support import ROOT, SMALL_RING, command, datasets, overrides, run
 
 FAMILIES = ("squares", "triangles", "shepp_logan")
-OUR_METHOD = (*FAMILIES, "general")
-CONFIGS = {name: f"{name}:gauss_newton" for name in OUR_METHOD} | {"triangles_equinet_cnn": "triangles:fast"}
+OUR_METHOD = (*FAMILIES, "mixed")  # on the paper's ring
+PAPERS_SAMPLERS = {"multistep", "ancestral", "euler_maruyama"}
+CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES} | {"triangles_equinet_cnn": "triangles:fast"}
+CONFIGS |= {"mixed": "mixed:gauss_newton,short", "general": "continuous:solved"}
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +75,7 @@ def test_the_papers_method_recovers_triangles_without_solving_the_wave_equation(
     assert np.median(rrmse(models["triangles_equinet_cnn"].sample(data, 1).samples, blur(eta, 0.5))) < 0.05
 
 
-@pytest.mark.parametrize("name", ["triangles", "general"])
+@pytest.mark.parametrize("name", ["triangles", "mixed"])
 def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     eta = np.zeros((80, 80), np.float32)
     eta[30:33, 44:47] = 0.2 * np.tri(3)
@@ -85,7 +87,7 @@ def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, nam
     for family, (_, evidence) in measured.items():
         exact, noisy = (models[name].method.distance(inputs) > 1 for inputs in evidence)
         assert (exact == noisy).all()
-        assert exact.sum() <= (name == family) if name in (family, "general") else exact.all()
+        assert exact.sum() <= (name == family) if name in (family, "mixed") else exact.all()
 
 
 def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkeypatch, capsys):
@@ -126,8 +128,9 @@ def test_an_uncalibrated_model_says_so_at_each_use():
 
 
 def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for(models):
-    for model in map(models.get, OUR_METHOD):
-        assert [model.method.caveats(kind()) for kind in SAMPLERS.values()] == [[], [], []]
+    for name in (*OUR_METHOD, "general"):
+        model, fitted = models[name], PAPERS_SAMPLERS if name in FAMILIES else {"multistep"}
+        assert {sampler for sampler, kind in SAMPLERS.items() if not model.method.caveats(kind())} == fitted
         assert "may not hold" in model.method.caveats(bpdiff.diffusion.Multistep(3))[0]
 
 
@@ -150,15 +153,17 @@ def test_training_needs_no_solved_pairs_and_ends_with_calibration(tmp_path):
     sizes = overrides(
         acquisition={"grid_size": 16, "frequencies": (0.5, 1, 2)},
         data={"num_validation": 3, "num_test": 2},
-        model={"width": 8, "depth": 1},
+        model={"width": 8, "depth": 1, "settings": {"calibrated_samplers": ["multistep", "leap"], "solved_pairs": 2}},
         train={"num_steps": 60, "batch_size": 4, "log_every": 20},
     )
-    run("train", "--config=general:quick", *sizes, "--workdir", tmp_path / "run")
+    run("train", "--config=continuous:quick", *sizes, "--workdir", tmp_path / "run")
     losses = np.genfromtxt(tmp_path / "run/metrics.csv", delimiter=",", names=True)["loss"]
     assert losses[-1] < losses[0] and not (tmp_path / "run/data/train").exists()
     model = bpdiff.load_model(tmp_path / "run")
     assert (
-        set(model.method.calibrations) == set(SAMPLERS) and model.method.familiarity and model.acquisition == SMALL_RING
+        set(model.method.calibrations) == {"multistep", "leap"}
+        and model.method.familiarity
+        and model.acquisition == SMALL_RING
     )
     command("evaluate", "--model", tmp_path / "run", "--output", tmp_path / "scores")
     assert json.loads((tmp_path / "scores/metrics.json").read_text())["coverage"] > 0.3

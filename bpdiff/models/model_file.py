@@ -29,7 +29,7 @@ def load_model(path: files.PathLike, *, method: Any = None) -> Model:
 
     Args:
         path: a file of `Model.save`, a work directory of `train`, a folder made by `bpdiff import`, or the name of a
-            shipped model: "squares", "triangles", "shepp_logan", "general" or "triangles_equinet_cnn".
+            shipped model: "squares", "triangles", "shepp_logan", "mixed", "general" or "triangles_equinet_cnn".
         method: needed only where the model holds classes of your own: a method that is built as the saved one was, or
             the config that named them. Its weights do not matter, and it is not changed.
 

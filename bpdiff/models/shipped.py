@@ -5,7 +5,7 @@ from pathlib import Path
 from bpdiff.errors import BpdiffError
 
 MODEL_FILE = "model.h5"
-SHIPPED = ("squares", "triangles", "shepp_logan", "general", "triangles_equinet_cnn")
+SHIPPED = ("squares", "triangles", "shepp_logan", "general", "mixed", "triangles_equinet_cnn")
 
 
 def find_model(path: Path) -> Path:
