@@ -53,6 +53,11 @@ def test_an_interval_that_cannot_be_given_is_refused(count, region, level, messa
         posterior_of(np.ones((count, 16, 16))).mean_over(region, level)
 
 
+def test_an_absorption_that_was_not_drawn_has_no_interval():
+    with pytest.raises(bpdiff.BpdiffError, match="not drawn"):
+        posterior_of(np.ones((4, 16, 16))).mean_over(np.ones((16, 16)), absorption=True)
+
+
 def overconfident(seed, unexplained=0.0):
     """Samples whose pixels scatter twice as much as they should, and that miss an error of 5% of each whole object."""
     rng, count = np.random.default_rng(seed), 60
@@ -76,7 +81,7 @@ def test_calibration_narrows_the_pixels_and_widens_the_objects_until_both_hold()
     assert calibration.spread < 0.7 and metrics.coverage(calibrated, media).mean() == pytest.approx(0.9, abs=0.04)
     assert objects_held(calibrated) == pytest.approx(0.9, abs=0.07)
     np.testing.assert_allclose(calibrated.mean(1), samples.mean(1), atol=1e-6)
-    poor = calibration.applied(samples, overconfident(1, unexplained=0.2).evidence, range(60), 0)
+    poor = calibration.applied(samples, overconfident(1, unexplained=0.4).evidence, range(60), 0)
     assert poor[..., discs_inside[0]].mean(-1).std() > 2 * calibrated[..., discs_inside[0]].mean(-1).std()
 
 

@@ -17,6 +17,7 @@ from bpdiff.inversion.noise_survey import survey_noise
 from bpdiff.inversion.rytov import rytov_data
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.green import Green
+from bpdiff.physics.noise import estimate_noise
 from bpdiff.physics.scattering import scattering_problems
 from tests.support import relative_error
 
@@ -40,6 +41,13 @@ def test_many_antennas_are_solved_as_a_few_and_give_the_data_that_each_would_alo
     assert relative_error(bpdiff.total_field(eta, many)[:, ::25], bpdiff.total_field(eta, few)) < 1e-4
     (problem,) = scattering_problems(many, 8)
     assert max(len(problem.incident), len(problem.sensitivity)) < 150
+
+
+def test_many_sources_tell_the_noise_where_the_receivers_are_too_few():
+    acquisition = bpdiff.Acquisition(sources=600, receivers=4, **GRID)
+    exact = bpdiff.simulate(on_grid(SCENE, acquisition), acquisition)
+    noisy = bpdiff.add_noise(exact, 0.05)
+    assert estimate_noise(noisy, acquisition) == pytest.approx(np.std(noisy - exact), rel=0.15)
 
 
 @pytest.mark.parametrize("method", ["gauss_newton", "fwi"])

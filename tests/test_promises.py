@@ -3,6 +3,7 @@
 The expectations here and the files in `stored/` only ever grow. A new format version gets a new folder there.
 """
 
+import dataclasses
 import functools
 import inspect
 import json
@@ -258,3 +259,21 @@ def test_a_quick_run_of_version_2_keeps_the_recipe_that_it_began_with(tmp_path):
     assert (same.model.network, same.train.num_steps, same.train.latent_rate) == ("unet", 1000, 1)
     with pytest.raises(bpdiff.BpdiffError, match="num_steps is 1000 there and 1500 here"):
         require_own(tmp_path, Job.of(longer))
+
+
+def test_a_run_that_stored_all_the_settings_of_its_release_resumes_with_those_added_since(tmp_path):
+    """As a run that was begun from Python does."""
+    settings = dataclasses.asdict(bpdiff.GaussNewtonSettings())
+    job = Job.of(load_run("squares:gauss_newton", {"model.settings": settings, "model.width": 8, "model.depth": 1}))
+    record = job.record() | {"kind": "run", "format_version": 4}
+    del (
+        record["model"]["settings"]["solved_pairs"],
+        record["model"]["settings"]["solved_share"],
+        record["data"]["solver"],
+    )
+    (tmp_path / "config.json").write_text(json.dumps(record))
+    require_own(tmp_path, job)
+    record["model"]["settings"]["probes"] = 2
+    (tmp_path / "config.json").write_text(json.dumps(record))
+    with pytest.raises(bpdiff.BpdiffError, match="settings"):
+        require_own(tmp_path, job)

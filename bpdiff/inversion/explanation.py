@@ -21,6 +21,7 @@ from bpdiff.inversion.gauss_newton import (
     rough_fit,
     starting_at,
 )
+from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.reduction import MOST_WAVELENGTHS, quick_selection, resolved_contrast
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
@@ -84,7 +85,7 @@ class _Explainer:
 
     def explain(self) -> Fit:
         first = self._first()
-        is_explained = first.unexplained <= EXPLAINED or first.fit.misfit.is_mostly_noise
+        is_explained = first.unexplained <= EXPLAINED or self._leaves_noise(first.fit.misfit)
         if is_explained or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
             return self._sharpened(first)
         trials_are_dear = is_large(self.acquisition) and first.unexplained < _FAR_ASTRAY
@@ -95,6 +96,10 @@ class _Explainer:
         if plain.unexplained <= EXPLAINED or (other := self._improved(first)) is first:
             return plain.fit
         return _cheapest(plain, _Candidate(other.start, self._sharpened(other))).fit
+
+    def _leaves_noise(self, misfit: Misfit) -> bool:
+        """Unequal antennas fill the silent modes as noise does, so the scores must agree."""
+        return misfit.is_mostly_noise and not most_promising(misfit, self.request.optional, LEAST_SCORE)
 
     def _first(self) -> _Candidate:
         """From empty space, unless the data's scale is unknown: the first step could then be of any size."""

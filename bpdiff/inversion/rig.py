@@ -118,7 +118,11 @@ class Rig:
         settled = self.lengths.copy()
         settled[AXIS_OFFSET] = 0
         phase = np.abs(self.omegas).max() * np.abs(path_changes(self.stated) @ (settled - self.settled)).max()
-        return dataclasses.replace(self, settled=settled) if phase > _WORTH_A_MOVE else self
+        if not phase > _WORTH_A_MOVE:
+            return self
+        moved = dataclasses.replace(self, settled=settled)
+        # A detector with so many places cannot enter the square. Its move then stays a phase for each pair.
+        return self if receivers_move(self.stated) and antennas.receivers_on_grid(moved.acquisition).any() else moved
 
     def restarted(self, free: Unknown) -> "Rig":
         """The perfect rig with other unknowns, which keeps the axis offset: only a search finds a large one."""

@@ -16,6 +16,8 @@ from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, Unknown
 from bpdiff.inversion.stopping import POOR_FIT, Outcome, stall_report
 from bpdiff.physics.acquisition import Acquisition, time_sign
+from bpdiff.physics.antennas import receivers_on_grid
+from bpdiff.physics.forward import dispersion
 from bpdiff.physics.noise import noise_levels
 from bpdiff.physics.standing import solvable
 from bpdiff.typing import Measurement, Progress
@@ -52,6 +54,8 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
     if is_poor or rig.free & request.optional:
         cause = likeliest_cause(misfit, request, is_poor, functools.partial(progress, "Looking for a cause"))
     doubts = [*_inseparable(misfit)]
+    if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
+        doubts += [lag]
     if cause or POOR_FIT >= left > max(_ALARMING, _TIMES_NOISE * noise):
         sequel = cause or "No cause that could be tested fits far better: check the rig's geometry and its calibration."
         doubts += [f"The result leaves {left:.0%} of the data unexplained, beyond noise of {noise:.0%}. {sequel}"]

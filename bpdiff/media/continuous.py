@@ -22,6 +22,7 @@ _REACH = 0.48  # of the width, from the centre
 _PEAK_RANGE = (0.02, 3.0)  # from tissue in ultrasound to plastics in microwaves
 _SMALLEST_RADIUS = 0.02
 _OUTLINES = {"disc": 0.34, "ellipse": 0.13, "box": 0.14, "polygon": 0.16, "blob": 0.11, "arc": 0.12}
+_DEEPEST_RINGING = -0.95  # 1 + η must stay above 0, and a small, fast inclusion can overshoot that
 _PLACINGS = 12  # that are tried for an object which must touch no other
 
 
@@ -40,7 +41,8 @@ def band_limited(fine: Fine) -> Image:
     spectrum = scipy.fft.rfft2(np.roll(fine, -(FINENESS // 2), (0, 1)))
     cycles_y, cycles_x = np.fft.fftfreq(n, 1 / n).round().astype(int)[:, None], np.arange(n // 2 + 1)
     damping = np.sinc(cycles_y / len(fine)) * np.sinc(cycles_x / len(fine))  # of the fine points, which are means too
-    return scipy.fft.irfft2(spectrum[cycles_y, cycles_x] / (damping * FINENESS**2), (n, n)).astype(np.float32)
+    image = scipy.fft.irfft2(spectrum[cycles_y, cycles_x] / (damping * FINENESS**2), (n, n))
+    return image.clip(_DEEPEST_RINGING).astype(np.float32)
 
 
 def fine_medium(rng: np.random.Generator, n: int) -> Fine:

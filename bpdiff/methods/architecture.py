@@ -156,6 +156,11 @@ def own_modules(source: Any) -> dict[str, Any]:
         ) from None
 
 
+def with_all_settings(record: dict[str, Any]) -> dict[str, Any]:
+    """A stored `Architecture`, with the defaults of the settings that it leaves out or that its release lacked."""
+    return record | {"settings": dataclasses.asdict(GaussNewtonSettings()) | record.get("settings", {})}
+
+
 def class_names(method: Method, architecture: Architecture) -> dict[str, str]:
     """Of the user's own parts. They are stored for messages alone."""
     parts = own_modules(method)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import Rig
 from bpdiff.media.blur import blur
 from bpdiff.models.model import Model, taken_by
@@ -40,7 +41,8 @@ def physics_guidance(
 
     s_f² follows the residual's own power, so a frequency that is fitted poorly pulls little. Each denoiser call
     below σ = 2 then costs two solves a frequency. The model has seen these data already, so they count twice, and the
-    spread of guided samples is no error bar.
+    spread of guided samples is no error bar. It knows a lossless medium on the stated rig alone, and no
+    `background`.
 
     Args:
         model: the one that will draw the samples.
@@ -58,7 +60,16 @@ def physics_guidance(
         raise BpdiffError(f"{model} has no sampler to guide. Use a diffusion model, or `invert` for one estimate.")
     if not values.any((1, 2)).all():
         raise BpdiffError("The data are all zero at some frequency, so nothing can pull towards them. Leave it out.")
-    forward, (offset, scale) = device_map(setup, 8, _TOLERANCE), model.normalisation(data, acquisition=acquisition)
+    conditions, findings = model.method.examine(values[None], setup, Request.of(setup), lambda _: None)
+    if any(found.rig or found.is_lossy for found in findings):
+        raise BpdiffError(
+            "These data call for absorption or for errors of the rig, and this guidance would pull towards a medium "
+            "that has neither. Sample without it."
+        )
+    forward, (offset, scale) = (
+        device_map(setup, 8, _TOLERANCE),
+        (part[0] for part in model.method.normalisation(conditions)),
+    )
     spectra, taper = _convolutions(values, setup)
     # The blur of the diffused variable along one axis, and its inverse.
     smooth = _blur_matrix(setup.grid_size, model.blur if model.method.diffuses_blurred_media else 0)
@@ -82,6 +93,7 @@ def physics_guidance(
 
         return guided
 
+    guide.knows_no_background = True  # type: ignore[attr-defined]
     return guide
 
 

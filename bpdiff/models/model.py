@@ -96,6 +96,8 @@ class Model:
         options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
         values, acquisition = taken_by(self, data, acquisition)
         request = Request.of(acquisition, absorption, self_calibrate, background)
+        if background is not None and getattr(guidance, "knows_no_background", False):
+            raise BpdiffError("physics_guidance knows no background. Leave one of the two out.")
         warn_of_caveats(self, options)
         posterior = sample_part(self, values, acquisition, options, 0, request)
         for doubt in doubts(posterior.findings):

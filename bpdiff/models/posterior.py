@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bpdiff.errors import BpdiffError
 from bpdiff.inversion.findings import Findings, Gains, absorptions, gains_of, predicted
 from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
@@ -80,8 +81,13 @@ class Posterior:
         Args:
             region: True or False for each pixel, (y, x) or (..., y, x). Weights of 0 or more serve too.
             level: the probability that the interval holds the truth.
-            absorption: of the absorption, in place of the real part.
+            absorption: of the absorption, in place of the real part. It must have been drawn.
         """
+        if absorption and (not self.findings or any(found.absorption_samples is None for found in self.findings)):
+            raise BpdiffError(
+                "The absorption was not drawn, so it has no interval. Sample with the shipped model 'general' and "
+                "absorption=True. Not even that draws metal."
+            )
         return mean_over(self.absorption if absorption else self.samples, region, level)
 
     @functools.cached_property

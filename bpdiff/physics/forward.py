@@ -66,14 +66,20 @@ def modelled_data(eta: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarra
 
 def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
     """A lower order than the highest is chosen for its error, and gets no warning."""
-    omega, n = 2 * np.pi * wavelengths_across(acquisition).max(), acquisition.grid_size
-    if order == max(ORDERS) and (lag := phase_lag(n, omega, order)) > _MOST_LAG:
-        enough = math.ceil((n - 1) * (lag / _MOST_LAG) ** (1 / (order - 1))) + 1
-        warnings.warn(
-            f"On this grid the solver's waves stray by {lag:.1f} radians across the square, which spoils multiple "
-            f"scattering. Simulate on {enough} points or more. Gauss–Newton is free of this error on large grids.",
-            stacklevel=3,
-        )
+    if order == max(ORDERS) and (problem := dispersion(acquisition)):
+        warnings.warn(problem, stacklevel=3)
+
+
+def dispersion(acquisition: Acquisition) -> str | None:
+    """A sentence that says so, with the remedy, if the grid is too coarse for so many wavelengths."""
+    omega, n, order = 2 * np.pi * wavelengths_across(acquisition).max(), acquisition.grid_size, max(ORDERS)
+    if (lag := phase_lag(n, omega, order)) <= _MOST_LAG:
+        return None
+    enough = math.ceil((n - 1) * (lag / _MOST_LAG) ** (1 / (order - 1))) + 1
+    return (
+        f"On this grid the waves of the finite differences stray by {lag:.1f} radians across the square, which spoils "
+        f"multiple scattering and the data of receivers inside it. Use {enough} points or more."
+    )
 
 
 def total_field(

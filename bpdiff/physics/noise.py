@@ -17,7 +17,7 @@ from bpdiff.physics.standing import solvable
 from bpdiff.typing import Data
 
 _QUIET_SHARE = 0.1
-_MOST_SOURCES, _MOST_RECEIVERS = 36, 400  # each source costs an eigendecomposition of that size
+_MOST_SOURCES, _MOST_ANTENNAS = 36, 400  # each source costs an eigendecomposition of that size
 
 
 def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | None = None) -> Data:
@@ -85,26 +85,27 @@ def unexplained_share(predicted: Data, data: Data, acquisition: Acquisition) -> 
 def _quiet_parts(acquisition: Acquisition) -> list[Callable[[np.ndarray], np.ndarray]]:
     """For each frequency, a map from (..., receiver, source) to orthonormal combinations that hold little signal."""
     problems = scattering_problems(acquisition, 8)
-    return [(_quiet_pairs if _is_plain(problem) else _quiet_receivers)(problem) for problem in problems]
-
-
-def _is_plain(problem: Scattering) -> bool:
-    return problem.is_complete and problem.receivers.weights is None and problem.sources.weights is None
+    return [(_quiet_pairs if problem.is_complete else _quiet_receivers)(problem) for problem in problems]
 
 
 def _quiet_pairs(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
-    receivers, sources = _modes(gram(problem.sensitivity)), _modes(gram(problem.incident))
-    strength = np.abs(receivers @ problem.sensitivity).astype(float) ** 2 @ np.abs(sources @ problem.incident).T ** 2
+    """Of antennas so many that they have a skeleton, the first few hundred serve."""
+    skeletons = problem.receivers, problem.sources
+    hearing, sending = (
+        fields if weights is None else weights[:_MOST_ANTENNAS] @ fields for weights, fields in skeletons
+    )
+    receivers, sources = _modes(gram(hearing)), _modes(gram(sending))
+    strength = np.abs(receivers @ hearing).astype(float) ** 2 @ np.abs(sources @ sending).T ** 2
     quiet = strength <= np.quantile(strength, _QUIET_SHARE)
-    return lambda data: (receivers @ data @ sources.T)[..., quiet]
+    return lambda data: (receivers @ data[..., : len(receivers), : len(sources)] @ sources.T)[..., quiet]
 
 
 def _quiet_receivers(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
-    """Where pairs are missing or antennas are many, some sources are taken alone with receivers that heard them."""
+    """Where pairs are missing or the receivers move, some sources are taken alone with receivers that heard them."""
     between, weights, taken = gram(problem.sensitivity), problem.receivers.weights, []
     active = np.flatnonzero(problem.measured.any(0))
     for source in active[:: -(-len(active) // _MOST_SOURCES)]:
-        some = np.flatnonzero(problem.measured[:, source])[:_MOST_RECEIVERS]
+        some = np.flatnonzero(problem.measured[:, source])[:_MOST_ANTENNAS]
         own = (
             np.eye(len(between))[some] if weights is None else (weights if weights.ndim == 2 else weights[source])[some]
         )

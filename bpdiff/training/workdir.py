@@ -13,7 +13,7 @@ from typing import Any
 from bpdiff import files
 from bpdiff.data.recipe import with_defaults
 from bpdiff.errors import BpdiffError
-from bpdiff.methods.architecture import Architecture
+from bpdiff.methods.architecture import Architecture, with_all_settings
 from bpdiff.models import migrations
 from bpdiff.models.model import HISTORY_COLUMNS, as_history
 from bpdiff.models.shipped import MODEL_FILE
@@ -89,7 +89,9 @@ def require_no_model(folder: Path) -> None:
 
 def _comparable(record: dict[str, Any]) -> dict[str, Any]:
     """With the defaults of the fields that an older run lacks, and each table of options as one value."""
-    model = dataclasses.asdict(Architecture()) | record["model"] | {"classes": record.get("classes", {})}
+    model = (
+        dataclasses.asdict(Architecture()) | with_all_settings(record["model"]) | {"classes": record.get("classes", {})}
+    )
     train = dataclasses.asdict(TrainSettings()) | record["train"]
     return record | {
         "data": with_defaults(record["data"]),

@@ -91,7 +91,7 @@ class Calibration:
         )
 
     def applied(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
-        """The noise depends on the seed and on the indices of the sample and of its medium."""
+        """The noise depends on the seed and on the indices of the sample and of its medium, and the mean on all."""
         result = np.empty_like(samples)
         for widened, drawn, own, index in zip(result, samples, unstack(evidence), indices, strict=True):
             spread, white, gain = self.sizes(own, blind_share(own))
