@@ -6,13 +6,15 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 import bpdiff
-from benchmarks.fresnel_targets import TARGETS, bar_sides, found_discs, simulated_rows
+from benchmarks.fresnel_targets import TARGETS, Disc, bar_sides, found_discs, simulated_rows
+from bpdiff.metrics.regions import mean_over
 
 COMMANDS = {
     "invert --method gauss_newton": ("reconstruction.h5", "eta"),
@@ -32,7 +34,19 @@ def report(name: str, path: Path, output: Path, command: str) -> None:
         cells += ["an absorbing bar of {:.1f} × {:.1f}".format(*bar_sides(absorption, acquisition))]
     around = f"{foam.permittivity:.2f}, {foam.radius:.1f}" if foam and foam.radius else ""
     print(f"| {name} | `{command.split()[0]}` | {'; '.join(cells)} | {around} | {seconds:.0f} |")
+    if dataset == "mean":
+        print(*intervals(output / result, acquisition, rods, foam), sep="; ")
     print(*re.findall(r"found .*|warning: .*", printed.stdout + printed.stderr), sep="\n", flush=True)
+
+
+def intervals(path: Path, acquisition: bpdiff.Acquisition, rods: list[Disc], foam: Disc | None) -> Iterator[str]:
+    """Of each object's mean permittivity, at 90%, within two thirds of its radius."""
+    with h5py.File(path) as file:
+        samples = file["samples"][0]
+    for disc in filter(None, [*rods, foam]):
+        inside = np.hypot(1e3 * acquisition.x - disc.x, 1e3 * acquisition.y[:, None] - disc.y) < 2 / 3 * disc.radius
+        _, low, high = mean_over(1 + samples, inside, 0.9)
+        yield f"{low:.2f} to {high:.2f}"
 
 
 def main() -> None:

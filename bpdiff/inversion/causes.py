@@ -26,6 +26,7 @@ _AS_GOOD = 1.15  # the same, for a reading that needs none of the result's furth
 _GOOD_FIT = 0.1
 _WIDENING = 1.6
 _OUTSIDE = 0.05  # of ∫|η|, where the wider fit must have its medium for that to be the cause
+_LESS_ENERGY = 0.6  # of the whole residual: a wider square fits a little more of the noise too, but not so much
 _TE_FREQUENCIES, _TE_STEPS = 3, 8
 
 _FIXED = {
@@ -58,6 +59,11 @@ def likeliest_cause(result: Misfit, request: Request, is_poor: bool, tick: Calla
         return worst.verdict
     unknown = most_promising(result, fixed, CLEAR_SCORE) if is_poor else None
     return _looks_like(unknown) if unknown else None
+
+
+def target_outside(result: Misfit, tick: Callable[[], None]) -> str | None:
+    """That one cause alone. It fills the silent modes, so its residual passes for noise."""
+    return next((suspect.verdict for suspect in _outside(result, tick) if suspect.ratio < 1), None)
 
 
 def _looks_like(unknown: Unknown) -> str:
@@ -131,7 +137,10 @@ def _outside(result: Misfit, tick: Callable[[], None]) -> Iterator[_Suspect]:
     if mass[np.ix_(inside, inside)].sum() < (1 - _OUTSIDE) * mass.sum() and found.unexplained_overall < _left(
         result, len(data)
     ):
-        reference = _refitted(result, data, acquisition, tick).unexplained_overall
+        refitted = _refitted(result, data, acquisition, tick)
+        if found.energies.sum() > _LESS_ENERGY * refitted.energies.sum():
+            return
+        reference = refitted.unexplained_overall
         verdict = (
             f"The target seems to reach outside the imaged square: one of width {wider.width:.3g} leaves "
             f"{found.unexplained_overall:.0%} unexplained, against {reference:.0%}. Change its width or centre."

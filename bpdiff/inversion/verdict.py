@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpdiff.inversion.causes import likeliest_cause
+from bpdiff.inversion.causes import likeliest_cause, target_outside
 from bpdiff.inversion.estimate import Estimate
 from bpdiff.inversion.explanation import explain
 from bpdiff.inversion.findings import Findings, describe_rig
@@ -50,9 +50,12 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
     fit = explain(equivalent.spread(data), equivalent.acquisition, request, progress)
     misfit, rig = fit.misfit, fit.misfit.rig
     left, noise = misfit.systematic_overall, misfit.presumed_noise
-    cause, is_poor = None, left > min(max(_SUSPECT, noise), POOR_FIT)
+    cause, is_poor, tick = None, _is_poor(left, noise), functools.partial(progress, "Looking for a cause")
     if is_poor or rig.free & request.optional:
-        cause = likeliest_cause(misfit, request, is_poor, functools.partial(progress, "Looking for a cause"))
+        cause = likeliest_cause(misfit, request, is_poor, tick)
+    if not (cause or is_poor) and _is_poor(misfit.unexplained_overall, misfit.noise_overall):
+        cause = target_outside(misfit, tick)
+        left, noise = (misfit.unexplained_overall, misfit.noise_overall) if cause else (left, noise)
     doubts = [*_inseparable(misfit)]
     if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
         doubts += [lag]
@@ -70,6 +73,10 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
             absorption, rig if rig.is_free else None, notes, tuple(doubts), bool(cause), Unknown.ABSORPTION in rig.free
         ),
     )
+
+
+def _is_poor(unexplained: float, noise: float) -> bool:
+    return unexplained > min(max(_SUSPECT, noise), POOR_FIT)
 
 
 def _inseparable(misfit: Misfit) -> Iterator[str]:
