@@ -16,6 +16,7 @@ from flax import nnx
 
 import bpdiff
 from bpdiff.cli import build_parser, main
+from bpdiff.media.families import family_views
 from bpdiff.training.config import load_run
 from bpdiff.training.job import Job
 from bpdiff.training.workdir import as_begun, require_own
@@ -77,6 +78,15 @@ STORED_CONFIGS = {
             train={"num_steps": 2, "batch_size": 2},
         ),
         "--config.acquisition.receivers=[[[1, -0.5], [1, 0], [1, 0.5]], [[-1, 0.5], [-1, 0], [-1, -0.5]]]",
+    ],
+    "v5": [
+        "--config=continuous",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1},
+            data={"num_validation": 2, "num_test": 1, "solver": "sparse_lu"},
+            model={"width": 8, "depth": 1, "settings": {"calibrated_samplers": ["ancestral"]}},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
     ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
@@ -212,7 +222,9 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8}[version]
+    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8}[version]
+    if version == "v5":  # its media lie off the grid
+        media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")
