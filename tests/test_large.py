@@ -104,10 +104,12 @@ def test_rytovs_data_of_a_thick_disc_are_nearly_its_born_data():
     assert rytov_data(1e-2 * born, acquisition) is None
 
 
-def test_a_ring_24_wavelengths_across_is_inverted():
-    data, acquisition, truth = large_cases.ring_of_discs(24, 128)
+@pytest.mark.parametrize("transceivers", [128, pytest.param(520, marks=pytest.mark.slow)])
+def test_a_ring_24_wavelengths_across_is_inverted_down_to_its_noise(transceivers):
+    data, acquisition, truth = large_cases.ring_of_discs(24, transceivers)
     result = bpdiff.invert(data, acquisition, method="gauss_newton")
     assert result.converged and metrics.rrmse(metrics.blur(result.eta), metrics.blur(truth.real)) < 0.04
+    assert result.misfit.max() < 0.052
 
 
 @pytest.mark.slow

@@ -55,11 +55,16 @@ class Modes(NamedTuple):
         return self.fields + _single(mixing.T) @ (total - other.fields)
 
 
-def _modes(antennas: Skeleton, complete: bool) -> Modes:
-    """Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite."""
+def _modes(antennas: Skeleton, problem: Scattering) -> Modes:
+    """Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite.
+
+    On a small grid the modes of a central disc reach well beyond it. Over many wavelengths they end abruptly.
+    """
+    complete = problem.is_complete
+    is_central = complete and not is_large(problem.acquisition)
     weights, fields = antennas
     n = round(np.sqrt(fields.shape[1]))
-    products = gram(fields[:, np.hypot(*pixel_positions(n)) <= _CENTRAL_RADIUS] if complete else fields)
+    products = gram(fields[:, np.hypot(*pixel_positions(n)) <= _CENTRAL_RADIUS] if is_central else fields)
     # With weights = Q R and orthonormal columns in Q, the antennas' fields are Q (R fields).
     rows = None if weights is None else weights.reshape(-1, len(fields))
     triangle = np.eye(len(fields)) if rows is None else np.linalg.cholesky(gram(rows.T).conj(), upper=True)
@@ -221,9 +226,9 @@ def about_empty_space(acquisition: Acquisition) -> tuple[Linearisation, ...]:
     require_memory(f"Gauss–Newton for {acquisition}", _COPIES * field_bytes(acquisition), remedy)
 
     def start(problem: Scattering) -> Linearisation:
-        sources = _modes(problem.sources, problem.is_complete)
+        sources = _modes(problem.sources, problem)
         if problem.reciprocity and is_large(acquisition):  # the finite differences are not quite symmetric
             return _empty(problem, Modes(sources.basis, np.complex64(problem.reciprocity) * sources.fields), sources)
-        return _empty(problem, _modes(problem.receivers, problem.is_complete), sources)
+        return _empty(problem, _modes(problem.receivers, problem), sources)
 
     return tuple(map(start, scattering_problems(acquisition, 8)))
