@@ -116,7 +116,7 @@ def test_the_cpu_stays_available_beside_a_chosen_platform_and_a_home_is_not_need
 @pytest.mark.slow
 def test_check_passes_here_and_times_a_step():
     report = run("check", *TINY)
-    assert report.count(": ok") == 5 and "device: cpu" in report and "for its 60" in report
+    assert report.count(": ok") == 6 and "device: cpu" in report and "for its 60" in report
 
 
 @pytest.mark.slow
