@@ -153,15 +153,17 @@ class Misfit:
     @property
     def noise_overall(self) -> float:
         """The white noise's share of the data's norm."""
-        pairs = [part.problem.measured.sum() for part in self.parts]
-        noise = np.multiply([power.white_noise for power in self.powers], pairs)
-        return self._overall([power / (energy(data) or 1) for power, data in zip(noise, self.data, strict=False)])
+        return self._overall(self._noise_shares())
+
+    def _noise_shares(self) -> list[float]:
+        """Of each frequency's energy."""
+        each = zip(self.parts, self.powers, self.data, strict=False)
+        return [power.white_noise * part.problem.measured.sum() / (energy(data) or 1) for part, power, data in each]
 
     @property
     def systematic_overall(self) -> float:
         """`unexplained_overall`, where a frequency without silent modes is taken to be as noisy as the others."""
-        pairs = zip(self.parts, self.powers, self.data, strict=False)
-        noise = [power.white_noise * part.problem.measured.sum() / (energy(data) or 1) for part, power, data in pairs]
+        noise = self._noise_shares()
         left = [power.unexplained / (power.data or 1) for power in self.powers]
         return self._overall(
             [share if own else max(share - max(noise), 0) for share, own in zip(left, noise, strict=True)]

@@ -19,6 +19,7 @@ from bpdiff.physics.acquisition import Acquisition, time_sign
 from bpdiff.physics.antennas import receivers_on_grid
 from bpdiff.physics.forward import dispersion
 from bpdiff.physics.noise import noise_levels
+from bpdiff.physics.products import born_data
 from bpdiff.physics.standing import solvable
 from bpdiff.typing import Measurement, Progress
 
@@ -103,7 +104,7 @@ def _multiple_scattering(misfit: Misfit) -> float:
     shares = []
     for part in misfit.parts:
         eta = part.problem.contrast(misfit.contrast).ravel()
-        born = (part.receivers.fields * eta) @ part.sources.fields.T
+        born = born_data(part.receivers.fields, part.sources.fields, eta)
         shares += [
             np.sqrt(energy(part.predicted - best_gain(born, part.predicted) * born) / (energy(part.predicted) or 1))
         ]
