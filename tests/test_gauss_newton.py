@@ -97,3 +97,13 @@ def test_a_strong_medium_is_not_mistaken_for_a_negative_one():
     eta[7:33, 7:33] = 1.5
     ring = dataclasses.replace(RING, frequencies=(1.25, 2.5))
     assert relative_error(bpdiff.invert(bpdiff.simulate(eta, ring), ring, method="gauss_newton").eta, eta) < 0.1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("level", [0.3, 0.9])
+def test_a_small_target_in_noise_keeps_its_contrast_and_frees_no_gain(level):
+    """A gain would make good what the penalty shrinks, and so fit better with a far fainter medium."""
+    eta = np.zeros((80, 80), np.float32)
+    eta[30:33, 44:47] = 0.2 * np.tri(3)
+    found = bpdiff.invert(bpdiff.add_noise(bpdiff.simulate(eta, order=6), level), method="gauss_newton")
+    assert (found.gains.frequency == 1).all() and found.eta.sum() == pytest.approx(eta.sum(), rel=0.2)

@@ -21,7 +21,6 @@ from bpdiff.inversion.gauss_newton import (
     rough_fit,
     starting_at,
 )
-from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.reduction import MOST_WAVELENGTHS, quick_selection, resolved_contrast
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Rig, Unknown, names_of
@@ -40,6 +39,9 @@ _ASTRAY = 0.15  # with more, the start may be to blame
 _FAR_ASTRAY = 0.25
 _HOPELESS = 0.4  # at one frequency: the higher ones are then not added
 _PROMISING_START = 0.4  # of a smooth fit: with more it is not followed up
+
+_SLIGHT = 0.35  # of the noise's share: the estimate of the noise errs by as much
+_SHRUNK = 0.35  # of the unexplained share: a greater `shortfall` is the penalty's doing
 
 _PRICE = 1.35  # a further unknown must divide the unexplained share by this
 _TIE = 1.15  # the ratio of costs within which two rough fits are as good
@@ -85,21 +87,27 @@ class _Explainer:
 
     def explain(self) -> Fit:
         first = self._first()
-        is_explained = first.unexplained <= EXPLAINED or self._leaves_noise(first.fit.misfit)
-        if is_explained or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
+        if self._is_explained(first) or (self._is_off_scale and Unknown.GAINS not in first.rig.free):
             return self._sharpened(first)
         trials_are_dear = is_large(self.acquisition) and first.unexplained < _FAR_ASTRAY
-        if not (trials_are_dear or has_few_data(self.acquisition)):
+        is_shrunk = first.fit.misfit.shortfall > _SHRUNK * first.unexplained
+        if not (trials_are_dear or is_shrunk or has_few_data(self.acquisition)):
             return self._sharpened(self._improved(first))
-        # With few data the rough steps leave much that is no fault, and any further unknown would take that up.
+        # With few data, or a small target, the rough steps leave much that is no fault, and a further unknown would
+        # take that up: a gain makes good what the penalty has shrunk.
         plain = _Candidate(first.start, self._sharpened(first))
-        if plain.unexplained <= EXPLAINED or (other := self._improved(first)) is first:
+        if self._is_explained(plain) or (other := self._improved(first)) is first:
             return plain.fit
         return _cheapest(plain, _Candidate(other.start, self._sharpened(other))).fit
 
-    def _leaves_noise(self, misfit: Misfit) -> bool:
-        """Unequal antennas fill the silent modes as noise does, so the scores must agree."""
-        return misfit.is_mostly_noise and not most_promising(misfit, self.request.optional, LEAST_SCORE)
+    def _is_explained(self, candidate: _Candidate) -> bool:
+        """But for noise. Unequal antennas fill the silent modes as noise does, so the scores must agree."""
+        misfit, left = candidate.fit.misfit, candidate.unexplained
+        if left <= EXPLAINED:
+            return True
+        is_slight = len(misfit.parts) == len(self.data) and misfit.systematic_overall < _SLIGHT * misfit.presumed_noise
+        least_score = CLEAR_SCORE if is_slight else LEAST_SCORE
+        return (is_slight or misfit.is_mostly_noise) and not most_promising(misfit, self.request.optional, least_score)
 
     def _first(self) -> _Candidate:
         """From empty space, unless the data's scale is unknown: the first step could then be of any size."""

@@ -180,6 +180,14 @@ class Misfit:
         left = self.systematic_overall
         return left < self.unexplained_overall and left < _LOST_IN_NOISE * self.presumed_noise
 
+    @property
+    def shortfall(self) -> float:
+        """The share of the data's norm by which the prediction is too faint. A fit without a penalty leaves none."""
+        data = np.concatenate([values.ravel() for values in self.data[: len(self.parts)]]).astype(complex)
+        residual = np.concatenate([values.ravel() for values in self.residuals])
+        predicted = data - residual
+        return float(np.vdot(predicted, residual).real / (np.sqrt(energy(predicted) * energy(data)) or np.inf))
+
     def _overall(self, power_shares: list[float]) -> float:
         energies = [energy(data) for data in self.data[: len(self.parts)]]
         return float(np.sqrt(np.average(power_shares, weights=energies))) if any(energies) else 0.0
