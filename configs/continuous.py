@@ -1,6 +1,7 @@
 """The shipped model `general`: media that lie off the grid, seen by any acquisition. It is ours and not the paper's.
 
-The variant `solved` is for a short second run, which starts from the first and adds pairs that were really inverted.
+It is three runs, each from the one before: this config, its variant `solved`, which adds pairs that were really
+inverted, and its variant `textured`, in which a quarter of the media are bodies with fine detail.
 """
 
 from ml_collections import ConfigDict
@@ -16,4 +17,7 @@ def get_config(variants: str = "") -> ConfigDict:
     first |= {"train.num_steps": 6000, "train.learning_rate": 5e-3, "train.noise_levels": "high", "train.loss": "log"}
     second = {"model.settings": settings | {"solved_pairs": 200}, "data.seed": 1, "train.seed": 1}
     second |= {"train.num_steps": 800, "train.learning_rate": 8e-4, "train.warmup": 0.05}
-    return make_config(",".join(names), fields, {"gauss_newton": first, "solved": second})
+    third = {"model.settings": settings | {"noise_range": [0.015, 4.0], "random_views": True}}
+    third |= {"data.family": "textured", "data.seed": 2, "train.seed": 2}
+    third |= {"train.num_steps": 5600, "train.learning_rate": 3.5e-3}
+    return make_config(",".join(names), fields, {"gauss_newton": first, "solved": second, "textured": third})

@@ -95,10 +95,10 @@ def test_the_band_limited_view_scatters_as_the_object_does_and_the_pixel_means_d
     assert relative_error(seen, exact) < 0.004 and relative_error(averaged, exact) > 0.012
 
 
-@pytest.mark.parametrize("grid_size", [8, 33])
-def test_continuous_media_have_both_signs_and_both_views_stay_physical(grid_size):
-    images, scatterers = np.swapaxes([family_views("continuous", grid_size, 0, "fresh", i) for i in range(150)], 0, 1)
-    np.testing.assert_array_equal(images[:3], bpdiff.random_media("continuous", 3, grid_size=grid_size))
+@pytest.mark.parametrize(("family", "grid_size"), [("continuous", 8), ("textured", 8), ("textured", 33)])
+def test_continuous_media_have_both_signs_and_both_views_stay_physical(family, grid_size):
+    images, scatterers = np.swapaxes([family_views(family, grid_size, 0, "fresh", i) for i in range(150)], 0, 1)
+    np.testing.assert_array_equal(images[:4], bpdiff.random_media(family, 4, grid_size=grid_size))
     assert images.any((1, 2)).all() and images.min() < -0.3 and scatterers.min() > -1 and np.isfinite(scatterers).all()
 
 

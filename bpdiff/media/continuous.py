@@ -11,6 +11,7 @@ import scipy.ndimage
 from jaxtyping import Complex, Float
 
 from bpdiff.media.mixture import log_uniform, matern_field, within_reach_of_inversion
+from bpdiff.media.textures import texture
 from bpdiff.typing import Image
 
 Fine = Float[np.ndarray, "fine fine"]
@@ -23,6 +24,7 @@ _PEAK_RANGE = (0.02, 3.0)  # from tissue in ultrasound to plastics in microwaves
 _SMALLEST_RADIUS = 0.02
 _OUTLINES = {"disc": 0.34, "ellipse": 0.13, "box": 0.14, "polygon": 0.16, "blob": 0.11, "arc": 0.12}
 _DEEPEST_RINGING = -0.95  # 1 + η must stay above 0, and a small, fast inclusion can overshoot that
+_TEXTURE_RANGE = (0.06, 0.5)  # its standard deviation, as a share of the body's contrast
 _PLACINGS = 12  # that are tried for an object which must touch no other
 
 
@@ -48,9 +50,30 @@ def band_limited(fine: Fine) -> Image:
 def fine_medium(rng: np.random.Generator, n: int) -> Fine:
     canvas = _Canvas(n)
     (_separate_objects, _body, _heap, _smooth_field)[rng.choice(4, p=(0.55, 0.27, 0.11, 0.07))](rng, canvas)
-    eta = canvas.eta
-    if not eta.any():
-        return fine_medium(rng, n)
+    return _finished(rng, canvas.eta) if canvas.eta.any() else fine_medium(rng, n)
+
+
+def textured(rng: np.random.Generator, n: int) -> Image:
+    """A body with detail of all sizes inside, as pixel means."""
+    return pixel_means(fine_textured(rng, n))
+
+
+def fine_textured(rng: np.random.Generator, n: int) -> Fine:
+    canvas, radius = _Canvas(n), rng.uniform(0.2, _REACH)
+    centre = _place(rng, _REACH - radius)
+    inside = (1 + log_uniform(rng, *_TEXTURE_RANGE) * texture(rng, FINENESS * n)).clip(0)
+    skin = [(1, rng.uniform(0.2, 1.5)), (rng.uniform(0.8, 0.96), inside)]
+    canvas.paint(rng, centre, radius, skin if rng.random() < 0.25 else [(1, inside)])
+    for _ in range(rng.integers(-3, 4)):  # inclusions: most bodies have none
+        size = log_uniform(rng, _SMALLEST_RADIUS, radius / 2)
+        canvas.paint(rng, centre + _place(rng, radius - size), size, [(1, rng.uniform(0, 2) * inside)])
+    softness = max(rng.uniform(-1, 1), 0)  # pixels: half of the bodies stay sharp
+    eta = scipy.ndimage.gaussian_filter(canvas.eta, FINENESS * softness)
+    return _finished(rng, eta) if eta.any() else fine_textured(rng, n)
+
+
+def _finished(rng: np.random.Generator, eta: Fine) -> Fine:
+    """At times with soft edges, and at a random contrast."""
     if rng.random() < 0.12:
         eta = scipy.ndimage.gaussian_filter(eta, FINENESS * log_uniform(rng, 0.4, 3))
     peak = log_uniform(rng, *_PEAK_RANGE) if rng.random() < 0.5 else log_uniform(rng, 0.2, 1.2)

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_integer
-from bpdiff.media.continuous import band_limited, continuous, fine_medium, pixel_means
+from bpdiff.media.continuous import band_limited, continuous, fine_medium, fine_textured, pixel_means, textured
 from bpdiff.media.mixture import mixture
-from bpdiff.media.shapes import crowded_triangles, squares, triangles
+from bpdiff.media.shapes import crowded_triangles, heaped_triangles, other_triangles, squares, triangles
 from bpdiff.media.shepp_logan import shepp_logan
 
 SPLITS = ("train", "validation", "test")
@@ -20,14 +20,18 @@ FAMILIES = {
     "squares": (squares,),
     "triangles": (triangles,),
     "crowded_triangles": (crowded_triangles, crowded_triangles, triangles),
+    "heaped_triangles": (*3 * [heaped_triangles, triangles], heaped_triangles, other_triangles),
     "shepp_logan": (shepp_logan,),
     "mixed": (shepp_logan, triangles, squares),
     "general": (mixture,),
     "continuous": (continuous,),
+    "textured": (continuous, continuous, continuous, textured),
 }
+_FINE = {continuous: fine_medium, textured: fine_textured}  # the members that lie off the grid, before they meet it
 PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
 # Those whose shapes look alike under the eight symmetries of the square.
 SYMMETRIC_FAMILIES = ("squares", "triangles")
+UPRIGHT_FAMILIES = ("shepp_logan", "mixed", "mri")  # and those that plainly do not
 
 
 Family = Callable[[np.random.Generator, int], ArrayLike]
@@ -48,15 +52,18 @@ def family_medium(family: str | Family, grid_size: int, seed: int, split: str, i
     rng = _generator(seed, split, index)
     if callable(family):
         return _drawn_by(family, rng, grid_size)
-    members = FAMILIES[family]
-    return members[index % len(members)](rng, grid_size).astype(np.float32)
+    return _member(family, index)(rng, grid_size).astype(np.float32)
 
 
 def family_views(family: str, grid_size: int, seed: int, split: str, index: int) -> Views:
-    if family != "continuous":
+    if (member := _member(family, index)) not in _FINE:
         return Views.on_grid(family_medium(family, grid_size, seed, split, index))
-    fine = fine_medium(_generator(seed, split, index), grid_size)
+    fine = _FINE[member](_generator(seed, split, index), grid_size)
     return Views(pixel_means(fine), band_limited(fine))
+
+
+def _member(family: str, index: int) -> Callable[[np.random.Generator, int], Float[np.ndarray, "y x"]]:
+    return FAMILIES[family][index % len(FAMILIES[family])]
 
 
 def _generator(seed: int, split: str, index: int) -> np.random.Generator:
@@ -69,8 +76,8 @@ def random_media(
     """New media, from a random stream that no data set and no training run uses.
 
     Args:
-        family: "squares", "triangles", "crowded_triangles", "shepp_logan", "mixed", "general" or "continuous", or a
-            function `(rng, grid_size) -> medium`.
+        family: "squares", "triangles", "crowded_triangles", "heaped_triangles", "shepp_logan", "mixed", "general",
+            "continuous" or "textured", or a function `(rng, grid_size) -> medium`.
         count: how many.
         grid_size: points a side.
         seed: of the media.

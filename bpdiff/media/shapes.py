@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 _CONTRAST = 0.2
 _CENTRE_RADIUS = 0.35
+_CONTRAST_SCATTER = 0.2  # of its logarithm
 _GROUP_REACH = 0.05  # of the width: four of the paper's pixels
 
 
@@ -35,12 +36,26 @@ def triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
 
 def crowded_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
     """Two to five groups of two or three such triangles, which touch or overlap: a model's errors lie mostly there."""
+    return _groups(rng, n, rng.integers(2, 6))
+
+
+def heaped_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
+    """Three to eleven such groups."""
+    return _groups(rng, n, rng.integers(3, 12))
+
+
+def _groups(rng: np.random.Generator, n: int, count: int | np.integer) -> Float[np.ndarray, "y x"]:
     eta = np.zeros((n, n))
-    for _ in range(rng.integers(2, 6)):
+    for _ in range(count):
         place = _point_in_disc(rng)
         for _ in range(rng.choice([2, 2, 3])):
             eta += _triangle(rng, n, place + rng.uniform(-_GROUP_REACH, _GROUP_REACH, 2))
     return eta
+
+
+def other_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
+    """`triangles` of another contrast, which keep a model from taking the usual one for granted."""
+    return triangles(rng, n) * np.exp(rng.normal(0, _CONTRAST_SCATTER))
 
 
 def _triangle(rng: np.random.Generator, n: int, place: np.ndarray | None = None) -> Float[np.ndarray, "y x"]:

@@ -201,7 +201,7 @@ def restrict_to(model: Model, measurements: Measurements) -> Measurements:
 
 def unfamiliar(model: Model) -> str:
     remedy = "Use the shipped model 'general' (--model general), which knows many kinds of media."
-    if model.origin.get("family") in ("general", "continuous"):
+    if model.origin.get("family") in ("general", "continuous", "textured"):
         remedy = "Compare them with what `bpdiff invert` finds, or train a model on media like yours."
     return f"These data are unlike those that the model was trained on, so its samples may be wrong. {remedy}"
 
