@@ -27,9 +27,9 @@ from bpdiff.errors import BpdiffError
 FORMAT_VERSIONS = {
     "data set": 5,
     "data file": 4,
-    "run": 5,
+    "run": 6,
     "cache": 2,
-    "model": 5,
+    "model": 6,
     "posterior": 5,
     "reconstruction": 4,
     "metrics": 1,

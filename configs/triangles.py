@@ -6,7 +6,17 @@ from bpdiff import make_config
 
 
 def get_config(variants: str = "") -> ConfigDict:
+    # The shipped model `triangles` is three runs of our method, each from the one before: alone, with `heaped`, which
+    # dwells on overlaps, and with `polish`, which returns to the paper's media and is calibrated on them.
+    known = {"model.network_options": {"contrasts": [0.2, 0.4, 0.6]}, "model.settings": {"random_views": True}}
+    heaped = {"data.family": "heaped_triangles", "data.num_validation": 0, "data.num_test": 0, "train.seed": 1}
+    heaped |= {"train.num_steps": 2800, "train.learning_rate": 3e-3}
+    polish = {"train.num_steps": 50, "train.learning_rate": 1e-4, "train.seed": 2, "data.num_test": 0}
+    calibration = {"calibration_media": 12, "calibrated_samplers": ["multistep", "ancestral"]}
+    polish |= {"model.settings": {"random_views": True} | calibration}
     own = {
+        "heaped": known | heaped,
+        "polish": known | polish,
         "quick": {"data.num_train": 2000, "train.augment": True},
         "fast": {"train.augment": True},
         "gauss_newton": {"train.num_steps": 13000, "train.noise_levels": "high"},

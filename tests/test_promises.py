@@ -88,6 +88,15 @@ STORED_CONFIGS = {
             train={"num_steps": 2, "batch_size": 2},
         ),
     ],
+    "v6": [
+        "--config=triangles:gauss_newton,polish",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1},
+            data={"num_validation": 2, "num_test": 1},
+            model={"width": 8, "depth": 1, "settings": {"calibrated_samplers": ["ancestral"], "random_views": True}},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+    ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
@@ -175,6 +184,7 @@ ADDED_WITH_VERSION_5 = {
     "forward_map": "acquisition=None * solver='auto'",
     "physics_guidance": "model data * strength=1.0 acquisition=None",
 }
+ADDED_WITH_VERSION_6 = {"GaussNewtonSettings": "* random_views=False"}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -194,7 +204,13 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
 
 @pytest.mark.parametrize(
     ("name", "promised"),
-    [*SIGNATURES.items(), *ADDED_WITH_VERSION_3.items(), *ADDED_WITH_VERSION_4.items(), *ADDED_WITH_VERSION_5.items()],
+    [
+        *SIGNATURES.items(),
+        *ADDED_WITH_VERSION_3.items(),
+        *ADDED_WITH_VERSION_4.items(),
+        *ADDED_WITH_VERSION_5.items(),
+        *ADDED_WITH_VERSION_6.items(),
+    ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
     target = operator.attrgetter(name)(bpdiff)
@@ -222,7 +238,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8}[version]
+    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8, "v6": 6}[version]
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)
@@ -235,7 +251,14 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
 
 @pytest.mark.slow
 @each_version
-def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path):
+def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path, monkeypatch):
+    # The weights are compared and not the calibration, so one sampler, which is compiled once, stands for all.
+    calibrate = bpdiff.GaussNewtonDiffusion.calibrate
+    monkeypatch.setattr(
+        bpdiff.GaussNewtonDiffusion,
+        "calibrate",
+        lambda self, _, *rest: calibrate(self, bpdiff.diffusion.Multistep(), *rest),
+    )
     folder = shutil.copytree(STORED / version / "run", tmp_path / "run")
     (folder / "model.h5").unlink()
     assert main(["train", *STORED_CONFIGS[version], "--workdir", str(folder)]) == 0
@@ -281,6 +304,7 @@ def test_a_run_that_stored_all_the_settings_of_its_release_resumes_with_those_ad
     del (
         record["model"]["settings"]["solved_pairs"],
         record["model"]["settings"]["solved_share"],
+        record["model"]["settings"]["random_views"],
         record["data"]["solver"],
     )
     (tmp_path / "config.json").write_text(json.dumps(record))

@@ -86,6 +86,9 @@ class Architecture:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
+        for table in ("latent_options", "network_options"):  # a file cannot hold NumPy's numbers
+            plain = {name: jax.tree.map(_plain, value) for name, value in getattr(self, table).items()}
+            object.__setattr__(self, table, plain)
         for part, choices in (("latent", LATENTS), ("network", NETWORKS), ("objective", ("diffusion", "regression"))):
             if getattr(self, part) != OWN:
                 require_choice(part, getattr(self, part), choices)
@@ -114,6 +117,10 @@ class Architecture:
 
     def __str__(self) -> str:
         return f"{self.latent} × {self.network} × {self.objective}"
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def build_method(

@@ -22,7 +22,7 @@ from bpdiff.media.blur import blur
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.statistics import Statistics
 from bpdiff.methods.validation import Validation
-from bpdiff.nn.interfaces import run_network
+from bpdiff.nn.interfaces import conditioned, run_network
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.typing import Data, Media, Progress, Samples
 
@@ -190,6 +190,11 @@ class Method(abc.ABC):
         return self
 
     # Sampling.
+
+    def networks_of_samples(self, network: Any, latent: Any) -> Callable[[PRNGKeyArray], BoundNetwork]:
+        """From a sample's key to the network that draws it. The work on the latent is done here, once."""
+        bound = conditioned(network, latent)
+        return lambda key: bound
 
     @abc.abstractmethod
     def denoiser(self, network: BoundNetwork) -> Denoiser: ...

@@ -17,7 +17,6 @@ from bpdiff.diffusion.samplers import AnySampler, choose_sampler, sampler_name
 from bpdiff.errors import BpdiffError, require_integer
 from bpdiff.methods.method import Conditions, Method
 from bpdiff.nn import backend
-from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
 
 _KEPT_PROGRAMS = 16
@@ -95,12 +94,12 @@ class SamplingEngine:
 
             def row(arguments: tuple[Any, Array, Array]) -> Array:
                 latent, medium, first_sample = arguments
-                network = conditioned(networks.network, latent)  # once a measurement, outside the sampler's loop
+                network_of = method.networks_of_samples(networks.network, latent)  # outside the sampler's loop
                 medium_key = jax.random.fold_in(jax.random.key(seed), medium)
 
                 def one(sample: Array) -> Array:
                     key = jax.random.fold_in(medium_key, sample)
-                    return method.sample(network, key, grid_size, request.sampler, request.guidance)
+                    return method.sample(network_of(key), key, grid_size, request.sampler, request.guidance)
 
                 return backend.map_images(one, first_sample + jnp.arange(per_row))
 

@@ -58,6 +58,7 @@ class Network(nnx.Module, abc.ABC):
     """
 
     denoises: ClassVar[bool] = True
+    weightless_arguments: ClassVar[tuple[str, ...]] = ()  # a run may change these from those of its initial model
 
     def __init__(self, **arguments: Any) -> None:
         self.arguments = tuple(arguments.items())

@@ -1,6 +1,7 @@
 """A run together with the objects that its record can only name."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 
 from bpdiff.data.measurements import Measurements
@@ -43,7 +44,14 @@ class Job:
             if type(one).__name__ != type(other).__name__:
                 raise BpdiffError(f"This run has {type(one).__name__} in place of {type(other).__name__}. {remedy}")
             arguments, their_arguments = (dict(getattr(module, "arguments", ())) for module in (one, other))
-            for name in sorted(arguments.keys() | their_arguments.keys()):
+            weightless = {*getattr(one, "weightless_arguments", ())}
+            for name in sorted(weightless & their_arguments.keys() - arguments.keys()):
+                warnings.warn(
+                    f"The initial model has {name} = {their_arguments[name]} and this run has none, so a short run "
+                    "may end worse than it began. To keep them, give them in model.network_options.",
+                    stacklevel=2,
+                )
+            for name in sorted({*arguments, *their_arguments} - weightless):
                 here, there = (given.get(name, "its default") for given in (arguments, their_arguments))
                 if here != there:
                     raise BpdiffError(f"This run has {name} = {here} in place of {there}. {remedy}")

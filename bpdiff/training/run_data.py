@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from bpdiff.data.media_source import MediaSource
 from bpdiff.data.readers import open_measurements
 from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
-from bpdiff.media.families import SYMMETRIC_FAMILIES, Views
+from bpdiff.media.families import SYMMETRIC_FAMILIES, UPRIGHT_FAMILIES, Views
 from bpdiff.methods.pairs import TrainingSet
 from bpdiff.physics.acquisition import is_paper_ring
 from bpdiff.physics.forward import simulate
@@ -39,6 +40,16 @@ def require_trainable(job: Job) -> None:
         raise BpdiffError("data.num_train is 0. Give at least one training medium.")
     if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", OWN_MEDIA):
         raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. Set train.augment to False.")
+    if run.model.settings.get("random_views"):
+        remedy = "Set the setting random_views to False"
+        if recipe.family in UPRIGHT_FAMILIES:
+            raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. {remedy}.")
+        if recipe.family in ("files", OWN_MEDIA) and not run.train.augment:
+            warnings.warn(
+                "This method samples its media turned and mirrored, which is wrong for media that have an up and a "
+                f"down. {remedy} if yours do, and train.augment to True if they do not.",
+                stacklevel=2,
+            )
     turns = is_paper_ring(recipe.acquisition) and recipe.acquisition.grid_size % 4 == 0
     if run.train.augment and solves and not turns:
         raise BpdiffError(

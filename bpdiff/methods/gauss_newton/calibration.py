@@ -3,9 +3,10 @@
 A network draws the large errors well, but not at quite their size, and it misses those that its training pairs lack.
 Some of those move a whole object, which no noise from pixel to pixel can imitate. So a sample η becomes
 
-    mean + τ (η − mean)  +  w · white noise near the scatterers  +  g · η · smooth noise,
+    mean + τ (η − mean)  +  w · white noise near the scatterers  +  g · η · smooth noise
+         +  q · patchy noise near the scatterers,
 
-where τ, w and g depend on the evidence. docs/method.md gives them.
+where τ, w, g and q depend on the evidence. docs/method.md gives them.
 """
 
 import dataclasses
@@ -24,7 +25,11 @@ from bpdiff.typing import Image, Media, Samples
 _EDGE_HEIGHT = 20  # units: beside a scatterer of this height the white noise has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
 _SMOOTH_LENGTH = 0.08  # widths: the smooth noise moves each object as one, and distant ones apart
+_PATCH_LENGTH = (
+    0.03  # widths: patchy noise moves a small or faint object, which a poor aperture smears, more than others
+)
 _LARGEST_SPREAD, _LARGEST_GAIN = 3.0, 0.5  # of τ and g: beyond, a sample would no longer look like a medium
+_LARGEST_PATCHES = 16.0  # of q, likewise: nearly the height of an edge
 # A fault that leaves a residual puts about as much into the medium. Validation data have no faults to fit this to.
 _MISFIT_GAIN = 0.5
 _LEVEL = 0.9  # of the error bars that are made to hold
@@ -36,8 +41,13 @@ _FIRST_GUESS = {
     "solver_gain": 0.005,
     "noise_gain": 2.0,
     "blind_gain": 100.0,
+    "noisy_spread": 0.5,
+    "patchy": 20.0,
+    "knee": 0.05,
 }
 _PRIOR_WEIGHT = 0.004  # of the squared logarithm of a number over its first guess, beside one medium's loss
+# Units. Where known contrasts make most pixels exact, smaller errors would narrow the bars of the doubtful ones too.
+_LEAST_ERROR = 0.005
 _TINY = 1e-30
 
 
@@ -53,15 +63,18 @@ class Sizes(NamedTuple):
     spread: float  # τ
     white: float  # w, in the evidence's unit
     gain: float  # g
+    patches: float  # q, in the evidence's unit
 
 
 @dataclasses.dataclass(frozen=True)
 class Calibration:
     """With p the typical precision, b the `blind_share`, and u and e the evidence's `unexplained` and `scale_error`:
 
-    τ = spread · (1 + blind_spread · b)
-    w² = exact² + noisy² / (1 + p)²
+    ν = 1 / (1 + p / knee), which rises to 1 with the noise
+    τ = spread · (1 + blind_spread · b) · (1 + noisy_spread · ν)
+    w² = exact² + (noisy · ν)²
     g² = solver_gain² + (misfit_gain · u)² + (noise_gain + blind_gain · b)² e²
+    q = patchy · b · ν
 
     The defaults are those of models up to format version 4, which had the white noise alone.
     """
@@ -74,6 +87,9 @@ class Calibration:
     misfit_gain: float = 0.0
     noise_gain: float = 0.0
     blind_gain: float = 0.0
+    noisy_spread: float = 0.0
+    patchy: float = 0.0
+    knee: float = 1.0
 
     def record(self) -> dict[str, float]:
         """Without the defaults, so that an earlier model keeps its fingerprint."""
@@ -84,19 +100,20 @@ class Calibration:
         """For one medium."""
         by_noise = (self.noise_gain + self.blind_gain * blind) * evidence.scale_error
         gain = np.linalg.norm([self.solver_gain, self.misfit_gain * evidence.unexplained, by_noise])
+        noisiness = 1 / (1 + float(evidence.typical_precision) / self.knee)
         return Sizes(
-            min(self.spread * (1 + self.blind_spread * blind), _LARGEST_SPREAD),
-            float(np.hypot(self.exact, self.noisy / (1 + evidence.typical_precision))),
+            min(self.spread * (1 + self.blind_spread * blind) * (1 + self.noisy_spread * noisiness), _LARGEST_SPREAD),
+            float(np.hypot(self.exact, self.noisy * noisiness)),
             min(float(gain), _LARGEST_GAIN),
+            min(self.patchy * blind * noisiness, _LARGEST_PATCHES),
         )
 
     def applied(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
         """The noise depends on the seed and on the indices of the sample and of its medium, and the mean on all."""
         result = np.empty_like(samples)
         for widened, drawn, own, index in zip(result, samples, unstack(evidence), indices, strict=True):
-            spread, white, gain = self.sizes(own, blind_share(own))
-            white_noise, smooth_noise = _noises(drawn, own, [seed, index])
-            change = (spread - 1) * drawn + white * white_noise + gain * smooth_noise
+            spread, *sizes = self.sizes(own, blind_share(own))
+            change = (spread - 1) * drawn + np.tensordot(sizes, _noises(drawn, own, [seed, index]), 1)
             if self.solver_gain:  # the samples' mean stays the network's, and so does a lone sample
                 change -= change.mean(0)
             widened[:] = drawn + change
@@ -124,20 +141,25 @@ class Calibration:
         return with_values(best.x)
 
 
-def _noises(samples: Samples, evidence: Evidence, seed: list[int]) -> tuple[Samples, Samples]:
-    """The two changes for w = 1 and g = 1."""
+def _noises(samples: Samples, evidence: Evidence, seed: list[int]) -> tuple[Samples, Samples, Samples]:
+    """The three changes for w = 1, g = 1 and q = 1."""
     nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(1, 2)) / (_EDGE_HEIGHT * evidence.unit)
+    envelope = evidence.unit * np.sqrt(nearby)
     white = np.random.default_rng(seed).standard_normal(samples.shape, np.float32)
-    # Gaussian bumps with random heights, scaled to unit variance at each pixel.
-    centres = np.arange(-2 * _SMOOTH_LENGTH, 1 + 2 * _SMOOTH_LENGTH, _SMOOTH_LENGTH)
-    bumps = np.exp(-((np.linspace(0, 1, samples.shape[-1])[:, None] - centres) ** 2) / (2 * _SMOOTH_LENGTH**2))
+    smooth, patchy = _bumps(samples.shape, _SMOOTH_LENGTH, [*seed, 1]), _bumps(samples.shape, _PATCH_LENGTH, [*seed, 2])
+    return envelope * white, samples * smooth, envelope * patchy
+
+
+def _bumps(shape: tuple[int, ...], length: float, seed: list[int]) -> Samples:
+    """Gaussian bumps of that size with random heights, scaled to unit variance at each pixel."""
+    centres = np.arange(-2 * length, 1 + 2 * length, length)
+    bumps = np.exp(-((np.linspace(0, 1, shape[-1])[:, None] - centres) ** 2) / (2 * length**2))
     bumps /= np.linalg.norm(bumps, axis=1, keepdims=True)
-    heights = np.random.default_rng([*seed, 1]).standard_normal((len(samples), len(centres), len(centres)))
-    return evidence.unit * np.sqrt(nearby) * white, samples * (bumps @ heights @ bumps.T)
+    return bumps @ np.random.default_rng(seed).standard_normal((shape[0], len(centres), len(centres))) @ bumps.T
 
 
 class _Validated:
-    """One medium's errors, of pixels and of objects, each with its variances for τ, w and g of 1."""
+    """One medium's errors, of pixels and of objects, each with its variances for τ, w, g and q of 1."""
 
     def __init__(self, samples: Samples, evidence: Evidence, medium: Image, pixels: float) -> None:
         self._evidence, self._blind = evidence, blind_share(evidence)
@@ -149,7 +171,10 @@ class _Validated:
             readings.append((np.tensordot(weights, error), np.tensordot(parts, weights, ((2, 3), (1, 2)))))
         factor = interval_factor(len(samples), _LEVEL)
         self._readings = [
-            (np.log(np.abs(errors, dtype=float) / factor + _TINY), values.var(1, ddof=1, dtype=float))
+            (
+                np.log(np.abs(errors, dtype=float).clip(_LEAST_ERROR * evidence.unit) / factor + _TINY),
+                values.var(1, ddof=1, dtype=float),
+            )
             for errors, values in readings
         ]
 

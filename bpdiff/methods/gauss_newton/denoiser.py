@@ -9,6 +9,7 @@ and a compromise between the likelihood and a Markov random field that the convo
 only the prior, and serve any noise level and acquisition. docs/method.md has the equations.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +17,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Complex, Float
 
+from bpdiff.errors import BpdiffError
 from bpdiff.methods.gauss_newton.evidence import Evidence
-from bpdiff.methods.gauss_newton.markov_field import Differences, Plane, differences, most_probable_change
+from bpdiff.methods.gauss_newton.markov_field import Anchor, Differences, Plane, differences, most_probable_change
 from bpdiff.nn.initializers import Rngs, generator, lecun_normal, near_zero
 from bpdiff.nn.interfaces import Network, require_width
 from bpdiff.nn.layers import Conv, Dense, Features, depth_to_space, per_channel, space_to_depth
@@ -28,6 +30,7 @@ _SUMMARY, _FEATURES = 5, 11  # the lengths of `_summary` and of `_features`
 _PRIOR_VARIANCES = (0.3, 10.0)
 _LARGEST_WEIGHT = 100.0  # of the field and of the data, so that `_ITERATIONS` of conjugate gradients suffice
 _ITERATIONS = 5
+_MOST_CONTRASTS = 32  # each is a pass over the image
 _EDGE = 3.0  # the difference, over c_out, at which the field's weight gives way to an edge
 _GUESS_PRECISION = 0.3  # holds the guess in place at the wavenumbers that neither the data nor x see
 _HALF_PULL = 3.0  # the gain at which the data pull with half their strength; an untrained stage has a quarter
@@ -111,11 +114,20 @@ class Stage(nnx.Module):
 
 
 class Unrolled(Network):
-    """Its latent is an `Evidence`, whatever `latent_channels` is. It has `depth` stages of `width` channels."""
+    """Its latent is an `Evidence`, whatever `latent_channels` is. It has `depth` stages of `width` channels.
 
-    def __init__(self, latent_channels: int = 0, *, width: int = 32, depth: int = 3, rngs: Rngs) -> None:
+    `contrasts` are values of η, besides 0, that regions of the media often have exactly, as those of known materials
+    do. The network learns when to hold a pixel at the nearest of them.
+    """
+
+    weightless_arguments = ("contrasts",)
+
+    def __init__(
+        self, latent_channels: int = 0, *, width: int = 32, depth: int = 3, contrasts: Sequence[float] = (), rngs: Rngs
+    ) -> None:
         require_width(width)
-        super().__init__(width=width, depth=depth)
+        self.contrasts = _checked(contrasts)
+        super().__init__(width=width, depth=depth, **({"contrasts": self.contrasts} if self.contrasts else {}))
         rng = generator(rngs)
         self.hidden = Dense(_SUMMARY + 1, 2 * _EMBEDDING, rng, lecun_normal)
         self.embedding = Dense(2 * _EMBEDDING, _EMBEDDING, rng, lecun_normal)
@@ -148,26 +160,53 @@ class Unrolled(Network):
             careful_step, _ = steps
             guess += careful_step
             # 2. The learned correction.
-            hidden, correction, flatness = stage(hidden, _features(condition, guess, steps, c_out), embedding)
+            features = _features(condition, guess, self._anchor(condition, guess), steps, c_out)
+            hidden, correction, flatness = stage(hidden, features, embedding)
             guess += c_out * gains.correction * correction
             # 3. Between the data and the Markov random field.
-            guess += c_out * _field_step(condition.estimate, guess, likelihood, flatness, gains, c_out)
+            anchor = self._anchor(condition, guess)
+            guess += c_out * _field_step(condition.estimate, guess, anchor, likelihood, flatness, gains, c_out)
         return ((guess - c_skip * x) / c_out)[None]
+
+    def _anchor(self, condition: Condition, guess: Plane) -> Anchor:
+        """For each pixel, the nearest of 0 and the `contrasts`, in units."""
+        medium = condition.estimate + guess
+        nearest: Anchor = 0.0
+        for level in (contrast / condition.unit for contrast in self.contrasts):
+            nearest = jnp.where(jnp.abs(medium - level) < jnp.abs(medium - nearest), level, nearest)
+        return nearest
+
+
+def _checked(contrasts: Sequence[float]) -> tuple[float, ...]:
+    try:
+        values = np.asarray(contrasts, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or len(values) > _MOST_CONTRASTS or not (np.isfinite(values) & (values > -1)).all():
+        raise BpdiffError(f"The contrasts are {contrasts!r}. Give a list of up to {_MOST_CONTRASTS} numbers above −1.")
+    return tuple(values.tolist())
 
 
 def _field_step(
-    estimate: Plane, guess: Plane, likelihood: Likelihood, flatness: Differences, gains: Gains, c_out: Array
+    estimate: Plane,
+    guess: Plane,
+    anchor: Anchor,
+    likelihood: Likelihood,
+    flatness: Differences,
+    gains: Gains,
+    c_out: Array,
 ) -> Plane:
     """The change, over c_out, that best agrees with both the likelihood and the field."""
-    medium = (estimate + guess) / c_out
+    medium, anchor = (estimate + guess) / c_out, anchor / c_out
     # Geman and McClure's weight: a difference far above the guess's uncertainty is an edge, and is left alone.
-    weights = _LARGEST_WEIGHT * flatness / (1 + (differences(medium) / (_EDGE * gains.edge)) ** 2) ** 2
+    weights = _LARGEST_WEIGHT * flatness / (1 + (differences(medium, anchor) / (_EDGE * gains.edge)) ** 2) ** 2
     data_precision = likelihood.precision * c_out**2
     # Scales each wavenumber's equation, so that its precision stays below half the field's largest weight.
     damping = 0.5 / (1 + data_precision / _LARGEST_WEIGHT)
     descent = jnp.fft.irfft2(likelihood.descent_at(guess) * c_out * damping, guess.shape)
     descent *= gains.pull / (_HALF_PULL + gains.pull)
-    return most_probable_change(medium, weights, descent, (data_precision + _GUESS_PRECISION) * damping, _ITERATIONS)
+    precision = (data_precision + _GUESS_PRECISION) * damping
+    return most_probable_change(medium, weights, descent, precision, _ITERATIONS, anchor)
 
 
 def _summary(unit: Array, precision: Plane, typical: Array) -> Float[Array, " summary"]:
@@ -178,10 +217,10 @@ def _summary(unit: Array, precision: Plane, typical: Array) -> Float[Array, " su
     return jnp.stack([contrast, jnp.log(typical) / 3, *(8 * share - 1 for share in resolved)])
 
 
-def _features(condition: Condition, guess: Plane, steps: Features, c_out: Array) -> Features:
+def _features(condition: Condition, guess: Plane, anchor: Anchor, steps: Features, c_out: Array) -> Features:
     """What the convolutions see. The factors bring each to order 1."""
     medium = condition.estimate + guess
-    slopes = differences(medium)
+    slopes = differences(medium, anchor)
     return jnp.stack(
         [
             medium / 20,  # beside its edges, which are about 20 units high

@@ -2,14 +2,15 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
@@ -24,7 +25,8 @@ from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstac
 from bpdiff.methods.gauss_newton.familiarity import Familiarity
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
-from bpdiff.methods.method import DiffusionMethod, Draw, Normalisation
+from bpdiff.methods.gauss_newton.views import in_random_views
+from bpdiff.methods.method import BoundNetwork, DiffusionMethod, Draw, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.physics.acquisition import Acquisition
@@ -35,6 +37,7 @@ from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Measurement, Media, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
+_VIEW_STREAM = 2**32 - 1  # folded into a sample's key, apart from the sampler's own noise
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
 _MOST_SAMPLES, _MOST_CALLS = 16, 1024
@@ -71,7 +74,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
             and `typical_precision` (batch,).
         blur: the standard deviation, from 0 to 1 pixels, of the Gaussian that smooths its samples.
         any_acquisition: train on random acquisitions too, and take data from any.
-        settings: the shipped models' by default.
+        settings: `GaussNewtonSettings()` by default.
         rngs: for the initial weights of the default network; `nnx.Rngs(0)` by default.
 
     Examples:
@@ -190,6 +193,11 @@ class GaussNewtonDiffusion(DiffusionMethod):
             return Drawn(estimate[:, None] + unit[:, None] * draw(evidence, count, sampler)[..., 0], evidence, media)
 
         return Calibration.fit(map(drawn, inverted), self.blur)
+
+    def networks_of_samples(self, network: Any, latent: Evidence) -> Callable[[PRNGKeyArray], BoundNetwork]:
+        if not self.settings.random_views:
+            return super().networks_of_samples(network, latent)
+        return lambda key: in_random_views(network, latent, jax.random.fold_in(key, _VIEW_STREAM))
 
     def of_absorption(self) -> Self | None:
         """The same prior serves it, since an absorption has the shapes that a contrast has."""

@@ -8,7 +8,7 @@ from bpdiff.errors import BpdiffError, require_choice, require_integer, require_
 
 @dataclasses.dataclass(frozen=True)
 class GaussNewtonSettings:
-    """The settings of `GaussNewtonDiffusion`. The defaults are those of the shipped models.
+    """The settings of `GaussNewtonDiffusion`. The defaults are those of the shipped `squares`.
 
     Attributes:
         solver_error: the share of the data that counts as noise however well they are fitted.
@@ -22,6 +22,8 @@ class GaussNewtonSettings:
         calibrated_samplers: the names of the samplers for which error bars are fitted. The first serves any other.
         solved_pairs: training pairs that are simulated and inverted in earnest, at some seconds each.
         solved_share: of each batch, where there are any. The other pairs need no solve.
+        random_views: each call of the denoiser in a sample sees the medium turned, mirrored and shifted at random,
+            which averages the network's own errors. Only for media that are as likely in every such view.
     """
 
     solver_error: float = 0.006
@@ -35,6 +37,7 @@ class GaussNewtonSettings:
     calibrated_samplers: tuple[str, ...] = ("multistep", "ancestral", "euler_maruyama")
     solved_pairs: int = 0
     solved_share: float = 0.4
+    random_views: bool = False
 
     def __post_init__(self) -> None:
         for name in ("noise_range", "calibrated_samplers"):  # a file gives lists
@@ -49,5 +52,7 @@ class GaussNewtonSettings:
                 raise BpdiffError(f"{name} is {getattr(self, name)}. Give a number from 0 to 1.")
         if len(self.noise_range) != 2 or not 0 < self.noise_range[0] <= self.noise_range[1]:
             raise BpdiffError(f"noise_range is {self.noise_range}. Give the lowest level, above 0, and the highest.")
+        if not isinstance(self.random_views, bool):
+            raise BpdiffError(f"random_views is {self.random_views!r}. Give True or False.")
         for name in self.calibrated_samplers:
             require_choice("sampler", name, SAMPLERS)
