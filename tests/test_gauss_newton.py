@@ -107,3 +107,12 @@ def test_a_small_target_in_noise_keeps_its_contrast_and_frees_no_gain(level):
     eta[30:33, 44:47] = 0.2 * np.tri(3)
     found = bpdiff.invert(bpdiff.add_noise(bpdiff.simulate(eta, order=6), level), method="gauss_newton")
     assert (found.gains.frequency == 1).all() and found.eta.sum() == pytest.approx(eta.sum(), rel=0.2)
+
+
+def test_a_frequency_that_is_fitted_far_below_the_noise_of_the_others_is_warned_of():
+    rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(1.25, 5))
+    exact = bpdiff.simulate(BLOCKS, rig)
+    noisy = bpdiff.add_noise(exact, 0.3)
+    assert not starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2).fits_noise
+    with pytest.warns(UserWarning, match="far more closely than the noise"):
+        bpdiff.invert(np.stack([noisy[0], exact[1]]), rig, method="gauss_newton")

@@ -22,6 +22,7 @@ Pairs = Complex[np.ndarray, "receiver source"]  # values at one frequency
 
 _LEAST_SILENT_MODES = 50  # the mean power of so many is uncertain by 1/√50 = 14%
 _LOST_IN_NOISE = 0.8  # few silent modes at the other frequencies tell the noise no better than this
+_STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # a share of the data's norm, and a share of that noise
 _LEAST_POWER = 1e-30  # keeps quotients finite where the data are all zero
 _SMOOTHING_WIDTH = 3  # wavenumbers: a tapered image's transform is about this blurred already
 
@@ -179,6 +180,20 @@ class Misfit:
         """Whether such unmeasured noise is so strong that a search for faults would only fit it."""
         left = self.systematic_overall
         return left < self.unexplained_overall and left < _LOST_IN_NOISE * self.presumed_noise
+
+    @property
+    def fits_noise(self) -> bool:
+        """Whether a frequency without silent modes is fitted far more closely than the others' strong noise allows.
+
+        With fewer data than unknowns, each closer fit lowers the variance that is assumed there, and so the next.
+        """
+        noise = self._noise_shares()
+        left = [
+            power.unexplained / power.data
+            for power, own in zip(self.powers, noise, strict=True)
+            if power.data and not own
+        ]
+        return max(noise) > _STRONG_NOISE**2 and min(left, default=1) < _TOO_CLOSE**2 * max(noise)
 
     @property
     def shortfall(self) -> float:

@@ -27,6 +27,11 @@ from bpdiff.typing import Measurement, Progress
 _SUSPECT = 0.08  # with more, and more than the noise, causes are tested
 _ALARMING, _TIMES_NOISE = 0.2, 3  # with more than both, it warns even if it finds no cause
 _NEARLY_BORN = 0.1  # the share of the data that multiple scattering must make to tell a gain from a contrast
+_NOISE_FITTED = (
+    "A frequency with too few data to show its noise is fitted far more closely than the noise of the others. If it "
+    "is as noisy, the image is mostly noise and its error bars are far too narrow. Leave out the highest frequency, "
+    "or add antennas."
+)
 
 
 class Judged(NamedTuple):
@@ -65,6 +70,8 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
         doubts += [f"The result leaves {left:.0%} of the data unexplained, beyond noise of {noise:.0%}. {sequel}"]
     elif fit.outcome is Outcome.STALLED and left <= POOR_FIT:
         doubts += ["The medium that fits the data is too ragged to sharpen, so it may be a false one. Do not trust it."]
+    if misfit.fits_noise:
+        doubts += [_NOISE_FITTED]
     found = ["absorption"] * (Unknown.ABSORPTION in rig.free) + describe_rig(rig)
     absorption = (time_sign(acquisition) * misfit.contrast.imag).clip(0) if np.iscomplexobj(misfit.contrast) else None
     notes = (f"found {'; '.join(found)}",) if found else ()
