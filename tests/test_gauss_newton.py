@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.inversion.gauss_newton import FINE, descend, rough_fit, starting_at
+from bpdiff.inversion.gauss_newton import FINE, ROUGH, descend, rough_fit, starting_at
 from bpdiff.inversion.rig import Rig
 from tests.support import relative_error
 
@@ -116,3 +116,14 @@ def test_a_frequency_that_is_fitted_far_below_the_noise_of_the_others_is_warned_
     assert not starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2).fits_noise
     with pytest.warns(UserWarning, match="far more closely than the noise"):
         bpdiff.invert(np.stack([noisy[0], exact[1]]), rig, method="gauss_newton")
+
+
+@pytest.mark.parametrize("unexplained_weight", [ROUGH.unexplained_weight, FINE.unexplained_weight])
+def test_a_frequency_with_too_few_data_to_show_its_noise_is_weighed_by_that_of_the_others(unexplained_weight):
+    rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(1.25, 5))
+    exact = bpdiff.simulate(BLOCKS, rig)
+    noisy = bpdiff.add_noise(exact, 0.3)
+    at_truth = starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2)
+    assert at_truth.powers[1].white_noise == 0
+    variances = dataclasses.replace(at_truth, unexplained_weight=unexplained_weight).variances
+    np.testing.assert_allclose(variances, np.mean(np.abs(noisy - exact) ** 2, axis=(1, 2)), rtol=0.35)

@@ -23,6 +23,7 @@ Pairs = Complex[np.ndarray, "receiver source"]  # values at one frequency
 _LEAST_SILENT_MODES = 50  # the mean power of so many is uncertain by 1/√50 = 14%
 _LOST_IN_NOISE = 0.8  # few silent modes at the other frequencies tell the noise no better than this
 _STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # a share of the data's norm, and a share of that noise
+_MOST_PRESUMED = 4  # times the residual's power, so that a frequency that is cleaner than the others keeps its say
 _LEAST_POWER = 1e-30  # keeps quotients finite where the data are all zero
 _SMOOTHING_WIDTH = 3  # wavenumbers: a tapered image's transform is about this blurred already
 
@@ -33,6 +34,17 @@ class ModePowers(NamedTuple):
     white_noise: float
     unexplained: float  # the residual's, less the white noise: what is yet to be fitted, and the model's error
     data: float
+
+    def presuming(self, noise_share: float) -> "ModePowers":
+        """Without silent modes, all noise looks like signal that is yet to be fitted, and so it would be fitted.
+
+        Such a frequency is taken to have the others' noise, as this share of its power, if that is strong. The `floor`
+        of a `Misfit` keeps a fit from weak noise.
+        """
+        if self.white_noise or noise_share <= _STRONG_NOISE**2:
+            return self
+        noise = min(noise_share * self.data, _MOST_PRESUMED * self.unexplained)
+        return ModePowers(noise, max(self.unexplained - noise, 0), self.data)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,9 +147,10 @@ class Misfit:
     @functools.cached_property
     def variances(self) -> Float[np.ndarray, " part"]:
         """σ_f² = white noise + unexplained_weight · unexplained + floor² · data, in the terms of `ModePowers`."""
+        noise_share = max(self._noise_shares(), default=0)
         variances = [
             power.white_noise + self.unexplained_weight * power.unexplained + self.floor**2 * power.data
-            for power in self.powers
+            for power in (measured.presuming(noise_share) for measured in self.powers)
         ]
         return np.maximum(variances, _LEAST_POWER)
 
