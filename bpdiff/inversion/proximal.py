@@ -8,7 +8,7 @@ from P, and it needs a quarter of the products that ADMM with H itself would.
 
 import numpy as np
 
-from bpdiff.inversion.quadratic import Operator, Spectra, filtered, kernel_spectrum
+from bpdiff.inversion.quadratic import Operator, Spectra, filtered, kernel_spectrum, level_in_band
 from bpdiff.inversion.total_variation import Penalty
 from bpdiff.typing import Image, Images
 
@@ -56,7 +56,7 @@ def minimise_in_rounds(
 ) -> Images:
     """The medium after the step. `spectrum` is that of P."""
     added = kernel_spectrum(penalty.kernel, start.shape[-1])  # what ADMM adds to the Hessian
-    solve = _SecantInverse(spectrum + _DAMPING * np.average(spectrum, weights=np.sqrt(spectrum)) + added)
+    solve = _SecantInverse(spectrum + _DAMPING * level_in_band(spectrum) + added)
     eta, pull, gained = start, descent, 0.0  # pull = descent − Hδ
     for _ in range(rounds):
         direction = (penalty.minimise(eta, pull, solve, _ADMM_ITERATIONS) - eta).astype(np.float32)

@@ -19,6 +19,11 @@ def filtered(image: Images, spectrum: Spectra) -> Images:
     return scipy.fft.irfft2(scipy.fft.rfft2(image) * spectrum, image.shape[-2:])
 
 
+def level_in_band(spectrum: Spectra) -> np.floating:
+    """A mean that is weighted to span the band, and not the silence outside it."""
+    return np.average(spectrum, weights=np.sqrt(spectrum))
+
+
 def kernel_spectrum(kernel: Kernel, n: int) -> Spectra:
     """Of a symmetric kernel on a periodic grid."""
     padded = np.zeros((*kernel.shape[:-2], n, n), kernel.dtype)

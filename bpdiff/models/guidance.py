@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.quadratic import level_in_band
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import Rig
 from bpdiff.media.blur import blur
@@ -109,7 +110,7 @@ def _convolutions(data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarra
     for part, values in zip(about_empty_space(equivalent.acquisition), empty.recorded, strict=True):
         alone = dataclasses.replace(empty, parts=(part,), recorded=values[None])
         spectrum = alone.spectrum(_PROBES) * alone.variances / 2
-        spectra.append(spectrum + _DAMPING * np.average(spectrum, weights=np.sqrt(spectrum)))
+        spectra.append(spectrum + _DAMPING * level_in_band(spectrum))
         own = np.sum(np.abs(part.receiver_fields) ** 2, 0) * np.sum(np.abs(part.source_fields) ** 2, 0)
         diagonal = np.maximum(diagonal, own / np.median(own))
     return np.array(spectra, np.float32), np.minimum(1 / diagonal, 1).reshape(n, n).astype(np.float32)
