@@ -25,9 +25,7 @@ from bpdiff.typing import Image, Media, Samples
 _EDGE_HEIGHT = 20  # units: beside a scatterer of this height the white noise has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
 _SMOOTH_LENGTH = 0.08  # widths: the smooth noise moves each object as one, and distant ones apart
-_PATCH_LENGTH = (
-    0.03  # widths: patchy noise moves a small or faint object, which a poor aperture smears, more than others
-)
+_PATCH_LENGTH = 0.03  # widths: patchy noise moves small or faint objects most, as a poor aperture does
 _LARGEST_SPREAD, _LARGEST_GAIN = 3.0, 0.5  # of τ and g: beyond, a sample would no longer look like a medium
 _LARGEST_PATCHES = 16.0  # of q, likewise: nearly the height of an edge
 # A fault that leaves a residual puts about as much into the medium. Validation data have no faults to fit this to.
@@ -41,6 +39,7 @@ _FIRST_GUESS = {
     "solver_gain": 0.005,
     "noise_gain": 2.0,
     "blind_gain": 100.0,
+    "aperture_gain": 0.1,
     "noisy_spread": 0.5,
     "patchy": 20.0,
     "knee": 0.05,
@@ -73,7 +72,7 @@ class Calibration:
     ν = 1 / (1 + p / knee), which rises to 1 with the noise
     τ = spread · (1 + blind_spread · b) · (1 + noisy_spread · ν)
     w² = exact² + (noisy · ν)²
-    g² = solver_gain² + (misfit_gain · u)² + (noise_gain + blind_gain · b)² e²
+    g² = solver_gain² + (misfit_gain · u)² + (aperture_gain · b)² + (noise_gain + blind_gain · b)² e²
     q = patchy · b · ν
 
     The defaults are those of models up to format version 4, which had the white noise alone.
@@ -90,6 +89,7 @@ class Calibration:
     noisy_spread: float = 0.0
     patchy: float = 0.0
     knee: float = 1.0
+    aperture_gain: float = 0.0
 
     def record(self) -> dict[str, float]:
         """Without the defaults, so that an earlier model keeps its fingerprint."""
@@ -99,7 +99,8 @@ class Calibration:
     def sizes(self, evidence: Evidence, blind: float) -> Sizes:
         """For one medium."""
         by_noise = (self.noise_gain + self.blind_gain * blind) * evidence.scale_error
-        gain = np.linalg.norm([self.solver_gain, self.misfit_gain * evidence.unexplained, by_noise])
+        by_misfit, by_aperture = self.misfit_gain * evidence.unexplained, self.aperture_gain * blind
+        gain = np.linalg.norm([self.solver_gain, by_misfit, by_aperture, by_noise])
         noisiness = 1 / (1 + float(evidence.typical_precision) / self.knee)
         return Sizes(
             min(self.spread * (1 + self.blind_spread * blind) * (1 + self.noisy_spread * noisiness), _LARGEST_SPREAD),
