@@ -1,7 +1,8 @@
 """The model `general` on data from the independent solvers, against media that are averaged over each pixel.
 
-    python -m benchmarks.off_grid calibrate --model runs/solved --output general.h5   # on the validation seed
-    python -m benchmarks.off_grid table faults unseen --seed 7                        # the published figures
+    python -m benchmarks.off_grid calibrate --model runs/textured --output general.h5  # on the validation seed
+    python -m benchmarks.off_grid table unseen faults grids                            # the published figures
+    python -m benchmarks.off_grid lossy --seed 23                                      # seed 21 calibrates those
     python -m benchmarks.off_grid gap --model runs/solved
 
 Inversions and the network's samples are kept in --cache, so a run resumes. Empty it when the solver changes.
@@ -17,7 +18,7 @@ import numpy as np
 
 import bpdiff
 from benchmarks.large import inverted
-from benchmarks.off_grid_cases import FAULTS, Trial, groups, kept, trials
+from benchmarks.off_grid_cases import FAULTS, Trial, absorption_trials, calibration_trials, groups, kept, trials
 from benchmarks.rig_cases import Case, acquisition_of
 from benchmarks.shipped import percent, row
 from benchmarks.truth.rig import TEST_RIG
@@ -33,7 +34,7 @@ from bpdiff.metrics import regions
 from bpdiff.models.model import draw_variables, fingerprint
 from bpdiff.models.sampling import SamplingOptions
 
-VALIDATION_SEED, VALIDATION_MEDIA, SAMPLES = 100, 12, 12
+TEST_SEED, GAP_SEED, GAP_MEDIA, SAMPLES = 21, 100, 12, 16
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -109,16 +110,22 @@ def header() -> None:
 def table(judge: Judge, flags: argparse.Namespace) -> None:
     header()
     results = []
-    for (kind, _), some in groups(flags.seed, flags.num_media).items():
-        results += judge.report(kind, some)
-        if kind == "lossy" and judge.model.method.of_absorption():
-            judge.report("its absorption", some, absorption=True)
+    for kind in ("ring", "half ring", "facing"):
+        for some in groups(kind, flags.seed, flags.num_media):
+            results += judge.report(kind, some)
     row("level", *(f"{level:.0%}" for level in LEVELS))
     row(
         "pixels",
         *(f"{np.mean([metrics.coverage(r.samples, r.truth, level) for r in results]):.1%}" for level in LEVELS),
     )
     row("objects", *(f"{np.mean([one for r in results for one in r.holds(level)]):.1%}" for level in LEVELS))
+
+
+def lossy(judge: Judge, flags: argparse.Namespace) -> None:
+    header()
+    for some in groups("lossy", flags.seed, flags.num_media):
+        judge.report("lossy", some)
+        judge.report("its absorption", some, absorption=True)
 
 
 def earlier(judge: Judge, flags: argparse.Namespace) -> None:
@@ -136,6 +143,16 @@ def unseen(judge: Judge, flags: argparse.Namespace) -> None:
     for label, first in (("brain slices", 0), ("letters", 1)):
         for noise in (0.02, 0.3):
             judge.report(label, trials("unseen", noise, flags.seed, range(first, 2 * count, 2)))
+    for noise in (0.02, 0.3):
+        judge.report("reliefs", trials("relief", noise, flags.seed, range(count)))
+
+
+def grids(judge: Judge, flags: argparse.Namespace) -> None:
+    """Discs on the ring. The finer the grid, the more a medium costs, and so the fewer there are."""
+    header()
+    for grid_size, share in ((32, 2), (128, 8), (256, 13)):
+        some = (Trial("discs", 0.05, flags.seed, index, grid_size) for index in range(max(flags.num_media // share, 2)))
+        judge.report(f"{grid_size} points a side", list(some))
 
 
 def faults(judge: Judge, flags: argparse.Namespace) -> None:
@@ -149,11 +166,11 @@ def gap(judge: Judge, flags: argparse.Namespace) -> None:
     row("noise", "evidence", "Gauss–Newton (%)", "the network's mean (%)", "log₁₀ precision", "pixels held, raw (%)")
     acquisition, settings = acquisition_of(TEST_RIG), judge.model.method.settings
     for noise in (0.02, 0.3):
-        real, cheap = [judge.drawn(trial) for trial in groups(VALIDATION_SEED, VALIDATION_MEDIA)["ring", noise]], []
+        real, cheap = [judge.drawn(trial) for trial in trials("ring", noise, GAP_SEED, range(GAP_MEDIA))], []
         level = noise * np.sqrt(80 * 80 / np.prod(acquisition.data_shape[1:]))
         fixed = dataclasses.replace(settings, noiseless_share=0, noise_range=(level, level))
         for index, (_, _, truth) in enumerate(real):
-            scatterer = Trial("ring", noise, VALIDATION_SEED, index).scatterer()
+            scatterer = Trial("ring", noise, GAP_SEED, index).scatterer()
             evidence = stack([surrogate_evidence(np.random.default_rng(index), scatterer, acquisition, fixed)])
             cheap.append(Drawn(judge.draw(evidence, index), evidence, truth))
         for label, some in (("solved", real), ("surrogate", cheap)):
@@ -165,12 +182,11 @@ def gap(judge: Judge, flags: argparse.Namespace) -> None:
 
 
 def calibrate(judge: Judge, flags: argparse.Namespace) -> None:
-    model, some = judge.model, [one for group in groups(VALIDATION_SEED, VALIDATION_MEDIA).values() for one in group]
-    some += [Trial(fault, 0.05, VALIDATION_SEED, index) for index, fault in enumerate(FAULTS[:3])]
-    lossy = [trial for trial in some if trial.kind == "lossy"]
+    model, some = judge.model, calibration_trials()
+    losses = [judge.drawn(trial, absorption=True) for trial in absorption_trials()]
     real, absorption = (
-        {"multistep": Calibration.fit([judge.drawn(trial, part) for trial in chosen], model.blur)}
-        for chosen, part in ((some, False), (lossy, True))
+        {"multistep": Calibration.fit(drawn, model.blur)}
+        for drawn in (map(judge.drawn, some), [one._replace(samples=one.samples.clip(0)) for one in losses])
     )
     views = functools.partial(family_views, model.origin["family"], model.acquisition.grid_size, 0, "train")
     pairs = model.method.pairs(TrainingSet(model.acquisition, views, None), Batching(1), None)
@@ -182,12 +198,12 @@ def calibrate(judge: Judge, flags: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (calibrate, table, earlier, unseen, faults, gap)}
+    tasks = {task.__name__: task for task in (calibrate, table, lossy, earlier, unseen, faults, grids, gap)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="+", choices=tasks)
     parser.add_argument("--model", default="general")
     parser.add_argument("--output", type=Path, default=Path("general.h5"), help="the calibrated model")
-    parser.add_argument("--seed", type=int, default=VALIDATION_SEED)
+    parser.add_argument("--seed", type=int, default=TEST_SEED)
     parser.add_argument("--num_media", type=int, default=40)
     parser.add_argument("--against", type=Path, help="a checkout of another release, for the task earlier")
     parser.add_argument("--cache", type=Path, default=Path("results/off_grid"))

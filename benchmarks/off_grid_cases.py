@@ -25,7 +25,9 @@ WAVENUMBERS = 2 * np.pi * np.array(bpdiff.Acquisition().frequencies)
 FAULTS = ("gain", "speed", "positions", "TE", "outside")
 _LINE = np.linspace(-0.8, 0.8, 24) - 0.8j
 FACING = Rig(_LINE, _LINE.conj())
-_MOST_NOISY = 14  # media: on a poor aperture such noise looks like a fault, and the search for one takes long
+VALIDATION_SEED, _FURTHER_LOSSY_SEED = 7, 21
+_OTHER_KINDS = ("half ring", "facing", "lossy")
+_HIGHEST_FREQUENCY = 1 / 8  # of the grid size, at most: the paper has eight points a wavelength
 _SHAPES = (scenes.polygons, scenes.arcs, scenes.textured_body)
 
 
@@ -37,29 +39,31 @@ class Inverted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`kind` is "ring", "half ring", "facing", "lossy", "unseen" or a fault. `noise` is a share of the data's norm.
+    """`kind` is "ring", "half ring", "facing", "lossy", "unseen", "relief" or a fault. `noise` is a share of the
+    data's norm.
 
     On the ring and the half ring, every other scene is of polygons, arcs or a textured body. The unseen ones are
-    letters and brain slices in turn. All others are of discs.
+    letters and brain slices in turn, and a relief is a map of real hills. All others are of discs.
     """
 
     kind: str
     noise: float
     seed: int
     index: int
+    grid_size: int = 80  # another serves discs alone, and a coarser one lowers the frequencies
 
     def case(self, cache: Path) -> Case:
         rng = np.random.default_rng([self.seed, self.index])
-        if self.kind == "unseen" or (self.kind.endswith("ring") and self.index % 2):
+        if self.kind in ("unseen", "relief") or (self.kind.endswith("ring") and self.index % 2):
             contrast = self._contrast(rng)
-            name = f"{'unseen' if self.kind == 'unseen' else 'shapes'} {self.seed} {self.index}"
+            name = f"{'shapes' if self.kind.endswith('ring') else self.kind} {self.seed} {self.index}"
             data, rig = kept(cache / name, functools.partial(_by_moments, contrast)), TEST_RIG
         else:
             scene, data, rig = self._discs(rng)
             contrast = functools.partial(discs.contrast_at, scene)
         if self.kind == "half ring":  # the sources on one half, and the receivers on the other
             data, rig = data[:, 24:, :12], Rig(rig.sources[:12], rig.receivers[24:])
-        acquisition = acquisition_of(rig)
+        acquisition = acquisition_of(rig, frequencies=self._wavenumbers / (2 * np.pi), grid_size=self.grid_size)
         return Case(noisy(rng, data, self.noise), acquisition, moments.cell_means(contrast, acquisition.x))
 
     def inverted(self, cache: Path) -> Inverted:
@@ -84,9 +88,17 @@ class Trial:
         return band_limited(moments.cell_means(contrast, fine).real)
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.noise:.0%} {self.seed} {self.index}"
+        return f"{self.kind} {self.noise:.0%} {self.seed} {self.index}" + f" n={self.grid_size}" * (
+            self.grid_size != 80
+        )
+
+    @property
+    def _wavenumbers(self) -> np.ndarray:
+        return WAVENUMBERS * min(1, 2 * np.pi * _HIGHEST_FREQUENCY * self.grid_size / WAVENUMBERS[-1])
 
     def _contrast(self, rng: np.random.Generator) -> moments.Contrast:
+        if self.kind == "relief":
+            return scenes.relief(rng)
         if self.kind != "unseen":
             return _SHAPES[self.index // 2 % len(_SHAPES)](rng)
         if self.index % 2:
@@ -97,7 +109,7 @@ class Trial:
     def _discs(self, rng: np.random.Generator) -> tuple[list[discs.Disc], np.ndarray, Rig]:
         """The scene, its data, and the rig as it is stated."""
         scene, stated = scenes.disc_scene(rng), FACING if self.kind == "facing" else TEST_RIG
-        rig, wavenumbers, gain = stated, WAVENUMBERS, 1.0
+        rig, wavenumbers, gain = stated, self._wavenumbers, 1.0
         if self.kind == "lossy":
             scene = with_contrasts(scene, lambda eta: eta * (1 + 1j * rng.uniform(0, 0.5)))
         elif self.kind == "gain":
@@ -136,11 +148,21 @@ def _brain_slices() -> Any:
     return media_source(Recipe(bpdiff.Acquisition(grid_size=240), "mri"))
 
 
-def groups(seed: int, count: int) -> dict[tuple[str, float], list[Trial]]:
-    """`count` media of each kind. The ring has all of them at both noise levels, and the others each at one."""
-    found = {("ring", noise): trials("ring", noise, seed, range(count)) for noise in (0.02, 0.3)}
-    quiet = count - min(count // 2, _MOST_NOISY)
-    for kind in ("half ring", "facing", "lossy"):
-        found[kind, 0.02] = trials(kind, 0.02, seed, range(quiet))
-        found[kind, 0.3] = trials(kind, 0.3, seed, range(quiet, count))
-    return found
+def groups(kind: str, seed: int, count: int) -> list[list[Trial]]:
+    """`count` media, at 2% and at 30% noise. The ring has all of them at both levels, and the others half at each."""
+    quiet, loud = (range(count), range(count)) if kind == "ring" else (range(count // 2), range(count // 2, count))
+    return [trials(kind, 0.02, seed, quiet), trials(kind, 0.3, seed, loud)]
+
+
+def absorption_trials() -> list[Trial]:
+    """For its calibration. Faint absorbers are lost now and then, and it takes many media to tell how often."""
+    further = [trial for some in groups("lossy", _FURTHER_LOSSY_SEED, 40) for trial in some]
+    return [trial for trial in calibration_trials() if trial.kind == "lossy"] + further
+
+
+def calibration_trials() -> list[Trial]:
+    """Noisy data of a poor aperture have the most varied errors, so there are more of those."""
+    found = [trial for noise in (0.02, 0.3) for trial in trials("ring", noise, VALIDATION_SEED, range(20))]
+    for kind in _OTHER_KINDS:
+        found += trials(kind, 0.02, VALIDATION_SEED, range(8)) + trials(kind, 0.3, VALIDATION_SEED, range(26, 40))
+    return found + [Trial(fault, 0.05, VALIDATION_SEED, index) for index, fault in enumerate(FAULTS[:3])]

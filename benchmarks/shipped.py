@@ -1,7 +1,7 @@
-"""The figures of the shipped models of the paper's families, on test media with seed 0.
+"""The figures of the shipped models of the paper's families, on test media that have guided no choice.
 
 The data are of order 6, and the inversion of order 8. Name some of the tables to make only those. The first run takes
-one to three hours, half of it for 1,170 inversions. `general` has a benchmark of its own, `off_grid`.
+under an hour, most of it for 560 inversions. `general` has a benchmark of its own, `off_grid`.
 """
 
 import argparse
@@ -15,17 +15,25 @@ from benchmarks import plain_solver
 from benchmarks.cases import Case
 from benchmarks.timing import in_turns
 from bpdiff.media.blur import blur
+from bpdiff.methods.gauss_newton.evidence import stack, unstack
 from bpdiff.metrics.pointwise import coverage, rrmse
 from bpdiff.models.model import draw_samples
 from bpdiff.models.sampling import SamplingOptions
 
 FAMILIES = ("squares", "triangles", "shepp_logan")
+NOISE_LEVELS, SEED, MEDIA = (0, 0.1, 0.4), 22, 100
+_FEWER_MEDIA = 15
 load_model = functools.cache(bpdiff.load_model)
 
 
-def drawn(model: str, case: Case, cache: Path, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Samples and the truth, both blurred. The "model" gauss_newton is the estimate alone."""
-    evidence, truth = case.evidence(cache), blur(case.media(), 0.5)
+def case_of(family: str, noise: float) -> Case:
+    """Noisy squares and phantoms lie far below the paper's errors, so fewer of them tell as much."""
+    return Case(family, noise, _FEWER_MEDIA if noise and family != "triangles" else MEDIA, SEED)
+
+
+def drawn(model: str, case: Case, cache: Path, count: int = 2, media: int = MEDIA) -> tuple[np.ndarray, np.ndarray]:
+    """Samples of the first media and their truth, both blurred. The "model" gauss_newton is the estimate alone."""
+    evidence, truth = stack(unstack(case.evidence(cache))[:media]), blur(case.media()[:media], 0.5)
     if model == "gauss_newton":
         return blur(evidence.estimate[:, None], 0.5), truth
     return draw_samples(load_model(model), evidence, SamplingOptions(count)), truth
@@ -43,16 +51,19 @@ def row(*cells: object) -> None:
 def accuracy(cache: Path) -> None:
     row("RRMSE (%)", "noise", *FAMILIES)
     for model in ("own", "gauss_newton"):
-        for noise in (0, 0.1, 0.4):
-            pairs = (drawn(name if model == "own" else model, Case(name, noise, 100), cache, 2) for name in FAMILIES)
+        for noise in NOISE_LEVELS:
+            pairs = (drawn(name if model == "own" else model, case_of(name, noise), cache) for name in FAMILIES)
             row(model, f"{noise:.0%}", *(percent(rrmse(*pair)) for pair in pairs))
 
 
 def error_bars(cache: Path) -> None:
-    row("coverage (%)", *FAMILIES)
-    for noise in (0, 0.2):
-        pairs = (drawn(name, Case(name, noise, 40), cache, 32) for name in FAMILIES)
-        row(f"{noise:.0%}", *(percent(coverage(*pair), 1, median=False) for pair in pairs))
+    """With the RRMSE of those samples, since a calibration moves eight samples further than two."""
+    row("coverage; RRMSE (%)", "noise", *FAMILIES)
+    for model, noise in (("own", 0), ("own", 0.4), ("mixed", 0)):
+        models = {name: name if model == "own" else model for name in FAMILIES}
+        pairs = (drawn(models[name], case_of(name, noise), cache, 8, media=_FEWER_MEDIA) for name in FAMILIES)
+        cells = (f"{percent(coverage(*pair), 1, False)}; {percent(rrmse(*pair), 2, False)}" for pair in pairs)
+        row(model, f"{noise:.0%}", *cells)
 
 
 def novelty(cache: Path) -> None:
@@ -60,17 +71,16 @@ def novelty(cache: Path) -> None:
     row("model", "AUROC at 0, 10, 40% noise", "alarms on its own", "alarms on the others")
     for name in FAMILIES:
         distance, columns = load_model(name).method.distance, []
-        for noise in (0, 0.1, 0.4):
-            scores = {family: distance(Case(family, noise, 100).evidence(cache)) for family in FAMILIES}
+        for noise in NOISE_LEVELS:
+            scores = {family: distance(case_of(family, noise).evidence(cache)) for family in FAMILIES}
             own, others = scores.pop(name), np.concatenate([*scores.values()])
             columns.append([f"{np.mean(others[:, None] > own):.3f}", *(f"{np.mean(s > 1):.0%}" for s in (own, others))])
         row(name, *(", ".join(column) for column in zip(*columns, strict=True)))
 
 
 def mixed(cache: Path) -> None:
-    """Without noise, on media that no other table uses."""
     row("mixed", *FAMILIES)
-    pairs = [drawn("mixed", Case(name, 0, 50, seed=7), cache, 2) for name in FAMILIES]
+    pairs = [drawn("mixed", case_of(name, 0), cache) for name in FAMILIES]
     row("RRMSE (%)", *(percent(rrmse(*pair)) for pair in pairs))
 
 

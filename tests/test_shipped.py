@@ -1,5 +1,6 @@
 """The models inside the package, and the training that makes them."""
 
+import functools
 import json
 import warnings
 
@@ -23,9 +24,11 @@ from tests.support import ROOT, SMALL_RING, command, datasets, overrides, run
 
 FAMILIES = ("squares", "triangles", "shepp_logan")
 OUR_METHOD = (*FAMILIES, "mixed")  # on the paper's ring
-PAPERS_SAMPLERS = {"multistep", "ancestral", "euler_maruyama"}
+CALIBRATED = dict.fromkeys(("squares", "shepp_logan"), frozenset({"multistep", "ancestral", "euler_maruyama"}))
+CALIBRATED |= {"triangles": {"multistep", "ancestral"}, "mixed": {"multistep"}, "general": {"multistep"}}
 CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES} | {"triangles_equinet_cnn": "triangles:fast"}
-CONFIGS |= {"mixed": "mixed:gauss_newton,short", "general": "continuous:solved"}
+CONFIGS |= {"mixed": "mixed:gauss_newton,calibrated", "triangles": "triangles:gauss_newton,polish"}
+CONFIGS |= {"general": "continuous:textured"}
 
 
 @pytest.fixture(scope="module")
@@ -33,19 +36,16 @@ def models():
     return {name: bpdiff.load_model(name) for name in SHIPPED}
 
 
-@pytest.fixture(scope="module")
-def measured():
-    """Three media of each family, and their evidence with no noise and with 20%.
+@functools.cache
+def measured(family):
+    """Three media, and their evidence with no noise and with 20%.
 
     The models' errors have a long tail, so the tests judge the median medium. The first media are hard ones.
     """
-    found, prepare = {}, bpdiff.GaussNewtonDiffusion().prepare
-    for family in FAMILIES:
-        eta = bpdiff.random_media(family, 3, seed=5)
-        exact = bpdiff.simulate(eta, order=6)
-        noisy = np.stack([bpdiff.add_noise(data, 0.2) for data in exact])
-        found[family] = eta, [prepare(data, bpdiff.Acquisition()) for data in (exact, noisy)]
-    return found
+    eta, prepare = bpdiff.random_media(family, 3, seed=5), bpdiff.GaussNewtonDiffusion().prepare
+    exact = bpdiff.simulate(eta, order=6)
+    noisy = np.stack([bpdiff.add_noise(data, 0.2) for data in exact])
+    return eta, [prepare(data, bpdiff.Acquisition()) for data in (exact, noisy)]
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -57,8 +57,8 @@ def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(mode
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_family_model_is_accurate_and_its_error_bars_hold(models, measured, family):
-    eta, evidence = measured[family]
+def test_a_family_model_is_accurate_and_its_error_bars_hold(models, family):
+    eta, evidence = measured(family)
     truth = blur(eta, 0.5)
     exact, noisy = (draw_samples(models[family], inputs, SamplingOptions(16)) for inputs in evidence)
     assert np.median(rrmse(exact, truth)) < 0.02
@@ -83,8 +83,9 @@ def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
 
 
 @pytest.mark.parametrize("name", OUR_METHOD)
-def test_other_families_raise_the_alarm_and_noise_does_not(models, measured, name):
-    for family, (_, evidence) in measured.items():
+def test_other_families_raise_the_alarm_and_noise_does_not(models, name):
+    for family in FAMILIES:
+        _, evidence = measured(family)
         exact, noisy = (models[name].method.distance(inputs) > 1 for inputs in evidence)
         assert (exact == noisy).all()
         assert exact.sum() <= (name == family) if name in (family, "mixed") else exact.all()
@@ -129,15 +130,15 @@ def test_an_uncalibrated_model_says_so_at_each_use():
 
 def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for(models):
     for name in (*OUR_METHOD, "general"):
-        model, fitted = models[name], PAPERS_SAMPLERS if name in FAMILIES else {"multistep"}
+        model, fitted = models[name], CALIBRATED[name]
         assert {sampler for sampler, kind in SAMPLERS.items() if not model.method.caveats(kind())} == fitted
         assert "may not hold" in model.method.caveats(bpdiff.diffusion.Multistep(3))[0]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["ancestral", "euler_maruyama"])
-def test_the_other_samplers_have_honest_error_bars(models, measured, sampler):
-    eta, evidence = measured["shepp_logan"]
+def test_the_other_samplers_have_honest_error_bars(models, sampler):
+    eta, evidence = measured("shepp_logan")
     for inputs in evidence:
         samples = draw_samples(models["shepp_logan"], inputs, SamplingOptions(4, sampler=sampler))
         assert np.median(coverage(samples, blur(eta, 0.5))) == pytest.approx(0.9, abs=0.05)

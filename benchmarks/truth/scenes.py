@@ -4,6 +4,7 @@ import string
 
 import numpy as np
 import scipy.ndimage
+from matplotlib import cbook
 from matplotlib.path import Path
 from PIL import Image, ImageDraw, ImageFont
 
@@ -76,6 +77,17 @@ def letters(rng: np.random.Generator) -> Contrast:
     font = ImageFont.load_default(700 / len(text) ** 0.8)
     ImageDraw.Draw(page).text((480, 480), text, 255, font, anchor="mm", stroke_width=9)
     return picture(rng, np.asarray(page) / 255 * rng.uniform(0.2, 0.6))
+
+
+def relief(rng: np.random.Generator) -> Contrast:
+    """A round piece of the Jacksboro Fault's elevations, which come with Matplotlib, as η from half its peak up."""
+    with cbook.get_sample_data("jacksboro_fault_dem.npz") as file:
+        heights = file["elevation"].astype(float)
+    size, radius, peak = rng.integers(100, 300), rng.uniform(0.25, 0.42), rng.uniform(0.2, 0.6)
+    row, column = (rng.integers(length - size) for length in heights.shape)
+    piece = heights[row : row + size, column : column + size]
+    inside = picture(rng, peak * (1 + (piece - piece.min()) / np.ptp(piece)) / 2)
+    return lambda z: inside(z) * (abs(z) < radius)
 
 
 def picture(rng: np.random.Generator, image: np.ndarray) -> Contrast:
