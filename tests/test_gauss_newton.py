@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import bpdiff
+from benchmarks.cases import Case
+from bpdiff.inversion import explanation
 from bpdiff.inversion.gauss_newton import FINE, ROUGH, descend, rough_fit, starting_at
-from bpdiff.inversion.rig import Rig
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.rig import Rig, Unknown
 from tests.support import relative_error
 
 RING = bpdiff.Acquisition(grid_size=40, frequencies=(1.25, 2.5, 5))
@@ -107,6 +110,15 @@ def test_a_small_target_in_noise_keeps_its_contrast_and_frees_no_gain(level):
     eta[30:33, 44:47] = 0.2 * np.tri(3)
     found = bpdiff.invert(bpdiff.add_noise(bpdiff.simulate(eta, order=6), level), method="gauss_newton")
     assert (found.gains.frequency == 1).all() and found.eta.sum() == pytest.approx(eta.sum(), rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_gain_that_wins_only_the_rough_steps_is_dropped(monkeypatch):
+    monkeypatch.setattr(explanation, "_SHRUNK", np.inf)  # the shortcut that spares most such targets the trial
+    ring, eta = bpdiff.Acquisition(), Case("triangles", 0, 24, 22).media()[-1]  # four small ones
+    data = bpdiff.add_noise(bpdiff.simulate(eta, order=6), 1.0)
+    found = explanation.explain(data, ring, dataclasses.replace(Request.of(ring), optional=Unknown.GAINS)).misfit
+    assert not found.rig.is_free and found.eta.sum() == pytest.approx(eta.sum(), rel=0.1)
 
 
 def test_a_frequency_that_is_fitted_far_below_the_noise_of_the_others_is_warned_of():

@@ -92,13 +92,21 @@ class _Explainer:
         trials_are_dear = is_large(self.acquisition) and first.unexplained < _FAR_ASTRAY
         is_shrunk = first.fit.misfit.shortfall > _SHRUNK * first.unexplained
         if not (trials_are_dear or is_shrunk or has_few_data(self.acquisition)):
-            return self._sharpened(self._improved(first))
+            return self._unless_plain_is_better(first, self._improved(first))
         # With few data, or a small target, the rough steps leave much that is no fault, and a further unknown would
         # take that up: a gain makes good what the penalty has shrunk.
         plain = _Candidate(first.start, self._sharpened(first))
         if self._is_explained(plain) or (other := self._improved(first)) is first:
             return plain.fit
         return _cheapest(plain, _Candidate(other.start, self._sharpened(other))).fit
+
+    def _unless_plain_is_better(self, first: _Candidate, other: _Candidate) -> Fit:
+        """A gain can win the rough steps for a faint target, and then fail to sharpen where the stated rig would."""
+        sharp = _Candidate(other.start, self._sharpened(other))
+        freed_gain = other.rig.free & self.request.optional & ANY_GAIN
+        if freed_gain and sharp.fit.misfit.systematic_overall > EXPLAINED and first.unexplained < POOR_FIT:
+            sharp = _cheapest(sharp, _Candidate(first.start, self._sharpened(first)))
+        return sharp.fit
 
     def _is_explained(self, candidate: _Candidate) -> bool:
         """But for noise. Unequal antennas fill the silent modes as noise does, so the scores must agree."""
