@@ -1,8 +1,7 @@
 """The model `general` on data from the independent solvers, against media that are averaged over each pixel.
 
     python -m benchmarks.off_grid calibrate --model runs/textured --output general.h5  # on the validation seed
-    python -m benchmarks.off_grid table unseen faults grids                            # the published figures
-    python -m benchmarks.off_grid lossy --seed 23                                      # seed 21 calibrates those
+    python -m benchmarks.off_grid table lossy unseen faults grids                      # the published figures
     python -m benchmarks.off_grid gap --model runs/solved
 
 Inversions and the network's samples are kept in --cache, so a run resumes. Empty it when the solver changes.
@@ -123,7 +122,7 @@ def table(judge: Judge, flags: argparse.Namespace) -> None:
 
 def lossy(judge: Judge, flags: argparse.Namespace) -> None:
     header()
-    for some in groups("lossy", flags.seed, flags.num_media):
+    for some in groups("lossy", flags.lossy_seed, flags.num_media):
         judge.report("lossy", some)
         judge.report("its absorption", some, absorption=True)
 
@@ -204,6 +203,7 @@ def main() -> None:
     parser.add_argument("--model", default="general")
     parser.add_argument("--output", type=Path, default=Path("general.h5"), help="the calibrated model")
     parser.add_argument("--seed", type=int, default=TEST_SEED)
+    parser.add_argument("--lossy_seed", type=int, default=23, help="those of seed 21 calibrate the absorption")
     parser.add_argument("--num_media", type=int, default=40)
     parser.add_argument("--against", type=Path, help="a checkout of another release, for the task earlier")
     parser.add_argument("--cache", type=Path, default=Path("results/off_grid"))

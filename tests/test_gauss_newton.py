@@ -130,6 +130,13 @@ def test_a_frequency_that_is_fitted_far_below_the_noise_of_the_others_is_warned_
         bpdiff.invert(np.stack([noisy[0], exact[1]]), rig, method="gauss_newton")
 
 
+def test_a_noisy_lowest_frequency_casts_no_doubt_on_the_highest_if_those_between_are_clean():
+    rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(0.8, 1.25, 5))
+    exact = bpdiff.simulate(BLOCKS, rig)
+    data = np.stack([bpdiff.add_noise(exact, level)[index] for index, level in enumerate((0.5, 0.02, 0.02))])
+    assert not starting_at(data, Rig.perfect(rig), BLOCKS).including(3).fits_noise
+
+
 @pytest.mark.parametrize("unexplained_weight", [ROUGH.unexplained_weight, FINE.unexplained_weight])
 def test_a_frequency_with_too_few_data_to_show_its_noise_is_weighed_by_that_of_the_others(unexplained_weight):
     rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(1.25, 5))

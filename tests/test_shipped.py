@@ -82,6 +82,16 @@ def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     assert rrmse(models[name].sample(bpdiff.simulate(eta, order=6), 2).samples, blur(eta, 0.5)).max() < 0.01
 
 
+def test_triangles_warns_of_a_contrast_that_is_nearly_its_own(models):
+    eta = np.zeros((80, 80), np.float32)
+    eta[20:30, 30:40] = eta[50:60, 44:54] = 0.2 * np.tri(10)
+    own, other = (bpdiff.add_noise(bpdiff.simulate(factor * eta, order=6), 0.1) for factor in (1, 1.05))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        models["triangles"].sample(own, 2)
+    with pytest.warns(UserWarning, match="1.05 times the contrast"):
+        models["triangles"].sample(other, 2)
+
+
 @pytest.mark.parametrize("name", OUR_METHOD)
 def test_other_families_raise_the_alarm_and_noise_does_not(models, name):
     for family in FAMILIES:

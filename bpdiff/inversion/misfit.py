@@ -206,7 +206,8 @@ class Misfit:
             for power, own in zip(self.powers, noise, strict=True)
             if power.data and not own
         ]
-        return max(noise) > _STRONG_NOISE**2 and min(left, default=1) < _TOO_CLOSE**2 * max(noise)
+        nearest = next(filter(None, reversed(noise)), 0)  # a poor lowest frequency says little about the highest
+        return nearest > _STRONG_NOISE**2 and min(left, default=1) < _TOO_CLOSE**2 * nearest
 
     @property
     def shortfall(self) -> float:

@@ -31,7 +31,7 @@ FAMILIES = {
 _FINE = {continuous: fine_medium, textured: fine_textured}  # the members that lie off the grid, before they meet it
 PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
 # Those whose shapes look alike under the eight symmetries of the square.
-SYMMETRIC_FAMILIES = ("squares", "triangles")
+SYMMETRIC_FAMILIES = ("squares", "triangles", "crowded_triangles", "heaped_triangles")
 UPRIGHT_FAMILIES = ("shepp_logan", "mixed", "mostly_phantoms", "mri")  # and those that plainly do not
 
 

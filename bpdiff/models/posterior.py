@@ -75,8 +75,8 @@ class Posterior:
         """The mean of η over a region, such as an object, with an interval: `mean`, `low` and `high`, each (...).
 
         It is mean ± t · s · √(1 + 1/M) over the M samples' own means, as in `metrics.coverage`. The samples are
-        blurred, so leave out the pixels of an object's edge. The intervals of "general", "mixed" and a Gauss–Newton
-        model that you train are calibrated. Those of the other shipped models are not, and may be too narrow.
+        blurred, so leave out the pixels of an object's edge. The intervals of "general", "mixed", "triangles" and a
+        Gauss–Newton model that you train are calibrated. Those of the other shipped models may be too narrow.
 
         Args:
             region: True or False for each pixel, (y, x) or (..., y, x). Weights of 0 or more serve too.

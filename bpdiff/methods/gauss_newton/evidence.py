@@ -107,6 +107,18 @@ def blind_share(evidence: Evidence) -> float:
     return float(np.average((1 - seen[inner]) ** 2, weights=1 / (1 + radii[inner])))
 
 
+def wanted_factor(evidence: Evidence, medium: Image) -> tuple[float, float]:
+    """The factor on a medium that the likelihood prefers, and its standard deviation.
+
+    1 + dᵀ(descent − Px) / dᵀPd  ±  1 / √(dᵀPd),    with d = medium / unit and x = (medium − estimate) / unit
+    """
+    precision = evidence.precision[:, : len(medium) // 2 + 1]
+    direction, change = (image.astype(float) / evidence.unit for image in (medium, medium - evidence.estimate))
+    curvature = max(np.vdot(direction, filtered(direction, precision)), _TINY)
+    slope = np.vdot(direction, evidence.descent - filtered(change, precision))
+    return float(1 + slope / curvature), float(curvature**-0.5)
+
+
 def transformed(evidence: Evidence, turn: int) -> Evidence:
     """Of one medium and its acquisition, both moved by that symmetry of the square."""
     n = len(evidence.estimate)

@@ -21,7 +21,7 @@ from bpdiff.inversion.verdict import fit_and_judge
 from bpdiff.media.blur import blur
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
-from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstack
+from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstack, wanted_factor
 from bpdiff.methods.gauss_newton.familiarity import Familiarity
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
@@ -41,6 +41,8 @@ _VIEW_STREAM = 2**32 - 1  # folded into a sample's key, apart from the sampler's
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
 _MOST_SAMPLES, _MOST_CALLS = 16, 1024
+# A change of contrast that the data call for must exceed both. On 100 validation media of `triangles`, none did.
+_CLEAR_CHANGE, _CLEAR_DEVIATIONS = 0.01, 6
 _UNCALIBRATED = (
     "This model was not calibrated on validation media, so its error bars may be too narrow, and it cannot warn of "
     "unfamiliar data. Train it to the end, with validation media (data.num_validation or num_validation=)."
@@ -157,6 +159,8 @@ class GaussNewtonDiffusion(DiffusionMethod):
         self, variables: np.ndarray, conditions: Evidence, sampler: AnySampler, indices: range, seed: int
     ) -> Samples:
         media = super().to_media(variables, conditions, sampler, indices, seed)
+        if self.calibrations and getattr(self.network, "contrasts", ()):
+            _warn_of_other_contrasts(media, conditions, indices)
         if self.calibrations:
             calibration = self.calibrations.get(sampler_name(sampler) or "") or next(iter(self.calibrations.values()))
             media = calibration.applied(media, conditions, indices, seed)
@@ -232,3 +236,16 @@ class GaussNewtonDiffusion(DiffusionMethod):
             f"This model's error bars were calibrated for {listed}. With another sampler or number of steps they may "
             "not hold: check them with `evaluate`."
         ]
+
+
+def _warn_of_other_contrasts(samples: Samples, evidence: Evidence, indices: range) -> None:
+    """A network that knows contrasts holds a region at one of them even against the data, if it is near enough."""
+    for drawn, own, index in zip(samples, unstack(evidence), indices, strict=True):
+        factor, deviation = wanted_factor(own, drawn.mean(0))
+        if abs(factor - 1) > max(_CLEAR_CHANGE, _CLEAR_DEVIATIONS * deviation):
+            warnings.warn(
+                f"The data of medium {index} call for {factor:.2f} times the contrast of its samples. This model holds "
+                "regions at the contrasts that it was trained on, so its values and error bars are wrong for others. "
+                "Use the shipped model 'general', or train one without `contrasts`.",
+                stacklevel=2,
+            )
