@@ -27,7 +27,7 @@ OUR_METHOD = (*FAMILIES, "mixed")  # on the paper's ring
 CALIBRATED = dict.fromkeys(("squares", "shepp_logan"), frozenset({"multistep", "ancestral", "euler_maruyama"}))
 CALIBRATED |= {"triangles": {"multistep", "ancestral"}, "mixed": {"multistep"}, "general": {"multistep"}}
 CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES} | {"triangles_equinet_cnn": "triangles:fast"}
-CONFIGS |= {"mixed": "mixed:gauss_newton,calibrated", "triangles": "triangles:gauss_newton,polish"}
+CONFIGS |= {"mixed": "mixed:gauss_newton,polish", "triangles": "triangles:gauss_newton,polish"}
 CONFIGS |= {"general": "continuous:textured"}
 
 

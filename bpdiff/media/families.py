@@ -23,7 +23,6 @@ FAMILIES = {
     "heaped_triangles": (*3 * [heaped_triangles, triangles], heaped_triangles, other_triangles),
     "shepp_logan": (shepp_logan,),
     "mixed": (shepp_logan, triangles, squares),
-    "mostly_phantoms": (shepp_logan, triangles, shepp_logan, squares, shepp_logan),
     "general": (mixture,),
     "continuous": (continuous,),
     "textured": (continuous, continuous, continuous, textured),
@@ -32,7 +31,7 @@ _FINE = {continuous: fine_medium, textured: fine_textured}  # the members that l
 PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
 # Those whose shapes look alike under the eight symmetries of the square.
 SYMMETRIC_FAMILIES = ("squares", "triangles", "crowded_triangles", "heaped_triangles")
-UPRIGHT_FAMILIES = ("shepp_logan", "mixed", "mostly_phantoms", "mri")  # and those that plainly do not
+UPRIGHT_FAMILIES = ("shepp_logan", "mixed", "mri")  # and those that plainly do not
 
 
 Family = Callable[[np.random.Generator, int], ArrayLike]
@@ -77,8 +76,8 @@ def random_media(
     """New media, from a random stream that no data set and no training run uses.
 
     Args:
-        family: "squares", "triangles", "crowded_triangles", "heaped_triangles", "shepp_logan", "mixed",
-            "mostly_phantoms", "general", "continuous" or "textured", or a function `(rng, grid_size) -> medium`.
+        family: "squares", "triangles", "crowded_triangles", "heaped_triangles", "shepp_logan", "mixed", "general",
+            "continuous" or "textured", or a function `(rng, grid_size) -> medium`.
         count: how many.
         grid_size: points a side.
         seed: of the media.
