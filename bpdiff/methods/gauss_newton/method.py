@@ -159,9 +159,9 @@ class GaussNewtonDiffusion(DiffusionMethod):
         self, variables: np.ndarray, conditions: Evidence, sampler: AnySampler, indices: range, seed: int
     ) -> Samples:
         media = super().to_media(variables, conditions, sampler, indices, seed)
-        if self.calibrations and getattr(self.network, "contrasts", ()):
-            _warn_of_other_contrasts(media, conditions, indices)
         if self.calibrations:
+            if getattr(self.network, "contrasts", ()):
+                _warn_of_other_contrasts(media, conditions, indices)
             calibration = self.calibrations.get(sampler_name(sampler) or "") or next(iter(self.calibrations.values()))
             media = calibration.applied(media, conditions, indices, seed)
         return blur(media, self.blur)
