@@ -10,6 +10,9 @@ from bpdiff.nn.convolution import mix_channels
 from bpdiff.nn.initializers import Rngs, generator, glorot_uniform, lecun_normal, parameter
 from bpdiff.nn.layers import Conv, Dense, Features, GroupNorm, merge
 
+PAPERS_FREQUENCY = 20000.0  # the highest of its noise embedding
+_FIRST_LOG_DEVIATION = -1.5  # an untrained gate expects an error of about a fifth of the media's deviation
+
 
 class FourierEmbedding(nnx.Module):
     """The embedding of a noise level: Fourier features through two dense layers.
@@ -26,7 +29,7 @@ class FourierEmbedding(nnx.Module):
         (5, 16)
     """
 
-    def __init__(self, width: int, *, highest_frequency: float = 20000.0, rngs: Rngs) -> None:
+    def __init__(self, width: int, *, highest_frequency: float = PAPERS_FREQUENCY, rngs: Rngs) -> None:
         if width % 2:
             raise BpdiffError(f"The width is {width}, and sines and cosines come in pairs. Give an even number.")
         rng = generator(rngs)
@@ -71,6 +74,22 @@ class FiLM(nnx.Module):
     def scale_and_shift(self, embedding: Float[Array, "*batch width"]) -> list[Array]:
         modulation = mix_channels(self.kernel[...], jnp.moveaxis(nnx.swish(embedding), -1, 0))
         return jnp.split(jnp.moveaxis(modulation, 0, -1) + self.bias[...], 2, axis=-1)
+
+
+def through_gate(output: Features, noisy: Features, c_noise: Float[Array, ""]) -> Features:
+    """The network's output S, from a mean μ and a log deviation ln s for each pixel, which are the halves of `output`.
+
+        D = μ + g (x − μ),    g = s² / (s² + σ²),    S = (D − c_skip x) / c_out
+
+    D is the exact denoiser of a Gaussian pixel. Without the gate, a network that knows the medium well from the data
+    must cancel the noise in c_skip x, to that same accuracy, at every σ.
+    """
+    mean, log_deviation = jnp.split(output, 2)
+    log_sigma = 4 * c_noise
+    sigma = jnp.exp(log_sigma)
+    c_in = 1 / jnp.sqrt(1 + sigma**2)
+    x, gate = noisy / c_in, nnx.sigmoid(2 * (_FIRST_LOG_DEVIATION + log_deviation - log_sigma))
+    return (mean + gate * (x - mean) - c_in**2 * x) / (sigma * c_in)
 
 
 class ResidualBlock(nnx.Module):

@@ -8,6 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from bpdiff.errors import require_choice, require_positive
+from bpdiff.nn import filtered_equinet
 from bpdiff.nn.initializers import Initializer, Rngs, generator, glorot_uniform, parameter, small_uniform
 from bpdiff.nn.interfaces import Parts
 from bpdiff.nn.polar import PolarLatent
@@ -74,19 +75,24 @@ class EquiNetLayer(nnx.Module):
 
 
 class EquiNet(PolarLatent):
-    """The paper's latent: a trainable back-projection that commutes with rotations. It has one channel a frequency.
+    """The paper's latent: a trainable back-projection that commutes with rotations.
 
     In polar coordinates the back-projection applies one kernel to the data, shifted by the angle θ (equation 57):
 
         α(θ, ρ) = Σ_{r,s} K(r, ρ) Λ(r + θ, s + θ) conj(K(s, ρ)),    K(r, ρ) = exp(iωρ cos r)
 
     EquiNet (Zhang, Zepeda-Núñez and Li 2024) keeps that form and learns the kernels, in four real terms. A fixed
-    spline then maps the polar image to the grid.
+    spline then maps the polar image to the grid. It has one channel a frequency.
+
+    With `init="filtered"` it takes a form of ours, which learns far sooner. The kernels are complex, a learned filter
+    weighs each pair by the angle between source and receiver, and the polar grid is finer. It starts as the filtered
+    back-projection, and has two channels a frequency: the real and the imaginary part.
 
     Args:
         acquisition: the paper's ring, at any frequencies and grid size.
         init: "uniform" draws the weights from [0, 0.01), as in the paper's diffusion models, and "glorot" by Glorot's
-            rule, as in its deterministic one. "back_projection" starts from the physical kernels, and learns sooner.
+            rule, as in its deterministic one. "back_projection" starts from the physical kernels.
+            "filtered" is the form above.
         gain: a fixed factor on the images. With "back_projection" it multiplies the mean over all pairs of antennas.
         rngs: for the initial weights.
 
@@ -97,20 +103,27 @@ class EquiNet(PolarLatent):
     """
 
     def __init__(self, acquisition: Acquisition, *, init: str = "uniform", gain: float = 1.0, rngs: Rngs) -> None:
-        require_choice("init", init, [*_INITIALIZERS, "back_projection"])
+        require_choice("init", init, [*_INITIALIZERS, "back_projection", "filtered"])
         require_positive("gain", gain)
         rng, n, is_physical = generator(rngs), acquisition.grid_size, init == "back_projection"
+        self.is_filtered = init == "filtered"
 
-        def layer(frequency: float) -> EquiNetLayer:
+        def layer(frequency: float) -> nnx.Module:
+            if self.is_filtered:
+                return filtered_equinet.FilteredLayer(acquisition, frequency)
             return EquiNetLayer(
                 physical_kernels(acquisition, frequency) if is_physical else random_kernels(n, rng, _INITIALIZERS[init])
             )
 
         super().__init__(acquisition, map(layer, acquisition.frequencies))
+        self.channels *= 2 if self.is_filtered else 1
         # A factor of its own leaves the kernels of order 1, where the optimiser's steps suit them.
         self.factor = gain / n**2 if is_physical else gain
         # What a model file needs to build it again. How random weights were drawn does not matter to it.
-        self.arguments = (("init", init), ("gain", gain)) if is_physical or gain != 1 else ()
+        self.arguments = (("init", init), ("gain", gain)) if init not in _INITIALIZERS or gain != 1 else ()
 
     def back_project(self, parts: Parts) -> Float[Array, "batch channel y x"]:
+        if self.is_filtered:
+            polar = jnp.stack([layer(parts[:, index]) for index, layer in enumerate(self.layers)], axis=-1)
+            return self.factor * filtered_equinet.to_grid(polar, self.acquisition.grid_size)
         return self.factor * super().back_project(parts)

@@ -99,6 +99,11 @@ class Network(nnx.Module, abc.ABC):
         return jnp.moveaxis(latent, 2, 0)
 
 
+def where_changed(**values_and_defaults: tuple[Any, Any]) -> dict[str, Any]:
+    """For `arguments`. Our options are recorded only where they are used, so older records stay the same."""
+    return {name: value for name, (value, default) in values_and_defaults.items() if value != default}
+
+
 def has_two_parts(network: nnx.Module) -> bool:
     """Whether `condition` and `predict` are all there is to it: a subclass may add a call, or state, of its own."""
     stateless = not nnx.to_flat_state(nnx.state(network, nnx.Not(nnx.Param)))

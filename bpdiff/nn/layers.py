@@ -14,7 +14,7 @@ from bpdiff.nn.initializers import Initializer, glorot_uniform, parameter
 
 Features = Float[Array, "_channel _y _x"]  # a layer may change any of the three lengths
 
-LATENT_NORMS = ("auto", "pixel", "image")
+LATENT_NORMS = ("auto", "pixel", "image", "none")
 _EPSILON = 1e-6  # Flax's, which the published weights were trained with
 
 
@@ -74,9 +74,11 @@ class LayerNorm(_Norm):
         return normalised * per_channel(self.scale[...]) + per_channel(self.bias[...])
 
 
-def latent_norm_for(channels: int, choice: str) -> LayerNorm:
+def latent_norm_for(channels: int, choice: str) -> LayerNorm | None:
     """Normalised within each pixel, two channels become ±1, which passes no gradient, and one channel becomes 0."""
     require_choice("latent_norm", choice, LATENT_NORMS)
+    if choice == "none":
+        return None
     return LayerNorm(channels, whole_image=choice == "image" or (choice == "auto" and channels < 3))
 
 

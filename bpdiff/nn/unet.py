@@ -1,7 +1,6 @@
 """A small U-Net for laptops."""
 
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
@@ -9,18 +8,9 @@ from bpdiff.nn.conditioning import FourierEmbedding
 from bpdiff.nn.initializers import Rngs, generator, near_zero
 from bpdiff.nn.interfaces import Network, require_multiple, require_width
 from bpdiff.nn.layers import Conv, Dense, Features, Stem, depth_to_space, per_channel, space_to_depth
+from bpdiff.nn.multiscale import PlainBlock
 
 _EMBEDDING = 32
-
-
-class Block(nnx.Module):
-    def __init__(self, width: int, rng: np.random.Generator) -> None:
-        self.conv_in, self.conv_out = Conv(width, width, rng, False), Conv(width, width, rng, False)
-        self.film = Dense(_EMBEDDING, 2 * width, rng, near_zero)
-
-    def __call__(self, image: Features, embedding: Float[Array, " width"]) -> Features:
-        scale, shift = jnp.split(per_channel(self.film(embedding)), 2)
-        return image + self.conv_out(nnx.swish(self.conv_in(nnx.swish(image)) * (1 + scale) + shift))
 
 
 class UNet(Network):
@@ -40,9 +30,11 @@ class UNet(Network):
         self.embedding = FourierEmbedding(_EMBEDDING, highest_frequency=4.0, rngs=rng)
         self.stem = Stem(4 + 4 * latent_channels, width, rng, False)
         self.stem_gain = Dense(_EMBEDDING, 2 * width, rng, near_zero)
-        self.down, self.up = (nnx.List(Block(width, rng) for _ in range(depth)) for _ in range(2))
+        self.down, self.up = (
+            nnx.List(PlainBlock(width, _EMBEDDING, rng, False) for _ in range(depth)) for _ in range(2)
+        )
         self.to_coarse, self.from_coarse = Dense(4 * width, 3 * width // 2, rng), Dense(3 * width // 2, 4 * width, rng)
-        self.coarse = nnx.List(Block(3 * width // 2, rng) for _ in range(2 * depth))
+        self.coarse = nnx.List(PlainBlock(3 * width // 2, _EMBEDDING, rng, False) for _ in range(2 * depth))
         self.head = Conv(width, 4, rng, False, near_zero)
 
     def condition(self, latent: Float[Array, "y x channel"]) -> Features:

@@ -6,9 +6,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from bpdiff.nn.conditioning import FourierEmbedding, ResidualBlock
+from bpdiff.nn.conditioning import PAPERS_FREQUENCY, FourierEmbedding, ResidualBlock, through_gate
 from bpdiff.nn.initializers import Rngs, generator, lecun_normal, near_zero, parameter
-from bpdiff.nn.interfaces import Network, require_multiple, require_width
+from bpdiff.nn.interfaces import Network, require_multiple, require_width, where_changed
 from bpdiff.nn.layers import (
     Conv,
     Dense,
@@ -61,6 +61,8 @@ class UViT(Network):
         width: channels at a quarter of the resolution, a multiple of 8.
         depth: residual blocks at each level, on the way down and again on the way up.
         latent_norm: as in `ScoreCNN`.
+        embedding_frequency: likewise.
+        gated: likewise.
         rngs: for the initial weights.
 
     Examples:
@@ -77,13 +79,16 @@ class UViT(Network):
         width: int = 128,
         depth: int = 4,
         latent_norm: str = "auto",
+        embedding_frequency: float = PAPERS_FREQUENCY,
+        gated: bool = False,
         rngs: Rngs,
     ) -> None:
         require_multiple("U-ViT", grid_size, 4)
         require_width(width)
-        super().__init__(
-            latent_channels=latent_channels, grid_size=grid_size, width=width, depth=depth, latent_norm=latent_norm
-        )
+        sizes = {"latent_channels": latent_channels, "grid_size": grid_size, "width": width, "depth": depth}
+        ours = where_changed(embedding_frequency=(embedding_frequency, PAPERS_FREQUENCY), gated=(gated, False))
+        super().__init__(**sizes, latent_norm=latent_norm, **ours)
+        self.gated = gated
         rng, wide = generator(rngs), width
         thin = wide // 2
 
@@ -93,7 +98,7 @@ class UViT(Network):
 
         self.latent_norm = latent_norm_for(latent_channels, latent_norm)
         self.latent_conv = Conv(latent_channels, wide, rng, False, lecun_normal)
-        self.embedding = FourierEmbedding(wide, rngs=rng)
+        self.embedding = FourierEmbedding(wide, highest_frequency=embedding_frequency, rngs=rng)
         self.stem = Stem(1 + wide, wide, rng, False)
         # A dense layer after space-to-depth is a 2×2 convolution of stride 2.
         self.to_half, self.half_down = Dense(4 * wide, thin, rng), blocks(thin, thin)
@@ -106,11 +111,13 @@ class UViT(Network):
         self.half_up = blocks(wide, thin)
         self.from_half, self.stem_skip = Conv(thin, 4 * thin, rng, False), Dense(wide, thin, rng)
         self.last_conv = Conv(thin, wide, rng, False)
-        self.head_norm, self.head = GroupNorm(wide), Conv(wide, 1, rng, False, near_zero)
+        self.head_norm, self.head = GroupNorm(wide), Conv(wide, 2 if gated else 1, rng, False, near_zero)
 
     def condition(self, latent: Float[Array, "y x channel"]) -> Features:
         require_multiple("U-ViT", len(latent), 4)
-        features = self.latent_norm(self.latent_features(latent))
+        features = self.latent_features(latent)
+        if self.latent_norm is not None:
+            features = self.latent_norm(features)
         return self.stem.condition_share(self.latent_conv(nnx.swish(features)))
 
     def predict(self, condition: Features, noisy: Features, c_noise: Float[Array, ""]) -> Features:
@@ -131,4 +138,5 @@ class UViT(Network):
         for block in self.half_up:
             hidden = block(merge(hidden, skips.pop()), embedding)
         hidden = self.last_conv(merge(depth_to_space(self.from_half(hidden)), self.stem_skip(skips.pop())))
-        return self.head(nnx.swish(self.head_norm(hidden)))
+        output = self.head(nnx.swish(self.head_norm(hidden)))
+        return through_gate(output, noisy, c_noise) if self.gated else output
