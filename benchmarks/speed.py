@@ -6,6 +6,7 @@ Name some of solver, device, sampler, equinet and b_equinet to run only those.
 import functools
 import itertools
 import sys
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -25,10 +26,9 @@ from bpdiff.training.cost import matmul_rate
 from bpdiff.training.gradients import loss_and_gradient
 
 RING = bpdiff.Acquisition()
-PIXELS = RING.grid_size**2
-# Multiplications and additions in the CNN's convolutions and dense layers, for one image.
-STEP_FLOPS = 2 * PIXELS * (8 * (2 * 9 * 96 * 12 + 96 * 96) + 2 * 9 * 96)
-CONDITION_FLOPS = 2 * PIXELS * 9 * (63 * 96 + sum(6 * (9 + 6 * stage) for stage in range(10)))
+# Multiplications and additions in the CNN's convolutions and dense layers, for one pixel.
+STEP_FLOPS = 2 * (8 * (2 * 9 * 96 * 12 + 96 * 96) + 2 * 9 * 96)
+CONDITION_FLOPS = 2 * 9 * (63 * 96 + sum(6 * (9 + 6 * stage) for stage in range(10)))
 
 
 def solver() -> None:
@@ -50,10 +50,11 @@ def device() -> None:
         report(f'`solver="jax"` against `auto`, {family}', host, ours, (6, 6), difference)
 
 
-def sampler() -> None:
-    weights = named_weights(build_method(Architecture(), RING).networks)
-    model = assemble_model(RING, Architecture(), Statistics.identity(RING.grid_size), weights, {})
-    data = bpdiff.simulate(bpdiff.random_media("squares", 1))
+def sampler(ring: bpdiff.Acquisition = RING, names: Sequence[str] = ("multistep", "leap")) -> None:
+    weights = named_weights(build_method(Architecture(), ring).networks)
+    model = assemble_model(ring, Architecture(), Statistics.identity(ring.grid_size), weights, {})
+    data = bpdiff.simulate(bpdiff.random_media("squares", 1, grid_size=ring.grid_size), ring)
+    call_seconds = ring.grid_size**2 * STEP_FLOPS / matmul_rate()
     inputs = authors_layout(data)[0]
     denoise = functools.partial(jax.jit(plain_networks.denoiser), *jax.device_put((weights, inputs)))
     step = jax.jit(diffusion.EulerMaruyama().step)
@@ -69,23 +70,22 @@ def sampler() -> None:
     paper = functools.partial(model.sample, data[0], sampler="euler_maruyama")
     plain, tuned = in_turns(lambda: plain_sample(32), lambda: paper(4, num_steps=32).samples, rounds=2)
     difference = require_agreement("sampler", tuned[0].result[0], plain[0].result, 1e-4)
-    report("sampler step, batch of 4", plain, tuned, (32, 4 * 32), difference, STEP_FLOPS / matmul_rate())
+    report("sampler step, batch of 4", plain, tuned, (32, 4 * 32), difference, call_seconds)
 
-    draws = {name: functools.partial(model.sample, data[0], 4, sampler=name) for name in ("multistep", "leap")}
+    draws = {name: functools.partial(model.sample, data[0], 4, sampler=name) for name in names}
     before = {name: [timed(draw) for _ in range(4)] for name, draw in draws.items()}
     plain = [plain[0], timed(lambda: plain_sample(256))]
     for name, draw in draws.items():
         tuned, calls = before[name] + [timed(draw) for _ in range(3)], len(SAMPLERS[name]().levels())
-        report(
-            f"one sample by `{name}`, batch of 4", plain, tuned, (1, 4), difference, calls * STEP_FLOPS / matmul_rate()
-        )
+        report(f"one sample by `{name}`, batch of 4", plain, tuned, (1, 4), difference, calls * call_seconds)
 
 
-def training(latent: str) -> None:
-    method, rng = build_method(Architecture(latent), RING), np.random.default_rng(0)
+def training(latent: str, ring: bpdiff.Acquisition = RING) -> None:
+    method, rng = build_method(Architecture(latent), ring), np.random.default_rng(0)
+    n = ring.grid_size
     weights = jax.device_put(named_weights(method.networks))
-    data = rng.standard_normal((16, 3, 80, 80, 2), np.float32).view(np.complex64)[..., 0]
-    clean, noise = rng.standard_normal((2, 16, 80, 80), np.float32)
+    data = rng.standard_normal((16, *ring.data_shape, 2), np.float32).view(np.complex64)[..., 0]
+    clean, noise = rng.standard_normal((2, 16, n, n), np.float32)
     sigma = diffusion.training_levels(jax.random.key(0), 16)
     plain_gradient = jax.jit(jax.value_and_grad(plain_networks.loss))
     tuned_gradient = jax.jit(functools.partial(loss_and_gradient, method))
@@ -95,7 +95,7 @@ def training(latent: str) -> None:
         rounds=2,
     )
     difference = require_agreement(latent, tuned[0].result[1], plain[0].result[1], 1e-3)
-    arithmetic = 3 * 16 * (STEP_FLOPS + CONDITION_FLOPS) / matmul_rate()
+    arithmetic = 3 * 16 * n**2 * (STEP_FLOPS + CONDITION_FLOPS) / matmul_rate()
     report(f"training step, `{latent}_cnn`", plain, tuned, (1, 1), difference, arithmetic)
 
 

@@ -17,11 +17,15 @@ if TYPE_CHECKING:
     from bpdiff.errors import BpdiffError as BpdiffError
     from bpdiff.inversion.findings import Gains as Gains
     from bpdiff.media.families import random_media as random_media
+    from bpdiff.methods.adjoint_flow import AdjointFlow as AdjointFlow
     from bpdiff.methods.back_projection import BackProjectionDiffusion as BackProjectionDiffusion
     from bpdiff.methods.gauss_newton.method import GaussNewtonDiffusion as GaussNewtonDiffusion
     from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings as GaussNewtonSettings
+    from bpdiff.methods.method import Method as Method
     from bpdiff.methods.regression import Regression as Regression
     from bpdiff.metrics.regions import Interval as Interval
+    from bpdiff.models.comparison import Comparison as Comparison
+    from bpdiff.models.comparison import compare as compare
     from bpdiff.models.evaluation import evaluate as evaluate
     from bpdiff.models.guidance import physics_guidance as physics_guidance
     from bpdiff.models.model import Model as Model
@@ -37,23 +41,29 @@ if TYPE_CHECKING:
     from bpdiff.reconstruction import Reconstruction as Reconstruction
     from bpdiff.reconstruction import invert as invert
     from bpdiff.training.api import train as train
+    from bpdiff.training.hooks import TrainingProgress as TrainingProgress
     from bpdiff.training.variants import make_config as make_config
 
 _HOMES = {
     "Acquisition": "physics.acquisition",
+    "AdjointFlow": "methods.adjoint_flow",
     "BackProjectionDiffusion": "methods.back_projection",
     "Born": "physics.born",
     "BpdiffError": "errors",
+    "Comparison": "models.comparison",
     "Gains": "inversion.findings",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",
     "GaussNewtonSettings": "methods.gauss_newton.settings",
     "Interval": "metrics.regions",
+    "Method": "methods.method",
     "Model": "models.model",
     "Posterior": "models.posterior",
     "Reconstruction": "reconstruction",
     "Regression": "methods.regression",
+    "TrainingProgress": "training.hooks",
     "add_noise": "physics.noise",
     "calibrate": "physics.calibration",
+    "compare": "models.comparison",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
     "invert": "reconstruction",

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from bpdiff import resources
+from bpdiff.errors import BpdiffError
 
 _DEVICE_FILES = Path("/dev")
 
@@ -24,13 +25,14 @@ def processors() -> str:
     return f"cpu, {cores} core{'s' * (cores > 1)}"
 
 
-def jax_devices() -> str:
+def jax_devices(solves: bool = False) -> str:
     """What JAX computes on. It warns of a GPU that JAX does not see, unless the user has asked for the CPU."""
     import jax
 
     if jax.default_backend() != "cpu":
         kind = jax.local_devices()[0].device_kind
-        return f"{jax.device_count()} × {kind}; the default wave solver uses the {processors()}"
+        host = "" if solves else f"; the default wave solver uses the {processors()}"
+        return f"{jax.device_count()} × {kind}{host}"
     if nvidia_gpu_count() and not _asked_for_the_cpu():
         warnings.warn(
             "This machine has an NVIDIA GPU, and JAX does not see it, so it will use the processors. Install JAX's "
@@ -53,6 +55,18 @@ def accelerator_memory() -> int | None:
     import jax
 
     return None if jax.default_backend() == "cpu" else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def require_device_memory(job: str, needed: float, remedy: str) -> None:
+    """In the memory of each accelerator, or else in the machine's."""
+    available = accelerator_memory()
+    if available is None:
+        resources.require_memory(job, needed, remedy)
+    elif needed > available:
+        raise BpdiffError(
+            f"{job} needs about {resources.format_bytes(needed)} of memory a device, and each device has "
+            f"{resources.format_bytes(available)} for JAX. {remedy}"
+        )
 
 
 def _asked_for_the_cpu() -> bool:

@@ -31,6 +31,14 @@ def require_positive(what: str, value: Any, or_zero: bool = False) -> None:
         raise BpdiffError(f"{what} is {value!r}. Give a finite number {'of 0 or more' if or_zero else 'above 0'}.")
 
 
+def require_type(what: str, value: Any, like: Any) -> None:
+    """That of `like`, where NumPy's types count as Python's, and a whole number may stand for any number."""
+    truth = (bool, np.bool_)
+    kinds: dict[type, Any] = {bool: truth, int: numbers.Integral, float: numbers.Real}
+    if not isinstance(value, kinds.get(type(like), type(like))) or isinstance(value, truth) != isinstance(like, truth):
+        raise BpdiffError(f"{what} is {value!r}, which is of the wrong type. Give a value like {like!r}.")
+
+
 def all_finite(values: np.ndarray) -> bool:
     """NumPy checks real numbers several times faster than complex ones, which counts for every batch of training."""
     as_real = values.dtype.kind == "c" and values.ndim > 0 and values.flags.c_contiguous

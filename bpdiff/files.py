@@ -27,9 +27,9 @@ from bpdiff.errors import BpdiffError
 FORMAT_VERSIONS = {
     "data set": 5,
     "data file": 4,
-    "run": 6,
+    "run": 7,
     "cache": 2,
-    "model": 6,
+    "model": 7,
     "posterior": 5,
     "reconstruction": 4,
     "metrics": 1,
@@ -167,7 +167,8 @@ def differences(old: Any, new: Any, name: str = "") -> list[str]:
     """The fields in which two JSON-like records differ, each as "name: old there, new here"."""
     if isinstance(old, dict) and isinstance(new, dict):
         return [line for key in new if key in old for line in differences(old[key], new[key], f"{name}.{key}")]
-    return [] if old == json.loads(json.dumps(new)) else [f"{name[1:]} is {old!s:.40} there and {new!s:.40} here"]
+    is_same = json.loads(json.dumps(old)) == json.loads(json.dumps(new))  # in which a tuple is a list
+    return [] if is_same else [f"{name[1:]} is {old!s:.40} there and {new!s:.40} here"]
 
 
 class _ForgivingFile(io.FileIO):

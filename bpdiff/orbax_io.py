@@ -4,7 +4,10 @@ Each call is local to its process. Weights are the same on every device, so one 
 of devices can take them up again.
 """
 
+import glob
 import logging
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +28,31 @@ def _is_news(record: logging.LogRecord) -> bool:
     return "Metadata file does not exist" not in record.getMessage()
 
 
+def _is_taken_for_a_pattern(folder: Path) -> bool:
+    """Orbax finds its own files by `glob`, and so misses them under a path such as runs/[a]. It gets a copy."""
+    return glob.escape(str(folder.absolute())) != str(folder.absolute())
+
+
 def save(folder: Path, tree: dict[str, Any]) -> None:
     """The folder appears only when complete."""
-    _checkpointer().save(folder.absolute(), tree)
+    if not _is_taken_for_a_pattern(folder):
+        _checkpointer().save(folder.absolute(), tree)
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        _checkpointer().save(Path(scratch) / folder.name, tree)
+        unfinished = folder.with_name(f"{folder.name}.orbax-checkpoint-tmp")
+        shutil.copytree(Path(scratch) / folder.name, unfinished).rename(folder)
 
 
 def restore(folder: Path) -> dict[str, Any]:
     """As NumPy arrays, whichever devices it was saved from."""
+    if not _is_taken_for_a_pattern(folder):
+        return _restore(folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        return _restore(shutil.copytree(folder, Path(scratch) / "checkpoint"))
+
+
+def _restore(folder: Path) -> dict[str, Any]:
     import orbax.checkpoint as ocp
 
     checkpointer = _checkpointer()

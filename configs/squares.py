@@ -6,5 +6,6 @@ from bpdiff import make_config
 
 
 def get_config(variants: str = "") -> ConfigDict:
-    own = {"quick": {"train.augment": True}, "fast": {"train.augment": True}, "gauss_newton": {"train.num_steps": 3500}}
+    quick = {"train.augment": True, "data.num_train": 384, "data.num_test": 16, "train.num_steps": 1100}
+    own = {"quick": quick, "fast": {"train.augment": True}, "gauss_newton": {"train.num_steps": 3500}}
     return make_config(variants, {"data.family": "squares"}, own)

@@ -14,11 +14,16 @@ def get_config(variants: str = "") -> ConfigDict:
     polish = {"train.num_steps": 50, "train.learning_rate": 1e-4, "train.seed": 2, "data.num_test": 0}
     calibration = {"calibration_media": 12, "calibrated_samplers": ["multistep", "ancestral"]}
     polish |= {"model.settings": {"random_views": True} | calibration}
+    # Triangles are small and few, so EquiNet-CNN learns them from windows of the images. They scatter weakly, so its
+    # latent starts close to its best, and large steps would only disturb it.
+    windows = {"train.crop": 24, "train.latent_rate": 0.05, "model.depth": 4}
     own = {
         "heaped": known | heaped,
         "polish": known | polish,
-        "quick": {"data.num_train": 2000, "train.augment": True},
-        "fast": {"train.augment": True},
+        "quick": {"data.num_train": 3200, "train.augment": True},
+        "fast": {"data.num_train": 16000, "train.augment": True},
+        "equinet_cnn,quick": windows | {"train.num_steps": 3600},
+        "equinet_cnn,fast": windows | {"train.num_steps": 16000, "train.batch_size": 8, "train.learning_rate": 3e-3},
         "gauss_newton": {"train.num_steps": 13000, "train.noise_levels": "high"},
     }
     return make_config(variants, {"data.family": "triangles"}, own)

@@ -3,9 +3,11 @@
 import types
 
 import jax
+import numpy as np
 import psutil
 import pytest
 
+import bpdiff
 from bpdiff import cli, devices, resources
 from bpdiff.errors import BpdiffError
 from bpdiff.nn import convolution
@@ -41,6 +43,10 @@ def joins(monkeypatch):
         ({"CUDA_VISIBLE_DEVICES": "3", "SLURM_STEP_TASKS_PER_NODE": "4(x2)"}, [0]),
         ({"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
         (FOUR | {"JAX_LOCAL_DEVICE_IDS": "2"}, None),
+        # With --gpu-bind=none a task sees more than its own.
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "4(x2)", "SLURM_GPUS_PER_TASK": "1"}, [1]),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_TRES_PER_TASK": "cpu=4,gres/gpu:a100=2"}, [2, 3]),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_TRES_PER_TASK": "gres/gpu:a100:4"}, [0, 1, 2, 3]),
     ],
 )
 def test_each_task_of_slurm_takes_its_own_gpus(joins, environment, gpus):
@@ -51,6 +57,27 @@ def test_processes_on_one_machine_share_out_its_gpus(joins):
     assert joins(FOUR, "localhost:1234", 2, 1) == [2, 3]
     with pytest.raises(BpdiffError, match="8 processes on this machine would share 4"):
         joins(FOUR, "localhost:1234", 8, 1)
+
+
+def test_where_the_place_of_a_process_is_unknown_jax_chooses_its_gpus(joins):
+    assert joins(FOUR, "node1:1234", 8, 5) is None
+    mpi = {"OMPI_COMM_WORLD_SIZE": "8", "OMPI_COMM_WORLD_LOCAL_RANK": "1", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}
+    assert joins(mpi, "node1:1234", 8, 5) == [1]  # Open MPI 5, which JAX does not detect
+    assert joins({"OMPI_MCA_orte_hnp_uri": "1531576320.0;tcp://127.0.0.1:34911"}) is None
+
+
+def test_commands_that_solve_with_jax_name_its_device(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(devices, "jax_devices", lambda solves: "1 × some card")
+    none = [f"--config.data.num_{split}=0" for split in ("train", "validation", "test")]
+    for solver, device in (("jax", "1 × some card"), ("auto", "cpu")):
+        command("generate", *TINY, *none, f"--config.data.solver={solver}", "--output", tmp_path / solver)
+        assert capsys.readouterr().out.startswith(f"device: {device}")
+
+
+def test_the_solvers_operators_must_fit_the_gpu_and_not_the_host(monkeypatch):
+    monkeypatch.setattr(devices, "accelerator_memory", lambda: 10**4)
+    with pytest.raises(BpdiffError, match="a device, and each device has"):
+        bpdiff.forward_map(bpdiff.Acquisition(grid_size=9, frequencies=[0.7]), solver="jax")(np.zeros((9, 9)))
 
 
 def test_an_interactive_shell_of_slurm_waits_for_nobody_but_its_own_srun_does(joins):

@@ -83,8 +83,17 @@ def test_statistics_can_be_estimated_from_data(reference, sources, imported):
     assert estimated.eta_std == pytest.approx(published.eta_std, rel=0.15)
 
 
+@pytest.mark.slow
+def test_statistics_are_estimated_from_a_named_family(sources, imported):
+    estimated = import_published(sources[0], family="squares").method.statistics
+    published = bpdiff.load_model(imported).method.statistics
+    np.testing.assert_allclose(estimated.input_std, published.input_std, rtol=0.02)
+    assert estimated.eta_std == pytest.approx(published.eta_std, rel=0.01)
+    assert relative_error(estimated.eta_mean, published.eta_mean) < 0.02
+
+
 def test_diffusion_weights_without_statistics_or_with_a_layer_missing_are_refused(sources, tmp_path, refused):
-    refused("import", sources[0], "--output", tmp_path / "out", saying=["--statistics", "--data"])
+    refused("import", sources[0], "--output", tmp_path / "out", saying=["--statistics", "--data", "--family"])
     np.savez(
         tmp_path / "part.npz",
         **{name: values for name, values in np.load(sources[0]).items() if "conv_out" not in name},

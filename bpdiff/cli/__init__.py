@@ -20,13 +20,14 @@ _MODULES = {
     "train": "train",
     "sample": "sample",
     "evaluate": "evaluate",
+    "compare": "compare",
     "invert": "invert",
     "import": "import_weights",
     "info": "info",
     "experiment": "experiment",
     "check": "check",
 }
-_ON_THE_PROCESSORS = ("simulate", "generate", "invert", "import", "info")  # the others ask JAX for their device
+_ON_THE_PROCESSORS = ("invert", "import", "info")  # the others name their device themselves
 
 
 class _Parser(argparse.ArgumentParser):

@@ -54,6 +54,7 @@ def run(flags: argparse.Namespace) -> None:
     card, first = score_model(model, measurements, options, not flags.skip_misfit)
     summary = card.summary()
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
+    how["method"] = model.architecture.source
     files.write_json(folder / "metrics.json", "metrics", summary | how | options.record())
     shared.remove_old(folder, "calibration.png")
     save_figure(first.plot(measurements.media([0])), folder / "example.png")

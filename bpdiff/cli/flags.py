@@ -34,6 +34,13 @@ def say_device() -> None:
     print(f"device: {devices.jax_devices()}", flush=True)
 
 
+def say_device_of(solver: str) -> None:
+    """For a command that only solves, and so starts JAX only for the solver "jax"."""
+    from bpdiff import devices
+
+    print(f"device: {devices.jax_devices(solves=True) if solver == 'jax' else devices.processors()}", flush=True)
+
+
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Takes out each `--config.FIELD=VALUE` and `--config.FIELD VALUE`."""
     words, overrides, remaining = [], {}, iter(argv)
@@ -194,13 +201,15 @@ def open_model(flags: argparse.Namespace, source: Path) -> "Model":
     from bpdiff.models.shipped import find_model
 
     say_device()
-    if not flags.config:
-        return read_model(find_model(source), {})
-    from bpdiff.training.config import load_run
+    own = {}
+    if flags.config:
+        from bpdiff.training.config import load_run
 
-    model = read_model(find_model(source), load_run(flags.config, flags.overrides).own_modules)
-    if not model.architecture.own_parts:
+        own = load_run(flags.config, flags.overrides).own_modules
+    model = read_model(find_model(source), own)
+    if flags.config and not model.architecture.own_parts:
         raise BpdiffError(f"{source} holds no modules of your own, so --config would change nothing. Leave it out.")
+    print(f"method: {model.architecture.source}", flush=True)
     return model
 
 

@@ -32,6 +32,7 @@ def run(flags: argparse.Namespace) -> None:
         recipe = store.read_recipe(flags.output)
     else:
         raise BpdiffError(f"{flags.output} holds no data set to finish. Say which to make with --config.")
+    shared.say_device_of(recipe.solver)
     missing = store.generate(recipe, flags.output, (int(match[1]), int(match[2])))
     if missing:
         print(f"Shard {flags.shard} is done. {flags.output} still lacks {missing} parts of other shards.")

@@ -1,8 +1,9 @@
 """Turn the authors' published weights into a model.
 
-    bpdiff import equinet_cnn_squares.npz --statistics statistics.npz --output runs/published
+    bpdiff import equinet_cnn_squares --family squares --output runs/published
 
-A diffusion model needs --statistics or --data. A deterministic one needs neither.
+A diffusion model needs the statistics of its training media. They are estimated from the --family or from --data, or
+read from --statistics. A deterministic model needs none.
 """
 
 import argparse
@@ -20,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=shared.numbers,
         help="comma-separated (default: 2.5,5,10 on 80 points; for --family mri or another grid, n/20, n/10, n/5)",
     )
-    parser.add_argument("--family", help="of its training media, for `sample` without --data (default: by trial)")
+    parser.add_argument("--family", help="of its training media, such as squares (default: found by trial)")
     shared.add_output(parser, "the folder for model.h5", required=True)
 
 

@@ -33,6 +33,7 @@ def run(flags: argparse.Namespace) -> None:
     from bpdiff.files import refuse_to_overwrite
     from bpdiff.physics.acquisition import Acquisition, time_sign
 
+    shared.say_device_of(flags.solver)
     if not flags.overwrite:
         refuse_to_overwrite(flags.output)
     chosen = {"frequencies": flags.frequencies} if flags.frequencies else {}

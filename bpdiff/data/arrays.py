@@ -147,7 +147,7 @@ def _open_matlab(path: Path) -> ArrayFile:
     """Versions 5 to 7. They do not list the fields of a struct, so structs are loaded at once."""
 
     def variable(name: str) -> Any:
-        return scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
+        return scipy.io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
 
     fields: dict[str, Any] = {}
     shapes, others = {}, []

@@ -102,12 +102,15 @@ class Measurements:
             "Use the shipped model 'general', which takes any acquisition, or train a model on this one."
         )
 
+    def data_std(self) -> Float[np.ndarray, " frequency"]:
+        """Of the first media's data. The paper's noise is relative to it."""
+        return data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))), measured(self.acquisition))
+
     def with_noise(self, level: float, seed: int) -> "Measurements":
-        """The paper's noise, relative to the standard deviation of the first media."""
+        """The paper's noise, which is the same at each reading."""
         if level == 0:
             return self
-        mask = measured(self.acquisition)
-        std = data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))), mask)
+        mask, std = measured(self.acquisition), self.data_std()
 
         def read(indices: Indices) -> np.ndarray:
             pairs = zip(indices, self.data(indices), strict=True)

@@ -11,7 +11,8 @@ import numpy as np
 from flax import nnx
 
 from bpdiff import nn
-from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.errors import BpdiffError, require_choice, require_integer, require_type
+from bpdiff.methods.adjoint_flow import AdjointFlow
 from bpdiff.methods.back_projection import BackProjectionDiffusion
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.methods.gauss_newton.method import EvidenceLatent, GaussNewtonDiffusion
@@ -43,7 +44,12 @@ NETWORKS: dict[str, Callable[..., nnx.Module]] = {
     "switchnet_head": nn.SwitchNetHead,
     "widebnet_head": nn.WideBNetHead,
 }
-_OBJECTIVES = {BackProjectionDiffusion: "diffusion", GaussNewtonDiffusion: "diffusion", Regression: "regression"}
+OBJECTIVES: dict[str, type[Method]] = {
+    "diffusion": BackProjectionDiffusion,
+    "regression": Regression,
+    "adjoint_flow": AdjointFlow,
+}
+PARTS = ("latent", "network", "objective")
 
 
 class Variant(NamedTuple):
@@ -70,8 +76,8 @@ VARIANTS = {
 class Architecture:
     """`width` and `depth` size the network, and 0 takes its default. `blur` smooths the targets, in pixels.
 
-    `latent_options` and `network_options` are further arguments of those classes. `any_acquisition` and `settings`
-    are those of `GaussNewtonDiffusion`.
+    `latent_options` and `network_options` are further arguments of those classes. `settings` are those of the
+    method's class, or for `GaussNewtonDiffusion` the fields of its settings.
     """
 
     latent: str = "equinet"
@@ -86,10 +92,10 @@ class Architecture:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        for table in ("latent_options", "network_options"):  # a file cannot hold NumPy's numbers
+        for table in ("latent_options", "network_options", "settings"):  # a file cannot hold NumPy's numbers
             plain = {name: jax.tree.map(_plain, value) for name, value in getattr(self, table).items()}
             object.__setattr__(self, table, plain)
-        for part, choices in (("latent", LATENTS), ("network", NETWORKS), ("objective", ("diffusion", "regression"))):
+        for part, choices in zip(PARTS, ([*LATENTS], [*NETWORKS], [*OBJECTIVES]), strict=True):
             if getattr(self, part) != OWN:
                 require_choice(part, getattr(self, part), choices)
         require_integer("model.width", self.width, 0, 1024)
@@ -98,7 +104,7 @@ class Architecture:
             raise BpdiffError(f"model.blur is {self.blur}. Give 0 to 1 pixels: a wider blur cannot be undone.")
         inverts = self.latent == "gauss_newton"
         if (self.network != OWN and (self.network == "unrolled") != inverts) or (
-            inverts and self.objective == "regression"
+            inverts and self.objective not in ("diffusion", OWN)
         ):
             raise BpdiffError(
                 "The latent 'gauss_newton', the network 'unrolled' and the objective 'diffusion' go together. "
@@ -106,17 +112,50 @@ class Architecture:
             )
         if self.any_acquisition and not inverts:
             raise BpdiffError(f"The latent {self.latent!r} serves one acquisition. Set model.any_acquisition to False.")
-        for name in self.settings:
-            if not inverts:
-                raise BpdiffError("model.settings belong to the variant gauss_newton. Leave them out.")
-            require_choice("setting", name, [field.name for field in dataclasses.fields(GaussNewtonSettings)])
+        if inverts:
+            for name in self.settings:
+                require_choice("setting", name, [field.name for field in dataclasses.fields(GaussNewtonSettings)])
+        elif self.objective != OWN:
+            _require_settings(self.objective, self.settings)
 
     @property
     def own_parts(self) -> list[str]:
-        return [part for part in ("latent", "network", "objective") if getattr(self, part) == OWN]
+        return [part for part in PARTS if getattr(self, part) == OWN]
+
+    @property
+    def source(self) -> str:
+        """Whose method it is."""
+        if self.objective == OWN:
+            return Method.source
+        return (GaussNewtonDiffusion if self.latent == "gauss_newton" else OBJECTIVES[self.objective]).source
 
     def __str__(self) -> str:
         return f"{self.latent} × {self.network} × {self.objective}"
+
+
+def _require_settings(objective: str, settings: dict[str, Any]) -> None:
+    defaults = _keyword_defaults(OBJECTIVES[objective])
+    for name, value in settings.items():
+        if name not in defaults:
+            raise BpdiffError(
+                f"The objective {objective!r} has no setting {name!r}: it takes {', '.join(defaults) or 'none'}. Leave "
+                "it out of model.settings, or if it is one of GaussNewtonSettings, use the variant gauss_newton."
+            )
+        require_type(f"The setting {name}", value, defaults[name])
+
+
+def _keyword_defaults(kind: type[Method]) -> dict[str, Any]:
+    """The settings of a method's class. It keeps each as an attribute of the same name."""
+    parameters = inspect.signature(kind).parameters.values()
+    return {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY and one.name != "blur"}
+
+
+def _settings_of(method: Method) -> dict[str, Any]:
+    """For our other methods, only those that differ from their defaults."""
+    if isinstance(method, GaussNewtonDiffusion):
+        return dataclasses.asdict(method.settings)
+    defaults = _keyword_defaults(type(method) if type(method) in OBJECTIVES.values() else Method)
+    return {name: getattr(method, name) for name, default in defaults.items() if getattr(method, name) != default}
 
 
 def _plain(value: Any) -> Any:
@@ -139,15 +178,16 @@ def build_method(
         network = _own_module(own["network"], channels, rngs, architecture.network_options)
     else:
         network = _network(architecture, channels, acquisition, rng)
-    if architecture.objective == OWN:
-        return own["objective"].replace(networks=Networks(latent, network), blur=architecture.blur)
+    kind = own["objective"] if architecture.objective == OWN else OBJECTIVES[architecture.objective]
+    if isinstance(kind, Method):
+        sharp = architecture.settings.get("sharp", isinstance(kind, GaussNewtonDiffusion))
+        return kind.replace(networks=Networks(latent, network), blur=architecture.blur, sharp=sharp)
     if architecture.latent == "gauss_newton":
         settings = GaussNewtonSettings(**architecture.settings)
         return GaussNewtonDiffusion(
             network, blur=architecture.blur, any_acquisition=architecture.any_acquisition, settings=settings
         )
-    kind = Regression if architecture.objective == "regression" else BackProjectionDiffusion
-    return kind(latent, network, blur=architecture.blur)
+    return kind(latent, network, blur=architecture.blur, **architecture.settings)
 
 
 def own_modules(source: Any) -> dict[str, Any]:
@@ -155,7 +195,7 @@ def own_modules(source: Any) -> dict[str, Any]:
     if isinstance(source, Method):
         return {"latent": source.latent, "network": source.network, "objective": source}
     try:
-        return {part: given for part in ("latent", "network") if not isinstance(given := source["model"][part], str)}
+        return {part: given for part in PARTS if not isinstance(given := source["model"][part], str)}
     except (KeyError, TypeError):
         raise BpdiffError(
             f"The method is a {type(source).__name__}. Give one such as BackProjectionDiffusion(latent, network), or a "
@@ -183,15 +223,16 @@ def architecture_of(method: Method, acquisition: Acquisition) -> Architecture:
     options = {} if network == OWN else dict(method.network.arguments)
     channels = options.pop("latent_channels", 0)
     sizes = {name: options.pop(name) for name in ("width", "depth") if options.get(name)}
+    objectives = {kind: name for name, kind in OBJECTIVES.items()} | {GaussNewtonDiffusion: "diffusion"}
     named = Architecture(
         latent,
         network,
-        _OBJECTIVES.get(type(method), OWN),
+        objectives.get(type(method), OWN),
         blur=method.blur,
         any_acquisition=method.any_acquisition,
         latent_options={} if latent == OWN else dict(getattr(method.latent, "arguments", ())),
         network_options=options,
-        settings=dataclasses.asdict(method.settings) if isinstance(method, GaussNewtonDiffusion) else {},
+        settings=_settings_of(method),
         **sizes,
     )
     rng = np.random.default_rng(0)

@@ -7,15 +7,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bpdiff.data.measurements import Measurements
 from bpdiff.media.families import Views
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.typing import Media
+from bpdiff.typing import Data, Media
 
 # Each use of randomness has a stream of its own, so that none shifts another.
-ORDER_STREAM, SYMMETRY_STREAM, PAIR_STREAM, SOLVED_STREAM, MIXING_STREAM = range(5)
+ORDER_STREAM, SYMMETRY_STREAM, PAIR_STREAM, SOLVED_STREAM, MIXING_STREAM, TRANSFORM_STREAM, NOISE_STREAM = range(7)
+
+Transform = Callable[[np.random.Generator, Media, Data], tuple[ArrayLike, ArrayLike]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +37,17 @@ class TrainingSet:
 
 @dataclasses.dataclass(frozen=True)
 class Batching:
-    """With `augment`, each pair is moved by one of the eight symmetries of the square."""
+    """How a batch is made. The last three change it, in this order.
+
+    With `augment`, each pair is moved by one of the eight symmetries of the square. `transform` is the user's. Each
+    medium's data then get fresh noise, at one of the levels in `noise`.
+    """
 
     size: int
     seed: int = 0
     augment: bool = False
+    transform: Transform | None = None
+    noise: tuple[float, ...] = ()
 
     def positions(self, step: int, share: slice) -> range:
         """Where one process's share of a batch stands in the endless sequence of pairs."""

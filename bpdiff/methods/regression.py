@@ -1,24 +1,22 @@
 """The paper's deterministic baselines."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.diffusion.schedule import NoiseLevels
 from bpdiff.errors import BpdiffError
-from bpdiff.methods.method import BoundNetwork, Targets
+from bpdiff.methods.method import BoundNetwork, Conditions, Method, Targets
 from bpdiff.methods.statistics import Statistics
-from bpdiff.methods.supervised import SupervisedMethod
+from bpdiff.typing import Media
 
 
-class Regression(SupervisedMethod):
+class Regression(Method):
     """One estimate of the medium, trained by its mean squared error (equation 68). It gives no error bars.
 
         η ≈ S(0, 0, F(Λ))
@@ -38,14 +36,16 @@ class Regression(SupervisedMethod):
         Regression(EquiNet, EquiNetHead)
     """
 
+    source = "a deterministic baseline of the paper"
     deterministic = True
     recipe: ClassVar[Mapping[str, Any]] = {"ema_decay": 0.0}
 
     def __init__(self, latent: nnx.Module, network: nnx.Module, *, blur: float = 0.5) -> None:
         super().__init__(latent, network, blur)
 
-    def measure(self, solved: Measurements, inputs: Callable[[Indices], np.ndarray]) -> Statistics:
-        return Statistics.identity(solved.acquisition.grid_size)
+    def measure(self, batches: Iterable[tuple[Conditions, Media]]) -> Statistics:
+        _, media = next(iter(batches))
+        return Statistics.identity(media.shape[-1])
 
     def targets(self, clean: Array, key: PRNGKeyArray, levels: NoiseLevels) -> Targets:
         return Targets(clean)

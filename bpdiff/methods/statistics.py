@@ -14,7 +14,7 @@ _LEAST_VARIANCE = 1e-12  # of the mean square: any less is rounding
 
 @dataclasses.dataclass(frozen=True)
 class Statistics:
-    """Networks see (blurred medium − eta_mean) / eta_std and (inputs − input_mean) / input_std.
+    """Networks see (medium − eta_mean) / eta_std and (inputs − input_mean) / input_std.
 
     Inputs are complex data (batch, frequency, receiver, source), with one mean and deviation a frequency, or images
     (batch, y, x, channel), with one a channel. For data, those are taken over the real and the imaginary part of the
@@ -35,13 +35,17 @@ class Statistics:
             return centred
         return (inputs - self.input_mean) / self.input_std
 
+    def uncentred(self) -> "Statistics":
+        """With the same scales and nothing subtracted, so that empty space and its data are 0."""
+        return dataclasses.replace(self, eta_mean=0 * self.eta_mean, input_mean=0 * self.input_mean)
+
     @classmethod
     def identity(cls, grid_size: int) -> "Statistics":
         return cls._single(np.zeros((grid_size, grid_size)), 1, [0], [1])
 
     @classmethod
     def measure(cls, batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Statistics":
-        """From batches of inputs and blurred media, in one pass."""
+        """From batches of inputs and media, in one pass."""
         count, sums = 0, [0.0] * 4
         for inputs, media in batches:
             values, images = _by_channel(inputs).astype(float), media.astype(float)

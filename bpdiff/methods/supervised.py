@@ -1,73 +1,45 @@
-"""What the paper's two methods share: a latent that reads the data, trained on media whose data were solved for."""
+"""Training pairs of media and the data that were solved for them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bpdiff import files, resources
 from bpdiff.data.data_file import row_reader
 from bpdiff.data.measurements import Indices, Measurements
-from bpdiff.errors import BpdiffError
-from bpdiff.media.blur import blur
-from bpdiff.methods.method import Method, Normalisation
-from bpdiff.methods.pairs import SYMMETRY_STREAM, Batching, Pairs, TrainingSet
+from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.methods.pairs import NOISE_STREAM, SYMMETRY_STREAM, TRANSFORM_STREAM, Batching, Pairs
 from bpdiff.methods.statistics import Statistics
-from bpdiff.nn.fixed_latents import FilteredBackProjection
 from bpdiff.physics import symmetry
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import measured
+from bpdiff.physics.noise import add_noise
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Data, Media
 
-
-class SupervisedMethod(Method):
-    """Its conditions are the complex data or, for the one latent that works on the host, that latent's images."""
-
-    @property
-    def latent_on_host(self) -> bool:
-        return isinstance(self.latent, FilteredBackProjection)
-
-    def prepare(self, data: Data, acquisition: Acquisition) -> np.ndarray:
-        return self.latent.images(data) if self.latent_on_host else data
-
-    def blank(self, acquisition: Acquisition) -> np.ndarray:
-        if self.latent_on_host:
-            return np.zeros((1, acquisition.grid_size, acquisition.grid_size, self.latent.channels), np.float32)
-        return np.zeros((1, *acquisition.data_shape), np.complex64)
-
-    def normalised(self, conditions: np.ndarray) -> np.ndarray:
-        assert self.statistics
-        return self.statistics.normalise_inputs(conditions)
-
-    def normalisation(self, conditions: np.ndarray) -> Normalisation:
-        assert self.statistics
-        mean, count = self.statistics.eta_mean, len(conditions)
-        return Normalisation(
-            np.broadcast_to(mean, (count, *mean.shape)), np.full((count, 1, 1), self.statistics.eta_std)
-        )
-
-    def measure(self, solved: Measurements, inputs: Callable[[Indices], np.ndarray]) -> Statistics:
-        return Statistics.measure((inputs(chunk), blur(solved.media(chunk), self.blur)) for chunk in solved.chunks(16))
-
-    def pairs(self, training: TrainingSet, batching: Batching, cache: Path | None) -> Pairs:
-        if training.solved is None:
-            raise BpdiffError("data.num_train is 0. Give at least one training medium.")
-        return SolvedPairs(self, training.solved, batching, cache)
+if TYPE_CHECKING:
+    from bpdiff.methods.method import Method
 
 
 @dataclasses.dataclass
 class SolvedPairs(Pairs):
-    """Read as they are needed. Images from the host are computed once, and kept in `cache` or else in memory."""
+    """Read as they are needed.
 
-    method: SupervisedMethod
+    Where the latent works on the host and no batch changes the data, its images are computed once, and kept in `cache`
+    or else in memory.
+    """
+
+    method: "Method"
     solved: Measurements
     batching: Batching
     cache: Path | None
     _in_memory: np.ndarray | None = None
 
     def fill_cache(self, show_progress: bool) -> None:
-        if not self.method.latent_on_host or self._is_cached():
+        if not self._keeps_images or self._is_cached():
             return
         count, blank = self.solved.count, self.method.blank(self.solved.acquisition)
         with progress_bar("Preparing", count, "media", show=show_progress) as bar:
@@ -86,22 +58,60 @@ class SolvedPairs(Pairs):
                     files.write_rows(file, count, chunk, {"images": images(chunk)})
 
     def statistics(self) -> Statistics:
-        return self.method.measure(self.solved, self._inputs)
+        return self.method.measure((self._inputs(some), self.solved.media(some)) for some in self.solved.chunks(16))
 
     def batch(self, step: int, share: slice) -> tuple[np.ndarray, Media]:
         """Each epoch is a permutation of its own."""
         batching, count = self.batching, self.solved.count
         indices = [batching.shuffled(at // count, count)[at % count] for at in batching.positions(step, share)]
-        inputs, media = self._inputs(indices), self.solved.media(indices)
-        if not batching.augment:
+        media = self.solved.media(indices)
+        if self._keeps_images:
+            return self._turned(self._inputs(indices), media, _transform_channels, step, share)
+        data, media = self._turned(self.solved.data(indices), media, symmetry.transform_data, step, share)
+        if batching.transform:
+            data, media = self._transformed(data, media, step, share)
+        if batching.noise:
+            data = np.stack(list(map(self._noisy, data, batching.positions(step, share))))
+        return self.method.prepare(data, self.solved.acquisition), media
+
+    def _turned(
+        self, inputs: np.ndarray, media: Media, turn: Callable[[np.ndarray, int], np.ndarray], step: int, share: slice
+    ) -> tuple[np.ndarray, Media]:
+        if not self.batching.augment:
             return inputs, media
-        rng = np.random.default_rng([batching.seed, SYMMETRY_STREAM, step])
-        choices = rng.integers(symmetry.SYMMETRIES, size=batching.size)[share]
-        transform = _transform_channels if self.method.latent_on_host else symmetry.transform_data
-        return (
-            np.stack([transform(*pair) for pair in zip(inputs, choices, strict=True)]),
-            np.stack([symmetry.transform_image(*pair) for pair in zip(media, choices, strict=True)]),
-        )
+        rng = np.random.default_rng([self.batching.seed, SYMMETRY_STREAM, step])
+        choices = rng.integers(symmetry.SYMMETRIES, size=self.batching.size)[share]
+        return np.stack(list(map(turn, inputs, choices))), np.stack(list(map(symmetry.transform_image, media, choices)))
+
+    def _transformed(self, data: Data, media: Media, step: int, share: slice) -> tuple[Data, Media]:
+        """By the user's function, whose result is checked and copied, in case the function reuses its arrays."""
+        assert self.batching.transform
+        rng = np.random.default_rng([self.batching.seed, TRANSFORM_STREAM, step, share.start or 0])
+        result = self.batching.transform(rng, media, data)
+        parts = [np.asarray(part) for part in result] if isinstance(result, tuple | list) else []
+        if [(part.shape, np.iscomplexobj(part)) for part in parts] != [(media.shape, False), (data.shape, True)]:
+            found = ", ".join(f"{part.dtype} values of shape {part.shape}" for part in parts) or type(result).__name__
+            raise BpdiffError(
+                f"The transform gave {found}. Return (media, data): real media of shape {media.shape}, and complex "
+                f"data of shape {data.shape}."
+            )
+        new_media, new_data = parts[0], np.where(measured(self.solved.acquisition), parts[1], 0)
+        require_finite("the media that the transform gave", new_media)
+        require_finite("the data that the transform gave", new_data)
+        return new_data.astype(np.complex64), new_media.astype(np.float32)
+
+    def _noisy(self, data: Data, position: int) -> Data:
+        """The paper's noise, at one of the levels, and new for each place in the sequence of pairs."""
+        rng = np.random.default_rng([self.batching.seed, NOISE_STREAM, position])
+        return add_noise(data, rng.choice(self.batching.noise), seed=int(rng.integers(2**63 - 1)), std=self._data_std)
+
+    @functools.cached_property
+    def _data_std(self) -> np.ndarray:
+        return self.solved.data_std()
+
+    @property
+    def _keeps_images(self) -> bool:
+        return self.method.latent_on_host and not (self.batching.transform or self.batching.noise)
 
     def _is_cached(self) -> bool:
         if self.cache is None or not self.cache.exists():
@@ -112,7 +122,7 @@ class SolvedPairs(Pairs):
     def _inputs(self, indices: Indices) -> np.ndarray:
         if self._in_memory is not None:
             return self._in_memory[list(indices)]
-        if self.method.latent_on_host and self.cache and self.cache.exists():
+        if self._keeps_images and self.cache and self.cache.exists():
             return row_reader(self.cache, "images")(indices)
         return self._compute(indices)
 

@@ -73,7 +73,7 @@ def physics_guidance(
     )
     spectra, taper = _convolutions(values, setup)
     # The blur of the diffused variable along one axis, and its inverse.
-    smooth = _blur_matrix(setup.grid_size, model.blur if model.method.diffuses_blurred_media else 0)
+    smooth = _blur_matrix(setup.grid_size, 0 if model.method.sharp else model.blur)
     sharpen, floor = np.linalg.inv(smooth), _SOLVER_ERROR**2 * np.mean(np.abs(values) ** 2, axis=(1, 2))
 
     def guide(denoise: Denoiser) -> Denoiser:

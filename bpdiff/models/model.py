@@ -14,22 +14,25 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
-from bpdiff.data.measurements import Measurements, in_memory
+from bpdiff.data.measurements import Measurements, in_memory, paired
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
-from bpdiff.errors import BpdiffError
+from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.inversion.findings import Findings, doubts
 from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.media.blur import blur
-from bpdiff.methods.architecture import Architecture
-from bpdiff.methods.method import Conditions, Method, Normalisation
+from bpdiff.methods.architecture import Architecture, architecture_of
+from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
+from bpdiff.methods.pairs import Batching, TrainingSet
+from bpdiff.methods.statistics import Statistics
 from bpdiff.models.posterior import Posterior, with_absorption_samples
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.interfaces import conditioned
-from bpdiff.nn.weights import named_weights, parameter_count
+from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, with_weights
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import with_gaps
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Samples
@@ -41,7 +44,7 @@ _ABSORPTION_STREAM = 2**30  # added to a medium's index, for other noise than it
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A trained method, which draws media from their data. Get one from `load_model` or `train`.
+    """A trained method, which draws media from their data. Get one from `load_model`, `train` or `from_method`.
 
     Attributes:
         acquisition: the set-up that it was trained for.
@@ -57,6 +60,51 @@ class Model:
     architecture: Architecture
     origin: dict[str, Any]  # how it was made; "family" names its training media where they are known
     engine: SamplingEngine
+
+    @classmethod
+    def from_method(
+        cls,
+        method: Method,
+        acquisition: Acquisition | None = None,
+        *,
+        media: ArrayLike | None = None,
+        data: ArrayLike | None = None,
+    ) -> "Model":
+        """A model with a copy of the method's present weights, such as those from a training loop of your own.
+
+        Args:
+            method: such as `BackProjectionDiffusion(latent, network)`.
+            acquisition: that it was trained for; by default the latent's own, or else the paper's.
+            media: the training media (..., y, x), whose statistics then normalise data and media as in `train`. Your
+                loop must have normalised alike: see `Method.normalised` and `Method.to_variables`. Without them, the
+                method of a model keeps its statistics, and any other normalises nothing.
+            data: of those media, (..., frequency, receiver, source). Without them, they are simulated.
+
+        Examples:
+            >>> ring, rngs = bpdiff.Acquisition(grid_size=16, frequencies=[2]), nnx.Rngs(0)
+            >>> method = bpdiff.Regression(nn.Analytical(ring), nn.EquiNetHead(2, depth=1, rngs=rngs))
+            >>> bpdiff.Model.from_method(method, ring).sample(np.ones((1, 16, 16), complex)).samples.shape
+            (1, 16, 16)
+        """
+        if not isinstance(method, Method):
+            raise BpdiffError(
+                f"The method is a {type(method).__name__}. Give one such as BackProjectionDiffusion(latent, network)."
+            )
+        if media is None and data is not None:
+            raise BpdiffError("data= needs the media that they belong to. Pass those as an array, in media=.")
+        acquisition = acquisition or method.usual_acquisition()
+        method.require_fits(acquisition)
+        statistics = method.statistics or Statistics.identity(acquisition.grid_size)
+        if media is not None and method.needs_solved_pairs:
+            solved = paired(media, simulate(media, acquisition) if data is None else data, acquisition)
+            acquisition = solved.acquisition
+            statistics = method.pairs(TrainingSet.of(solved), Batching(1), None).statistics()
+        arrays = named_weights(method.networks) | named_buffers(method.networks)
+        for name in named_weights(method.networks):
+            require_finite(f"the weights {name}", np.asarray(abs(arrays[name]), float))
+        networks = with_weights(method.networks, jax.tree.map(np.array, arrays))
+        own = method.replace(networks=networks, statistics=statistics)
+        return new_model(acquisition, own, architecture_of(method, acquisition), {})
 
     @property
     def blur(self) -> float:
@@ -128,7 +176,8 @@ class Model:
             raise BpdiffError(f"These data are a batch of shape {batch}, and a denoiser serves one. Give data[0].")
         latents = _latents(self.method, conditions)
         grid = self.method.latent_images(latents).shape[1:3]
-        network = conditioned(_for_inference(self.method.network), jax.tree.map(lambda leaf: leaf[0], latents))
+        latent = jax.tree.map(lambda leaf: leaf[0], latents)
+        network = BoundNetwork(conditioned(_for_inference(self.method.network), latent), latent)
         denoise = jax.jit(self.method.denoiser(network))
 
         def checked(x: Array, sigma: Array) -> Array:
@@ -146,8 +195,8 @@ class Model:
     def normalisation(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Normalisation:
         """`offset` (..., y, x) and `scale` (..., 1, 1) such that medium = offset + scale · x, for the denoiser's x.
 
-        That medium is the blurred one for the paper's methods. For `GaussNewtonDiffusion` it is unblurred, and both
-        parts depend on the measurement.
+        That medium is the blurred one, unless `method.sharp` is true. For `GaussNewtonDiffusion` it is, and both parts
+        depend on the measurement.
         """
         conditions, batch = _conditions(self, data, acquisition)
         return Normalisation(*(part.reshape(*batch, *part.shape[1:]) for part in self.method.normalisation(conditions)))

@@ -29,7 +29,8 @@ def load_model(path: files.PathLike, *, method: Any = None) -> Model:
 
     Args:
         path: a file of `Model.save`, a work directory of `train`, a folder made by `bpdiff import`, or the name of a
-            shipped model: "squares", "triangles", "shepp_logan", "mixed", "general" or "triangles_equinet_cnn".
+            shipped model: "squares_equinet_cnn", "triangles_equinet_cnn" and "shepp_logan_equinet_cnn" are the paper's
+            method, and "squares", "triangles", "shepp_logan", "mixed" and "general" are ours.
         method: needed only where the model holds classes of your own: a method that is built as the saved one was, or
             the config that named them. Its weights do not matter, and it is not changed.
 
@@ -136,6 +137,7 @@ def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
         size = sum(values.size for values in _arrays(file, "weights").values())
     facts = {
         "model": str(architecture),
+        "method": architecture.source,
         "parameters": size,
         "acquisition": "any" if architecture.any_acquisition else acquisition,
         "blur": f"{architecture.blur} pixels",
@@ -143,7 +145,9 @@ def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
     }
     if "run" in origin:
         return acquisition, facts | {"trained": f"{origin['step']} of {origin['run']['train']['num_steps']} steps"}
-    return acquisition, facts | {"imported from": origin["imported_from"]}
+    if "imported_from" in origin:
+        return acquisition, facts | {"imported from": origin["imported_from"]}
+    return acquisition, facts | {"trained": "outside bpdiff"}
 
 
 def _description(file: h5py.File) -> tuple[Acquisition, Architecture, dict[str, Any]]:

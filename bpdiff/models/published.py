@@ -48,6 +48,8 @@ _EQUINET_STACKS = {
     "right": ("cos_kernel2", "sin_kernel2", "sin_kernel3", "cos_kernel4"),
 }
 _STATISTICS = ("eta_mean", "eta_std", "scatter_mean", "scatter_std")
+# The mean of so many media errs by 1% of their deviation at each pixel, and that error goes into every sample.
+_DRAWN, _SOLVED = 10000, 64
 _RECOGNISED = 0.2  # RRMSE: the published weights have a few percent on their own family, and over 30% on the others
 
 
@@ -82,13 +84,31 @@ def import_published(
         normalisation = Statistics.measure(
             (known.data(chunk), blur(known.media(chunk), architecture.blur)) for chunk in known.chunks()
         )
+    elif family in FAMILIES:
+        normalisation = family_statistics(family, acquisition, architecture.blur)
     else:
         raise BpdiffError(
-            f"{source} is a diffusion model, and its weights hold no statistics. Pass --statistics FILE, or "
-            "--data PATH to estimate them from media like its training set."
+            f"{source} is a diffusion model, and its weights hold no statistics. To estimate them, name the --family "
+            f"of its training media ({', '.join(PAPER_FAMILIES)}), or give --data PATH with media like those. Or pass "
+            "--statistics FILE."
         )
     model = assemble_model(acquisition, architecture, normalisation, weights, {"imported_from": source.name})
     return dataclasses.replace(model, origin=model.origin | {"family": family or recognised_family(model)})
+
+
+def family_statistics(family: str, acquisition: Acquisition, pixels: float) -> Statistics:
+    """Estimated from media that are drawn here. Only a few of them are solved for, since that is the costly part.
+
+    The data's deviation is that of a mean energy, which follows a medium's own energy closely. So the solved media are
+    those at evenly spaced ranks of the energy among all.
+    """
+    media = np.stack([family_medium(family, acquisition.grid_size, 0, "train", index) for index in range(_DRAWN)])
+    by_energy = np.argsort(np.sum(media**2, axis=(1, 2)))
+    typical = media[by_energy[(2 * np.arange(_SOLVED) + 1) * _DRAWN // (2 * _SOLVED)]]
+    of_data = Statistics.measure([(simulate(typical, acquisition), typical)])
+    blurred = blur(media, pixels)
+    mean, deviation = blurred.mean(0, dtype=float), np.sqrt(blurred.var(0, dtype=float).mean())
+    return dataclasses.replace(of_data, eta_mean=mean.astype(np.float32), eta_std=np.asarray(deviation, np.float32))
 
 
 def recognised_family(model: Model) -> str | None:

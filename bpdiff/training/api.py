@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import optax
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
@@ -17,20 +18,23 @@ from bpdiff.errors import BpdiffError, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, Family
 from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method
+from bpdiff.methods.pairs import Transform
 from bpdiff.models.model import Model
 from bpdiff.models.model_file import load_model
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_media
 from bpdiff.training import own_media
 from bpdiff.training.config import load_run, to_run
+from bpdiff.training.hooks import Hooks, TrainingProgress
 from bpdiff.training.job import Job
 from bpdiff.training.loop import train_job
-from bpdiff.training.settings import Run, TrainSettings
+from bpdiff.training.settings import OPTIMIZER_FIELDS, Run, TrainSettings
 from bpdiff.training.workdir import as_begun
 
 _LOG_LINES = 200  # of a run that is too short for the paper's interval
 _AVERAGED_SHARE = 0.05  # of a short run's steps, over which the weights are averaged
 _EPOCHS, _FEWEST_MEDIA = 16, 32  # media are drawn so that each is seen about so often
+_FROM_THE_LENGTH = ("train.ema_decay", "data.num_train")  # by those three, so a run that is extended must keep them
 
 
 def train(
@@ -49,6 +53,9 @@ def train(
     workdir: files.PathLike | None = None,
     initial: Model | files.PathLike | None = None,
     show_progress: bool = True,
+    optimizer: optax.GradientTransformation | str | None = None,
+    transform: Transform | None = None,
+    callback: Callable[[TrainingProgress], Any] | None = None,
 ) -> Model:
     """Trains a copy of a method, on all of JAX's devices, and returns the model.
 
@@ -70,9 +77,14 @@ def train(
             up to the paper's 21,000.
         num_validation: media on which the error is logged and error bars are calibrated, at most; 64 by default.
         settings: any other `train` fields of a config, such as `{"optimizer": "muon", "augment": True}`.
-        workdir: keeps data, checkpoints and the model, so that the same call resumes. Without it no file is written.
+        workdir: keeps data, checkpoints and the model, so that the same call resumes, and one with a larger
+            `num_steps` extends a finished run. Without it no file is written.
         initial: a model, or what `load_model` takes, whose weights and normalisation training starts from.
         show_progress: bars and validation errors.
+        optimizer: any optax transformation, with its own learning rate, or "adam" or "muon".
+        transform: `(rng, media, data) -> (media, data)`, which changes each batch on the host. If it draws all its
+            random numbers from the NumPy generator `rng`, a resumed run equals an unbroken one.
+        callback: is given a `TrainingProgress` at each line of the log. If it returns True, the run stops there.
 
     Examples:
         >>> ring, rngs = bpdiff.Acquisition(grid_size=16, frequencies=[2]), nnx.Rngs(0)
@@ -82,7 +94,13 @@ def train(
         (10,)
     """
     named = {"num_steps": num_steps, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
-    chosen = dict(settings or {}) | _given(named)
+    chosen = dict(settings or {}) | _given(named | {"optimizer": optimizer})
+    own_optimizer = None if isinstance(chosen.get("optimizer", ""), str) else chosen.pop("optimizer")
+    hooks = Hooks(own_optimizer, transform, callback)
+    if own_optimizer is not None and (idle := [name for name in chosen if name in OPTIMIZER_FIELDS]):
+        raise BpdiffError(
+            f"An optimizer of your own brings its own settings, so {idle[0]} would do nothing. Leave it out."
+        )
     for name in chosen:
         require_choice("setting", name, [field.name for field in dataclasses.fields(TrainSettings)])
     folder = None if workdir is None else Path(workdir).expanduser()
@@ -93,7 +111,7 @@ def train(
     elif isinstance(method, ConfigDict | str):
         run = load_run(method) if isinstance(method, str) else to_run(method)
         recipe = dataclasses.replace(run.data, acquisition=acquisition or run.data.acquisition)
-        run = as_begun(folder, dataclasses.replace(run, data=recipe, train=dataclasses.replace(run.train, **chosen)))
+        run = dataclasses.replace(run, data=recipe, train=dataclasses.replace(run.train, **chosen))
     else:
         raise BpdiffError(
             f"The first argument is {type(method).__name__}. Give a method, such as BackProjectionDiffusion(latent, "
@@ -102,9 +120,13 @@ def train(
     if num_media is not None:
         require_integer("num_media", num_media)
     sizes = _given({"num_train": num_media, "num_validation": num_validation, "seed": seed})
-    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes))
-    job = Job(run, method.replace(statistics=None)) if isinstance(method, Method) else Job.of(run)
-    job = _with_media(job, media, data)
+    given = frozenset([*(f"train.{name}" for name in chosen), *(f"data.{name}" for name in sizes)])
+    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes), given=given)
+    if isinstance(method, Method):
+        job = Job(as_begun(folder, run, _FROM_THE_LENGTH), method.replace(statistics=None))
+    else:
+        job = Job.of(as_begun(folder, run))
+    job = _with_media(dataclasses.replace(job, hooks=hooks), media, data)
     if initial is not None:
         job = job.starting_from(initial if isinstance(initial, Model) else load_model(initial, method=job.method))
     return train_job(job, folder, show_progress)
@@ -115,8 +137,7 @@ def _given(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _run_of(method: Method, acquisition: Acquisition | None, chosen: dict[str, Any], has_array: bool) -> Run:
-    built_for = getattr(method.latent, "acquisition", None)
-    acquisition = acquisition or (built_for if isinstance(built_for, Acquisition) else Acquisition())
+    acquisition = acquisition or method.usual_acquisition()
     method.require_fits(acquisition)
     usual = TrainSettings(**{**method.recipe, **chosen})
     shortened: dict[str, Any] = {

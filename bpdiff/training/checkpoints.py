@@ -21,7 +21,8 @@ _KEPT = 3
 _SYSTEM_ERRORS = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EACCES, errno.EMFILE, errno.ENOMEM, errno.EAGAIN)
 
 
-def save_checkpoint(folder: Path, step: int, state: TrainState) -> None:
+def save_checkpoint(folder: Path, step: int, state: TrainState, read_back: bool = False) -> None:
+    """With `read_back`, a place where checkpoints cannot be read shows now, and not when the run has to resume."""
     arrays = _by_name(state)
     resources.require_disk(folder, 1.1 * sum(values.nbytes for values in arrays.values()) + 1e5)
     for unfinished in folder.glob("*.orbax-checkpoint-tmp*"):
@@ -33,6 +34,14 @@ def save_checkpoint(folder: Path, step: int, state: TrainState) -> None:
             f"The checkpoint {folder / str(step)} was not written ({str(error)[:200]}). The earlier ones are intact. "
             "If the disk is full, free some space and run the same command again."
         ) from error
+    if read_back:
+        try:
+            _read(folder / str(step), arrays)
+        except _Damaged as error:
+            raise BpdiffError(
+                f"The checkpoint {folder / str(step)} was written, but cannot be read back ({str(error)[:200]}), so "
+                "this run could not be resumed. Choose a --workdir on another disk, or with a plainer name."
+            ) from error
     for old in saved_steps(folder)[:-_KEPT]:
         # Renamed first, so that a kill never leaves half a checkpoint under a good name.
         shutil.rmtree((folder / str(old)).rename(folder / f"{old}.orbax-checkpoint-tmp"))

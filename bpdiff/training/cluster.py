@@ -12,19 +12,23 @@ from bpdiff.training import launch
 
 
 def join(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
-    """Joins the processes named by the arguments, or those of a SLURM step. Call it before any other use of JAX."""
+    """Joins the processes named by the arguments, or those of srun or mpirun. Call it before any other use of JAX."""
     in_slurm_step = launch.in_slurm_step()
+    is_launched = in_slurm_step or launch.under_mpirun()
     given = [value is not None for value in (coordinator, num_processes, process_id)]
-    if not (in_slurm_step or any(given)):
+    if not (is_launched or any(given)):
         return
-    if not (in_slurm_step or all(given)):
+    if not (is_launched or all(given)):
         raise BpdiffError("Outside SLURM, --coordinator, --num_processes and --process_id go together. Give all three.")
     if num_processes is not None and process_id is not None:
         require_integer("--process_id", process_id, 0, num_processes - 1)
     on_loopback = coordinator is not None and coordinator.startswith(("localhost:", "127."))
-    place = launch.slurm_place() if in_slurm_step else launch.Place()
-    if on_loopback and not in_slurm_step and process_id is not None and num_processes is not None:
+    if in_slurm_step and not launch.under_mpirun():  # mpirun in a job starts its own daemons as a step
+        place: launch.Place | None = launch.slurm_place()
+    elif on_loopback and process_id is not None and num_processes is not None:
         place = launch.Place(process_id, num_processes)
+    else:
+        place = launch.mpi_place()
     jax.distributed.initialize(
         coordinator,
         num_processes,

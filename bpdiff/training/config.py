@@ -14,7 +14,7 @@ from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.methods.architecture import OWN, Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import Run, TrainSettings
-from bpdiff.training.variants import default_config, flatten, resolved_model
+from bpdiff.training.variants import default_config, flatten, resolved
 
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -42,10 +42,10 @@ def to_run(config: ConfigDict, overrides: Mapping[str, Any] | None = None) -> Ru
     values, own = dict(defaults), {}
     for name, value in (flatten(config.to_dict()) | dict(overrides or {})).items():
         require_choice("config field", name, defaults)
-        if name in ("model.latent", "model.network") and callable(value):
+        if name in ("model.latent", "model.network", "model.objective") and callable(value):
             own[name.removeprefix("model.")], value = value, OWN
         values[name] = _typed(name, value, defaults[name])
-    return dataclasses.replace(_from_fields(values), own_modules=own)
+    return dataclasses.replace(_from_fields(values), own_modules=own, given=frozenset(overrides or {}))
 
 
 def run_name(config: str) -> str:
@@ -86,20 +86,21 @@ def _typed(name: str, value: Any, default: Any) -> Any:
 
 
 def _from_fields(values: dict[str, Any]) -> Run:
-    def section(prefix: str) -> dict[str, Any]:
-        return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+    def section(fields: dict[str, Any], prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): value for name, value in fields.items() if name.startswith(prefix)}
 
-    data = section("data.")
+    data = section(values, "data.")
     for name in ("path", "media"):
         data[name] = data[name] and str(Path(data[name]).expanduser().resolve())
     path = data.pop("path")
     if data["media"] and data["family"] != "mri":
         data["family"] = "files"
-    recipe = Recipe(Acquisition(**section("acquisition.")), **data)
+    recipe = Recipe(Acquisition(**section(values, "acquisition.")), **data)
+    chosen = resolved(values, recipe.acquisition)
     return Run(
         recipe,
-        Architecture(**resolved_model(section("model."), recipe.acquisition)),
-        TrainSettings(**section("train.")),
+        Architecture(**section(chosen, "model.")),
+        TrainSettings(**section(chosen, "train.")),
         path,
         fast_start=values["model.fast_start"],
     )

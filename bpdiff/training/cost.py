@@ -9,10 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bpdiff import devices, resources
+from bpdiff import devices
 from bpdiff.data import store
 from bpdiff.data.recipe import Recipe
-from bpdiff.errors import BpdiffError
 from bpdiff.media.families import FAMILIES, random_media
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned, has_two_parts
@@ -39,11 +38,11 @@ class Cost:
 def training_cost(job: Job) -> Cost:
     run, method = job.run, job.method
     acquisition, batch = run.data.acquisition, max(1, run.train.batch_size // jax.device_count())
-    inputs, n = method.blank(acquisition), acquisition.grid_size
+    inputs, n = method.blank(acquisition), min(run.train.crop or acquisition.grid_size, acquisition.grid_size)
 
     def forward(weights: dict[str, Any], inputs: Any) -> jax.Array:
         own = with_weights(method.networks, weights)
-        latent = own.latent(inputs)
+        latent = own.latent(inputs)[:, :n, :n] if run.train.crop else own.latent(inputs)
         image = jnp.broadcast_to(method.latent_images(latent)[..., :1], (1, n, n, method.medium_channels))
         network = conditioned(own.network, jax.tree.map(lambda leaf: leaf[0], latent))
         return network(image[0], image[0, 0, 0, 0])
@@ -64,15 +63,9 @@ def training_cost(job: Job) -> Cost:
 
 
 def require_fits(cost: Cost) -> None:
-    """In the memory of each accelerator, or else in the machine's."""
-    remedy, available = "Use a smaller batch, network or grid.", devices.accelerator_memory()
-    if available is None:
-        resources.require_memory("This run", cost.memory_bytes, remedy)
-    elif (needed := cost.memory_bytes - _BASE_BYTES) > available:
-        raise BpdiffError(
-            f"This run needs about {resources.format_bytes(needed)} of memory a device, and each device has "
-            f"{resources.format_bytes(available)} for JAX. {remedy}"
-        )
+    """Python and the compiler stay on the host, so they do not count against an accelerator."""
+    needed = cost.memory_bytes - (0 if devices.accelerator_memory() is None else _BASE_BYTES)
+    devices.require_device_memory("This run", needed, "Use a smaller batch, network or grid.")
 
 
 def share_left(run: Run, folder: Path) -> float:

@@ -13,6 +13,8 @@ from bpdiff.methods.method import Method
 from bpdiff.models.model import Model, fingerprint
 from bpdiff.models.model_file import fitting_arrays
 from bpdiff.nn.weights import named_buffers, named_weights, with_weights
+from bpdiff.training.earlier import shaped_like
+from bpdiff.training.hooks import Hooks
 from bpdiff.training.settings import Run
 
 
@@ -25,6 +27,7 @@ class Job:
     media: Callable[[Recipe], MediaSource] = media_source
     solved: Measurements | None = None
     initial: str = ""  # the fingerprint of the model that it starts from
+    hooks: Hooks = dataclasses.field(default_factory=Hooks)
 
     @classmethod
     def of(cls, run: Run) -> "Job":
@@ -32,13 +35,15 @@ class Job:
 
     def record(self) -> dict:
         """All that the result depends on, for config.json and the model's file."""
-        return self.run.record() | {"classes": class_names(self.method, self.run.model), "initial": self.initial}
+        own = {"classes": class_names(self.method, self.run.model), "own_functions": self.hooks.record()}
+        return self.run.record() | own | {"initial": self.initial}
 
     def starting_from(self, model: Model | None) -> "Job":
         """With the weights of `model` and, on its own acquisition, its statistics."""
         if model is None:
             return self
-        ours, theirs = self.method, model.method
+        run = shaped_like(self.run, model.architecture)
+        ours, theirs = self.method if run is self.run else Job.of(run).method, model.method
         remedy = f"The initial model is {model}. Give this run the same latent, network, objective and sizes."
         for one, other in ((ours, theirs), (ours.latent, theirs.latent), (ours.network, theirs.network)):
             if type(one).__name__ != type(other).__name__:
@@ -58,4 +63,4 @@ class Job:
         arrays = fitting_arrays(ours, named_weights(theirs.networks) | named_buffers(theirs.networks), remedy)
         statistics = theirs.statistics if model.acquisition == self.run.data.acquisition else None
         method = ours.replace(networks=with_weights(ours.networks, arrays), statistics=statistics)
-        return dataclasses.replace(self, method=method, initial=fingerprint(model))
+        return dataclasses.replace(self, run=run, method=method, initial=fingerprint(model))

@@ -26,22 +26,40 @@ def in_slurm_step() -> bool:
     return not ("SLURM_PTY_PORT" in os.environ and psutil.Process().terminal())
 
 
+def under_mpirun() -> bool:
+    """Whether Open MPI has started this command several times, as JAX detects it up to Open MPI 4."""
+    return int(os.environ.get("OMPI_COMM_WORLD_SIZE", "1")) > 1 and "OMPI_MCA_orte_hnp_uri" in os.environ
+
+
+def mpi_place() -> Place | None:
+    """Only where JAX cannot find it by itself."""
+    rank, processes = (os.environ.get(f"OMPI_COMM_WORLD_LOCAL_{name}") for name in ("RANK", "SIZE"))
+    return Place(int(rank), int(processes)) if rank and processes and not under_mpirun() else None
+
+
 def slurm_place() -> Place:
-    if "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", ""):
-        return Place()  # SLURM shows each task only its own
+    asked = f"gpu={os.environ.get('SLURM_GPUS_PER_TASK', '')},{os.environ.get('SLURM_TRES_PER_TASK', '')}"
+    per_task = re.search(r"gpu(?:[:=][^,]*)?[:=](\d+)(?:,|$)", asked)  # such as gpu=2, or gres/gpu:a100:2
+    if per_task and int(per_task[1]) == devices.nvidia_gpu_count():
+        return Place()  # SLURM shows this task its own alone, as it does unless --gpu-bind=none
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))  # such as 2(x3),1
     by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
     count = by_node[int(os.environ.get("SLURM_NODEID", "0"))] if by_node else int(os.environ["SLURM_NTASKS"])
     return Place(int(os.environ.get("SLURM_LOCALID", "0")), count)
 
 
-def own_gpus(place: Place) -> list[int] | None:
-    """An equal share of the visible GPUs. None leaves the choice to JAX, which reads JAX_LOCAL_DEVICE_IDS."""
+def own_gpus(place: Place | None) -> list[int] | None:
+    """An equal share of the visible GPUs, where the process's place is known.
+
+    None leaves the choice to JAX, which reads JAX_LOCAL_DEVICE_IDS and knows several launchers.
+    """
     visible = devices.nvidia_gpu_count()
     if not visible or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
     if visible == 1:
         return [0]  # whoever started it has chosen one for it
+    if place is None:
+        return None
     if visible < place.processes:
         raise BpdiffError(
             f"{place.processes} processes on this machine would share {visible} GPUs. Start one process a GPU at most."

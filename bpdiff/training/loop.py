@@ -43,7 +43,7 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
     with workdir.claimed(folder, job):
         # 1. The data.
         training, held_out = existing or run_data.generated_data(job, folder, show_progress)
-        batching = Batching(settings.batch_size, settings.seed, settings.augment)
+        batching = Batching(settings.batch_size, settings.seed, settings.augment, job.hooks.transform, settings.noise)
         pairs = job.method.pairs(training, batching, folder and folder / workdir.CACHE_FILE)
         validation = Validation(held_out, job.method, folder, show_progress) if held_out else None
 
@@ -56,12 +56,13 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
         untrained = new_model(job.run.data.acquisition, method, job.run.model, origin)
 
         # 3. The steps.
-        with Reporter(settings, untrained, validation, folder if leader else None, start, show_progress) as reporter:
+        step = start
+        with Reporter(job, untrained, validation, folder if leader else None, start, show_progress) as reporter:
             if start < settings.num_steps:
-                take_step = make_step(method, settings, cluster.batch_mesh(settings.batch_size))
+                take_step = make_step(method, settings, cluster.batch_mesh(settings.batch_size), job.hooks.optimizer)
                 with batches(method, pairs, settings, start) as upcoming:
-                    state = optimise(take_step, upcoming, settings, start, state, reporter)
-        model = reporter.model(settings.num_steps, state)
+                    step, state = optimise(take_step, upcoming, settings, start, state, reporter)
+        model = reporter.model(step, state)
 
         # 4. What the method fits to the trained weights.
         if leader:
@@ -77,8 +78,11 @@ def optimise(
     start: int,
     state: TrainState,
     reporter: Reporter,
-) -> TrainState:
-    """The steps from `start` to the end. The host fetches nothing from the devices except when it reports."""
+) -> tuple[int, TrainState]:
+    """The steps from `start` until the end, or until the user's callback stops them. Returns the last with its state.
+
+    The host fetches nothing from the devices except when it reports.
+    """
     state, losses = cluster.distribute(state, cluster.batch_mesh(settings.batch_size), split=False), []
     for step, (conditions, clean) in enumerate(upcoming, start + 1):
         state, loss = take_step(state, np.int32(step - 1), conditions, clean)
@@ -87,9 +91,10 @@ def optimise(
             losses[-1 - _AHEAD].block_until_ready()
         reporter.count_step()
         if reporter.is_due(step):
-            reporter.record(step, require_finite_losses(step, cluster.to_host(losses)), state)
+            if reporter.record(step, require_finite_losses(step, cluster.to_host(losses)), state):
+                break
             losses = []
-    return cluster.to_host(state)
+    return step, cluster.to_host(state)
 
 
 @contextlib.contextmanager
@@ -126,7 +131,7 @@ def _map_ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Generato
 
 
 def _starting_point(job: Job, folder: Path | None) -> tuple[int, TrainState]:
-    start, state = 0, initial_state(job.method, job.run.train)
+    start, state = 0, initial_state(job.method, job.run.train, job.hooks.optimizer)
     if folder and cluster.is_leader():
         start, state = checkpoints.restore_latest(folder / "checkpoints", state)
         if not start:

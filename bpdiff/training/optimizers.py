@@ -20,10 +20,14 @@ def learning_rate(settings: TrainSettings) -> optax.Schedule:
 
 
 def optimizer(settings: TrainSettings) -> optax.GradientTransformation:
-    if settings.optimizer == "adam":
-        return optax.adam(learning_rate(settings))
-    muon = optax.contrib.muon(learning_rate(settings), muon_weight_dimension_numbers=_matrices, consistent_rms=0.2)
-    return optax.chain(optax.clip_by_global_norm(1.0), muon)
+    """The weight decay acts on the hidden kernels alone. Those of a latent are no better for being small."""
+    rate, decay = learning_rate(settings), settings.weight_decay
+    if settings.optimizer == "muon":
+        muon = optax.contrib.muon(rate, weight_decay=decay, muon_weight_dimension_numbers=_matrices, consistent_rms=0.2)
+        return optax.chain(optax.clip_by_global_norm(1.0), muon)
+    if not decay:
+        return optax.adam(rate)  # its state, and so its checkpoint, differs from AdamW's
+    return optax.adamw(rate, weight_decay=decay, mask=lambda own: {k: v is not None for k, v in _matrices(own).items()})
 
 
 def _matrices(weights: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What is kept as training goes: the log and, in a work directory, pictures, checkpoints and the model so far."""
 
 import dataclasses
+import functools
 import time
 from pathlib import Path
 from typing import Self
@@ -21,8 +22,9 @@ from bpdiff.plots.figures import save_figure
 from bpdiff.plots.images import plot_posterior
 from bpdiff.progress import format_duration, progress_bar, say
 from bpdiff.training import checkpoints, cluster, workdir
+from bpdiff.training.hooks import TrainingProgress
+from bpdiff.training.job import Job
 from bpdiff.training.optimizers import learning_rate
-from bpdiff.training.settings import TrainSettings
 from bpdiff.training.step import TrainState
 
 _VALIDATION_MEDIA, _VALIDATION_SAMPLES = 16, 2
@@ -37,6 +39,15 @@ def require_finite_losses(step: int, losses: list[np.ndarray]) -> list[float]:
     return [float(loss) for loss in losses]
 
 
+def _finite_on_host(step: int, state: TrainState) -> TrainState:
+    """An optimiser's state may hold an infinity on purpose, as the best loss so far does at first."""
+    state = cluster.to_host(state)
+    has_nan = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state.optimizer))
+    if has_nan or not all(np.isfinite(leaf).all() for leaf in state.weights.values()):
+        raise _diverged(step)
+    return state
+
+
 def _diverged(step: int) -> BpdiffError:
     return BpdiffError(
         f"The loss or the weights turned NaN or infinite at step {step}, so training stopped. The last good checkpoint "
@@ -45,18 +56,20 @@ def _diverged(step: int) -> BpdiffError:
 
 
 class Reporter:
-    """Without a `folder` it writes nothing. Of several processes, only the leader validates."""
+    """Without a `folder` it writes nothing. Of several processes, only the leader validates and calls back."""
 
     def __init__(
         self,
-        settings: TrainSettings,
+        job: Job,
         untrained: Model,
         validation: Validation | None,
         folder: Path | None,
         start: int,
         show_progress: bool,
     ) -> None:
-        self._settings, self._untrained, self._folder = settings, untrained, folder
+        settings = self._settings = job.run.train
+        self._hooks, self._untrained, self._folder = job.hooks, untrained, folder
+        self._has_saved = False
         self._validation = validation if cluster.is_leader() else None
         self._log, self._began = workdir.MetricsLog(folder, start), time.monotonic()
         self._losses: list[float] = []  # since the last line of the log
@@ -86,32 +99,43 @@ class Reporter:
     def is_due(self, step: int) -> bool:
         return any(self._duties(step))
 
-    def record(self, step: int, losses: list[float], state: TrainState) -> None:
+    def record(self, step: int, losses: list[float], state: TrainState) -> bool:
+        """Does what is due at this step, and returns whether the user's callback has asked to stop."""
         logs, saves, validates = self._duties(step)
         self._losses += losses
-        if saves or validates:
-            state = cluster.to_host(state)
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state.weights, state.optimizer))):
-                raise _diverged(step)
+        on_host = functools.cache(lambda: _finite_on_host(step, state))
+        progress = None
         if logs or validates:
-            error = self._validate(self.model(step, state), step) if validates else None
+            error = self._validate(self.model(step, on_host()), step) if validates else None
             mean_loss, self._losses = float(np.mean(self._losses)), []
             seconds = round(self._log.earlier_seconds + time.monotonic() - self._began, 2)
-            rate = float(learning_rate(self._settings)(step - 1))
+            rate = None if self._hooks.optimizer else float(learning_rate(self._settings)(step - 1))
             self._log.add(step=step, loss=mean_loss, learning_rate=rate, validation_rrmse=error, seconds=seconds)
             self._bar.set_postfix(loss=f"{mean_loss:.3g}", refresh=False)
-        if saves and self._folder:
-            # In this order, so that a step's log exists once its checkpoint does, and a model proves a checkpoint.
-            self._log.write()
-            checkpoints.save_checkpoint(self._folder / "checkpoints", step, state)
-            save_model(self.model(step, state), self._folder / MODEL_FILE)
+            progress = TrainingProgress(step, mean_loss, error, lambda: self.model(step, on_host()))
+        if saves:  # before the callback, which may fail
+            self._save(step, on_host())
+        if progress is None or self._hooks.callback is None:
+            return False
+        stops = bool(cluster.from_leader(cluster.is_leader() and self._hooks.asks_to_stop(progress)))
+        if stops and not saves:
+            self._save(step, on_host())
+        return stops
 
     def model(self, step: int, state: TrainState) -> Model:
         """With the averaged weights, and the log so far."""
         model = self._untrained
         method = model.method.replace(networks=with_weights(model.method.networks, state.ema | state.buffers))
-        history = as_history(self._log.rows)
+        history = as_history([row for row in self._log.rows if float(row["step"]) <= step])
         return dataclasses.replace(model, method=method, history=history, origin=model.origin | {"step": step})
+
+    def _save(self, step: int, state: TrainState) -> None:
+        """In this order, so that a step's log exists once its checkpoint does, and a model proves a checkpoint."""
+        if self._folder:
+            self._log.write()
+            checkpoints.save_checkpoint(self._folder / "checkpoints", step, state, read_back=not self._has_saved)
+            save_model(self.model(step, state), self._folder / MODEL_FILE)
+            self._has_saved = True
 
     def _duties(self, step: int) -> list[bool]:
         settings = self._settings
@@ -121,7 +145,7 @@ class Reporter:
     def _validate(self, model: Model, step: int) -> float | None:
         if self._validation is None:
             return None
-        conditions = self._validation.conditions(_VALIDATION_MEDIA)
+        conditions = self._validation.conditions(_VALIDATION_MEDIA, float(np.mean(self._settings.noise or 0)))
         samples = draw_samples(model, conditions, SamplingOptions(_VALIDATION_SAMPLES))
         truth = blur(self._validation.measurements.media(range(len(samples))), model.blur)
         if self._folder:

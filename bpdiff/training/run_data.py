@@ -24,6 +24,7 @@ from bpdiff.physics.acquisition import is_paper_ring
 from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
 from bpdiff.training import cluster
+from bpdiff.training.crops import require_croppable
 from bpdiff.training.job import Job
 
 _CHUNK = 32  # media that are simulated at once
@@ -40,6 +41,14 @@ def require_trainable(job: Job) -> None:
         raise BpdiffError("data.num_train is 0. Give at least one training medium.")
     if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", OWN_MEDIA):
         raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. Set train.augment to False.")
+    changes = {"transform=": job.hooks.transform, "train.noise": run.train.noise, "train.crop": run.train.crop}
+    if not solves and (asked := [name for name, given in changes.items() if given]):
+        raise BpdiffError(
+            f"{asked[0]} changes solved pairs of media and data, and {type(job.method).__name__} trains from media "
+            "alone, with noise of its own. Leave it out. To vary the media, pass a function as media=."
+        )
+    if run.train.crop:
+        require_croppable(job.method, recipe.acquisition, run.train.crop)
     if run.model.settings.get("random_views"):
         remedy = "Set the setting random_views to False"
         if recipe.family in UPRIGHT_FAMILIES:

@@ -9,16 +9,14 @@ from ml_collections import ConfigDict
 
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.methods.architecture import VARIANTS, Architecture
+from bpdiff.methods.architecture import PARTS, VARIANTS, Architecture
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
-from bpdiff.training.settings import Run, TrainSettings
+from bpdiff.training.settings import TrainSettings
 
 Fields = dict[str, Any]
 
 _EPOCH = 21000 / 16  # steps
-_REGRESSION_GAIN = (
-    100.0  # a regression's data are not normalised, and this brings their back-projection to the size of η
-)
+AUTOMATIC = "auto"  # a field whose value follows from the others: see `resolved`
 
 
 def _diffusion(latent: str, network: str) -> Fields:
@@ -55,17 +53,18 @@ FAST_RECIPE: Fields = {
     "model.fast_start": True,
     "train.optimizer": "muon",
     "train.schedule": "cosine",
-    "train.learning_rate": 8e-3,
-    "train.latent_rate": 0.3,
+    "train.learning_rate": 4e-3,
+    "train.latent_rate": 0.6,
+    "train.weight_decay": 0.1,
     "train.warmup": 0.05,
     "train.loss": "root",
-    "train.noise_levels": "logarithmic",
+    "train.noise_levels": AUTOMATIC,
     "train.batch_size": 4,
 }
 _FAST_SIZES = flatten(
     {
-        "data": {"num_train": 8000, "num_test": 100},
-        "train": {"num_steps": 24000, "ema_decay": 0.998, "checkpoint_every": 1000, "validate_every": 4000},
+        "data": {"num_train": 2560, "num_validation": 32, "num_test": 32},
+        "train": {"num_steps": 12000, "ema_decay": 0.998, "checkpoint_every": 1000, "validate_every": 2000},
     }
 )
 _QUICK_SIZES = flatten(
@@ -74,45 +73,47 @@ _QUICK_SIZES = flatten(
         "train": {"num_steps": 2000, "ema_decay": 0.98, "checkpoint_every": 500, "validate_every": 1000},
     }
 )
-_FAST_NETWORK, QUICK_NETWORK = {"model.width": 32, "model.depth": 4}, {"model.width": 32, "model.depth": 2}
+_FAST_NETWORK, _QUICK_NETWORK = {"model.width": 32, "model.depth": 4}, {"model.width": 32, "model.depth": 2}
 # `quick` alone takes EquiNet and the CNN on the paper's ring, and for any other acquisition a pair that suits it.
-AUTOMATIC = "auto"
 _QUICK_MODEL = {"model.latent": AUTOMATIC, "model.network": AUTOMATIC}
-_MODELS = PAPER_MODELS | {name: flatten(variant.fields) for name, variant in VARIANTS.items()}
+_MODELS = PAPER_MODELS | {"adjoint_flow": _diffusion("equinet", "cnn") | {"model.objective": "adjoint_flow"}}
+_MODELS |= {name: flatten(variant.fields) for name, variant in VARIANTS.items()}
 
 
-def resolved_model(fields: Fields, acquisition: Acquisition) -> Fields:
-    """The arguments of `Architecture`, from the section `model` of a config. The user's own options win."""
-    model = dict(fields)
+def resolved(values: Fields, acquisition: Acquisition) -> Fields:
+    """The dotted fields of a config, with the choices that depend on other fields made. The user's own options win."""
+    fields = dict(values)
     usual = ("equinet", "cnn") if is_paper_ring(acquisition) else ("fbp", "unet")
-    model |= {part: name for part, name in zip(("latent", "network"), usual, strict=True) if model[part] == AUTOMATIC}
-    if not model.pop("fast_start"):
-        return model
-    if model["latent"] == "equinet":
-        gain = _REGRESSION_GAIN if model["objective"] == "regression" else 1.0
-        model["latent_options"] = {"init": "back_projection", "gain": gain} | model["latent_options"]
-    if model["network"] == "cnn":
-        model["network_options"] = {"latent_norm": "image", "embedding_frequency": 4.0} | model["network_options"]
-    return model
+    for part, name in zip(("model.latent", "model.network"), usual, strict=True):
+        fields[part] = name if fields[part] == AUTOMATIC else fields[part]
+    if fields.pop("model.fast_start"):
+        fields |= _fast_start(fields)
+    if fields["train.noise_levels"] == AUTOMATIC:
+        # A gate gives a network its behaviour at low noise, which any other network has to be taught.
+        fields["train.noise_levels"] = "high" if fields["model.network_options"].get("gated") else "logarithmic"
+    return fields
 
 
-def earlier_quick(run: Run, stored: Mapping[str, Any]) -> Run:
-    """Up to format version 2, `quick` was another recipe. This is `run` with the one that the `stored` run began with.
-
-    A field that the user has changed from today's `quick` is kept, so that a true mismatch is still refused.
-    """
-    usual = FAST_RECIPE | _QUICK_SIZES | QUICK_NETWORK | {"model.latent": "equinet", "model.network": "cnn"}
-    if (stored["model"]["latent"], stored["model"]["network"]) != ("fbp", "unet"):
-        del usual["model.latent"], usual["model.network"]
-
-    def restored(section: str, defaults: Any) -> Fields:
-        begun, now = dataclasses.asdict(defaults) | stored[section], dataclasses.asdict(getattr(run, section))
-        return {name: begun[name] for name, value in now.items() if usual.get(f"{section}.{name}", ...) == value}
-
-    model = dataclasses.replace(run.model, **restored("model", Architecture()), latent_options={}, network_options={})
-    return dataclasses.replace(
-        run, model=model, train=dataclasses.replace(run.train, **restored("train", TrainSettings()))
-    )
+def _fast_start(fields: Fields) -> Fields:
+    """The options with which each of our parts learns soonest."""
+    latent, network, objective = (fields[f"model.{part}"] for part in PARTS)
+    latent_options = ({"init": "filtered"} if latent == "equinet" else {}) | fields["model.latent_options"]
+    options: Fields = {}
+    settings: Fields = {"sharp": True} if objective == "adjoint_flow" else {}
+    if network in ("cnn", "uvit"):
+        # The filtered back-projection has the size of the medium. Any other latent starts at an arbitrary scale.
+        options = {"latent_norm": "none" if latent_options.get("init") == "filtered" else "image"}
+        options["embedding_frequency"] = 4.0
+        if objective == "diffusion":
+            options["gated"], settings = True, {"sharp": True, "weighted": False}
+    if network == "cnn":
+        options |= {"plain": True} | ({} if fields["train.crop"] else {"patches": True, "coarser_grids": 2})
+    return {
+        "model.latent_options": latent_options,
+        "model.network_options": options | fields["model.network_options"],
+        "model.settings": settings | fields["model.settings"],
+        "train.crop": fields["train.crop"] if network == "cnn" else 0,  # others may need the whole image
+    }
 
 
 def default_config() -> ConfigDict:
@@ -141,8 +142,10 @@ def make_config(
 
     Args:
         variants: such as "b_equinet_cnn,quick".
-        fields: by dotted name. "model.latent" and "model.network" take a name, a module of your own, or its class.
-        own: variants of your own, or further fields for the common ones.
+        fields: by dotted name. "model.latent" and "model.network" take a name, a module of your own, or its class,
+            and "model.objective" a name or a subclass of `Method`.
+        own: variants of your own, or further fields for the common ones. Those under a key such as "equinet_cnn,fast"
+            need both. The variant equinet_cnn is in effect by default, and with adjoint_flow.
 
     Examples:
         >>> bpdiff.make_config("quick", {"data.family": "triangles"}).train.batch_size
@@ -150,7 +153,9 @@ def make_config(
     """
     names, own = [name.strip() for name in variants.split(",") if name.strip()], own or {}
     for name in names:
-        require_choice("variant", name, dict.fromkeys(["quick", "fast", *_MODELS, *own]))
+        require_choice(
+            "variant", name, dict.fromkeys(["quick", "fast", *_MODELS, *(key for key in own if "," not in key)])
+        )
     models = [name for name in names if name in _MODELS]
     if len(models) > 1:
         raise BpdiffError(f"The variants name {len(models)} models: {', '.join(models)}. Choose one.")
@@ -162,10 +167,11 @@ def make_config(
         )
     if "quick" in names and not ours:
         # A latent or network that the config's own fields name is kept.
-        changes = _QUICK_MODEL | changes | FAST_RECIPE | _QUICK_SIZES | QUICK_NETWORK
+        changes = _QUICK_MODEL | changes | FAST_RECIPE | _QUICK_SIZES | _QUICK_NETWORK
     elif "fast" in names:
         changes |= FAST_RECIPE | _FAST_SIZES | ({} if changes.get("model.objective") == "regression" else _FAST_NETWORK)
-    for name in names:
+    in_effect = {*names, "equinet_cnn"} if models in ([], ["adjoint_flow"]) else set(names)
+    for name in [*names, *(key for key in own if "," in key and set(key.split(",")) <= in_effect)]:
         changes |= own.get(name, {})
     if "quick" in names and ours:
         changes |= flatten(ours.quick)

@@ -4,9 +4,9 @@ import contextlib
 import csv
 import dataclasses
 import json
+import shutil
 import time
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,10 @@ from bpdiff.models import migrations
 from bpdiff.models.model import HISTORY_COLUMNS, as_history
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.training import cluster
+from bpdiff.training.checkpoints import saved_steps
+from bpdiff.training.earlier import in_its_first_meaning, with_stored
 from bpdiff.training.job import Job
 from bpdiff.training.settings import REPORTING_FIELDS, Run, TrainSettings
-from bpdiff.training.variants import earlier_quick
 
 CONFIG_FILE, CACHE_FILE = "config.json", "inputs.h5"
 _WRITE_INTERVAL = 2.0  # seconds: the log is written whole, which on a fast device would take longer than its steps
@@ -36,46 +37,59 @@ def claimed(folder: Path | None, job: Job) -> Iterator[None]:
     with files.exclusive(folder) if cluster.is_leader() else contextlib.nullcontext():
         if cluster.is_leader():
             require_own(folder, job)  # again, since another process may have come first
-            if not (folder / CONFIG_FILE).exists():
+            stored = stored_record(folder)
+            if not stored:
                 files.write_json(folder / CONFIG_FILE, "run", job.record())
+            elif _extends(folder, stored, job):
+                _keep_model(folder, stored["train"]["num_steps"])
+                version = {"format_version": stored["format_version"]}  # it says what the config meant at the start
+                files.write_json(folder / CONFIG_FILE, "run", job.record() | version)
         cluster.wait_for_all("claimed")
         yield
 
 
-def as_begun(folder: Path | None, run: Run) -> Run:
-    """`run` with the meaning that its fields had in the release that began it in `folder`."""
-    if folder is None or not (folder / CONFIG_FILE).exists():
+def stored_record(folder: Path | None) -> dict[str, Any] | None:
+    """Of the run that has begun there, if one has."""
+    return files.read_json(folder / CONFIG_FILE, "run") if folder and (folder / CONFIG_FILE).exists() else None
+
+
+def as_begun(folder: Path | None, run: Run, derived: Sequence[str] = ()) -> Run:
+    """`run` as it was begun in `folder`. The `derived` fields followed from its first length, and stay as they were."""
+    if folder is None or not (stored := stored_record(folder)):
         return run
-    stored = files.read_json(folder / CONFIG_FILE, "run")
-    version = stored["format_version"]
     with files.reading(folder / CONFIG_FILE):
-        if run.fast_start and version <= 2 and not files.differences(stored["data"], run.record()["data"]):
-            run = earlier_quick(run, stored)
-            warnings.warn(
-                f"{folder} was begun by an earlier release, and keeps the recipe that it began with. For today's, "
-                "choose another --workdir.",
-                stacklevel=2,
-            )
-    if run.model.network_options:
-        return run
-    record = migrations.architecture_record(dataclasses.asdict(run.model), run.data.acquisition, version)
-    return dataclasses.replace(run, model=Architecture(**record))
+        return in_its_first_meaning(with_stored(run, stored, derived), stored, folder)
 
 
 def require_own(folder: Path, job: Job) -> None:
     """Refuses a folder that holds another run, or someone's other files."""
-    if (folder / CONFIG_FILE).exists():
-        stored = files.read_json(folder / CONFIG_FILE, "run")
+    if stored := stored_record(folder):
         with files.reading(folder / CONFIG_FILE):
             model = migrations.architecture_record(stored["model"], job.run.data.acquisition, stored["format_version"])
-            changed = files.differences(_comparable(stored | {"model": model}), _comparable(job.record()))
+            longer = {"num_steps": job.run.train.num_steps} if _extends(folder, stored, job) else {}
+            begun = stored | {"model": model, "train": stored["train"] | longer}
+            changed = files.differences(_comparable(begun), _comparable(job.record()))
         if changed:
             raise BpdiffError(
-                f"{folder} belongs to another config: {'; '.join(changed[:4])}. "
-                "Choose another --workdir, or resume it with the config that it began with."
+                f"{folder} belongs to another config: {'; '.join(changed[:4])}. Choose another --workdir, or resume it "
+                "with the config that it began with. Once it has finished, it can be given more steps."
             )
     elif taken := [name for name in (MODEL_FILE, "metrics.csv", "checkpoints", "pictures") if (folder / name).exists()]:
         raise BpdiffError(f"{folder} holds {taken[0]} but is not a training run. Choose another --workdir.")
+
+
+def _extends(folder: Path, stored: dict[str, Any], job: Job) -> bool:
+    """Whether the stored run has finished, and the job asks for more steps."""
+    steps = stored["train"]["num_steps"]
+    return job.run.train.num_steps > steps and steps in saved_steps(folder / "checkpoints")
+
+
+def _keep_model(folder: Path, step: int) -> None:
+    """The finished model is a result, which the longer run would replace."""
+    kept = folder / f"model_step_{step}.h5"
+    if (folder / MODEL_FILE).exists() and not kept.exists():
+        with files.atomic(kept) as scratch:
+            shutil.copyfile(folder / MODEL_FILE, scratch)
 
 
 def require_no_model(folder: Path) -> None:
@@ -98,6 +112,7 @@ def _comparable(record: dict[str, Any]) -> dict[str, Any]:
         "model": {name: json.dumps(v, sort_keys=True) if isinstance(v, dict) else v for name, v in model.items()},
         "train": {name: value for name, value in train.items() if name not in REPORTING_FIELDS},
         "classes": {},
+        "own_functions": record.get("own_functions", []),
         "initial": record.get("initial") or "none",
     }
 

@@ -26,7 +26,7 @@ from bpdiff.methods.gauss_newton.familiarity import Familiarity
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.methods.gauss_newton.views import in_random_views
-from bpdiff.methods.method import BoundNetwork, DiffusionMethod, Draw, Normalisation
+from bpdiff.methods.method import BoundNetwork, Draw, Method, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.physics.acquisition import Acquisition
@@ -34,7 +34,7 @@ from bpdiff.physics.free_space import media_at_once
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Data, Measurement, Media, Progress, Samples
+from bpdiff.typing import Data, Measurement, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
 _VIEW_STREAM = 2**32 - 1  # folded into a sample's key, apart from the sampler's own noise
@@ -61,7 +61,7 @@ class EvidenceLatent(nnx.Module):
         return evidence
 
 
-class GaussNewtonDiffusion(DiffusionMethod):
+class GaussNewtonDiffusion(Method):
     """Our own method, that of the shipped models: diffusion of the change to a Gauss–Newton estimate.
 
         η = estimate + unit · x,    −log p(data | x) ≈ ½ xᵀPx − descent·x
@@ -84,7 +84,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
         GaussNewtonDiffusion(EvidenceLatent, Unrolled)
     """
 
-    diffuses_blurred_media = False
+    source = "our method, Gauss–Newton diffusion, which is not the paper's and solves the wave equation"
     needs_solved_pairs = False
     solves_the_equation = True
     recipe: ClassVar[Mapping[str, Any]] = {
@@ -115,7 +115,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
             network = Unrolled(rngs=nnx.Rngs(0) if rngs is None else rngs)
         if "latent_channels" in dict(getattr(network, "arguments", ())):
             raise BpdiffError(f"{type(network).__name__} reads images, not evidence. Leave the network out.")
-        super().__init__(EvidenceLatent(), network, blur)
+        super().__init__(EvidenceLatent(), network, blur, sharp=True)  # the likelihood is that of the medium itself
         self.any_acquisition, self.settings = any_acquisition, settings or GaussNewtonSettings()
         self.calibrations: dict[str, Calibration] = {}  # by the name of the sampler
         self.absorption_calibrations: dict[str, Calibration] = {}  # likewise; without any it is not drawn
@@ -144,21 +144,19 @@ class GaussNewtonDiffusion(DiffusionMethod):
         image, number = np.ones((1, acquisition.grid_size, acquisition.grid_size), np.float32), np.ones(1, np.float32)
         return Evidence(image, image, image, number, number, number, number)
 
+    def normalised(self, conditions: Evidence) -> Evidence:
+        return conditions
+
     def latent_images(self, latent: Evidence) -> Float[Array, "batch y x channel"]:
         return jnp.stack([latent.estimate, latent.descent], axis=-1)
 
     def normalisation(self, conditions: Evidence) -> Normalisation:
         return Normalisation(conditions.estimate, conditions.unit[:, None, None])
 
-    def to_variables(self, media: Media, conditions: Evidence) -> Float[np.ndarray, "*batch y x channel"]:
-        """Unblurred, since the likelihood is that of the medium itself. Samples are blurred afterwards."""
-        estimate, unit = self.normalisation(conditions)
-        return ((media - estimate) / unit)[..., None]
-
     def to_media(
         self, variables: np.ndarray, conditions: Evidence, sampler: AnySampler, indices: range, seed: int
     ) -> Samples:
-        media = super().to_media(variables, conditions, sampler, indices, seed)
+        media = self.normalisation(conditions).applied(variables)
         if self.calibrations:
             if getattr(self.network, "contrasts", ()):
                 _warn_of_other_contrasts(media, conditions, indices)
@@ -193,8 +191,7 @@ class GaussNewtonDiffusion(DiffusionMethod):
         media = validation.measurements.media(range(len(inverted[0].unit)))
 
         def drawn(evidence: Evidence) -> Drawn:
-            estimate, unit = self.normalisation(evidence)
-            return Drawn(estimate[:, None] + unit[:, None] * draw(evidence, count, sampler)[..., 0], evidence, media)
+            return Drawn(self.normalisation(evidence).applied(draw(evidence, count, sampler)), evidence, media)
 
         return Calibration.fit(map(drawn, inverted), self.blur)
 

@@ -62,4 +62,4 @@ def in_random_views(network: Any, evidence: Evidence, key: PRNGKeyArray) -> Boun
         view = View.random(jax.random.fold_in(key, level))
         return view.undone(conditioned(network, view.of_evidence(evidence))(view.of_image(noisy), c_noise))
 
-    return bound
+    return BoundNetwork(bound, evidence)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
+from bpdiff.devices import require_device_memory
 from bpdiff.physics.scattering import Scattering
 from bpdiff.resources import require_memory
 
@@ -62,7 +63,8 @@ def operators_of(problem: Scattering, double: bool) -> Operators:
     )
     synthesis, analysis, gain = problem.green().eigenbasis
     needed = 4.0 * len(gain) * (2 * n) ** 2 * np.dtype(real).itemsize * len(problem.acquisition.frequencies)
-    require_memory(f'The solver "jax" on a {n}×{n} grid', needed, 'Use a smaller grid, or the solver "auto".')
+    for require in (require_device_memory, require_memory):  # they are made on the host, and kept on the device
+        require(f'The solver "jax" on a {n}×{n} grid', needed, 'Use a smaller grid, or the solver "auto".')
     along_x = (synthesis * gain[:, None]) @ analysis
     factors = _padded(problem.green().kronecker_factors) if n <= _FACTORS_UP_TO and not double else None
 

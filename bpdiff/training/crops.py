@@ -1,0 +1,56 @@
+"""Training on a small window of each image, which is far cheaper where most of a medium is empty."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from bpdiff.errors import BpdiffError
+from bpdiff.methods.method import Conditions, Method
+from bpdiff.nn.interfaces import run_network
+from bpdiff.physics.acquisition import Acquisition
+
+_ANYWHERE = 0.15  # the share of windows that ignore the medium, so that empty space and the border are learned too
+_POWER = 4  # of the contrast: it favours the places where scatterers overlap, which hold most of a model's error
+
+
+class Windows(NamedTuple):
+    """The rows and the columns of one window an image. They wrap around the border, as the CNN's padding does."""
+
+    rows: Int[Array, "batch size"]
+    columns: Int[Array, "batch size"]
+
+    @classmethod
+    def about_scatterers(cls, clean: Float[Array, "batch y x channel"], size: int, key: PRNGKeyArray) -> "Windows":
+        """Each holds, in its central half, a pixel that is drawn in proportion to a power of its value."""
+        count, n = clean.shape[:2]
+        pixel_key, shift_key = jax.random.split(key)
+        energy = jnp.sum(clean**_POWER, axis=3).reshape(count, -1) + jnp.finfo(jnp.float32).tiny
+        chances = (1 - _ANYWHERE) * energy / energy.sum(1, keepdims=True) + _ANYWHERE / n**2
+        pixel = jnp.stack(jnp.divmod(jax.random.categorical(pixel_key, jnp.log(chances)), n))
+        corner = pixel - jax.random.randint(shift_key, pixel.shape, size // 4, size - size // 4)
+        return cls(*(corner[..., None] + jnp.arange(size)) % n)
+
+    def of(self, images: Float[Array, "batch y x channel"]) -> Float[Array, "batch size size channel"]:
+        return jax.vmap(lambda image, rows, columns: image[rows][:, columns])(images, self.rows, self.columns)
+
+
+def require_croppable(method: Method, acquisition: Acquisition, size: int) -> None:
+    """Traces the network on one window."""
+    size = min(size, acquisition.grid_size)
+    method.require_fits(acquisition)
+
+    def trace(conditions: Conditions) -> None:
+        networks = nnx.clone(method.networks)
+        latent = networks.latent(conditions)[:, :size, :size]
+        run_network(networks.network, jnp.zeros((1, size, size, 1)), jnp.zeros(1), latent)
+
+    try:
+        jax.eval_shape(trace, method.blank(acquisition))
+    except (TypeError, ValueError) as error:
+        raise BpdiffError(
+            f"{type(method.network).__name__} does not take a window of {size} points a side ({error}). Set "
+            "train.crop to 0, or to another size."
+        ) from error
