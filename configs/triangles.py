@@ -22,7 +22,7 @@ def get_config(variants: str = "") -> ConfigDict:
         "polish": known | polish,
         "quick": {"data.num_train": 3200, "train.augment": True},
         "fast": {"data.num_train": 16000, "train.augment": True},
-        "equinet_cnn,quick": windows | {"train.num_steps": 3600},
+        "equinet_cnn,quick": windows | {"train.num_steps": 2800},
         "equinet_cnn,fast": windows | {"train.num_steps": 16000, "train.batch_size": 8, "train.learning_rate": 3e-3},
         "gauss_newton": {"train.num_steps": 13000, "train.noise_levels": "high"},
     }

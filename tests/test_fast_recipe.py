@@ -15,7 +15,7 @@ from bpdiff.nn.conditioning import through_gate
 from bpdiff.nn.weights import named_weights, with_weights
 from bpdiff.physics.symmetry import transform_data, transform_image
 from bpdiff.training import run_data
-from bpdiff.training.config import load_run
+from bpdiff.training.config import load_run, to_run
 from bpdiff.training.crops import Windows
 from bpdiff.training.job import Job
 from bpdiff.training.variants import PAPER_MODELS
@@ -81,7 +81,7 @@ def test_fast_builds_every_model_of_the_paper(model):
     job = Job.of(load_run(f"triangles:{model},fast", SMALL | {"model.width": 16, "model.depth": 1}))
     run_data.require_trainable(job)
     job.method.require_fits(SMALL_RING)
-    assert bool(job.run.train.crop) == (job.run.model.network == "cnn")
+    assert bool(job.run.train.crop) == (model in ("equinet_cnn", "adjoint_flow"))
 
 
 def test_a_network_that_needs_the_whole_image_refuses_windows():
@@ -89,19 +89,37 @@ def test_a_network_that_needs_the_whole_image_refuses_windows():
         run_data.require_trainable(Job.of(load_run("squares:switchnet", SMALL | {"train.crop": 8})))
 
 
-def test_a_fast_run_of_an_earlier_release_keeps_its_recipe(tmp_path):
+def begun_by_version_6(folder, **options):
     record = Job.of(load_run("triangles:fast")).record() | {"kind": "run", "format_version": 6}
-    record["model"] |= EARLIER_MODEL
-    record["data"] |= {"num_train": 8000}
+    record["model"] |= EARLIER_MODEL | {"network_options": EARLIER_MODEL["network_options"] | options}
+    record["data"] |= {"num_train": 8000, "num_validation": 64, "num_test": 100}
     record["train"] |= {"num_steps": 24000, "latent_rate": 0.3, "noise_levels": "logarithmic", "batch_size": 4}
-    del record["train"]["crop"], record["train"]["noise"], record["own_functions"]
-    (tmp_path / "config.json").write_text(json.dumps(record))
+    del record["train"]["crop"], record["train"]["noise"], record["train"]["weight_decay"], record["own_functions"]
+    (folder / "config.json").write_text(json.dumps(record))
+
+
+@pytest.mark.parametrize("options", [{}, {"latent_norm": "pixel"}])
+def test_a_fast_run_of_an_earlier_release_keeps_its_recipe(tmp_path, options):
+    begun_by_version_6(tmp_path, **options)
     with pytest.warns(UserWarning, match="earlier release"):
-        same, other = (as_begun(tmp_path, load_run(config)) for config in ("triangles:fast", "squares:fast"))
-    require_own(tmp_path, Job.of(same))
-    assert (same.train.crop, same.train.num_steps, same.model.latent_options["init"]) == (0, 24000, "back_projection")
-    with pytest.raises(bpdiff.BpdiffError, match="family is triangles there"):
-        require_own(tmp_path, Job.of(other))
+        run = as_begun(tmp_path, load_run("triangles:fast", {"model.network_options": options}))
+    require_own(tmp_path, Job.of(run))
+    assert (run.train.crop, run.train.num_steps, run.model.latent_options["init"]) == (0, 24000, "back_projection")
+
+
+@pytest.mark.filterwarnings("ignore:.*earlier release")
+def test_what_the_user_changes_is_not_taken_back_for_such_a_run(tmp_path):
+    begun_by_version_6(tmp_path)
+    config = bpdiff.make_config("fast", {"data.family": "triangles"})
+    config.train.learning_rate = 1e-5
+    for run, saying in ((to_run(config), "learning_rate is"), (load_run("squares:fast"), "family is triangles there")):
+        with pytest.raises(bpdiff.BpdiffError, match=saying):
+            require_own(tmp_path, Job.of(as_begun(tmp_path, run)))
+
+
+def test_quick_keeps_the_papers_channels_for_a_network_of_ones_own():
+    job = Job.of(to_run(bpdiff.make_config("quick", SMALL | {"model.network": nn.UNet(3, rngs=nnx.Rngs(0))})))
+    assert job.method.latent.channels == 3 and job.run.train.noise_levels == "logarithmic"
 
 
 def test_fast_goes_on_from_a_model_of_an_earlier_recipe():
@@ -109,6 +127,6 @@ def test_fast_goes_on_from_a_model_of_an_earlier_recipe():
     model = bpdiff.Model.from_method(build_method(earlier.model, SMALL_RING, seed=5))
     job = Job.of(load_run("triangles:fast", SMALL)).starting_from(model)
     assert jax.tree.all(jax.tree.map(np.array_equal, *(named_weights(m.networks) for m in (job.method, model.method))))
-    assert job.run.train.crop == 0 and not job.method.sharp
+    assert (job.run.train.crop, job.run.train.noise_levels) == (0, "logarithmic") and not job.method.sharp
     with pytest.raises(bpdiff.BpdiffError, match="width = 16 in place of 32"):
         Job.of(load_run("triangles:fast", SMALL | {"model.width": 16})).starting_from(model)

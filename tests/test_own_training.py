@@ -73,7 +73,11 @@ def test_the_users_optimiser_takes_its_steps_on_the_transformed_batch():
 
 @pytest.fixture(scope="module")
 def own():
-    return {"optimizer": optax.adamw(0.1), "transform": brighter, "settings": OFTEN | {"noise": 0.1}}
+    return {
+        "optimizer": optax.chain(optax.add_noise(0.01, 0.5, key=0), optax.adamw(0.1)),
+        "transform": brighter,
+        "settings": OFTEN | {"noise": 0.1},
+    }
 
 
 @pytest.fixture(scope="module")

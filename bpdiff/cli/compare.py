@@ -33,6 +33,7 @@ def run(flags: argparse.Namespace) -> None:
 
     import numpy as np
 
+    from bpdiff.data.measurements import paired
     from bpdiff.models.comparison import compare_on
     from bpdiff.models.model import Model
     from bpdiff.models.sampling import SamplingOptions
@@ -52,7 +53,10 @@ def run(flags: argparse.Namespace) -> None:
         raise BpdiffError("There are no media to compare on: only models can draw fresh ones. Give --data.")
     for name, model in models.items():
         print(f"{name}: {model.architecture.source}")
-    measurements = shared.measurements(flags, next(iter(models.values()), None), fresh=_FRESH_MEDIA)
+    measurements = shared.measurements(flags, next(iter(models.values()), None), _FRESH_MEDIA, for_solvers=True)
+    if flags.data is None:  # or each method would have them simulated again
+        every = range(measurements.count)
+        measurements = paired(measurements.media(every), measurements.data(every), measurements.acquisition)
     if flags.num_media:
         methods |= {name: images[: measurements.count] for name, images in arrays.items()}
     table = compare_on(methods, measurements, options, flags.blur, (measurements.count,))

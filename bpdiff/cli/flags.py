@@ -91,7 +91,9 @@ def imaging(flags: argparse.Namespace) -> "Imaging":
     return Imaging(flags.geometry, flags.width, flags.grid_size, flags.frequencies)
 
 
-def measurements(flags: argparse.Namespace, model: "Model | None" = None, fresh: int = 1) -> "Measurements":
+def measurements(
+    flags: argparse.Namespace, model: "Model | None" = None, fresh: int = 1, for_solvers: bool = False
+) -> "Measurements":
     """What `--data` and its flags name, with the reader's notes printed. Without data, `fresh` media of the model's."""
     from bpdiff.data.imaging import Imaging
     from bpdiff.data.readers import open_measurements
@@ -105,7 +107,9 @@ def measurements(flags: argparse.Namespace, model: "Model | None" = None, fresh:
     else:
         from bpdiff.models.streaming import fresh_measurements
 
-        found = fresh_measurements(model, fresh if flags.num_media is None else flags.num_media, flags.seed)
+        found = fresh_measurements(
+            model, fresh if flags.num_media is None else flags.num_media, flags.seed, for_solvers
+        )
     for note in found.notes:
         print(note)
     return found.first(flags.num_media).with_noise(flags.noise, flags.seed)

@@ -33,7 +33,6 @@ def run(flags: argparse.Namespace) -> None:
     import shlex
 
     from bpdiff import devices, resources
-    from bpdiff.models.model_file import load_model
     from bpdiff.progress import format_duration, say
     from bpdiff.training import cluster, config, cost, loop, run_data, workdir
     from bpdiff.training.job import Job
@@ -43,9 +42,9 @@ def run(flags: argparse.Namespace) -> None:
     if cluster.is_leader():
         shared.say_device()
     folder = flags.workdir or Path("runs") / config.run_name(flags.config)
-    chosen = workdir.as_begun(folder, config.load_run(flags.config, flags.overrides))
-    job = Job.of(chosen)
-    job = job.starting_from(flags.initial and load_model(flags.initial, method=job.method))
+    begun = workdir.as_begun(folder, config.load_run(flags.config, flags.overrides))
+    job = workdir.started_from(folder, Job.of(begun), flags.initial)
+    chosen = job.run
     run_data.require_trainable(job)
     job.method.require_fits(chosen.data.acquisition)
     if not flags.dry_run:

@@ -62,7 +62,10 @@ def generate(
         with files.reading(folder / MANIFEST):
             stored = manifest | {"recipe": with_defaults(manifest["recipe"])}
         if changed := files.differences(stored, content):
-            raise BpdiffError(f"{folder} holds another data set: {'; '.join(changed)}. Choose another folder.")
+            raise BpdiffError(
+                f"{folder} holds another data set: {'; '.join(changed)}. Choose another folder, or to finish that one, "
+                "run `bpdiff generate` on it without --config."
+            )
     elif folder.exists() and any(path.name not in (MANIFEST, *SPLITS) for path in folder.glob("[!.]*")):
         raise BpdiffError(f"{folder} holds other files. Choose an empty or new folder for the data set.")
     parts = _parts(folder, source.counts, manifest["part_size"])

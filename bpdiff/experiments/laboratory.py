@@ -67,7 +67,7 @@ class Laboratory:
         preset, family = self.preset, case.trained_on or case.family
         n = preset.mri_grids[case.mri_grid] if case.mri_grid else preset.grid_size
         frequencies = (n / 20, n / 10, n / 5) if case.mri_grid else (n / 32, n / 16, n / 8)
-        model = MAIN_MODEL if case.model in METHODS else case.model
+        model = MAIN_MODEL if self._given or case.model in METHODS else case.model
         regression = PAPER_MODELS[model].get("model.objective") == "regression"
         fields = preset.fields | ({} if regression else preset.diffusion_fields)
         fields |= {

@@ -50,6 +50,7 @@ OBJECTIVES: dict[str, type[Method]] = {
     "adjoint_flow": AdjointFlow,
 }
 PARTS = ("latent", "network", "objective")
+OPTION_TABLES = ("latent_options", "network_options", "settings")  # the further arguments of each
 
 
 class Variant(NamedTuple):
@@ -92,7 +93,7 @@ class Architecture:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        for table in ("latent_options", "network_options", "settings"):  # a file cannot hold NumPy's numbers
+        for table in OPTION_TABLES:  # a file cannot hold NumPy's numbers
             plain = {name: jax.tree.map(_plain, value) for name, value in getattr(self, table).items()}
             object.__setattr__(self, table, plain)
         for part, choices in zip(PARTS, ([*LATENTS], [*NETWORKS], [*OBJECTIVES]), strict=True):
@@ -179,15 +180,25 @@ def build_method(
     else:
         network = _network(architecture, channels, acquisition, rng)
     kind = own["objective"] if architecture.objective == OWN else OBJECTIVES[architecture.objective]
+    blur, settings = architecture.blur, architecture.settings
     if isinstance(kind, Method):
-        sharp = architecture.settings.get("sharp", isinstance(kind, GaussNewtonDiffusion))
-        return kind.replace(networks=Networks(latent, network), blur=architecture.blur, sharp=sharp)
+        return kind.replace(networks=Networks(latent, network), blur=blur, sharp=settings.get("sharp", kind.sharp))
     if architecture.latent == "gauss_newton":
-        settings = GaussNewtonSettings(**architecture.settings)
-        return GaussNewtonDiffusion(
-            network, blur=architecture.blur, any_acquisition=architecture.any_acquisition, settings=settings
-        )
-    return kind(latent, network, blur=architecture.blur, **architecture.settings)
+        kind = kind if architecture.objective == OWN else GaussNewtonDiffusion
+        arguments = {"any_acquisition": architecture.any_acquisition, "settings": GaussNewtonSettings(**settings)}
+        return _method(kind, network, blur=blur, **arguments)
+    return _method(kind, latent, network, blur=blur, **settings)
+
+
+def _method(kind: Any, *modules: nnx.Module, **arguments: Any) -> Method:
+    try:
+        inspect.signature(kind).bind(*modules, **arguments)
+    except TypeError as error:
+        raise BpdiffError(
+            f"{kind!r} cannot be built ({error}). A method is built as Method(latent, network, blur=blur), with the "
+            "further arguments in model.settings."
+        ) from None
+    return kind(*modules, **arguments)
 
 
 def own_modules(source: Any) -> dict[str, Any]:
@@ -195,8 +206,8 @@ def own_modules(source: Any) -> dict[str, Any]:
     if isinstance(source, Method):
         return {"latent": source.latent, "network": source.network, "objective": source}
     try:
-        return {part: given for part in PARTS if not isinstance(given := source["model"][part], str)}
-    except (KeyError, TypeError):
+        return {part: given for part in PARTS if not isinstance(given := source["model"].get(part, ""), str)}
+    except (AttributeError, KeyError, TypeError):
         raise BpdiffError(
             f"The method is a {type(source).__name__}. Give one such as BackProjectionDiffusion(latent, network), or a "
             "config."

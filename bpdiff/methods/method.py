@@ -113,6 +113,7 @@ class Method:
 
     any_acquisition = False
     statistics: Statistics | None = None  # measured when training starts
+    noise_levels = "tangent"  # the name of those that it was trained on, below which no sampler goes
 
     def __init__(self, latent: nnx.Module, network: nnx.Module, blur: float = 0.5, *, sharp: bool = False) -> None:
         for role, module in (("latent", latent), ("network", network)):

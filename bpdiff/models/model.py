@@ -218,6 +218,8 @@ class Model:
 
 
 def new_model(acquisition: Acquisition, method: Method, architecture: Architecture, origin: dict[str, Any]) -> Model:
+    if "run" in origin:
+        method = method.replace(noise_levels=origin["run"]["train"].get("noise_levels", "tangent"))
     return Model(acquisition, method, as_history([]), architecture, origin, SamplingEngine(method))
 
 
@@ -312,8 +314,7 @@ def draw_variables(
 ) -> Float[np.ndarray, "medium sample y x channel"]:
     sampler = choose_sampler(options.sampler, options.num_steps)
     if isinstance(sampler, Sampler):
-        levels = model.origin.get("run", {}).get("train", {}).get("noise_levels", "tangent")
-        sampler = sampler.not_below(TRAINING_LEVELS[levels].lowest)
+        sampler = sampler.not_below(TRAINING_LEVELS[model.method.noise_levels].lowest)
     indices = range(first_index, first_index + len(jax.tree.leaves(conditions)[0]))
     variables = model.engine.draw(model.method, model.method.normalised(conditions), indices, options, sampler)
     if not np.isfinite(variables).all():

@@ -29,8 +29,11 @@ from bpdiff.progress import progress_bar, say
 _SAMPLES_PER_DEVICE = 32  # in one chunk
 
 
-def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
-    """Media of the model's family that it has never seen, simulated as they are read."""
+def fresh_measurements(model: Model, count: int, seed: int, for_solvers: bool = False) -> Measurements:
+    """Media of the model's family that it has never seen, simulated as they are read.
+
+    A method that solves the equation itself must not meet its own stencil, so `for_solvers` takes another.
+    """
     require_integer("The number of media", count)
     family, acquisition = model.origin.get("family"), model.acquisition
     views: Callable[[int], Views]
@@ -46,9 +49,8 @@ def fresh_measurements(model: Model, count: int, seed: int) -> Measurements:
         return np.stack([views(index).image for index in indices])
 
     def data(indices: Indices) -> np.ndarray:
-        """A latent that solves the equation itself must not meet its own stencil."""
         scatterers = np.stack([views(index).scatterer for index in indices])
-        return simulate(scatterers, acquisition, order=6 if model.method.solves_the_equation else 8)
+        return simulate(scatterers, acquisition, order=6 if for_solvers or model.method.solves_the_equation else 8)
 
     return Measurements(f"fresh {family}", acquisition, count, data, media)
 

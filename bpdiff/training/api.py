@@ -20,7 +20,6 @@ from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method
 from bpdiff.methods.pairs import Transform
 from bpdiff.models.model import Model
-from bpdiff.models.model_file import load_model
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_media
 from bpdiff.training import own_media
@@ -29,12 +28,13 @@ from bpdiff.training.hooks import Hooks, TrainingProgress
 from bpdiff.training.job import Job
 from bpdiff.training.loop import train_job
 from bpdiff.training.settings import OPTIMIZER_FIELDS, Run, TrainSettings
-from bpdiff.training.workdir import as_begun
+from bpdiff.training.workdir import as_begun, started_from
 
 _LOG_LINES = 200  # of a run that is too short for the paper's interval
 _AVERAGED_SHARE = 0.05  # of a short run's steps, over which the weights are averaged
 _EPOCHS, _FEWEST_MEDIA = 16, 32  # media are drawn so that each is seen about so often
-_FROM_THE_LENGTH = ("train.ema_decay", "data.num_train")  # by those three, so a run that is extended must keep them
+# These follow from a run's first length, so it keeps them when it is extended.
+_FROM_THE_LENGTH = {"train.ema_decay", "data.num_train"}
 
 
 def train(
@@ -120,16 +120,14 @@ def train(
     if num_media is not None:
         require_integer("num_media", num_media)
     sizes = _given({"num_train": num_media, "num_validation": num_validation, "seed": seed})
-    given = frozenset([*(f"train.{name}" for name in chosen), *(f"data.{name}" for name in sizes)])
-    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes), given=given)
+    given = {*(f"train.{name}" for name in chosen), *(f"data.{name}" for name in sizes)}
+    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes), by_recipe=run.by_recipe - given)
     if isinstance(method, Method):
-        job = Job(as_begun(folder, run, _FROM_THE_LENGTH), method.replace(statistics=None))
+        job = Job(as_begun(folder, run, _FROM_THE_LENGTH - given), method.replace(statistics=None))
     else:
         job = Job.of(as_begun(folder, run))
     job = _with_media(dataclasses.replace(job, hooks=hooks), media, data)
-    if initial is not None:
-        job = job.starting_from(initial if isinstance(initial, Model) else load_model(initial, method=job.method))
-    return train_job(job, folder, show_progress)
+    return train_job(started_from(folder, job, initial), folder, show_progress)
 
 
 def _given(values: dict[str, Any]) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from ml_collections import ConfigDict
 
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.methods.architecture import OWN, Architecture
+from bpdiff.methods.architecture import OPTION_TABLES, OWN, Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import Run, TrainSettings
-from bpdiff.training.variants import default_config, flatten, resolved
+from bpdiff.training.variants import RECIPE_FIELDS, default_config, flatten, resolved
 
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -38,14 +38,16 @@ def load_run(config: str, overrides: Mapping[str, Any] | None = None) -> Run:
 
 
 def to_run(config: ConfigDict, overrides: Mapping[str, Any] | None = None) -> Run:
-    defaults = flatten(default_config().to_dict())
+    defaults, given = flatten(default_config().to_dict()), flatten(config.to_dict())
+    del defaults[RECIPE_FIELDS]
+    unchanged = {name for name, text in given.pop(RECIPE_FIELDS, ()) if repr(given.get(name)) == text}
     values, own = dict(defaults), {}
-    for name, value in (flatten(config.to_dict()) | dict(overrides or {})).items():
+    for name, value in (given | dict(overrides or {})).items():
         require_choice("config field", name, defaults)
         if name in ("model.latent", "model.network", "model.objective") and callable(value):
             own[name.removeprefix("model.")], value = value, OWN
         values[name] = _typed(name, value, defaults[name])
-    return dataclasses.replace(_from_fields(values), own_modules=own, given=frozenset(overrides or {}))
+    return dataclasses.replace(_from_fields(values, unchanged - set(overrides or {})), own_modules=own)
 
 
 def run_name(config: str) -> str:
@@ -85,7 +87,7 @@ def _typed(name: str, value: Any, default: Any) -> Any:
     return value
 
 
-def _from_fields(values: dict[str, Any]) -> Run:
+def _from_fields(values: dict[str, Any], by_recipe: set[str]) -> Run:
     def section(fields: dict[str, Any], prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): value for name, value in fields.items() if name.startswith(prefix)}
 
@@ -96,11 +98,14 @@ def _from_fields(values: dict[str, Any]) -> Run:
     if data["media"] and data["family"] != "mri":
         data["family"] = "files"
     recipe = Recipe(Acquisition(**section(values, "acquisition.")), **data)
-    chosen = resolved(values, recipe.acquisition)
+    chosen = resolved(values, recipe.acquisition, by_recipe)
+    for table in (f"model.{name}" for name in OPTION_TABLES):
+        by_recipe |= {f"{table}.{option}" for option in chosen[table].keys() - values[table].keys()}
     return Run(
         recipe,
         Architecture(**section(chosen, "model.")),
         TrainSettings(**section(chosen, "train.")),
         path,
         fast_start=values["model.fast_start"],
+        by_recipe=frozenset(by_recipe),
     )

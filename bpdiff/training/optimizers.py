@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import optax
 
 from bpdiff.training.settings import TrainSettings
@@ -19,15 +20,37 @@ def learning_rate(settings: TrainSettings) -> optax.Schedule:
     )
 
 
-def optimizer(settings: TrainSettings) -> optax.GradientTransformation:
-    """The weight decay acts on the hidden kernels alone. Those of a latent are no better for being small."""
+def optimizer(settings: TrainSettings, own: optax.GradientTransformation | None = None) -> optax.GradientTransformation:
+    """The one that the settings name, unless the user has their `own`. Weight decay acts on the hidden kernels."""
+    if own is not None:
+        return _with_storable_state(own)
     rate, decay = learning_rate(settings), settings.weight_decay
     if settings.optimizer == "muon":
         muon = optax.contrib.muon(rate, weight_decay=decay, muon_weight_dimension_numbers=_matrices, consistent_rms=0.2)
         return optax.chain(optax.clip_by_global_norm(1.0), muon)
     if not decay:
         return optax.adam(rate)  # its state, and so its checkpoint, differs from AdamW's
-    return optax.adamw(rate, weight_decay=decay, mask=lambda own: {k: v is not None for k, v in _matrices(own).items()})
+    return optax.adamw(rate, weight_decay=decay, mask=lambda w: {k: v is not None for k, v in _matrices(w).items()})
+
+
+def _with_storable_state(own: optax.GradientTransformation) -> optax.GradientTransformation:
+    """A random key, as `optax.add_noise` has in its state, is no NumPy array. So it is kept as its bits."""
+
+    def is_key(leaf: Any) -> bool:
+        return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+    def stored(state: Any) -> Any:
+        return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
+
+    def update(gradient: Any, state: Any, weights: Any = None, **extra: Any) -> tuple[Any, Any]:
+        def restored(leaf: Any, first: Any) -> Any:
+            return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(first)) if is_key(first) else leaf
+
+        state = jax.tree.map(restored, state, own.init(weights))
+        changes, state = optax.with_extra_args_support(own).update(gradient, state, weights, **extra)
+        return changes, stored(state)
+
+    return optax.GradientTransformationExtraArgs(lambda weights: stored(own.init(weights)), update)
 
 
 def _matrices(weights: dict[str, Any]) -> dict[str, Any]:

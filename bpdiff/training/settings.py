@@ -44,6 +44,8 @@ class TrainSettings:
         object.__setattr__(self, "noise", tuple(map(float, levels)) if any(levels) else ())
         if callable(self.augment):
             raise BpdiffError("train.augment is a function, and takes True or False. Pass yours as transform=.")
+        if isinstance(self.augment, int) and self.augment in (0, 1):
+            object.__setattr__(self, "augment", bool(self.augment))
         for name, value in vars(self).items():
             default = getattr(TrainSettings, name)
             require_type(f"train.{name}", value, default)
@@ -87,7 +89,8 @@ class Run:
     # What a config gives for the parts of `model` that are the user's own.
     own_modules: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     fast_start: bool = dataclasses.field(default=False, compare=False)  # `model` holds its effect
-    given: frozenset[str] = dataclasses.field(default=frozenset(), compare=False)  # the dotted fields that the user set
+    # The dotted fields that `fast`, `quick` or `fast_start` chose and the user left, down to single options.
+    by_recipe: frozenset[str] = dataclasses.field(default=frozenset(), compare=False)
 
     def record(self) -> dict[str, Any]:
         sections = {name: dataclasses.asdict(getattr(self, name)) for name in ("data", "model", "train")}

@@ -36,7 +36,7 @@ def initial_state(
     method: Method, settings: TrainSettings, own: optax.GradientTransformation | None = None
 ) -> TrainState:
     weights, buffers = jax.tree.map(np.asarray, (named_weights(method.networks), named_buffers(method.networks)))
-    moments = jax.tree.map(np.asarray, jax.jit((own or optimizer(settings)).init)(weights))
+    moments = jax.tree.map(np.asarray, jax.jit(optimizer(settings, own).init)(weights))
     return TrainState(weights, dict(weights), moments, buffers)
 
 
@@ -47,7 +47,7 @@ def make_step(
 
     `own` is the user's optimiser, in place of the one that the settings name.
     """
-    update = optax.with_extra_args_support(own or optimizer(settings)).update
+    update = optax.with_extra_args_support(optimizer(settings, own)).update
 
     def on_device(
         weights: Weights,

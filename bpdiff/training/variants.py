@@ -2,14 +2,14 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.methods.architecture import PARTS, VARIANTS, Architecture
+from bpdiff.methods.architecture import OWN, PARTS, VARIANTS, Architecture
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
 from bpdiff.training.settings import TrainSettings
 
@@ -17,6 +17,8 @@ Fields = dict[str, Any]
 
 _EPOCH = 21000 / 16  # steps
 AUTOMATIC = "auto"  # a field whose value follows from the others: see `resolved`
+# A config's note of the fields that `fast` or `quick` chose, with their values, by which a user's changes are told.
+RECIPE_FIELDS = "recipe_fields"
 
 
 def _diffusion(latent: str, network: str) -> Fields:
@@ -58,7 +60,7 @@ FAST_RECIPE: Fields = {
     "train.weight_decay": 0.1,
     "train.warmup": 0.05,
     "train.loss": "root",
-    "train.noise_levels": AUTOMATIC,
+    "train.noise_levels": "high",
     "train.batch_size": 4,
 }
 _FAST_SIZES = flatten(
@@ -80,40 +82,42 @@ _MODELS = PAPER_MODELS | {"adjoint_flow": _diffusion("equinet", "cnn") | {"model
 _MODELS |= {name: flatten(variant.fields) for name, variant in VARIANTS.items()}
 
 
-def resolved(values: Fields, acquisition: Acquisition) -> Fields:
+def resolved(values: Fields, acquisition: Acquisition, by_recipe: Collection[str]) -> Fields:
     """The dotted fields of a config, with the choices that depend on other fields made. The user's own options win."""
     fields = dict(values)
     usual = ("equinet", "cnn") if is_paper_ring(acquisition) else ("fbp", "unet")
     for part, name in zip(("model.latent", "model.network"), usual, strict=True):
         fields[part] = name if fields[part] == AUTOMATIC else fields[part]
     if fields.pop("model.fast_start"):
-        fields |= _fast_start(fields)
-    if fields["train.noise_levels"] == AUTOMATIC:
-        # A gate gives a network its behaviour at low noise, which any other network has to be taught.
-        fields["train.noise_levels"] = "high" if fields["model.network_options"].get("gated") else "logarithmic"
-    return fields
+        fields |= {f"model.{table}": own | fields[f"model.{table}"] for table, own in _fast_start(fields).items()}
+    suited = suited_to(fields["model.network_options"])
+    return fields | {f"train.{name}": value for name, value in suited.items() if f"train.{name}" in by_recipe}
 
 
-def _fast_start(fields: Fields) -> Fields:
+def suited_to(network_options: Mapping[str, Any]) -> dict[str, Any]:
+    """The `train` fields in which the recipe must give way to a network that lacks our options."""
+    # Only such a network gives on a window what it gives on the whole image.
+    is_local = network_options.get("plain") and not network_options.get("coarser_grids")
+    # A gate gives a network its behaviour at low noise, which any other network has to be taught.
+    return ({} if is_local else {"crop": 0}) | ({} if network_options.get("gated") else {"noise_levels": "logarithmic"})
+
+
+def _fast_start(fields: Fields) -> dict[str, Fields]:
     """The options with which each of our parts learns soonest."""
     latent, network, objective = (fields[f"model.{part}"] for part in PARTS)
-    latent_options = ({"init": "filtered"} if latent == "equinet" else {}) | fields["model.latent_options"]
+    # A user's own network may have been built for the paper's one channel a frequency.
+    start = {"init": "back_projection" if network == OWN else "filtered"} if latent == "equinet" else {}
     options: Fields = {}
     settings: Fields = {"sharp": True} if objective == "adjoint_flow" else {}
     if network in ("cnn", "uvit"):
         # The filtered back-projection has the size of the medium. Any other latent starts at an arbitrary scale.
-        options = {"latent_norm": "none" if latent_options.get("init") == "filtered" else "image"}
-        options["embedding_frequency"] = 4.0
+        is_filtered = (start | fields["model.latent_options"]).get("init") == "filtered"
+        options = {"latent_norm": "none" if is_filtered else "image", "embedding_frequency": 4.0}
         if objective == "diffusion":
             options["gated"], settings = True, {"sharp": True, "weighted": False}
     if network == "cnn":
         options |= {"plain": True} | ({} if fields["train.crop"] else {"patches": True, "coarser_grids": 2})
-    return {
-        "model.latent_options": latent_options,
-        "model.network_options": options | fields["model.network_options"],
-        "model.settings": settings | fields["model.settings"],
-        "train.crop": fields["train.crop"] if network == "cnn" else 0,  # others may need the whole image
-    }
+    return {"latent_options": start, "network_options": options, "settings": settings}
 
 
 def default_config() -> ConfigDict:
@@ -126,6 +130,7 @@ def default_config() -> ConfigDict:
             "acquisition": defaults(Acquisition),
             "data": defaults(Recipe) | {"path": ""},
             "train": dataclasses.asdict(TrainSettings()),
+            RECIPE_FIELDS: (),
         }
     )
     # Its types are checked later, so that a module can take the place of a name.
@@ -165,19 +170,25 @@ def make_config(
         raise BpdiffError(
             f"The variant fast is for the paper's models, and {models[0]} has its own recipe. Leave it out."
         )
+    recipe: Fields = {}
     if "quick" in names and not ours:
         # A latent or network that the config's own fields name is kept.
-        changes = _QUICK_MODEL | changes | FAST_RECIPE | _QUICK_SIZES | _QUICK_NETWORK
+        recipe = {name: value for name, value in _QUICK_MODEL.items() if name not in changes}
+        recipe |= FAST_RECIPE | _QUICK_SIZES | _QUICK_NETWORK
     elif "fast" in names:
-        changes |= FAST_RECIPE | _FAST_SIZES | ({} if changes.get("model.objective") == "regression" else _FAST_NETWORK)
+        recipe = FAST_RECIPE | _FAST_SIZES | ({} if changes.get("model.objective") == "regression" else _FAST_NETWORK)
+    changes |= recipe
     in_effect = {*names, "equinet_cnn"} if models in ([], ["adjoint_flow"]) else set(names)
-    for name in [*names, *(key for key in own if "," in key and set(key.split(",")) <= in_effect)]:
-        changes |= own.get(name, {})
+    for key in [*names, *(key for key in own if "," in key and set(key.split(",")) <= in_effect)]:
+        changes |= own.get(key, {})
+        if recipe and {"fast", "quick"} & set(key.split(",")):
+            recipe |= own.get(key, {})
     if "quick" in names and ours:
         changes |= flatten(ours.quick)
     config = default_config().lock()
     for name, value in changes.items():
-        require_choice("config field", name, flatten(config.to_dict()))
+        require_choice("config field", name, [field for field in flatten(config.to_dict()) if field != RECIPE_FIELDS])
         section, field = name.split(".")
         config[section][field] = value
+    config[RECIPE_FIELDS] = tuple((name, repr(value)) for name, value in recipe.items())
     return config

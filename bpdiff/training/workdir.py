@@ -6,7 +6,7 @@ import dataclasses
 import json
 import shutil
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,9 @@ from bpdiff.data.recipe import with_defaults
 from bpdiff.errors import BpdiffError
 from bpdiff.methods.architecture import Architecture, with_all_settings
 from bpdiff.models import migrations
-from bpdiff.models.model import HISTORY_COLUMNS, as_history
-from bpdiff.models.shipped import MODEL_FILE
+from bpdiff.models.model import HISTORY_COLUMNS, Model, as_history
+from bpdiff.models.model_file import load_model
+from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.training import cluster
 from bpdiff.training.checkpoints import saved_steps
 from bpdiff.training.earlier import in_its_first_meaning, with_stored
@@ -53,12 +54,24 @@ def stored_record(folder: Path | None) -> dict[str, Any] | None:
     return files.read_json(folder / CONFIG_FILE, "run") if folder and (folder / CONFIG_FILE).exists() else None
 
 
-def as_begun(folder: Path | None, run: Run, derived: Sequence[str] = ()) -> Run:
+def as_begun(folder: Path | None, run: Run, derived: Iterable[str] = ()) -> Run:
     """`run` as it was begun in `folder`. The `derived` fields followed from its first length, and stay as they were."""
     if folder is None or not (stored := stored_record(folder)):
         return run
     with files.reading(folder / CONFIG_FILE):
         return in_its_first_meaning(with_stored(run, stored, derived), stored, folder)
+
+
+def started_from(folder: Path | None, job: Job, initial: Model | files.PathLike | None) -> Job:
+    """The job with its initial model, which may be named as for `load_model`."""
+    if initial is None or isinstance(initial, Model):
+        return job.starting_from(initial)
+    stored = stored_record(folder) or {}
+    is_older = stored.get("initial") and stored["format_version"] < files.FORMAT_VERSIONS["run"]
+    if folder and is_older and str(initial) in SHIPPED and (folder / MODEL_FILE).exists():
+        # The shipped model may have been renewed since. The run's own has the shape and the statistics of the old one.
+        return dataclasses.replace(job.starting_from(load_model(folder, method=job.method)), initial=stored["initial"])
+    return job.starting_from(load_model(initial, method=job.method))
 
 
 def require_own(folder: Path, job: Job) -> None:
