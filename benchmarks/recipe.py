@@ -12,17 +12,17 @@ from typing import Any
 import bpdiff
 from bpdiff.cli.allocator import keep_freed_memory
 
-STEPS, SCORED_MEDIA, SAMPLES = 500, 12, 2
+STEPS, SCORED_MEDIA, SAMPLES = 300, 12, 2
 TRAINING_MEDIA = {"triangles": 1000, "squares": 250}
 SHORT = {"train.num_steps": STEPS, "train.augment": True, "train.log_every": 1}
-USUAL = {"triangles": SHORT | {"train.crop": 24, "model.depth": 4}, "squares": SHORT}
-# The fields of a config that take each part back. A gate chooses the noise levels, so its row holds them.
+USUAL = {"triangles": SHORT | {"train.crop": 24, "model.depth": 4, "train.latent_rate": 0.05}, "squares": SHORT}
+# The fields of a config that take each part back. Without the gate, the recipe takes other noise levels too.
 WITHOUT: dict[str, dict[str, dict[str, Any]]] = {
     "triangles": {
         "nothing": {},
         "the filtered EquiNet": {"model.latent_options": {"init": "back_projection"}},
         "plain blocks": {"model.network_options": {"plain": False}},
-        "the gate": {"model.network_options": {"gated": False}, "train.noise_levels": "high"},
+        "the gate": {"model.network_options": {"gated": False}},
         "the sharp medium": {"model.settings": {"sharp": False}},
         "the unweighted loss": {"model.settings": {"weighted": True}},
         "windows, for a sixth of the steps": {"train.crop": 80, "train.num_steps": STEPS // 6},
@@ -40,7 +40,10 @@ def ablation(family: str) -> None:
     data = bpdiff.simulate(media)
     print(f"| {family}, without | RRMSE | coverage | seconds of training |\n|---|---|---|---|")
     for part, changes in WITHOUT[family].items():
-        config = bpdiff.make_config("quick", {"data.family": family}, {"quick": USUAL[family] | changes})
+        config = bpdiff.make_config("quick", {"data.family": family})
+        for name, value in (USUAL[family] | changes).items():
+            section, field = name.split(".")
+            config[section][field] = value
         logged: list[float] = []
         model = bpdiff.train(
             config,

@@ -1,5 +1,8 @@
 """GPUs and clusters, as far as mocks can stand in for them."""
 
+import os
+import subprocess
+import sys
 import types
 
 import jax
@@ -12,7 +15,7 @@ from bpdiff import cli, devices, resources
 from bpdiff.errors import BpdiffError
 from bpdiff.nn import convolution
 from bpdiff.training import cluster, hardware_check
-from tests.support import TINY, command, run
+from tests.support import QUICK_COMPILE, ROOT, TINY, command, run
 
 STEP = {"SLURM_STEP_NODELIST": "node[1-2]", "SLURM_NTASKS": "8", "SLURM_NODEID": "1", "SLURM_LOCALID": "1"}
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}
@@ -152,3 +155,11 @@ def test_check_finds_a_device_that_convolves_wrongly(monkeypatch, refused):
     monkeypatch.setattr(convolution.jax.lax, "conv_general_dilated", lambda *a, **k: 1.05 * convolve(*a, **k))
     monkeypatch.setattr(hardware_check, "_NETWORKS", dict([next(iter(hardware_check._NETWORKS.items()))]))
     refused("check", *TINY, saying=["EquiNet and the CNN, a gradient", "JAX_PLATFORMS=cpu"])
+
+
+@pytest.mark.slow
+def test_the_accelerator_benchmark_runs_at_a_toy_size():
+    words = [sys.executable, "-m", "benchmarks.accelerator", "--minutes=0", *TINY[1:]]
+    environment = os.environ | {"XLA_FLAGS": QUICK_COMPILE}
+    report = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True, check=True).stdout
+    assert report.count(": ok") == 6 and report.count("× |") == 5 and "| 4 | 10 of 60 |" in report

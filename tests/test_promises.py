@@ -97,6 +97,15 @@ STORED_CONFIGS = {
             train={"num_steps": 2, "batch_size": 2},
         ),
     ],
+    "v7": [
+        "--config=triangles:fast",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1},
+            data={"num_train": 4, "num_validation": 0, "num_test": 1},
+            model={"width": 8, "depth": 2, "network_options": {"patches": True, "coarser_grids": 1}},
+            train={"num_steps": 2, "batch_size": 2, "crop": 4, "noise": 0.1},
+        ),
+    ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
@@ -185,6 +194,25 @@ ADDED_WITH_VERSION_5 = {
     "physics_guidance": "model data * strength=1.0 acquisition=None",
 }
 ADDED_WITH_VERSION_6 = {"GaussNewtonSettings": "* random_views=False"}
+ADDED_WITH_VERSION_7 = {
+    "AdjointFlow": "latent network blur=0.5 * sharp=False",
+    "BackProjectionDiffusion": "latent network * sharp=False weighted=True",
+    "Comparison.plot": "self * index=0 zoom=None",
+    "Comparison.to_csv": "self path=None * overwrite=False",
+    "Comparison.to_latex": "self path=None * overwrite=False",
+    "Method": "latent network blur=0.5 * sharp=False",
+    "Method.denoiser": "self network",
+    "Method.losses": "self network targets",
+    "Method.normalised": "self conditions",
+    "Method.sample": "self network key grid_size sampler guidance",
+    "Method.targets": "self clean key levels",
+    "Method.to_variables": "self media conditions",
+    "Model.from_method": "method acquisition=None * media=None data=None",
+    "compare": "methods data eta * acquisition=None num_samples=4 seed=0 blur=0.5",
+    "nn.ScoreCNN": "latent_channels * plain=False coarser_grids=0 patches=False gated=False rngs",
+    "nn.UViT": "latent_channels * embedding_frequency=20000.0 gated=False rngs",
+    "train": "method * optimizer=None transform=None callback=None",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -199,6 +227,7 @@ FLAGS = {
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
 ADDED_FLAGS = {"train": "initial", "sample": "config", "evaluate": "config", "check": "help"}
+ADDED_FLAGS |= {"compare": f"num_samples blur {DATA}"}
 UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate background")
 
 
@@ -210,6 +239,7 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
         *ADDED_WITH_VERSION_4.items(),
         *ADDED_WITH_VERSION_5.items(),
         *ADDED_WITH_VERSION_6.items(),
+        *ADDED_WITH_VERSION_7.items(),
     ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
@@ -238,7 +268,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8, "v6": 6}[version]
+    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8, "v6": 6, "v7": 8}[version]
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)

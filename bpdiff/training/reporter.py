@@ -39,15 +39,6 @@ def require_finite_losses(step: int, losses: list[np.ndarray]) -> list[float]:
     return [float(loss) for loss in losses]
 
 
-def _finite_on_host(step: int, state: TrainState) -> TrainState:
-    """An optimiser's state may hold an infinity on purpose, as the best loss so far does at first."""
-    state = cluster.to_host(state)
-    has_nan = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state.optimizer))
-    if has_nan or not all(np.isfinite(leaf).all() for leaf in state.weights.values()):
-        raise _diverged(step)
-    return state
-
-
 def _diverged(step: int) -> BpdiffError:
     return BpdiffError(
         f"The loss or the weights turned NaN or infinite at step {step}, so training stopped. The last good checkpoint "
@@ -103,7 +94,7 @@ class Reporter:
         """Does what is due at this step, and returns whether the user's callback has asked to stop."""
         logs, saves, validates = self._duties(step)
         self._losses += losses
-        on_host = functools.cache(lambda: _finite_on_host(step, state))
+        on_host = functools.cache(lambda: self._on_host(step, state))
         progress = None
         if logs or validates:
             error = self._validate(self.model(step, on_host()), step) if validates else None
@@ -128,6 +119,14 @@ class Reporter:
         method = model.method.replace(networks=with_weights(model.method.networks, state.ema | state.buffers))
         history = as_history([row for row in self._log.rows if float(row["step"]) <= step])
         return dataclasses.replace(model, method=method, history=history, origin=model.origin | {"step": step})
+
+    def _on_host(self, step: int, state: TrainState) -> TrainState:
+        """Once it is known to be finite. A user's optimiser may hold an infinity on purpose, such as a best loss."""
+        state = cluster.to_host(state)
+        checked = state.weights if self._hooks.optimizer else (state.weights, state.optimizer)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(checked)):
+            raise _diverged(step)
+        return state
 
     def _save(self, step: int, state: TrainState) -> None:
         """In this order, so that a step's log exists once its checkpoint does, and a model proves a checkpoint."""

@@ -19,7 +19,7 @@ from bpdiff.training.optimizers import optimizer
 from bpdiff.training.settings import TrainSettings
 
 _LAYER_STREAM = 2**16  # added to a device's number, and folded into the step's key for layers that draw noise
-_CROP_STREAM = 2**16 - 1
+_CROP_STREAM = _LAYER_STREAM - 1  # likewise for the windows
 
 
 class TrainState(NamedTuple):
@@ -47,7 +47,7 @@ def make_step(
 
     `own` is the user's optimiser, in place of the one that the settings name.
     """
-    update = optax.with_extra_args_support(optimizer(settings, own)).update
+    update = optax.with_extra_args_support(optimizer(settings, own)).update  # some ask for the loss
 
     def on_device(
         weights: Weights,
