@@ -25,6 +25,7 @@ WITHOUT: dict[str, dict[str, dict[str, Any]]] = {
         "the gate": {"model.network_options": {"gated": False}},
         "the sharp medium": {"model.settings": {"sharp": False}},
         "the unweighted loss": {"model.settings": {"weighted": True}},
+        "random turns": {"model.settings": {"random_turns": False}},
         "windows, for a sixth of the steps": {"train.crop": 80, "train.num_steps": STEPS // 6},
     },
     "squares": {

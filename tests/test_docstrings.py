@@ -24,11 +24,15 @@ PUBLIC = {
 }
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_name_has_a_docstring_whose_examples_run(name):
-    assert PUBLIC[name].__doc__
+def test_every_public_name_has_a_docstring():
+    assert [name for name, item in PUBLIC.items() if not item.__doc__] == []
+
+
+@pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+def test_the_examples_of_a_public_name_run(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(NAMES), name, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
 
 
 def test_the_reference_lists_every_public_name():

@@ -69,6 +69,45 @@ def test_the_cnn_on_coarser_grids_takes_any_size_and_commutes_with_their_shifts(
     assert output.shape == (n, n) and relative_error(shifted, np.roll(output, shift, 0)) < 1e-5
 
 
+class Marking(nnx.Module):
+    """It gives back its image and its latent, in any view alike, and marks the pixel (0, 1) of the view."""
+
+    def __call__(self, noisy, c_noise, latent):
+        return (noisy + latent[..., 0]).at[:, 0, 1].add(100)
+
+
+@pytest.mark.parametrize(
+    ("views", "marks"),
+    [
+        ({}, {(0, 1)}),
+        ({"random_turns": True}, {(0, 1), (1, 15), (15, 14), (14, 0)}),
+        ({"random_shifts": True}, {(0, 1), (15, 15), (14, 2), (1, 0)}),
+    ],
+)
+def test_each_call_sees_image_and_latent_in_one_of_four_views(views, marks):
+    method = bpdiff.BackProjectionDiffusion(nn.Analytical(SMALL_RING), Marking(), **views)
+    noisy, latent = jax.random.normal(jax.random.key(0), (2, 16, 16, 1))
+    network = method.networks_of_samples(method.network, latent)(jax.random.key(1))
+    added = np.asarray(
+        jax.jit(jax.vmap(lambda c_noise: network(noisy, c_noise) - noisy - latent))(jnp.linspace(-1, 1, 40))
+    )
+    np.testing.assert_allclose(np.abs(added).sum((1, 2, 3)), 100, rtol=1e-4)
+    assert {divmod(int(image.argmax()), 16) for image in added} == marks
+
+
+def test_fast_takes_only_the_views_that_suit_the_media_and_the_latent():
+    def views(config):
+        return {name for name in load_run(config).model.settings if name.startswith("random_")}
+
+    assert views("squares:fast") == {"random_turns", "random_shifts"} and views("triangles:fast") == {"random_turns"}
+    assert views("shepp_logan:fast") == {"random_shifts"} and views("squares:widebnet_cnn,fast") == set()
+    turned = SMALL | {"model.settings": {"random_turns": True}}
+    with pytest.raises(bpdiff.BpdiffError, match="random_turns to False"):
+        run_data.require_trainable(Job.of(load_run("shepp_logan:fast", turned)))
+    with pytest.raises(bpdiff.BpdiffError, match="WideBNet do not move"):
+        Job.of(load_run("squares:widebnet_cnn,fast", turned))
+
+
 def test_most_windows_hold_the_scatterer_and_the_rest_lie_anywhere():
     images = jnp.zeros((400, 32, 32, 1)).at[:, 1, 20].set(1)
     windows = Windows.about_scatterers(images, 8, jax.random.key(0))

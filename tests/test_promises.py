@@ -196,7 +196,7 @@ ADDED_WITH_VERSION_5 = {
 ADDED_WITH_VERSION_6 = {"GaussNewtonSettings": "* random_views=False"}
 ADDED_WITH_VERSION_7 = {
     "AdjointFlow": "latent network blur=0.5 * sharp=False",
-    "BackProjectionDiffusion": "latent network * sharp=False weighted=True",
+    "BackProjectionDiffusion": "latent network * sharp=False weighted=True random_turns=False random_shifts=False",
     "Comparison.plot": "self * index=0 zoom=None",
     "Comparison.to_csv": "self path=None * overwrite=False",
     "Comparison.to_latex": "self path=None * overwrite=False",

@@ -173,11 +173,12 @@ def test_a_bad_config_is_refused_before_anything_is_written(tmp_path, refused, f
     assert not (tmp_path / "run").exists()
 
 
-def test_a_dry_run_of_the_paper_points_to_quick_and_writes_nothing(tmp_path, capsys):
+def test_a_dry_run_of_the_paper_points_to_quick_and_writes_nothing(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("bpdiff.training.cost.matmul_rate", lambda: 1e11)  # a laptop's, on any machine
     assert main(["train", "--config=configs/triangles.py", "--dry_run", "--workdir", str(tmp_path / "run")]) == 0
     output = capsys.readouterr().out
     assert "parameters: 530095" in output and "memory" in output
-    assert ("days" in output) <= ("triangles.py:quick" in output)
+    assert "days" in output and "triangles.py:quick" in output
     assert not (tmp_path / "run").exists()
 
 

@@ -1,11 +1,15 @@
 """The paper's method."""
 
+from collections.abc import Callable
 from typing import Any
 
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from bpdiff.errors import BpdiffError
 from bpdiff.methods.method import BoundNetwork, Method
+from bpdiff.methods.views import in_four_views
+from bpdiff.nn import RawData, SwitchNet, WideBNet
 
 
 class BackProjectionDiffusion(Method):
@@ -25,6 +29,11 @@ class BackProjectionDiffusion(Method):
         sharp: diffuse the unblurred medium with no mean subtracted, as `Method` describes.
         weighted: the paper's loss weighs the squared error by λ = 1 + 1/σ². Without that weight the high noise levels
             count for more, and it is those that teach the network to read the data.
+        random_turns: each call of the network in a sample sees image and latent turned by a random quarter turn. The
+            spread of the samples then includes the network's own error. It is for media that have no up and down,
+            and a latent whose images turn with the medium, as EquiNet's do.
+        random_shifts: likewise, shifted by up to two pixels. It is for any media, and changes only a convolutional
+            network that works on coarser grids.
 
     Examples:
         >>> ring, rngs = bpdiff.Acquisition(), nnx.Rngs(0)
@@ -36,11 +45,29 @@ class BackProjectionDiffusion(Method):
     source = "the paper's method, Back-Projection Diffusion"
 
     def __init__(
-        self, latent: nnx.Module, network: nnx.Module, *, blur: float = 0.5, sharp: bool = False, weighted: bool = True
+        self,
+        latent: nnx.Module,
+        network: nnx.Module,
+        *,
+        blur: float = 0.5,
+        sharp: bool = False,
+        weighted: bool = True,
+        random_turns: bool = False,
+        random_shifts: bool = False,
     ) -> None:
         super().__init__(latent, network, blur, sharp=sharp)
-        self.weighted = weighted
+        if (random_turns or random_shifts) and isinstance(latent, RawData | SwitchNet | WideBNet):
+            raise BpdiffError(
+                f"The images of {type(latent).__name__} do not move with the medium. Leave out random_turns and "
+                "random_shifts, or use EquiNet."
+            )
+        self.weighted, self.random_turns, self.random_shifts = weighted, random_turns, random_shifts
 
     def losses(self, network: BoundNetwork, targets: Any) -> Float[Array, " batch"]:
         losses = super().losses(network, targets)
         return losses if self.weighted else losses / (1 + targets.sigma**-2)
+
+    def networks_of_samples(self, network: Any, latent: Any) -> Callable[[PRNGKeyArray], BoundNetwork]:
+        if self.random_turns or self.random_shifts:
+            return in_four_views(network, latent, self.random_turns, self.random_shifts)
+        return super().networks_of_samples(network, latent)

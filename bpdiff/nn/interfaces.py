@@ -126,10 +126,20 @@ def run_network(
 
 def conditioned(network: Any, latent: Any) -> Callable[[Array, Array], Array]:
     """Any network with one latent bound to it: a function of one noisy image (y, x, channel) and its c_noise."""
+    return given_condition(network, condition_on(network, latent))
+
+
+def condition_on(network: Any, latent: Any) -> Any:
+    """As much of any network's work as can be done on the latent alone."""
+    return network.condition(latent) if has_two_parts(network) else latent
+
+
+def given_condition(network: Any, condition: Any) -> Callable[[Array, Array], Array]:
+    """The rest of that work."""
     if has_two_parts(network):
-        predict = functools.partial(network.predict, network.condition(latent))
+        predict = functools.partial(network.predict, condition)
         return lambda noisy, c_noise: jnp.moveaxis(predict(jnp.moveaxis(noisy, 2, 0), c_noise), 0, 2)
-    batch_of_one = jax.tree.map(lambda leaf: leaf[None], latent)
+    batch_of_one = jax.tree.map(lambda leaf: leaf[None], condition)
     # A copy for each call, since Flax forbids a change of state, such as a draw of noise, from inside a sampler's loop.
     return lambda noisy, c_noise: run_network(nnx.clone(network), noisy[None], c_noise[None], batch_of_one)[0]
 

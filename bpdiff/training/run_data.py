@@ -49,8 +49,8 @@ def require_trainable(job: Job) -> None:
         )
     if run.train.crop:
         require_croppable(job.method, recipe.acquisition, run.train.crop)
-    if run.model.settings.get("random_views"):
-        remedy = "Set the setting random_views to False"
+    for setting in filter(run.model.settings.get, ("random_views", "random_turns")):
+        remedy = f"Set the setting {setting} to False"
         if recipe.family in UPRIGHT_FAMILIES:
             raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. {remedy}.")
         if recipe.family in ("files", OWN_MEDIA) and not run.train.augment:

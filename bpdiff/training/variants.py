@@ -109,14 +109,19 @@ def _fast_start(fields: Fields) -> dict[str, Fields]:
     start = {"init": "back_projection" if network == OWN else "filtered"} if latent == "equinet" else {}
     options: Fields = {}
     settings: Fields = {"sharp": True} if objective == "adjoint_flow" else {}
+    # The filtered back-projection has the size of the medium, and moves with it. Other latents start at any scale.
+    is_filtered = (start | fields["model.latent_options"]).get("init") == "filtered"
+    has_coarser_grids = network == "cnn" and not fields["train.crop"]
     if network in ("cnn", "uvit"):
-        # The filtered back-projection has the size of the medium. Any other latent starts at an arbitrary scale.
-        is_filtered = (start | fields["model.latent_options"]).get("init") == "filtered"
         options = {"latent_norm": "none" if is_filtered else "image", "embedding_frequency": 4.0}
         if objective == "diffusion":
-            options["gated"], settings = True, {"sharp": True, "weighted": False}
+            views = {"random_turns": fields["train.augment"], "random_shifts": has_coarser_grids}
+            settings = {"sharp": True, "weighted": False} | {
+                name: True for name in views if views[name] and is_filtered
+            }
+            options["gated"] = True
     if network == "cnn":
-        options |= {"plain": True} | ({} if fields["train.crop"] else {"patches": True, "coarser_grids": 2})
+        options |= {"plain": True} | ({"patches": True, "coarser_grids": 2} if has_coarser_grids else {})
     return {"latent_options": start, "network_options": options, "settings": settings}
 
 

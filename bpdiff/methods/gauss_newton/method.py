@@ -29,6 +29,7 @@ from bpdiff.methods.gauss_newton.views import in_random_views
 from bpdiff.methods.method import BoundNetwork, Draw, Method, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
+from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.free_space import media_at_once
 from bpdiff.physics.linearisation import about_empty_space
@@ -37,7 +38,6 @@ from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Measurement, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
-_VIEW_STREAM = 2**32 - 1  # folded into a sample's key, apart from the sampler's own noise
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
 _MOST_SAMPLES, _MOST_CALLS = 16, 1024
@@ -198,7 +198,7 @@ class GaussNewtonDiffusion(Method):
     def networks_of_samples(self, network: Any, latent: Evidence) -> Callable[[PRNGKeyArray], BoundNetwork]:
         if not self.settings.random_views:
             return super().networks_of_samples(network, latent)
-        return lambda key: in_random_views(network, latent, jax.random.fold_in(key, _VIEW_STREAM))
+        return lambda key: in_random_views(network, latent, jax.random.fold_in(key, VIEW_STREAM))
 
     def of_absorption(self) -> Self | None:
         """The same prior serves it, since an absorption has the shapes that a contrast has."""
