@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.forward import total_field as total_field
     from bpdiff.physics.noise import add_noise as add_noise
+    from bpdiff.physics.traces import from_traces as from_traces
     from bpdiff.reconstruction import Reconstruction as Reconstruction
     from bpdiff.reconstruction import invert as invert
     from bpdiff.training.api import train as train
@@ -66,6 +67,7 @@ _HOMES = {
     "compare": "models.comparison",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
+    "from_traces": "physics.traces",
     "invert": "reconstruction",
     "load_data": "data.readers",
     "load_model": "models.model_file",

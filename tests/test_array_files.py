@@ -1,5 +1,7 @@
 """Array files as MATLAB and NumPy users save them."""
 
+import struct
+
 import h5py
 import numpy as np
 import pytest
@@ -132,3 +134,29 @@ def test_no_other_array_stands_in_for_a_broken_link(tmp_path):
 def test_the_name_of_an_npy_file_does_not_make_it_a_medium(tmp_path):
     np.save(tmp_path / "eta.npy", field(3, 80, 80))
     assert bpdiff.load_data(tmp_path / "eta.npy")[2] is None
+
+
+def matlab_element(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def test_a_matlab_file_that_also_holds_an_object_is_read(tmp_path):
+    """MATLAB saves a string, a date or a table as an opaque array: flags, three names and a reference."""
+    text, number, array, opaque, uint32 = 1, 6, 14, 17, 13
+    flags = [matlab_element(number, struct.pack("<II", kind, 0)) for kind in (opaque, uint32)]
+    reference = flags[1] + matlab_element(5, struct.pack("<ii", 6, 1)) + matlab_element(text, b"")
+    reference += matlab_element(number, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    names = b"".join(matlab_element(text, name) for name in (b"label", b"MCOS", b"string"))
+    scipy.io.savemat(tmp_path / "scan.mat", {"data": field(2, 4, 3)})
+    saved, label = (tmp_path / "scan.mat").read_bytes(), flags[0] + names + matlab_element(array, reference)
+    (tmp_path / "scan.mat").write_bytes(saved[:128] + matlab_element(array, label) + saved[128:])
+    write_geometry(tmp_path, 2, 4, 3)
+    np.testing.assert_array_equal(bpdiff.load_data(tmp_path / "scan.mat")[0][0], field(2, 4, 3))
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_moduli_without_their_phase_are_refused_as_such(tmp_path, kind):
+    np.save(tmp_path / "scan.npy", abs(field(2, 4, 3)).astype(kind))
+    write_geometry(tmp_path, 2, 4, 3)
+    with pytest.raises(bpdiff.BpdiffError, match="moduli without their phase"):
+        bpdiff.load_data(tmp_path / "scan.npy")

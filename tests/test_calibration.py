@@ -211,3 +211,12 @@ def test_what_cannot_be_calibrated_is_refused():
     ]:
         with pytest.raises(bpdiff.BpdiffError, match=cause):
             bpdiff.calibrate(*arguments)
+
+
+def test_reciprocity_gives_the_pairs_that_were_measured_one_way():
+    incident, scattered = fields(RIGS["transceivers"])
+    one_way = np.tril(pair_gains(RIGS["transceivers"]), -1)
+    acquisition = acquisition_of(RIGS["transceivers"], frequencies=FREQUENCIES)
+    data = bpdiff.calibrate(one_way * (incident + scattered), acquisition, one_way * incident)
+    assert np.triu(~np.isnan(data)).sum() > 0.95 * np.triu(np.ones(data.shape), 1).sum()
+    assert error_where_kept(data, scattered) < 1e-4

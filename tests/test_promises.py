@@ -209,6 +209,7 @@ ADDED_WITH_VERSION_7 = {
     "Method.to_variables": "self media conditions",
     "Model.from_method": "method acquisition=None * media=None data=None",
     "compare": "methods data eta * acquisition=None num_samples=4 seed=0 blur=0.5",
+    "from_traces": "traces acquisition * time_step start=0.0 gate=None taper=0.2",
     "nn.ScoreCNN": "latent_channels * plain=False coarser_grids=0 patches=False gated=False rngs",
     "nn.UViT": "latent_channels * embedding_frequency=20000.0 gated=False rngs",
     "train": "method * optimizer=None transform=None callback=None",

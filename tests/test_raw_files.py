@@ -211,3 +211,26 @@ def test_touchstone_files_that_do_not_fit_are_refused_by_their_cause(load, tmp_p
     refused("Choose a few")
     monkeypatch.setitem(sys.modules, "skrf.io", None)
     refused(r"pip install '\.\[touchstone\]'")
+
+
+@pytest.mark.parametrize("options", [b"# RI", b"# S RI GHz R 50", b"# r 50 ri ghz ! saved by hand"])
+def test_touchstone_options_may_stand_in_any_order_or_be_left_out(load, tmp_path, ports, options):
+    path = tmp_path / "scan.s12p"
+    path.write_bytes(path.read_bytes().replace(b"# GHz S RI R 50", options))
+    assert relative_error(load("scan.s12p", PORT_GEOMETRY)[0][0], ports[2]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [(b"# GHz MHz RI", "not valid"), (b"[Version] 2.0\n# GHz S RI\n[Mixed-Mode Order] D1,2 C1,2", "mixed-mode")],
+)
+def test_touchstone_options_that_would_be_misread_are_refused(load, tmp_path, ports, options, cause):
+    path = tmp_path / "scan.s12p"
+    path.write_bytes(path.read_bytes().replace(b"# GHz S RI R 50", options))
+    with pytest.raises(bpdiff.BpdiffError, match=cause):
+        load("scan.s12p", PORT_GEOMETRY)
+
+
+def test_a_sweep_may_start_at_zero_hertz(load, tmp_path, ports):
+    write_touchstone(tmp_path / "scan.s12p", ports[0][[0, 0, 1, 2]], frequencies=[0, *FREQUENCIES])
+    assert relative_error(load("scan.s12p", PORT_GEOMETRY)[0][0], ports[2]) < 1e-4

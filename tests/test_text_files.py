@@ -244,3 +244,55 @@ def test_clear_directions_are_plane_waves(tmp_path, text):
     (tmp_path / "rig.toml").write_text(f"receivers = 4\n{text}")
     acquisition = bpdiff.load_data(plain(tmp_path / "rig.csv", ROWS))[1]
     assert acquisition.source_kind == "plane" and acquisition.sources[0] == pytest.approx((0.5**0.5, 0.5**0.5))
+
+
+def polar(magnitude, unit):
+    return [[*row[:3], magnitude(np.hypot(*row[3:])), unit * np.arctan2(row[4], row[3])] for row in ROWS]
+
+
+IN_DECIBELS = polar(lambda modulus: 20 * np.log10(modulus), 180 / np.pi)
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [
+        ("frequency,source,receiver,magnitude (dB),phase (deg)", IN_DECIBELS),
+        ("freq,tx,rx,S21_dB,S21_deg", IN_DECIBELS),
+        ("f,tx,rx,mag,phase\n,,,dB,°", IN_DECIBELS),
+        ("frequency,source,receiver,Amplitude,Phase [rad]", polar(float, 1)),
+    ],
+)
+def test_a_heading_says_how_the_values_are_written(folder, heading, rows):
+    np.testing.assert_allclose(bpdiff.load_data(plain(folder / "rig.csv", rows, heading + "\n"))[0][0], DATA, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cause"),
+    [
+        ("frequency,source,receiver,magnitude (dB),phase", r"Add \(deg\) or \(rad\)"),
+        ("frequency,source,receiver,magnitude,phase (deg)", "magnitude is negative"),
+        ("frequency,source,receiver,real (dB),imaginary", "units of magnitude or phase"),
+        ("frequency,source,receiver,magnitude,temperature", "moduli without their phase"),
+        ("Frequenz,Sender,Empfänger,Betrag,Winkel", "not understood"),
+    ],
+)
+def test_a_heading_that_leaves_the_values_unclear_is_refused(folder, heading, cause):
+    with pytest.raises(bpdiff.BpdiffError, match=cause):
+        bpdiff.load_data(plain(folder / "rig.csv", IN_DECIBELS, heading + "\n"))
+
+
+@pytest.mark.parametrize(("speed", "frequencies"), [(3e9, (0.5e9, 1.25e9)), (3, (0.5, 1.25))])
+def test_the_headings_unit_of_frequency_holds_where_the_speed_is_by_the_second(folder, speed, frequencies):
+    (folder / "unit.toml").write_text(f"wave_speed = {speed}\n{GEOMETRY}", encoding="utf-8")
+    path = plain(folder / "unit.csv", ROWS, "frequency (GHz),source,receiver,real,imaginary\n")
+    assert bpdiff.load_data(path)[1].frequencies == frequencies
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("empty", [0, 5, len(ROWS) - 1])
+def test_empty_cells_are_an_unmeasured_pair(folder, separator, empty):
+    rows = [[*row[:3], "", ""] if at == empty else row for at, row in enumerate(ROWS)]
+    (folder / "rig.csv").write_text("".join(separator.join(map(str, row)) + "\n" for row in [NAMES, *rows]))
+    data, acquisition, _ = bpdiff.load_data(folder / "rig.csv")
+    assert np.flatnonzero(np.logical_not(acquisition.mask)).tolist() == [empty]
+    np.testing.assert_allclose(np.delete(data, empty), np.delete(DATA, empty), atol=1e-6)

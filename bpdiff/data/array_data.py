@@ -1,4 +1,4 @@
-"""Data in a NumPy, MATLAB or plain HDF5 file: a scattered field, or a raw total one."""
+"""Data in a NumPy, MATLAB or plain HDF5 file: a scattered field or a raw total one, as such or as signals in time."""
 
 import dataclasses
 
@@ -8,25 +8,31 @@ from bpdiff.data.arrays import ArrayFile, open_arrays
 from bpdiff.data.fields import from_scattered, from_total
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.layout import Layout, contents, lines_that_would_read
-from bpdiff.data.measurements import Measurements, at_lowest_kept
+from bpdiff.data.measurements import Measurements
+from bpdiff.data.recording import Recording, named
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.inputs import checked_image, complex_data
+from bpdiff.physics.inputs import checked_image
+
+_PULSE_IS_A_GAIN = (
+    "They are taken for echoes alone, so the pulse is left in the data as an unknown gain for each frequency. Until "
+    "that is estimated, as gauss_newton does with --self_calibrate gains, an image has an unknown scale and sign."
+)
 
 
-def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout, imaging: Imaging) -> Measurements:
-    name, is_total = _field_name(arrays, acquisition, layout)
-    values = _field(arrays, name, acquisition, layout)
+def read_array_data(arrays: ArrayFile, recording: Recording, imaging: Imaging) -> Measurements:
+    acquisition, layout = recording.acquisition, recording.layout
+    name, is_total = _field_name(arrays, recording)
+    values, notes = _field(arrays, name, recording, layout)
     if is_total:
         incident, note = None, f"The total field is {name!r}."
         if place := _find_incident(arrays, name, layout):
             empty, empty_name = place
-            incident = _field(empty, empty_name, acquisition, layout.for_one_medium(empty.shapes[empty_name]))
+            incident, _ = _field(empty, empty_name, recording, layout.for_one_medium(empty.shapes[empty_name]))
             note = f"The total field is {name!r}, and the incident one {empty_name!r} of {empty.path}."
-        found = from_total(arrays.path, values, incident, acquisition, imaging, (note,))
+        found = from_total(arrays.path, values, incident, acquisition, imaging, (*notes, note))
     else:
-        unused = () if layout.data or not arrays.called("incident") else (_unused_incident(name),)
-        found = from_scattered(arrays.path, values, acquisition, unused)
+        notes += () if layout.data or not arrays.called("incident") else (_unused_incident(name),)
+        found = from_scattered(arrays.path, values, acquisition, notes + (_PULSE_IS_A_GAIN,) * bool(recording.timing))
     media, media_name = None, named(arrays, layout.eta) if layout.eta else arrays.find("eta")
     if media_name and media_name != name:
         media = checked_image(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
@@ -34,26 +40,24 @@ def read_array_data(arrays: ArrayFile, acquisition: Acquisition, layout: Layout,
         raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
     if media is None or found.acquisition.width != acquisition.width:
         return found
-    contrasts = at_lowest_kept(media, acquisition, acquisition.frequencies.index(found.acquisition.frequencies[0]))
+    # The file's Im η is that of its own lowest frequency.
+    loss = float(found.acquisition.frequencies[0] / recording.sweep[0]) ** acquisition.loss_exponent
+    contrasts = media.real + 1j * loss * media.imag if np.iscomplexobj(media) else media
     return dataclasses.replace(found, read_media=lambda indices: contrasts[list(indices)])
 
 
-def named(arrays: ArrayFile, name: str) -> str:
-    """The array that a geometry file calls so. MATLAB's scan.field is scan/field."""
-    spellings = (name, name.replace(".", "/").lstrip("/"))
-    if found := next(filter(arrays.shapes.__contains__, spellings), None) or arrays.find(name.lower()):
-        return found
-    raise BpdiffError(f"There is no array of numbers {name!r}. {contents(arrays)} Name one of those.")
-
-
-def _field_name(arrays: ArrayFile, acquisition: Acquisition, layout: Layout) -> tuple[str, bool]:
+def _field_name(arrays: ArrayFile, recording: Recording) -> tuple[str, bool]:
     """And whether it is a total field."""
+    layout = recording.layout
     if stated := layout.data or layout.total:
         return named(arrays, stated), not layout.data
     has_empty_rig = bool(layout.incident or layout.incident_file)
     # A .npy file has no names, and that of the file says nothing of what it holds.
     may_be_raw = not arrays.is_single and (has_empty_rig or not arrays.called("data"))
-    if may_be_raw and any(map(arrays.is_complex, arrays.called("total"))):
+    # A `total` of a few real numbers is some sum, and one with three axes is traces or moduli.
+    if may_be_raw and any(
+        arrays.is_complex(name) or len(arrays.shapes[name]) > 2 or recording.timing for name in arrays.called("total")
+    ):
         return named(arrays, "total"), True
     try:
         return arrays.choose("data", "the data", other="eta"), has_empty_rig
@@ -61,17 +65,17 @@ def _field_name(arrays: ArrayFile, acquisition: Acquisition, layout: Layout) -> 
         cause = (
             error if arrays.others else "It is unclear which is the data. Name that array 'data', or say which it is."
         )
-        raise _with_remedy(cause, arrays, acquisition) from None
+        raise _with_remedy(cause, arrays, recording) from None
 
 
-def _field(arrays: ArrayFile, name: str, acquisition: Acquisition, layout: Layout) -> np.ndarray:
+def _field(arrays: ArrayFile, name: str, recording: Recording, layout: Layout) -> tuple[np.ndarray, tuple[str, ...]]:
     values = arrays.load(name)
     try:
-        return complex_data(layout.in_order(values, acquisition.data_shape, name), acquisition)
+        return recording.fields(values, name, layout)
     except BpdiffError as error:
-        if not np.iscomplexobj(values) and len(arrays.shapes) == 1:
-            raise
-        raise _with_remedy(f"The array {name!r} does not fit. {error}", arrays, acquisition) from None
+        if recording.timing or (not np.iscomplexobj(values) and (len(arrays.shapes) == 1 or values.ndim > 2)):
+            raise BpdiffError(f"The array {name!r} of {arrays.path}: {error} {contents(arrays)}") from None
+        raise _with_remedy(f"The array {name!r} does not fit. {error}", arrays, recording) from None
 
 
 def _find_incident(arrays: ArrayFile, total: str, layout: Layout) -> tuple[ArrayFile, str] | None:
@@ -97,5 +101,5 @@ def _unused_incident(name: str) -> str:
     )
 
 
-def _with_remedy(cause: BpdiffError | str, arrays: ArrayFile, acquisition: Acquisition) -> BpdiffError:
-    return BpdiffError(f"{cause}\n{contents(arrays)} {lines_that_would_read(arrays, acquisition.data_shape)}")
+def _with_remedy(cause: BpdiffError | str, arrays: ArrayFile, recording: Recording) -> BpdiffError:
+    return BpdiffError(f"{cause}\n{contents(arrays)} {lines_that_would_read(arrays, recording.stored_shape)}")

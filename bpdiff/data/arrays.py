@@ -77,7 +77,8 @@ class ArrayFile:
         if self.others:
             raise BpdiffError(
                 f"{self.path} holds the arrays of numbers {list(self.shapes)}, and {list(self.others)}, which are "
-                f"text, cells, arrays of structs or broken links. Save {what} as an array of numbers, {preferred!r}."
+                f"text, cells, objects, arrays of structs or broken links. Save {what} as an array of numbers, "
+                f"{preferred!r}."
             )
         raise BpdiffError(
             f"{self.path} holds the arrays {list(self.shapes)}, and it is unclear which is {what}. "
@@ -149,13 +150,13 @@ def _open_matlab(path: Path) -> ArrayFile:
     def variable(name: str) -> Any:
         return scipy.io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
 
+    resources.require_memory(f"Reading {path}", 2 * path.stat().st_size, "Split it into several files.")
     fields: dict[str, Any] = {}
     shapes, others = {}, []
-    for name, shape, matlab_class in scipy.io.whosmat(path, appendmat=False):
+    for name, shape, matlab_class in _matlab_variables(path):
         if matlab_class in _MATLAB_NUMBERS:
             shapes[name] = shape
         elif matlab_class == "struct":
-            resources.require_memory(f"Reading {path}", 2 * path.stat().st_size, "Split it into several files.")
             fields |= dict(_struct_fields(name, variable(name)))
         else:
             others.append(name)
@@ -167,8 +168,19 @@ def _open_matlab(path: Path) -> ArrayFile:
     return ArrayFile(path, shapes, lambda name: _dense(fields[name] if name in fields else variable(name)), (*others,))
 
 
+def _matlab_variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Name, shape and class. SciPy cannot list a string, a date, a table or an object, so each is listed by itself."""
+    with path.open("rb") as file:
+        streams = scipy.io.matlab.varmats_from_mat(file)
+    for name, stream in streams:
+        try:
+            yield from scipy.io.whosmat(stream) if name else ()  # the nameless one holds the objects' contents
+        except TypeError:
+            yield "an object", (), "object"
+
+
 def _struct_fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if value.dtype.names and value.size == 1:
+    if value.dtype.names and value.size == 1 and not isinstance(value, scipy.io.matlab.MatlabOpaque):
         for field in value.dtype.names:
             yield from _struct_fields(f"{name}/{field}", value[field].item())
     else:

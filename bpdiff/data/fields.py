@@ -12,7 +12,7 @@ from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.calibration import calibrated
-from bpdiff.physics.inputs import checked_data
+from bpdiff.physics.inputs import checked_data, require_phase
 
 _CALIBRATION_BYTES = 96  # a value: several copies in double precision
 
@@ -20,6 +20,7 @@ _CALIBRATION_BYTES = 96  # a value: several copies in double precision
 def from_scattered(
     path: Path, values: np.ndarray, acquisition: Acquisition, notes: tuple[str, ...] = ()
 ) -> Measurements:
+    require_phase(values, str(path))
     acquisition, gap_notes = _without_gaps(path, values, acquisition)
     data = checked_data(values, acquisition).reshape(-1, *acquisition.data_shape)
     return in_memory(str(path), acquisition, data, notes=(*notes, *gap_notes))

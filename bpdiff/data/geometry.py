@@ -1,9 +1,10 @@
 """The geometry file: the arguments of `Acquisition` and `Layout` in TOML, for data that do not state their own."""
 
+import contextlib
 import dataclasses
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,12 @@ from bpdiff import files
 from bpdiff.data.layout import LAYOUT_KEYS, Layout
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
-from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, wavelengths_across
+from bpdiff.physics.acquisition import MAX_ANTENNAS, MAX_GRID_SIZE, Acquisition, sign_of_positions, wavelengths_across
 
 SAME_FREQUENCY = 1e-5  # relative: messages print six digits, and a user may copy them
 
 _MAX_BYTES = 2**20
 _FEWEST_WAVELENGTHS = 0.01  # across the square, at the highest frequency
-_UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
 _ANTENNAS = ("sources", "receivers")
 
 
@@ -47,19 +47,13 @@ class Geometry:
         path, given = self.path, {name: value for name, value in known.items() if value is not None}
         if unread := [key for key in self._array_names() if known.get(key) is None]:
             raise BpdiffError(f"{path} names an array for {unread[0]}, and there is no file of arrays. Give numbers.")
-        try:
+        with self._checked():
             fields = with_frequencies(self.fields, given.get("frequencies")) | given
             arcs: dict[str, Any] = {
                 name: _arc(name, fields[name]) for name in _ANTENNAS if isinstance(fields.get(name), dict)
             }
-            acquisition = Acquisition(**fields | arcs)
             _require_source_kind(fields)
-        except BpdiffError as error:
-            raise BpdiffError(f"{path}: {error}") from None
-        except (TypeError, ValueError) as error:
-            raise BpdiffError(
-                f"{path} has a value of the wrong form ({error}). Give numbers, and rows of [x, y]."
-            ) from None
+            acquisition = Acquisition(**fields | arcs)
         wavelengths = wavelengths_across(acquisition).max()
         if wavelengths < _FEWEST_WAVELENGTHS:
             raise BpdiffError(
@@ -67,6 +61,35 @@ class Geometry:
                 "wave_speed in matching units: hertz with metres a second, or gigahertz with a speed of 0.2998."
             )
         return acquisition
+
+    def is_in_hertz(self, frequency: float) -> bool:
+        """Whether its speed is by the second. With one such as 0.2998 for gigahertz, no grid holds that many hertz."""
+        with self._checked():
+            speed = np.max(self.fields.get("wave_speed", 1.0))
+            return bool(frequency * self.fields.get("width", 1.0) <= MAX_GRID_SIZE * speed)
+
+    def chosen(self, kept: Callable[[np.ndarray], list[int]]) -> tuple["Geometry", np.ndarray, list[int]]:
+        """With only some of its frequencies, to which limits then apply. Also all of them, and the places of those."""
+        with self._checked():
+            sweep = np.ravel(self.fields.get("frequencies", Acquisition().frequencies)).astype(float)
+        if len(places := kept(sweep)) == len(sweep):
+            return self, sweep, places
+        with self._checked():
+            fields = with_frequencies(self.fields | {"frequencies": sweep}, sweep[places].tolist())
+            if np.ndim(mask := fields.get("mask")) == 3 and len(mask) == len(sweep):
+                fields["mask"] = np.asarray(mask)[places]
+        return dataclasses.replace(self, fields=fields), sweep, places
+
+    @contextlib.contextmanager
+    def _checked(self) -> Iterator[None]:
+        try:
+            yield
+        except BpdiffError as error:
+            raise BpdiffError(f"{self.path}: {error}") from None
+        except (TypeError, ValueError) as error:
+            raise BpdiffError(
+                f"{self.path} has a value of the wrong form ({error}). Give numbers, and rows of [x, y]."
+            ) from None
 
     def _array_names(self) -> dict[str, list[str]]:
         names: dict[str, Any] = {key: self.fields.get(key) for key in ("frequencies", *_ANTENNAS)}
@@ -128,21 +151,15 @@ def _rows(key: str, arrays: list[np.ndarray]) -> np.ndarray:
 
 def _require_source_kind(fields: dict[str, Any]) -> None:
     """Refuses positions that would silently be taken for the directions of plane waves."""
-    if "source_kind" not in fields and (sign := _sign_of_positions(fields.get("sources"))):
+    sources = fields.get("sources")
+    sign = (
+        "the sources have a radius" if isinstance(sources, dict) and "radius" in sources else sign_of_positions(sources)
+    )
+    if sign and "source_kind" not in fields:
         raise BpdiffError(
             f'{sign}, as positions do, and no source_kind says what they are. Add source_kind = "line" for line '
             'sources at those places, or source_kind = "plane" for plane waves that travel in those directions.'
         )
-
-
-def _sign_of_positions(sources: Any) -> str | None:
-    if isinstance(sources, dict) and "radius" in sources:
-        return "the sources have a radius"
-    if isinstance(sources, list):
-        lengths = np.linalg.norm(sources, axis=1)
-        if (odd := np.flatnonzero(np.abs(lengths - 1) > _UNIT_LENGTH_TOLERANCE)).size:
-            return f"the sources have lengths other than 1 ({lengths[odd[0]]:.3g} for {sources[odd[0]]})"
-    return None
 
 
 def _arc(name: str, given: dict[str, Any]) -> np.ndarray:

@@ -11,6 +11,8 @@ from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError, require_integer, require_positive
 from bpdiff.physics.acquisition import MAX_GRID_SIZE
 
+_MOST_LISTED = 20  # frequencies, in a message
+
 
 @dataclasses.dataclass(frozen=True)
 class Imaging:
@@ -34,8 +36,8 @@ class Imaging:
         matches = np.isclose(np.reshape(self.frequencies, (-1, 1)), available, rtol=SAME_FREQUENCY, atol=0)
         if not matches.size or not matches.any(1).all():
             raise BpdiffError(
-                f"The frequencies {listed(self.frequencies)} are asked for, and the data have {listed(available)}. "
-                "Choose from those."
+                f"The frequencies {listed(self.frequencies)} are asked for, and the data have "
+                f"{_some_of(available, self.frequencies)}. Choose from those."
             )
         return np.flatnonzero(matches.any(0)).tolist()
 
@@ -49,3 +51,12 @@ class Imaging:
 
 def listed(numbers: Sequence[float] | np.ndarray) -> str:
     return ", ".join(f"{number:g}" for number in np.ravel(numbers))
+
+
+def _some_of(available: Sequence[float] | np.ndarray, wanted: Sequence[float]) -> str:
+    if len(available) <= _MOST_LISTED:
+        return listed(available)
+    nearest = np.take(available, np.abs(np.subtract.outer(wanted, available)).argmin(1))
+    return (
+        f"{len(available):,} from {min(available):g} to {max(available):g}, of which the nearest are {listed(nearest)}"
+    )

@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import os
+from collections.abc import Set
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,17 @@ from bpdiff.data.arrays import ArrayFile
 from bpdiff.errors import BpdiffError, require_choice
 
 AXES = ("medium", "frequency", "receiver", "source")
+_IN_PLACE_OF = {"time": "frequency", "pair": "source"}  # a list of pairs is read as the sources of one receiver
+_NUMBERS = ("time_step", "start", "gate", "taper")  # which `from_traces` checks
 _MOST_LISTED = 20  # arrays, in a message
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The first four name arrays. With an `incident_file`, which records the empty rig, the field is a total one."""
+    """Its texts name arrays. With an `incident_file`, which records the empty rig, the field is a total one.
+
+    `tx` and `rx` list the source and the receiver of each pair. With `time` or `time_step`, it holds signals in time.
+    """
 
     data: str | None = None
     total: str | None = None
@@ -27,6 +33,13 @@ class Layout:
     eta: str | None = None
     axes: tuple[str, ...] | None = None
     incident_file: Path | None = None
+    tx: str | None = None
+    rx: str | None = None
+    time: str | None = None
+    time_step: float | None = None
+    start: float | None = None
+    gate: list[Any] | None = None
+    taper: float | None = None
 
     @classmethod
     def from_keys(cls, keys: dict[str, Any], folder: Path) -> "Layout":
@@ -35,12 +48,13 @@ class Layout:
         for name, value in keys.items():
             if name == "axes":
                 given[name] = _checked_axes(value)
-            elif not isinstance(value, str) or not value:
+            elif name not in _NUMBERS and (not isinstance(value, str) or not value):
                 raise BpdiffError(f'{name} is {value!r}. Give a name in quotes, as in {name} = "name".')
         if "data" in keys and (raw := sorted(keys.keys() & {"total", "incident", "incident_file"})):
             raise BpdiffError(
                 f"It names both data and {raw[0]}. Use data for a scattered field, or else total for a raw one."
             )
+        _require_together(keys.keys(), given.get("axes"))
         if "incident_file" in keys:
             given["incident_file"] = folder / os.path.expanduser(keys["incident_file"])  # noqa: PTH111  (Path's raises for ~name)
         return cls(**given)
@@ -59,18 +73,38 @@ class Layout:
     def in_order(self, values: np.ndarray, data_shape: tuple[int, int, int], name: str) -> np.ndarray:
         """(..., frequency, receiver, source). Axes of length one may be missing, or be there without a name."""
         if self.axes is None:
-            return _with_all_axes(values, data_shape)
+            return _with_all_axes(np.atleast_2d(values)[..., None, :] if self.tx else values, data_shape)
         if values.ndim > len(self.axes):
             values = values.squeeze(tuple(np.flatnonzero(np.equal(values.shape, 1))[len(self.axes) - values.ndim :]))
         if values.ndim > len(self.axes):
             raise BpdiffError(
                 f"The array {name!r} has {values.ndim} axes, and the geometry file names {len(self.axes)}."
             )
-        order = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
+        own = [_IN_PLACE_OF.get(axis, axis) for axis in self.axes]
+        order = [*own, *(axis for axis in AXES if axis not in own)]
         return values.reshape(values.shape + (1,) * (len(AXES) - values.ndim)).transpose([order.index(a) for a in AXES])
 
 
 LAYOUT_KEYS = tuple(field.name for field in dataclasses.fields(Layout))
+
+
+def _require_together(keys: Set[str], axes: tuple[str, ...] | None) -> None:
+    """Refuses keys that are of no use without others, or that contradict them."""
+    has_times, has_pairs = bool(keys & {"time", "time_step"}), bool(keys & {"tx", "rx"})
+    if has_pairs and not keys >= {"tx", "rx"}:
+        raise BpdiffError("tx and rx go together. Name both: the arrays with each pair's source and receiver.")
+    if "time" in keys and keys & {"time_step", "start"}:
+        raise BpdiffError("The array time gives the start and the time_step. Leave those out, or it.")
+    if not has_times and (keys & set(_NUMBERS) or "time" in (axes or ())):
+        raise BpdiffError('It describes signals in time, and not their times. Add time_step = …, or time = "name".')
+    if "taper" in keys and "gate" not in keys:
+        raise BpdiffError("taper softens the ends of a gate, and there is none. Add gate = [first, last].")
+    if axes is None:
+        return
+    if has_times and ("time" not in axes or "frequency" in axes):
+        raise BpdiffError('Signals in time have an axis "time", in place of "frequency". Name it in axes.')
+    if ("pair" in axes) != has_pairs or (has_pairs and {"source", "receiver"} & set(axes)):
+        raise BpdiffError('With tx and rx, and only then, an axis "pair" stands in place of "source" and "receiver".')
 
 
 def _checked_axes(value: Any) -> tuple[str, ...]:
@@ -78,7 +112,7 @@ def _checked_axes(value: Any) -> tuple[str, ...]:
         raise BpdiffError(f'axes is {value!r}. Give a list, as in axes = ["source", "receiver", "frequency"].')
     axes = tuple(axis.lower() for axis in value)
     for axis in axes:
-        require_choice("axis", axis, AXES)
+        require_choice("axis", axis, (*AXES, *_IN_PLACE_OF))
     if len(set(axes)) < len(axes):
         raise BpdiffError(f"axes is {value!r}. Name each axis once.")
     return axes

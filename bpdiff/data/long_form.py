@@ -1,77 +1,45 @@
-"""One measurement as rows of frequency, source, receiver, real part and imaginary part."""
+"""One measurement as rows of frequency, source, receiver and a complex value."""
 
 import dataclasses
-import re
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
+from bpdiff.data.columns import USUAL_ORDER, Columns
+from bpdiff.data.geometry import Geometry
+from bpdiff.data.imaging import Imaging
 from bpdiff.data.measurements import Measurements, in_memory
-from bpdiff.data.text_table import Table, headings
+from bpdiff.data.text_table import Table
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import MAX_ANTENNAS, MAX_FREQUENCIES, Acquisition, measured
-
-_NAMES = {
-    "frequency": ("frequency", "freq", "f"),
-    "source": ("source", "src", "transmitter", "tx"),
-    "receiver": ("receiver", "rec", "rx"),
-    "real": ("real", "re"),
-    "imaginary": ("imaginary", "imag", "im"),
-}
-_NAMES_OF_A_HEADING = 2  # a line with fewer of these names may be a mere title
+from bpdiff.physics.inputs import require_phase
 
 
-def long_form_columns(table: Table) -> list[int] | None:
-    """Where the five stand, by name or else in their usual order. None for a table of another kind."""
-    width = table.values.shape[1]
-    for names in (table.names, *headings(table.header)):
-        found = _places(names)
-        if all(len(places) == 1 for places in found.values()):
-            if len(names) == width:
-                return [places[0] for places in found.values()]
-            if len(names) == len(_NAMES) > width:
-                raise table.refuse(0, f"it has no value in the column {names[width]!r}. Fill in all five columns.")
-    if width != len(_NAMES):
-        return None
-    require_all_columns(table.path, table.names)
-    return list(range(len(_NAMES)))
+def in_usual_order(table: Table, columns: Columns, geometry: Geometry | None, imaging: Imaging) -> Table:
+    """With real and imaginary parts and, where there is a geometry, at the chosen frequencies in its unit."""
+    frequency, source, receiver, *parts = table.values[:, columns.places].T
+    if (odd := np.flatnonzero(~((frequency > 0) & (frequency < np.inf)))).size:
+        raise table.refuse(odd[0], f"the frequency is {frequency[odd[0]]:g}. Give a number above 0.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = columns.values(*parts)
+    require_phase(values, str(table.path))
+    kept = np.ones(len(values), bool)
+    if geometry:
+        if columns.hertz and geometry.is_in_hertz(columns.hertz * frequency.min()):
+            frequency = np.round(columns.hertz * frequency, 6)  # 1.1 GHz is then exactly 1.1e9
+        sweep = np.unique(frequency)
+        kept = np.isin(frequency, sweep[imaging.kept(sweep)])
+    rows = np.stack([frequency, source, receiver, values.real, values.imag], axis=1)
+    return dataclasses.replace(table, values=rows[kept], lines=table.lines[kept])
 
 
-def is_heading(names: tuple[str, ...]) -> bool:
-    return sum(map(bool, _places(names).values())) >= _NAMES_OF_A_HEADING
-
-
-def require_all_columns(path: Path, names: tuple[str, ...]) -> None:
-    """Refuses a heading that names some of the five columns, and not each of them once."""
-    if not is_heading(names):
-        return
-    found = _places(names)
-    start = f"{path} names its columns {', '.join(names)}"
-    if missing := [repr(column) for column, places in found.items() if not places]:
-        raise BpdiffError(
-            f"{start}, so it has no column {' and no '.join(missing)}. Each row needs {', '.join(_NAMES)}. "
-            "Add what is missing, or rename the column that holds it."
-        )
-    if repeated := [repr(column) for column, places in found.items() if len(places) > 1]:
-        raise BpdiffError(f"{start}, which leaves it unclear which is {repeated[0]}. Keep one column of that name.")
-
-
-def _places(names: tuple[str, ...]) -> dict[str, list[int]]:
-    words = [re.split(r"[\W_]", name)[0] for name in names]
-    return {column: [at for at, word in enumerate(words) if word in known] for column, known in _NAMES.items()}
-
-
-def read_long_form(table: Table, columns: list[int], geometry: Callable[[list[float]], Acquisition]) -> Measurements:
-    """`geometry` gives the acquisition at the file's frequencies. Pairs with no row, or with NaN, are unmeasured."""
-    table = dataclasses.replace(table, values=table.values[:, columns])
-    if (odd := np.flatnonzero(~((table.values[:, 0] > 0) & (table.values[:, 0] < np.inf)))).size:
-        raise table.refuse(odd[0], f"the frequency is {table.values[odd[0], 0]:g}. Give a number above 0.")
+def read_long_form(table: Table, geometry: Callable[[list[float]], Acquisition]) -> Measurements:
+    """`geometry` gives the acquisition at the table's frequencies. Pairs with no row, or with NaN, are unmeasured."""
     frequencies, frequency = np.unique(table.values[:, 0], return_inverse=True)
     if len(frequencies) > MAX_FREQUENCIES:
         raise BpdiffError(
             f"{table.path} has {len(frequencies):,} frequencies, and the limit is {MAX_FREQUENCIES}. "
-            f"Keep fewer, and check that the columns are {', '.join(_NAMES)}."
+            f"Choose a few with --frequencies, and check that the columns are {', '.join(USUAL_ORDER)}."
         )
     acquisition = geometry(frequencies.tolist())
     source, receiver = _from_zero(table, acquisition)
@@ -82,7 +50,8 @@ def read_long_form(table: Table, columns: list[int], geometry: Callable[[list[fl
     mask = np.isfinite(data) & measured(acquisition)
     notes = []
     if (lines := table.lines[~np.isfinite(data[frequency, receiver, source])]).size:
-        notes += [f"Left out {len(lines)} values that are not finite, at lines {', '.join(map(str, lines[:20]))}."]
+        listed = ", ".join(map(str, lines[:20]))
+        notes += [f"Left out {len(lines)} values that are empty or not finite, at lines {listed}."]
     if absent := measured(acquisition).sum() - len(rows):
         notes += [f"{absent:,} pairs have no row and count as unmeasured. If all were measured, the file is cut short."]
     acquisition = dataclasses.replace(acquisition, mask=mask)  # type: ignore[arg-type]

@@ -80,7 +80,7 @@ class Measurements:
         acquisition = at_frequencies(self.acquisition, kept)
 
         def contrasts(indices: Indices) -> np.ndarray:
-            return at_lowest_kept(self.contrasts(indices), self.acquisition, kept[0])
+            return _at_lowest_kept(self.contrasts(indices), self.acquisition, kept[0])
 
         return dataclasses.replace(
             self,
@@ -120,7 +120,7 @@ class Measurements:
         return dataclasses.replace(self, read_data=read)
 
 
-def at_lowest_kept(eta: np.ndarray, acquisition: Acquisition, index: int) -> np.ndarray:
+def _at_lowest_kept(eta: np.ndarray, acquisition: Acquisition, index: int) -> np.ndarray:
     """Im η is that of the lowest frequency, so it changes where the frequencies below `index` are dropped."""
     return eta.real + 1j * float(loss_factors(acquisition)[index]) * eta.imag if np.iscomplexobj(eta) else eta
 

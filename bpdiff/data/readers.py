@@ -9,15 +9,17 @@ import numpy as np
 
 from bpdiff import files, resources
 from bpdiff.data import authors, fresnel, store
-from bpdiff.data.array_data import named, read_array_data
+from bpdiff.data.array_data import read_array_data
 from bpdiff.data.arrays import ArrayFile, open_arrays
+from bpdiff.data.columns import Columns, is_heading, long_form_columns, require_all_columns
 from bpdiff.data.data_file import bytes_per_medium, open_data_file
 from bpdiff.data.fields import from_total
 from bpdiff.data.geometry import Geometry, read_geometry
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.layout import Layout
-from bpdiff.data.long_form import is_heading, long_form_columns, read_long_form, require_all_columns
+from bpdiff.data.long_form import in_usual_order, read_long_form
 from bpdiff.data.measurements import Measurements
+from bpdiff.data.recording import Recording
 from bpdiff.data.text_table import Table, read_headings, read_table
 from bpdiff.data.touchstone import is_touchstone, read_touchstone
 from bpdiff.errors import BpdiffError
@@ -157,13 +159,13 @@ def _from_arrays(
     arrays: ArrayFile, geometry: Geometry | None, expected: Acquisition | None, imaging: Imaging
 ) -> Measurements:
     if geometry is None:
-        return _noting_assumption(read_array_data(arrays, expected or Acquisition(), Layout(), imaging), expected)
-    filled = geometry.with_arrays(lambda name: arrays.load(named(arrays, name)))
-    return read_array_data(arrays, filled.acquisition(grid_size=imaging.grid_size), geometry.layout, imaging)
+        assumed = Recording.of_fields(expected or Acquisition())
+        return _noting_assumption(read_array_data(arrays, assumed, imaging), expected)
+    return read_array_data(arrays, Recording.described_by(geometry, arrays, imaging), imaging)
 
 
 def _from_long_form(
-    table: Table, columns: list[int], geometry: Geometry | None, expected: Acquisition, imaging: Imaging
+    table: Table, columns: Columns, geometry: Geometry | None, expected: Acquisition, imaging: Imaging
 ) -> Measurements:
     def acquisition(frequencies: list[float]) -> Acquisition:
         if geometry:
@@ -177,7 +179,7 @@ def _from_long_form(
 
     layout = geometry.layout if geometry else Layout()
     layout.require_only(table.path, "incident_file")
-    found = read_long_form(table, columns, acquisition)
+    found = read_long_form(in_usual_order(table, columns, geometry, imaging), acquisition)
     if layout.incident_file is None:
         return found
     empty_table = read_table(layout.incident_file)
@@ -185,7 +187,7 @@ def _from_long_form(
         raise BpdiffError(
             f"{layout.incident_file} is no long-form table. Save the empty rig as you saved {table.path}."
         )
-    empty = read_long_form(empty_table, empty_columns, acquisition)
+    empty = read_long_form(in_usual_order(empty_table, empty_columns, geometry, imaging), acquisition)
     if empty.acquisition.frequencies != found.acquisition.frequencies:
         raise BpdiffError(f"{empty.name} has other frequencies than {found.name}. Record both at the same ones.")
     notes = (*found.notes, *(f"{empty.name}: {note}" for note in empty.notes))

@@ -23,6 +23,7 @@ _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|
 _COMMENT = re.compile(r"%|#(?![A-Z]+[!?/])")  # but not a spreadsheet's #VALUE! or #N/A
 _TO_PYTHON = str.maketrans("dD,", "ee.")
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\ufeff": None, "\x1a": None, '"': None})
+_EMPTY = "nan"
 _SEPARATORS = (";", "\t", ",", None)  # None: any white space
 
 
@@ -84,9 +85,9 @@ def read_table(path: Path) -> Table | None:
     text = read_text(path) or ""
     rows, header = _lines(text, path), []
     for first in itertools.islice(rows, _MAX_HEADER_LINES):
-        if layout := _layout(first[1]):
+        if layout := _layout(_filled(first[1], max(map(len, headings([line for _, line in header[-2:]])), default=0))):
             break
-        header.append(first)
+        header.append((first[0], _trimmed(first[1])))
     else:
         return None
     separator, width = layout
@@ -94,20 +95,22 @@ def read_table(path: Path) -> Table | None:
     if len(cells) == width and sum(map(_is_number, cells)) >= width - 2:
         _numbers(cells, width, [], f"{path}, line {header[-1][0]}")  # a damaged first row, and no title
     names = _names(header[-1][1], separator, width) if header else ()
-    remarks = [at for at, cell in enumerate(first[1].split(separator)) if names and width > 5 and not _is_number(cell)]
+    first_cells = _filled(first[1], width).split(separator)
+    remarks = [at for at, cell in enumerate(first_cells) if names and width > 5 and not _is_number(cell)]
     values, lines, lengths = array.array("d"), array.array("q"), collections.Counter[int]()
-    for number, line in itertools.chain([first], rows):
+    for number, saved in itertools.chain([first], rows):
+        line = _filled(saved, width)
         if _COMMENT.match(line) or (header and line == header[-1][1]):  # as where files were joined end to end
             continue
         cells = line.split(separator)
         values.extend(_numbers(cells, width, remarks, f"{path}, line {number}"))
         lines.append(number)
-        lengths[len(cells[-1].strip().lstrip("+-"))] += 1
+        lengths.update([len(cells[-1].strip().lstrip("+-"))] if cells[-1] != _EMPTY else [])
     above = tuple(line for _, line in header)
     table = Table(path, np.array(values).reshape(-1, width), np.array(lines).astype(np.int64), above, names)
     # A last number that is shorter than all the others, which are alike, has lost its end.
-    odd_one = list(lengths.values()) == [len(lines) - 1, 1] and len(cells[-1].strip().lstrip("+-")) < max(lengths)
-    if odd_one and text[-1].strip() and len(lines) > 8 and not remarks:
+    odd_one = list(lengths.values())[1:] == [1] and len(cells[-1].strip().lstrip("+-")) == [*lengths][1] < max(lengths)
+    if odd_one and cells[-1] != _EMPTY and text[-1].strip() and len(lines) > 8 and not remarks:
         raise table.refuse(-1, "its last number is brief, so the file seems cut short. Copy it again, or end the line.")
     return table
 
@@ -119,7 +122,7 @@ def read_headings(path: Path) -> list[tuple[str, ...]]:
         words = re.split(r"[;,\s]+", line)
         if _is_number(words[0]) and sum(map(_is_number, words)) >= 2:
             return headings(header)
-        header.append(line)
+        header.append(_trimmed(line))
     return []
 
 
@@ -134,14 +137,30 @@ def headings(header: Sequence[str]) -> list[tuple[str, ...]]:
 
 
 def _lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, with their numbers, and without quotes and trailing separators."""
+    """Those that are not blank, with their numbers, and without quotes."""
     for number, line in enumerate(io.StringIO(text), 1):
         if len(line) > _MAX_LINE:
             raise BpdiffError(f"{path}, line {number}: it has over {_MAX_LINE:,} characters. Give one value a row.")
         if '"' in line:  # a spreadsheet quotes decimal commas where commas separate too
             line = re.sub(r'"([^"]*)"', lambda quoted: quoted[1].replace(",", "."), line)
-        if line := line.translate(_PLAIN).strip(" \n\r\f\v").rstrip(" \t;,"):
+        if _trimmed(line := line.translate(_PLAIN).strip(" \n\r\f\v")):
             yield number, line
+
+
+def _trimmed(line: str) -> str:
+    """A spreadsheet ends its rows with as many separators as its widest row needs."""
+    return line.rstrip(" \t;,")
+
+
+def _filled(line: str, width: int) -> str:
+    """Trimmed, and with NaN where a row lacks both parts of a value. One empty cell may be a row that was cut short."""
+    for separator in ";\t,":
+        if line.count(separator) >= width - 1:
+            cells = [cell.strip() for cell in line.split(separator)]
+            row, beyond = cells[:width], cells[width:]
+            if row.count("") >= 2 and sum(map(_is_number, row)) >= 3 and not any(beyond):
+                return separator.join(cell or _EMPTY for cell in row)
+    return _trimmed(line)
 
 
 def _is_number(cell: str) -> bool:

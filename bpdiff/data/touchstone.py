@@ -19,6 +19,8 @@ from bpdiff.errors import BpdiffError
 # Small antennas, and the convention of every network analyser. The geometry file may say otherwise.
 _DEFAULTS = {"source_kind": "line", "time_convention": "exp(+iwt)"}
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+# The unit, the parameter, its form and the reference resistance, each with the format's default.
+_OPTIONS = {"[kmg]?hz": "ghz", "[syzhg]": "s", "db|ma|ri": "ma", r"r\s+\S+": "r 50"}
 _MOST_UNCHOSEN = 16  # frequencies. A sweep has hundreds, and each costs a solve of the wave equation
 
 
@@ -77,8 +79,11 @@ def _parse(path: Path) -> tuple[np.ndarray, np.ndarray]:
         ) from None
     if not is_touchstone(path) or (text := read_text(path)) is None:
         raise BpdiffError(f"{path} is not a Touchstone file, which is text named like scan.s16p. Check the path.")
-    if not re.search(r"^\s*#", text, re.MULTILINE):
+    if not (options := re.search(r"^[ \t]*#([^!\n]*)", text, re.MULTILINE)):
         raise BpdiffError(f"{path} does not state its units and form. Restore its line such as: # GHz S RI R 50")
+    if re.search(r"(?im)^\s*\[mixed-mode order\]", text):
+        raise BpdiffError(f"{path} holds mixed-mode parameters, whose ports are no antennas. Save single-ended ones.")
+    text = text[: options.start()] + _full_option_line(options[1], path) + text[options.end() :]
     # scikit-rf takes this block of remarks, which version 2 allows, for numbers.
     before, found, rest = re.split(r"(?i)(\[begin information\]|\Z)", text, maxsplit=1)
     stream = io.StringIO(before + (re.split(r"(?i)\[end information\]", rest, maxsplit=1)[-1] if found else ""))
@@ -95,7 +100,18 @@ def _parse(path: Path) -> tuple[np.ndarray, np.ndarray]:
             f"The frequencies of {path} are missing or do not rise. Check that it is whole, and that its name gives "
             "its number of ports."
         )
-    return sweep, parameters
+    if sweep[-1] <= 0:
+        raise BpdiffError(f"{path} holds no frequency above 0. Save a sweep that has some.")
+    return sweep[sweep > 0], parameters[sweep > 0]  # no wave travels at 0 Hz, where many sweeps start
+
+
+def _full_option_line(given: str, path: Path) -> str:
+    """The format lets options stand in any order or be left out, and scikit-rf needs all in the usual one."""
+    words = re.findall(r"\br\s+\S+|\S+", given.lower())
+    options = [[word for word in words if re.fullmatch(kind, word)] or [usual] for kind, usual in _OPTIONS.items()]
+    if any(len(found) > 1 for found in options) or not {*words} <= {found[0] for found in options}:
+        raise BpdiffError(f"The option line of {path}, #{given:.60}, is not valid. Write one such as: # GHz S RI R 50")
+    return f"# {' '.join(found[0] for found in options)} "
 
 
 def _in_air(geometry: Geometry) -> dict[str, object]:

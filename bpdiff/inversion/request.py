@@ -37,7 +37,7 @@ class Request:
         absorption: bool | None = None,
         self_calibrate: SelfCalibrate = None,
         background: ArrayLike | None = None,
-        bounds: Sequence[float] | None = None,
+        bounds: Sequence[float | None] | None = None,
     ) -> "Request":
         if absorption is not None and not isinstance(absorption, bool | np.bool_):
             raise BpdiffError(f"absorption is {absorption!r:.40}. Give True, False, or None to let the data decide.")
@@ -113,9 +113,16 @@ def _background(given: ArrayLike | None, acquisition: Acquisition) -> Contrast |
     return media.reshape(media.shape[-2:])
 
 
-def _bounds(bounds: Sequence[float] | None) -> tuple[float, float]:
+def _bounds(bounds: Sequence[float | None] | None) -> tuple[float, float]:
     if bounds is None:
         return NO_BOUNDS
-    if np.shape(bounds) != (2,) or not (bounds[0] <= 0 <= bounds[1] and bounds[0] < bounds[1]):
-        raise BpdiffError(f"The bounds are {bounds}. Give the lowest and the highest η, with the background 0 between.")
-    return max(float(bounds[0]), LOWEST_CONTRAST), float(bounds[1])
+    remedy = "Give the lowest and the highest η, with the background 0 between, and None for no bound."
+    try:
+        lowest, highest = (
+            free if given is None else float(given) for given, free in zip(bounds, NO_BOUNDS, strict=True)
+        )
+    except (TypeError, ValueError):
+        raise BpdiffError(f"The bounds are {bounds!r}. {remedy}") from None
+    if not (lowest <= 0 <= highest and lowest < highest):
+        raise BpdiffError(f"The bounds are {bounds}. {remedy}")
+    return max(lowest, LOWEST_CONTRAST), highest

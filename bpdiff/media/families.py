@@ -12,6 +12,7 @@ from bpdiff.media.continuous import band_limited, continuous, fine_medium, fine_
 from bpdiff.media.mixture import mixture
 from bpdiff.media.shapes import crowded_triangles, heaped_triangles, other_triangles, squares, triangles
 from bpdiff.media.shepp_logan import shepp_logan
+from bpdiff.resources import require_memory
 
 SPLITS = ("train", "validation", "test")
 
@@ -87,6 +88,8 @@ def random_media(
     require_integer("count", count)
     require_integer("grid_size", grid_size, 8, 4096)
     require_integer("seed", seed, 0)
+    # Each is held twice while they are stacked.
+    require_memory(f"Drawing {count:,} media", 8.0 * count * grid_size**2, "Draw fewer at a time, with several seeds.")
     return np.stack([family_medium(family, grid_size, seed, "fresh", index) for index in range(count)])
 
 

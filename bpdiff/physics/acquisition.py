@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,9 +23,14 @@ LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulat
 
 _MOST_NEPERS = 12  # one way: the power of a wave that goes there and back then stays within single precision
 _MOST_LOSS_EXPONENT = 3
+_UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
 
 Points = tuple[tuple[float, float], ...]
 PerFrequency = float | tuple[float, ...]  # one value for all, or one each
+
+
+class _Unstated(str):
+    """A default that can be told from the same word when a user gives it."""
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -77,7 +83,7 @@ class Acquisition:
         grid_size: int = 80,
         sources: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
-        source_kind: str = "plane",
+        source_kind: str = _Unstated("plane"),
         receiver_kind: str = "point",
         width: float = 1.0,
         wave_speed: float | Sequence[float] = 1.0,
@@ -101,7 +107,7 @@ class Acquisition:
             grid_size=int(grid_size),
             sources=_points("sources", grid_size if sources is None else sources, source_radius, centre),
             receivers=_receivers(grid_size if receivers is None else receivers, receiver_radius, centre),
-            source_kind=source_kind,
+            source_kind=str(source_kind),
             receiver_kind=receiver_kind,
             width=float(width),
             wave_speed=_per_frequency("wave_speed", wave_speed, len(frequencies)),
@@ -121,6 +127,12 @@ class Acquisition:
         self.__dict__.update(mask=_mask(mask, self.data_shape))
         self._require_fine_grid()
         self._require_penetrable()
+        if isinstance(source_kind, _Unstated) and (sign := sign_of_positions(sources)):
+            warnings.warn(
+                f"Here {sign}, as positions do, but they are taken for the directions of plane waves. Pass "
+                'source_kind="line" for line sources at those places, or source_kind="plane" if they are directions.',
+                stacklevel=2,
+            )
 
     @property
     def coordinates(self) -> Float[np.ndarray, " n"]:
@@ -160,6 +172,13 @@ class Acquisition:
     def _require_fine_grid(self) -> None:
         wavelengths = wavelengths_across(self).max()
         points = (self.grid_size - 1) / wavelengths
+        if MIN_POINTS_PER_WAVELENGTH * wavelengths > MAX_GRID_SIZE - 1:
+            raise BpdiffError(
+                f"At the frequency {self.frequencies[-1]:g} the square is {wavelengths:,.0f} wavelengths wide, and no "
+                f"grid holds more than {(MAX_GRID_SIZE - 1) // MIN_POINTS_PER_WAVELENGTH}. Check that width and "
+                "wave_speed share their unit: lengths in mm need a speed in mm/s, which is 1,000 times that in m/s. "
+                "If they do, image a smaller square or take lower frequencies."
+            )
         if points < MIN_POINTS_PER_WAVELENGTH:
             raise BpdiffError(
                 f"Frequency {self.frequencies[-1]:g} leaves {points:.1f} grid points per wavelength, and at least "
@@ -185,9 +204,23 @@ def ring(count: int) -> Float[np.ndarray, "count 2"]:
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
+def sign_of_positions(sources: Any) -> str | None:
+    """In words, what shows that rows of (x, y) are no directions."""
+    if np.ndim(sources) != 2:
+        return None
+    lengths = np.linalg.norm(sources, axis=1)
+    if (odd := np.flatnonzero(np.abs(lengths - 1) > _UNIT_LENGTH_TOLERANCE)).size:
+        return f"the sources have lengths other than 1 ({lengths[odd[0]]:.3g} for {sources[odd[0]]})"
+    return None
+
+
 def _frequencies(values: Sequence[float]) -> tuple[float, ...]:
     frequencies = np.atleast_1d(values).tolist()
-    require_integer("The number of frequencies", len(frequencies), 0, MAX_FREQUENCIES)
+    if len(frequencies) > MAX_FREQUENCIES:
+        raise BpdiffError(
+            f"There are {len(frequencies):,} frequencies, and the limit is {MAX_FREQUENCIES}. Choose a few: from a "
+            "file, with --frequencies."
+        )
     for frequency in frequencies:
         require_positive("A frequency", frequency)
     if not frequencies or frequencies != sorted(set(frequencies)):
@@ -279,6 +312,12 @@ def measured(acquisition: Acquisition) -> Bool[np.ndarray, "frequency receiver s
 def receivers_move(acquisition: Acquisition) -> bool:
     """Whether each source has receivers of its own."""
     return isinstance(acquisition.receivers[0][0], tuple)
+
+
+def has_transceivers(acquisition: Acquisition) -> bool:
+    """Whether each antenna both sends and receives, so that data[r, s] = data[s, r] by reciprocity."""
+    kinds = acquisition.source_kind, acquisition.receiver_kind
+    return kinds == ("line", "point") and acquisition.sources == acquisition.receivers
 
 
 def time_sign(acquisition: Acquisition) -> int:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured
 from bpdiff.physics.direct_waves import DirectWaves, Outcome
-from bpdiff.physics.inputs import complex_data
+from bpdiff.physics.inputs import complex_data, require_phase
 from bpdiff.typing import Data
 
 
@@ -31,6 +31,7 @@ def calibrate(total: ArrayLike, acquisition: Acquisition, incident: ArrayLike | 
     fitted to the pairs whose direct wave passes by the target, which needs antennas that radiate alike all around.
 
     Pairs that cannot be calibrated become NaN: those of a faulty antenna and, without `incident`, near neighbours.
+    Where antennas both send and receive, and each pair was measured one way only, reciprocity gives the other.
     It warns of faulty antennas, and where the fields do not look like those of the acquisition's antennas.
 
     Args:
@@ -78,8 +79,20 @@ def calibrated(total: ArrayLike, acquisition: Acquisition, incident: ArrayLike |
         f"gain for {max((outcome.kind for outcome in every), key=len)}. The fit leaves at most "
         f"{max(outcome.unexplained for outcome in every):.1%} of the direct waves unexplained."
     )
+    notes: tuple[str, ...] = (note,)
+    if _is_one_way(flat, acquisition):
+        data = np.where(np.isnan(flat) & measured(acquisition), data.swapaxes(2, 3), data)
+        notes += ("Each pair was measured one way, and reciprocity gives the other.",)
     doubts = *_worst_doubt(outcomes, acquisition), *_lost_antennas(flat, data)
-    return Calibrated(data.reshape(totals.shape), (note,), doubts)
+    return Calibrated(data.reshape(totals.shape), notes, doubts)
+
+
+def _is_one_way(totals: Data, acquisition: Acquisition) -> bool:
+    """Whether antennas that send and receive recorded no pair in both directions."""
+    if not has_transceivers(acquisition):
+        return False
+    heard = ~np.isnan(totals) & ~np.eye(len(acquisition.sources), dtype=bool)
+    return not (heard & heard.swapaxes(2, 3)).any()
 
 
 def _raw(field: ArrayLike, acquisition: Acquisition, what: str) -> np.ndarray:
@@ -90,6 +103,7 @@ def _raw(field: ArrayLike, acquisition: Acquisition, what: str) -> np.ndarray:
         raise BpdiffError(f"In {what}: {error}") from None
     if not values.size:
         raise BpdiffError(f"There is no medium in {what}. Give at least one.")
+    require_phase(values, what)
     heard = measured(acquisition) & ~np.isnan(values) & (values != 0)
     require_finite(what, np.where(heard, values, 0))
     return np.where(heard, values, np.nan)

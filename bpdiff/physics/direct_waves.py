@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition, wavelengths_across
+from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition, has_transceivers, wavelengths_across
 from bpdiff.physics.gains import Field, GainFit, Pairs, fit_gains
 from bpdiff.physics.rays import Rays
 
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
 class DirectWaves:
     def __init__(self, acquisition: Acquisition, frequency: float) -> None:
         self._rays, self._convention = Rays(acquisition), acquisition.time_convention
+        self._has_transceivers = has_transceivers(acquisition)
         self._free = self._rays.free_field(frequency)
         wavelength = 1 / wavelengths_across(acquisition)[acquisition.frequencies.index(frequency)]
         self._apart = self._rays.lengths > min(_NEAR_WAVELENGTHS * wavelength, _NEAR_WIDTHS)
@@ -48,7 +49,7 @@ class DirectWaves:
     def by_empty_rig(self, total: Field, incident: Field) -> Outcome:
         used = self._apart & ~np.isnan(incident)
         remedy = "Give more receivers, or scattered data that you have calibrated."
-        _require_two_a_source(used, total, "hear its incident field from a distance", remedy)
+        self._require_two_a_source(used, total, "hear its incident field from a distance", remedy)
         kind, fit = self._omnidirectional(incident, used, used)
         in_beam = used & (abs(self._rays.turns) < _MAIN_BEAM)
         faces_receivers = not self._rays.are_plane and (in_beam.sum(0) >= 2)[used.any(0)].all()
@@ -67,7 +68,7 @@ class DirectWaves:
     def by_itself(self, total: Field) -> Outcome:
         heard = self._apart & ~np.isnan(total)
         used, remedy = heard & self._passing, f"{_RECORD_EMPTY_RIG} Or give a smaller width."
-        _require_two_a_source(used, total, "hear it clear of the target", remedy)
+        self._require_two_a_source(used, total, "hear it clear of the target", remedy)
         kind, fit = self._omnidirectional(total, used, heard)
         scattered = np.where(self._apart, _divided(total, fit) - self._free, np.nan)
         # The target's echo disturbs the gains as noise would, and their error leaves some direct wave in every pair.
@@ -82,6 +83,16 @@ class DirectWaves:
                 f"echo, and more if the antennas are not quite as stated. {_RECORD_EMPTY_RIG}"
             )
         return Outcome(scattered, float(fit.unexplained()), kind, doubt)
+
+    def _require_two_a_source(self, used: Pairs, total: Field, receivers_that: str, remedy: str) -> None:
+        if np.isnan(total).all():
+            raise BpdiffError("No pair is measured at one of the frequencies. Leave that frequency out.")
+        partners = used | used.T if self._has_transceivers else used  # a fault of an antenna shows in both directions
+        if (lacking := np.flatnonzero(~np.isnan(total).all(0) & (partners.sum(0) < 2))).size:
+            raise BpdiffError(
+                f"Source {lacking[0]} has fewer than two receivers that {receivers_that}, so its strength cannot be "
+                f"checked. {remedy}"
+            )
 
     def _omnidirectional(self, field: Field, used: Pairs, heard: Pairs) -> tuple[str, GainFit]:
         kind, fit = _fewest_unknowns(field, self._free, used, heard)
@@ -141,16 +152,6 @@ def _poor_fit(fit: GainFit) -> str:
         "calibration may be wrong. Check the antennas' positions and order, the wave speed, and that the total, the "
         "incident and the scattered field are not mixed up."
     )
-
-
-def _require_two_a_source(used: Pairs, total: Field, receivers_that: str, remedy: str) -> None:
-    if np.isnan(total).all():
-        raise BpdiffError("No pair is measured at one of the frequencies. Leave that frequency out.")
-    if (lacking := np.flatnonzero(~np.isnan(total).all(0) & (used.sum(0) < 2))).size:
-        raise BpdiffError(
-            f"Source {lacking[0]} has fewer than two receivers that {receivers_that}, so its strength cannot be "
-            f"checked. {remedy}"
-        )
 
 
 def _fewest_unknowns(

@@ -12,6 +12,7 @@ from bpdiff.physics.acquisition import Acquisition, measured, time_sign
 from bpdiff.typing import Data
 
 ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
+_WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
 
 
 def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
@@ -93,6 +94,8 @@ def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisit
         if not kept.any((1, 2)).all():
             raise BpdiffError("The data are NaN for every pair at some frequency. Leave that frequency out.")
         acquisition = dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]
+    if lacks_phase(flat[0]):
+        warnings.warn(_WITHOUT_PHASE.format("the data"), stacklevel=3)
     if zeros := np.sum(silent_pairs(flat) & measured(acquisition)):
         warnings.warn(
             f"The data are exactly 0 for {zeros:,} pairs, and that is taken as measured. If those pairs were not "
@@ -109,7 +112,8 @@ def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
 
 
 def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
-    values = np.asarray(data)
+    """With NaN for what a NumPy mask hides."""
+    values = np.ma.filled(np.ma.asarray(data), np.nan) if np.iscomplexobj(data) else np.asarray(data)
     if values.shape[-3:] != acquisition.data_shape:
         remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
         if sorted(values.shape[-3:]) == sorted(acquisition.data_shape):
@@ -120,6 +124,18 @@ def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
         )
     if not np.iscomplexobj(values):
         raise BpdiffError(
-            f"The data are real, of type {values.dtype}. Give the complex scattered field, with its phase."
+            f"The data are real, of type {values.dtype}. Give the complex scattered field: moduli without their phase "
+            "are not enough."
         )
     return values
+
+
+def lacks_phase(values: np.ndarray) -> bool:
+    """Whether complex values are moduli. No wave has one phase at several antennas and frequencies."""
+    heard = values[np.isfinite(values) & (values != 0)]
+    return heard.size > 1 and not heard.imag.any() and bool((heard.real > 0).all())
+
+
+def require_phase(values: np.ndarray, what: str) -> None:
+    if lacks_phase(values):
+        raise BpdiffError(_WITHOUT_PHASE.format(what))

@@ -132,7 +132,7 @@ def default_config() -> ConfigDict:
 
     config = ConfigDict(
         {
-            "acquisition": defaults(Acquisition),
+            "acquisition": defaults(Acquisition) | {"source_kind": Acquisition().source_kind},
             "data": defaults(Recipe) | {"path": ""},
             "train": dataclasses.asdict(TrainSettings()),
             RECIPE_FIELDS: (),
