@@ -1,5 +1,3 @@
-import sys
+from bpdiff.cli import run_as_process
 
-from bpdiff.cli import main
-
-sys.exit(main())
+run_as_process()

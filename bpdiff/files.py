@@ -37,7 +37,7 @@ FORMAT_VERSIONS = {
 }
 PathLike = str | os.PathLike[str]
 
-_LOCK, _SOFT_LOCK, _LOCK_HOLDER = ".lock", ".lock-soft", ".lock-holder"
+_LOCK, _SOFT = ".lock", "-soft"
 _ERRNOS_OF_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 opens a file a second time in one process only with the `locking` of the first. False comes first because it
@@ -86,45 +86,54 @@ def refuse_to_overwrite(*paths: Path) -> None:
             raise BpdiffError(f"{path} already exists. Choose another --output, or pass --overwrite to replace it.")
 
 
+class InUseError(BpdiffError):
+    """Another process holds the lock."""
+
+
 @contextlib.contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Holds `folder` for this process.
+def exclusive(folder: Path, result: str = "") -> Iterator[None]:
+    """Holds the work directory `folder` for this process, or only one `result` in an output folder.
 
     The operating system releases it when the process ends in any way. Where the file system has no `flock`, the lock
     is the mere existence of a file, which outlives a killed job. So the refusal says whose it is and how to clear it.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    holder = folder / _LOCK_HOLDER
-    with _acquire(folder):
+    lock = folder / (f".{result}{_LOCK}" if result else _LOCK)
+    with _acquire(lock, "--output" if result else "--workdir"):
         try:
             with contextlib.suppress(OSError):  # only a later message needs it
-                holder.write_text(f"{os.getpid()}\n{socket.gethostname()}\n", encoding="utf-8")
+                _holder_file(lock).write_text(f"{os.getpid()}\n{socket.gethostname()}\n", encoding="utf-8")
             yield
         finally:
-            with contextlib.suppress(OSError):
-                holder.unlink()
+            for path in (_holder_file(lock), lock) if result else (_holder_file(lock),):
+                with contextlib.suppress(OSError):
+                    path.unlink()
 
 
-def _acquire(folder: Path) -> contextlib.AbstractContextManager[Any]:
+def _acquire(lock: Path, flag: str) -> contextlib.AbstractContextManager[Any]:
     try:
         try:
-            return filelock.FileLock(folder / _LOCK).acquire(timeout=0)
+            return filelock.FileLock(lock).acquire(timeout=0)
         except (NotImplementedError, OSError) as error:  # filelock falls back by itself only in some of these cases
             if isinstance(error, OSError) and error.errno not in _ERRNOS_OF_NO_FLOCK:
                 raise
-            return filelock.SoftFileLock(folder / _SOFT_LOCK).acquire(timeout=0)
+            return filelock.SoftFileLock(f"{lock}{_SOFT}").acquire(timeout=0)
     except filelock.Timeout as error:
-        lock = Path(error.lock_file).absolute()
-        raise BpdiffError(
-            f"{folder} is in use: its lock {lock} is held by {_lock_holder(lock)}. Wait for that process to end, or "
-            "choose another --workdir. On some file systems a killed job leaves its lock behind. If you are sure that "
-            f"the process has ended, clear the lock with: rm {shlex.quote(str(lock))}"
+        held = Path(error.lock_file).absolute()
+        raise InUseError(
+            f"{lock.parent} is in use: its lock {held} is held by {_lock_holder(held)}. Wait for that process to end, "
+            f"or choose another {flag}. On some file systems a killed job leaves its lock behind. If you are sure that "
+            f"the process has ended, clear the lock with: rm {shlex.quote(str(held))}"
         ) from None
+
+
+def _holder_file(lock: Path) -> Path:
+    return lock.with_name(f"{lock.name.removesuffix(_SOFT)}-holder")
 
 
 def _lock_holder(lock: Path) -> str:
     """From bpdiff's own record, or else from the same two lines that a recent filelock writes into a soft lock."""
-    for path in (lock.with_name(_LOCK_HOLDER), lock):
+    for path in (_holder_file(lock), lock):
         with contextlib.suppress(OSError, ValueError):
             pid, host = path.read_text(encoding="utf-8").splitlines()[:2]
             return f"process {int(pid)} on the host {host}, since {_modified(path)}"

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from bpdiff import files, resources
+from bpdiff import resources
+from bpdiff.batch import Batch, Finished
 from bpdiff.data.measurements import Measurements
 from bpdiff.inversion.findings import Findings, Gains, absorptions, doubts, gains_of, predicted, stored_gains
 from bpdiff.inversion.methods import Inversion, inversion_named
@@ -21,7 +22,7 @@ from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
 from bpdiff.physics.noise import unexplained_share
-from bpdiff.progress import progress_bar, say, search_progress, ticker
+from bpdiff.progress import progress_bar, search_progress, ticker
 from bpdiff.typing import Data, Progress
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ def invert(
     acquisition: Acquisition | None = None,
     *,
     method: str,
-    bounds: Sequence[float] | None = None,
+    bounds: Sequence[float | None] | None = None,
     absorption: bool | None = None,
     self_calibrate: SelfCalibrate = None,
     background: ArrayLike | None = None,
@@ -86,7 +87,7 @@ def invert(
         acquisition: the paper's by default.
         method: "gauss_newton", the most accurate; "fwi", L-BFGS on the paper's equation 7; or, for weak media, the
             linear "fbp" (equation 18) and "least_squares" (equation 14).
-        bounds: the lowest and the highest Re η, such as (0, inf). Only "gauss_newton" takes them.
+        bounds: the lowest and the highest Re η, such as (0, None). Only "gauss_newton" takes them.
         absorption: whether to estimate Im η too, for "gauss_newton" and "fwi". By default, where the data call for it.
         self_calibrate: whether to estimate the rig's errors, for "gauss_newton". By default, those that the data call
             for. With True the gains always are. Or name exactly those to estimate: "gains" (of each frequency),
@@ -125,25 +126,24 @@ def _invert(
 
 
 def write_reconstructions(
-    path: Path, measurements: Measurements, method: str, request: Request, keep: int
-) -> list[tuple[Reconstruction, int]]:
-    """Writes reconstruction.h5, reporting on each medium, and returns where the first `keep` results stand."""
-    inversion = inversion_named(method, request)
-    acquisition, kept = measurements.acquisition, []
+    path: Path, measurements: Measurements, method: str, request: Request, pictures: Sequence[Path]
+) -> None:
+    """Writes reconstruction.h5 and `pictures` of the first media, and reports on each medium."""
+    inversion, acquisition = inversion_named(method, request), measurements.acquisition
+    truths = measurements.first_media(len(pictures))
     records = {"acquisition": dataclasses.asdict(acquisition), "method": method, "data": measurements.name}
-    bar = progress_bar("Inverting", measurements.count, "media")
-    with files.write_hdf5(path, "reconstruction", **records, **request.record()) as file, bar:
-        file.update(x=acquisition.x, y=acquisition.y, **request.arrays())
-        for rows in measurements.chunks(resources.core_count() if inversion.one_medium_a_core else 1):
-            data, first = (
-                with_gaps(measurements.data(rows), acquisition),
-                rows.start if measurements.count > 1 else None,
-            )
-            result = _invert(*data, inversion, request, ticker(bar), first)
-            arrays = {name: getattr(result, name) for name in ("eta", "absorption", "misfit", "converged")}
-            files.write_rows(file, measurements.count, rows, arrays | stored_gains(result.gains))
-            for row, report, misfit in zip(rows, result.reports, result.misfit, strict=True):
-                say(f"Medium {row}: {report}; misfit {', '.join(f'{share:.2%}' for share in misfit)}")
-            kept += [(result, row - rows.start) for row in rows if row < keep]
-            bar.update(len(rows))
-    return kept
+    shared = {"x": acquisition.x, "y": acquisition.y} | request.arrays()
+    batch = Batch(path, "reconstruction", records | request.record(), shared, pictures)
+
+    def work(rows: range, data: Data) -> Finished:
+        first = rows.start if measurements.count > 1 else None
+        result = _invert(*with_gaps(data, acquisition), inversion, request, ticker(bar), first)
+        arrays = {name: getattr(result, name) for name in ("eta", "absorption", "misfit", "converged")}
+        lines = [
+            [f"Medium {row}: {report}; misfit {', '.join(f'{share:.2%}' for share in misfit)}"]
+            for row, report, misfit in zip(rows, result.reports, result.misfit, strict=True)
+        ]
+        return Finished(arrays | stored_gains(result.gains), lines, lambda at: result.plot(truths[rows[at]], index=at))
+
+    with progress_bar("Inverting", measurements.count, "media") as bar:
+        batch.write(measurements, work, resources.core_count() if inversion.one_medium_a_core else 1, bar)

@@ -1,7 +1,5 @@
 """The same as `bpdiff evaluate`."""
 
-import sys
+from bpdiff.cli import run_as_process
 
-from bpdiff.cli import main
-
-sys.exit(main(["evaluate", *sys.argv[1:]]))
+run_as_process("evaluate")

@@ -1,7 +1,5 @@
 """The same as `bpdiff generate`."""
 
-import sys
+from bpdiff.cli import run_as_process
 
-from bpdiff.cli import main
-
-sys.exit(main(["generate", *sys.argv[1:]]))
+run_as_process("generate")

@@ -1,7 +1,5 @@
 """The same as `bpdiff train`."""
 
-import sys
+from bpdiff.cli import run_as_process
 
-from bpdiff.cli import main
-
-sys.exit(main(["train", *sys.argv[1:]]))
+run_as_process("train")

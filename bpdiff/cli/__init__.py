@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bpdiff._version import __version__
+from bpdiff.cli.interrupts import INTERRUPTED, ending_on_ctrl_c
 from bpdiff.errors import BpdiffError
 
 _MODULES = {
@@ -28,6 +29,7 @@ _MODULES = {
     "check": "check",
 }
 _ON_THE_PROCESSORS = ("invert", "import", "info")  # the others name their device themselves
+_RESUMABLE = ("generate", "train", "sample", "invert", "experiment")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,22 +55,30 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def run_as_process(*command: str) -> NoReturn:
+    """What the shell starts: `main` on the process's arguments, after `command`."""
+    argv = [*command, *sys.argv[1:]]
+    with ending_on_ctrl_c(_interrupted(argv)):
+        sys.exit(main(argv))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status: 0, 2 for a mistake that the user can mend, or 130 on Ctrl-C."""
     from bpdiff.cli.flags import split_overrides
 
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show η
+    argv = sys.argv[1:] if argv is None else argv
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.ExitStack() as held:
             warnings.showwarning = _show_warning
-            words, overrides = split_overrides(sys.argv[1:] if argv is None else argv)
+            words, overrides = split_overrides(argv)
             flags = build_parser().parse_args(words)
             if overrides and getattr(flags, "config", None) is None:
                 raise BpdiffError(
                     f"--config.{next(iter(overrides))} changes a config, and none is given. Leave it out."
                 )
-            flags.overrides = overrides
+            flags.overrides, flags.held = overrides, held
             _configure_jax()
             if flags.command in _ON_THE_PROCESSORS:
                 from bpdiff.devices import processors
@@ -76,8 +86,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(f"device: {processors()}", flush=True)
             flags.run(flags)
     except KeyboardInterrupt:
-        print("Interrupted. Finished work is kept, and the same command continues it.", file=sys.stderr)
-        return _give_up(130)
+        print(_interrupted(argv), file=sys.stderr)
+        return _give_up(INTERRUPTED)
     except Exception as error:
         message = _explain(error)
         if message is None:
@@ -85,6 +95,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {message}", file=sys.stderr)
         return _give_up(2)
     return 0
+
+
+def _interrupted(argv: Sequence[str]) -> str:
+    resumes = bool(argv) and argv[0] in _RESUMABLE
+    return "Interrupted." + " Finished work is kept, and the same command continues it." * resumes
 
 
 def _give_up(status: int) -> int:

@@ -56,7 +56,7 @@ def run(flags: argparse.Namespace) -> None:
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
     how["method"] = model.architecture.source
     files.write_json(folder / "metrics.json", "metrics", summary | how | options.record())
-    shared.remove_old(folder, "calibration.png")
+    (folder / "calibration.png").unlink(missing_ok=True)  # it shows the scores that have just been replaced
     save_figure(first.plot(measurements.media([0])), folder / "example.png")
     if (reached := card.calibration()) is not None:
         save_figure(plot_calibration(NOMINAL_COVERAGES, reached), folder / "calibration.png")

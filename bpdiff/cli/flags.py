@@ -1,7 +1,6 @@
 """Flags that several commands share."""
 
 import argparse
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -173,18 +172,15 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = Fals
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
 
 
-def output_folder(flags: argparse.Namespace, *patterns: str) -> Path:
-    """The folder for results, once it is known that no file that matches `patterns` is replaced unasked."""
-    from bpdiff.files import refuse_to_overwrite
+def output_folder(flags: argparse.Namespace, result: str, *beside: str) -> Path:
+    """The folder for the file `result` and those `beside` it, which is held until the command ends."""
+    from bpdiff.cli.output import held_folder
 
-    if flags.output is None:
-        candidates = (Path("results") / f"{flags.command}-{number}" for number in itertools.count(1))
-        return next(folder for folder in candidates if not folder.exists())
-    if flags.output.is_file():
-        raise BpdiffError(f"{flags.output} is a file, and --output names a folder. Choose another.")
-    if not flags.overwrite:
-        refuse_to_overwrite(*(found for pattern in patterns for found in flags.output.glob(pattern)))
-    return flags.output
+    return flags.held.enter_context(held_folder(flags, result, *beside))
+
+
+def pictures_of(stem: str) -> list[str]:
+    return [f"{stem}_{index}.png" for index in range(PICTURES)]
 
 
 def model_path(flags: argparse.Namespace) -> Path:
@@ -215,9 +211,3 @@ def open_model(flags: argparse.Namespace, source: Path) -> "Model":
         raise BpdiffError(f"{source} holds no modules of your own, so --config would change nothing. Leave it out.")
     print(f"method: {model.architecture.source}", flush=True)
     return model
-
-
-def remove_old(folder: Path, pattern: str) -> None:
-    """After --overwrite, no picture of the replaced result may stay beside the new one."""
-    for picture in folder.glob(pattern):
-        picture.unlink()

@@ -19,6 +19,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> None:
+    from bpdiff.cli.output import held_output
     from bpdiff.data import store
 
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", flags.shard)
@@ -33,7 +34,9 @@ def run(flags: argparse.Namespace) -> None:
     else:
         raise BpdiffError(f"{flags.output} holds no data set to finish. Say which to make with --config.")
     shared.say_device_of(recipe.solver)
-    missing = store.generate(recipe, flags.output, (int(match[1]), int(match[2])))
+    shard, shards = int(match[1]), int(match[2])
+    with held_output(flags.output, f"shard-{shard}-of-{shards}"):
+        missing = store.generate(recipe, flags.output, (shard, shards))
     if missing:
         print(f"Shard {flags.shard} is done. {flags.output} still lacks {missing} parts of other shards.")
     else:

@@ -2,7 +2,7 @@
 
     bpdiff invert --method gauss_newton --data data.h5 --output out
 
-It writes reconstruction.h5, and pictures of the first four media.
+It writes reconstruction.h5, and pictures of the first four media. The same command continues after an interruption.
 fbp and least_squares ignore multiple scattering, so they suit weak media only.
 """
 
@@ -20,16 +20,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> None:
-    folder = shared.output_folder(flags, "reconstruction.h5", "reconstruction_*.png")
+    pictures = shared.pictures_of("reconstruction")
+    folder = shared.output_folder(flags, "reconstruction.h5", *pictures)
 
-    from bpdiff.plots.figures import save_figure
     from bpdiff.reconstruction import write_reconstructions
 
-    measurements = shared.measurements(flags)
-    truths = measurements.first_media(shared.PICTURES)
+    measurements, path = shared.measurements(flags), folder / "reconstruction.h5"
     request = shared.request(flags, measurements.acquisition)
-    results = write_reconstructions(folder / "reconstruction.h5", measurements, flags.method, request, shared.PICTURES)
-    shared.remove_old(folder, "reconstruction_*.png")
-    for index, ((result, row), truth) in enumerate(zip(results, truths, strict=True)):
-        save_figure(result.plot(truth, index=row), folder / f"reconstruction_{index}.png")
-    print(f"Wrote {measurements.count} media to {folder / 'reconstruction.h5'}, with pictures beside it.")
+    write_reconstructions(path, measurements, flags.method, request, [folder / name for name in pictures])
+    print(f"Wrote {measurements.count} media to {path}, with pictures beside it.")

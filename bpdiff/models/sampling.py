@@ -54,6 +54,10 @@ class SamplingEngine:
         self._method = method
         self._program = functools.lru_cache(_KEPT_PROGRAMS)(self._build)
 
+    def __reduce__(self) -> tuple[type, tuple[Method]]:
+        """Compiled programs cannot be pickled, so another process compiles its own."""
+        return type(self), (self._method,)
+
     def draw(
         self, method: Method, conditions: Conditions, indices: range, options: SamplingOptions, sampler: AnySampler
     ) -> Float[np.ndarray, "medium sample y x channel"]:

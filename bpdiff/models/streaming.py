@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from bpdiff import files, resources
+from bpdiff import resources
+from bpdiff.batch import Batch, Finished
 from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
@@ -19,12 +20,14 @@ from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.inversion.request import Request
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, Views, family_views
+from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.model import Model, restrict_to, sample_part, unfamiliar, warn_of_caveats
+from bpdiff.models.model import Model, fingerprint, restrict_to, sample_part, unfamiliar, warn_of_caveats
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
-from bpdiff.progress import progress_bar, say
+from bpdiff.progress import progress_bar
+from bpdiff.typing import Data
 
 _SAMPLES_PER_DEVICE = 32  # in one chunk
 
@@ -56,52 +59,76 @@ def fresh_measurements(model: Model, count: int, seed: int, for_solvers: bool = 
 
 
 def stream_posteriors(
-    model: Model,
-    measurements: Measurements,
-    options: SamplingOptions,
-    show_progress: bool = True,
-    request: Request | None = None,
+    model: Model, measurements: Measurements, options: SamplingOptions, show_progress: bool = True
 ) -> Iterator[tuple[range, Posterior]]:
     source = restrict_to(model, measurements)
     warn_of_caveats(model, options)
-    size = jax.local_device_count() * int(np.clip(_SAMPLES_PER_DEVICE // options.num_samples, 1, 8))
-    size = max(size, resources.core_count()) if model.method.solves_the_equation else size
     with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
-        for chunk in source.chunks(size):
-            posterior = sample_part(model, source.data(chunk), source.acquisition, options, chunk.start, request)
-            for doubt in doubts(posterior.findings, chunk.start if source.count > 1 else None):
-                warnings.warn(doubt, stacklevel=2)
-            yield chunk, posterior
-            bar.update(len(chunk))
+        for rows in source.chunks(_media_at_once(model, options)):
+            yield rows, _sample_rows(model, source, rows, source.data(rows), options)
+            bar.update(len(rows))
+
+
+def _media_at_once(model: Model, options: SamplingOptions) -> int:
+    size = jax.local_device_count() * int(np.clip(_SAMPLES_PER_DEVICE // options.num_samples, 1, 8))
+    return max(size, resources.core_count()) if model.method.solves_the_equation else size
+
+
+def _sample_rows(
+    model: Model,
+    source: Measurements,
+    rows: range,
+    data: Data,
+    options: SamplingOptions,
+    request: Request | None = None,
+) -> Posterior:
+    posterior = sample_part(model, data, source.acquisition, options, rows.start, request)
+    for doubt in doubts(posterior.findings, rows.start if source.count > 1 else None):
+        warnings.warn(doubt, stacklevel=2)
+    return posterior
 
 
 def write_posteriors(
-    path: Path, model: Model, measurements: Measurements, options: SamplingOptions, request: Request, keep: int
-) -> list[tuple[Posterior, int]]:
-    """Writes posterior.h5, and returns where the results of the first `keep` media stand."""
-    acquisition, kept = restrict_to(model, measurements).acquisition, []
-    scores: list[tuple[float, float]] = []
-    resources.require_disk(path, 4 * measurements.count * (options.num_samples + 3) * acquisition.grid_size**2)
+    path: Path,
+    model: Model,
+    measurements: Measurements,
+    options: SamplingOptions,
+    request: Request,
+    pictures: Sequence[Path],
+) -> None:
+    """Writes posterior.h5 and `pictures` of the first media, and reports on those."""
+    source, truths = restrict_to(model, measurements), measurements.first_media(len(pictures))
+    acquisition = source.acquisition
+    size = 4 * source.count * (options.num_samples + 3) * acquisition.grid_size**2
+    resources.require_disk(path, 2 * size)  # the finished media, and the file that joins them
     records = {
         "acquisition": dataclasses.asdict(acquisition),
         "sampling": options.record(),
         "model": {"architecture": dataclasses.asdict(model.architecture), "origin": model.origin},
         "data": measurements.name,
     }
-    with files.write_hdf5(path, "posterior", **records, **request.record()) as file:
-        file.update(x=acquisition.x, y=acquisition.y, **request.arrays())
-        for chunk, posterior in stream_posteriors(model, measurements, options, request=request):
-            arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
-            arrays |= {"absorption": posterior.absorption.mean(1), **stored_gains(posterior.gains)}
-            arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
-            files.write_rows(file, measurements.count, chunk, arrays)
-            for row, found in zip(chunk, posterior.findings, strict=False):
-                for note in found.notes:
-                    say(f"Medium {row}: {note}.")
-            kept += [(posterior, row - chunk.start) for row in chunk if row < keep]
-            scores += zip(posterior.distance, posterior.unexplained, strict=True)
+    shared = {"x": acquisition.x, "y": acquisition.y} | request.arrays()
+    batch = Batch(path, "posterior", records | request.record(), shared, pictures, depends_on=fingerprint(model))
+
+    def work(rows: range, data: Data) -> Finished:
+        posterior = _sample_rows(model, source, rows, data, options, request)
+        arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
+        arrays |= {"absorption": posterior.absorption.mean(1), **stored_gains(posterior.gains)}
+        arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
+        lines: list[list[str]] = [[] for _ in rows]
+        for at, found in enumerate(posterior.findings):
+            lines[at] += [f"Medium {rows[at]}: {note}." for note in found.notes]
+        for at, truth in enumerate(truths[rows.start : rows.stop]):
+            error = "" if truth is None else f", RRMSE {rrmse(posterior.samples[at], blur(truth.real, model.blur)):.2%}"
+            misfit = f"data misfit {posterior.misfit[at].mean():.2%}"
+            lines[at] += [f"Medium {rows[at]}: {misfit}{error}, picture {pictures[rows[at]]}"]
+        scores = list(zip(posterior.distance, posterior.unexplained, strict=True))
+        return Finished(arrays, lines, lambda at: posterior.plot(truths[rows[at]], index=at), scores)
+
+    warn_of_caveats(model, options)
+    with progress_bar("Sampling", source.count, "media") as bar:
+        scores = batch.write(source, work, _media_at_once(model, options), bar)
     _warn(model, *np.transpose(scores))
-    return kept
 
 
 def _warn(model: Model, distances: np.ndarray, unexplained: np.ndarray) -> None:

@@ -18,9 +18,7 @@ class _NotebookFigure(Figure):
     """Shows itself in a notebook that has not loaded pyplot."""
 
     def _repr_png_(self) -> bytes:
-        png = io.BytesIO()
-        self.savefig(png, format="png")
-        return png.getvalue()
+        return png_of(self)
 
 
 def panels(
@@ -47,6 +45,12 @@ def label_axes(ax: Any, unit: str) -> None:
     ax.set_ylabel(f"y ({unit})" if unit else "y", parse_math=False)
 
 
+def png_of(figure: Figure) -> bytes:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=100)
+    return png.getvalue()
+
+
 def save_figure(figure: Figure, path: Path) -> None:
     with files.atomic(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+        scratch.write_bytes(png_of(figure))
