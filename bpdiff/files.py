@@ -25,13 +25,13 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 5,
-    "data file": 4,
-    "run": 7,
+    "data set": 8,
+    "data file": 8,
+    "run": 8,
     "cache": 2,
-    "model": 7,
-    "posterior": 5,
-    "reconstruction": 4,
+    "model": 8,
+    "posterior": 8,
+    "reconstruction": 8,
     "metrics": 1,
     "study": 1,
 }

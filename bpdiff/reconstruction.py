@@ -21,6 +21,7 @@ from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
+from bpdiff.physics.materials import Properties, Quantity, physical_arrays, quantities
 from bpdiff.physics.noise import unexplained_share
 from bpdiff.progress import progress_bar, search_progress, ticker
 from bpdiff.typing import Data, Progress
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Reconstruction:
+class Reconstruction(Properties):
     """The result of `invert`.
 
     Attributes:
@@ -39,6 +40,8 @@ class Reconstruction:
         converged: whether the method met its own stopping rule, which does not prove the medium right.
         reports: how it stopped and what else it found, in one line a medium.
         acquisition: of the data.
+        permittivity: (..., y, x), as are `conductivity` in S/m and `sound_speed` in m/s. A result has the first two
+            for microwaves and the third for sound, if its acquisition is in physical units.
     """
 
     eta: Float[np.ndarray, "*batch y x"]
@@ -50,8 +53,14 @@ class Reconstruction:
 
     @functools.cached_property
     def absorption(self) -> Float[np.ndarray, "*batch y x"]:
-        """|Im η| at the lowest frequency, (..., y, x). It is 0 where it was neither estimated nor given."""
+        """Im η at the lowest frequency, (..., y, x), with the sign that makes it positive for more loss.
+
+        It is 0 where it was neither estimated nor given, and below 0 in a material less lossy than the background.
+        """
         return absorptions(self.findings, self.eta.shape)
+
+    def _properties(self) -> tuple[Quantity, Quantity]:
+        return quantities(self.eta, self.absorption, self.acquisition)
 
     @functools.cached_property
     def gains(self) -> Gains:
@@ -139,6 +148,7 @@ def write_reconstructions(
         first = rows.start if measurements.count > 1 else None
         result = _invert(*with_gaps(data, acquisition), inversion, request, ticker(bar), first)
         arrays = {name: getattr(result, name) for name in ("eta", "absorption", "misfit", "converged")}
+        arrays |= physical_arrays(result)
         lines = [
             [f"Medium {row}: {report}; misfit {', '.join(f'{share:.2%}' for share in misfit)}"]
             for row, report, misfit in zip(rows, result.reports, result.misfit, strict=True)

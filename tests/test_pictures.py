@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bpdiff
+from bpdiff.physics.materials import quantities
 from bpdiff.plots.images import plot_estimate, plot_posterior
-from bpdiff.plots.quantities import quantities
 from bpdiff.plots.studies import Entry, plot_comparison
 from tests.support import SMALL_RING
 

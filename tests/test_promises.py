@@ -106,6 +106,21 @@ STORED_CONFIGS = {
             train={"num_steps": 2, "batch_size": 2, "crop": 4, "noise": 0.1},
         ),
     ],
+    "v8": [
+        "--config=squares",
+        *overrides(
+            acquisition={
+                "grid_size": 8,
+                "frequencies": (2e8, 4e8),
+                "width": 0.1,
+                "permittivity": 25,
+                "conductivity": 1,
+            },
+            data={"num_train": 4, "num_validation": 0, "num_test": 1},
+            model={"width": 8, "depth": 1},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+    ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
@@ -214,6 +229,12 @@ ADDED_WITH_VERSION_7 = {
     "nn.UViT": "latent_channels * embedding_frequency=20000.0 gated=False rngs",
     "train": "method * optimizer=None transform=None callback=None",
 }
+ADDED_WITH_VERSION_8 = {
+    "Acquisition": "* permittivity=None conductivity=0.0",
+    "Posterior.mean_over": "self region * quantity=None",
+    "calibrate": "total acquisition * background=None",
+    "load_data": "path * background=None",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -241,6 +262,7 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
         *ADDED_WITH_VERSION_5.items(),
         *ADDED_WITH_VERSION_6.items(),
         *ADDED_WITH_VERSION_7.items(),
+        *ADDED_WITH_VERSION_8.items(),
     ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
@@ -269,7 +291,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8, "v6": 6, "v7": 8}[version]
+    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8, "v6": 6, "v7": 8, "v8": 8}[version]
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)

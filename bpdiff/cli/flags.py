@@ -1,6 +1,8 @@
 """Flags that several commands share."""
 
 import argparse
+import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +11,8 @@ from bpdiff.errors import BpdiffError
 from bpdiff.models.shipped import SHIPPED
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from bpdiff.data.imaging import Imaging
     from bpdiff.data.measurements import Measurements
     from bpdiff.inversion.request import Request
@@ -98,7 +102,9 @@ def measurements(
     from bpdiff.data.readers import open_measurements
 
     if flags.data or model is None:
-        found = open_measurements(flags.data, flags.split, model.acquisition if model else None, imaging(flags))
+        known = functools.partial(background, flags) if getattr(flags, "background", None) else None
+        chosen = dataclasses.replace(imaging(flags), background=known)
+        found = open_measurements(flags.data, flags.split, model.acquisition if model else None, chosen)
     elif imaging(flags) != Imaging():
         raise BpdiffError(
             "--geometry, --width, --grid_size and --frequencies describe data, and none are given. Add --data."
@@ -132,7 +138,11 @@ def add_unknowns(parser: argparse.ArgumentParser) -> None:
         help="whether to estimate the rig's errors, or exactly which: gains,antennas,radius,speed,centre "
         "(default: those that the data call for)",
     )
-    parser.add_argument("--background", type=path, help="a file with a known medium, which is the start")
+    parser.add_argument(
+        "--background",
+        type=path,
+        help="a file with a known medium, which is the start. A reference scan may hold it too",
+    )
 
 
 def choice(text: str) -> bool | list[str] | None:
@@ -140,13 +150,18 @@ def choice(text: str) -> bool | list[str] | None:
     return words.get(text.lower(), [word.strip() for word in text.lower().split(",")])
 
 
-def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
+def background(flags: argparse.Namespace, acquisition: "Acquisition") -> "np.ndarray":
     from bpdiff.data.media_files import read_media
-    from bpdiff.inversion.request import Request
     from bpdiff.physics.acquisition import time_sign
 
-    background = flags.background and read_media(flags.background, acquisition.grid_size, time_sign(acquisition))
-    return Request.of(acquisition, flags.absorption, flags.self_calibrate, background, getattr(flags, "bounds", None))
+    return read_media(flags.background, acquisition.grid_size, time_sign(acquisition))
+
+
+def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
+    from bpdiff.inversion.request import Request
+
+    known = background(flags, acquisition) if flags.background else None
+    return Request.of(acquisition, flags.absorption, flags.self_calibrate, known, getattr(flags, "bounds", None))
 
 
 def add_noise(parser: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from bpdiff.data.measurements import Measurements
 from bpdiff.data.recording import Recording, named
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.inputs import checked_image
+from bpdiff.physics.materials import contrast_at, loss_factor
 
 _PULSE_IS_A_GAIN = (
     "They are taken for echoes alone, so the pulse is left in the data as an unknown gain for each frequency. Until "
@@ -40,9 +41,8 @@ def read_array_data(arrays: ArrayFile, recording: Recording, imaging: Imaging) -
         raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
     if media is None or found.acquisition.width != acquisition.width:
         return found
-    # The file's Im η is that of its own lowest frequency.
-    loss = float(found.acquisition.frequencies[0] / recording.sweep[0]) ** acquisition.loss_exponent
-    contrasts = media.real + 1j * loss * media.imag if np.iscomplexobj(media) else media
+    # The file's η is that of its own lowest frequency.
+    contrasts = contrast_at(media, loss_factor(acquisition, found.acquisition.frequencies[0], recording.sweep[0]))
     return dataclasses.replace(found, read_media=lambda indices: contrasts[list(indices)])
 
 

@@ -11,7 +11,7 @@ from bpdiff.data.imaging import Imaging
 from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.calibration import calibrated
+from bpdiff.physics.calibration import calibrated, reference_holds
 from bpdiff.physics.inputs import checked_data, require_phase
 
 _CALIBRATION_BYTES = 96  # a value: several copies in double precision
@@ -38,7 +38,15 @@ def from_total(
     resources.require_memory(f"Calibrating {path}", _CALIBRATION_BYTES * total.size, "Split it into several files.")
     kept = imaging.kept(acquisition.frequencies)
     acquisition = dataclasses.replace(at_frequencies(acquisition, kept), width=imaging.width or acquisition.width)
-    result = calibrated(total[..., kept, :, :], acquisition, None if incident is None else incident[..., kept, :, :])
+    reference, known = None if incident is None else incident[..., kept, :, :], None
+    if imaging.background and reference is not None:
+        # The file does not say whether its reference scan is of the empty rig.
+        background = imaging.background(acquisition)
+        known = background if reference_holds(background, reference, acquisition) else None
+        notes += (
+            f"The reference scan fits best as one {'without' if known is None else 'with'} the background in it.",
+        )
+    result = calibrated(total[..., kept, :, :], acquisition, reference, known)
     for doubt in result.doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     return from_scattered(path, result.data, acquisition, (*notes, *result.notes))

@@ -66,7 +66,9 @@ class Geometry:
         """Whether its speed is by the second. With one such as 0.2998 for gigahertz, no grid holds that many hertz."""
         with self._checked():
             speed = np.max(self.fields.get("wave_speed", 1.0))
-            return bool(frequency * self.fields.get("width", 1.0) <= MAX_GRID_SIZE * speed)
+            return "permittivity" in self.fields or bool(
+                frequency * self.fields.get("width", 1.0) <= MAX_GRID_SIZE * speed
+            )
 
     def chosen(self, kept: Callable[[np.ndarray], list[int]]) -> tuple["Geometry", np.ndarray, list[int]]:
         """With only some of its frequencies, to which limits then apply. Also all of them, and the places of those."""
@@ -76,7 +78,7 @@ class Geometry:
             return self, sweep, places
         with self._checked():
             fields = with_frequencies(self.fields | {"frequencies": sweep}, sweep[places].tolist())
-            if np.ndim(mask := fields.get("mask")) == 3 and len(mask) == len(sweep):
+            if np.ndim(mask := fields.get("mask", ())) == 3 and len(mask) == len(sweep):
                 fields["mask"] = np.asarray(mask)[places]
         return dataclasses.replace(self, fields=fields), sweep, places
 

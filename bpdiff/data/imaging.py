@@ -1,15 +1,16 @@
 """What a user may say about data beyond their path: where the antennas were, and what to image."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bpdiff.data.geometry import SAME_FREQUENCY
 from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError, require_integer, require_positive
-from bpdiff.physics.acquisition import MAX_GRID_SIZE
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
 
 _MOST_LISTED = 20  # frequencies, in a message
 
@@ -22,6 +23,7 @@ class Imaging:
     width: float | None = None
     grid_size: int | None = None
     frequencies: Sequence[float] | None = None
+    background: Callable[[Acquisition], ArrayLike] | None = None  # a known medium, which a reference scan may hold
 
     def __post_init__(self) -> None:
         if self.width is not None:

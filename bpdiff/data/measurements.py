@@ -8,8 +8,9 @@ from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, all_finite, require_finite, require_integer
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, loss_factors, measured
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, with_gaps
+from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.noise import add_noise, data_std
 
 Indices = Sequence[int] | np.ndarray
@@ -80,7 +81,8 @@ class Measurements:
         acquisition = at_frequencies(self.acquisition, kept)
 
         def contrasts(indices: Indices) -> np.ndarray:
-            return _at_lowest_kept(self.contrasts(indices), self.acquisition, kept[0])
+            """η is that of the lowest frequency, so it changes where that is dropped."""
+            return contrast_at(self.contrasts(indices), loss_factor(self.acquisition, acquisition.frequencies[0]))
 
         return dataclasses.replace(
             self,
@@ -118,11 +120,6 @@ class Measurements:
             return mask * np.stack(noisy)
 
         return dataclasses.replace(self, read_data=read)
-
-
-def _at_lowest_kept(eta: np.ndarray, acquisition: Acquisition, index: int) -> np.ndarray:
-    """Im η is that of the lowest frequency, so it changes where the frequencies below `index` are dropped."""
-    return eta.real + 1j * float(loss_factors(acquisition)[index]) * eta.imag if np.iscomplexobj(eta) else eta
 
 
 def in_memory(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
 from bpdiff.data import authors, fresnel, store
@@ -35,6 +36,7 @@ def load_data(
     width: float | None = None,
     grid_size: int | None = None,
     frequencies: Sequence[float] | None = None,
+    background: ArrayLike | None = None,
 ) -> tuple[np.ndarray, Acquisition, np.ndarray | None]:
     """Data (medium, frequency, receiver, source), their acquisition, and the true media if the file has them.
 
@@ -49,8 +51,10 @@ def load_data(
         width: of the square to image, in place of the file's or the reader's.
         grid_size: its points a side, likewise.
         frequencies: those to keep, as the file writes them.
+        background: a known medium (y, x), which the reference scan of raw fields may hold. A note says whether it does.
     """
-    imaging = Imaging(None if geometry is None else Path(geometry).expanduser(), width, grid_size, frequencies)
+    known = None if background is None else lambda _: background
+    imaging = Imaging(None if geometry is None else Path(geometry).expanduser(), width, grid_size, frequencies, known)
     source = open_measurements(Path(path).expanduser(), split, imaging=imaging).first(num_media)
     resources.require_memory(
         f"Loading {path}", 3 * source.count * bytes_per_medium(source.acquisition), "Pass num_media."

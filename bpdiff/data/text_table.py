@@ -83,7 +83,8 @@ def read_text(path: Path) -> str | None:
 def read_table(path: Path) -> Table | None:
     """None if the file is not text, or holds no row of four numbers or more. A named column of remarks reads as NaN."""
     text = read_text(path) or ""
-    rows, header = _lines(text, path), []
+    rows = _lines(text, path)
+    header: list[tuple[int, str]] = []
     for first in itertools.islice(rows, _MAX_HEADER_LINES):
         if layout := _layout(_filled(first[1], max(map(len, headings([line for _, line in header[-2:]])), default=0))):
             break

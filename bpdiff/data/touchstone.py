@@ -15,10 +15,10 @@ from bpdiff.data.imaging import Imaging, listed
 from bpdiff.data.measurements import Measurements
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError
+from bpdiff.physics.bath import METRES
 
 # Small antennas, and the convention of every network analyser. The geometry file may say otherwise.
 _DEFAULTS = {"source_kind": "line", "time_convention": "exp(+iwt)"}
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 # The unit, the parameter, its form and the reference resistance, each with the format's default.
 _OPTIONS = {"[kmg]?hz": "ghz", "[syzhg]": "s", "db|ma|ri": "ma", r"r\s+\S+": "r 50"}
 _MOST_UNCHOSEN = 16  # frequencies. A sweep has hundreds, and each costs a solve of the wave equation
@@ -50,7 +50,7 @@ def read_touchstone(path: Path, geometry: Geometry | None, imaging: Imaging) -> 
         )
     kept = _places(sweep if chosen is None else chosen, sweep, path)
     defaults = _DEFAULTS | {"receivers": geometry.fields["sources"], "width": imaging.width}
-    if "wave_speed" not in geometry.fields:
+    if not geometry.fields.keys() & {"wave_speed", "permittivity"}:
         defaults |= _in_air(geometry)
     acquisition = geometry.with_defaults(defaults).acquisition(frequencies=sweep[kept], grid_size=imaging.grid_size)
     pairs = _port_pairs(len(acquisition.sources), acquisition.data_shape[1], ports, path)
@@ -116,9 +116,9 @@ def _full_option_line(given: str, path: Path) -> str:
 
 def _in_air(geometry: Geometry) -> dict[str, object]:
     unit = str(geometry.fields.get("length_unit", "m"))
-    if unit not in _METRES:
+    if unit not in METRES:
         raise BpdiffError(f"{geometry.path} has a length_unit other than m, cm or mm. Give the wave_speed in it too.")
-    return {"length_unit": unit, "wave_speed": scipy.constants.c / _METRES[unit]}
+    return {"length_unit": unit, "wave_speed": scipy.constants.c / METRES[unit]}
 
 
 def _span(sweep: np.ndarray) -> str:

@@ -80,8 +80,7 @@ class _Explainer:
     def __init__(self, data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> None:
         self.data, self.acquisition, self.progress = data, acquisition, progress
         self._is_off_scale = bool(data.any() and implausible_scale(data, acquisition))
-        if self._is_off_scale and Unknown.GAINS in request.optional:
-            request = dataclasses.replace(request, required=request.required | Unknown.GAINS)
+        request = request.requiring(Unknown.GAINS) if self._is_off_scale else request
         self.request = dataclasses.replace(request, optional=request.optional & ~request.required)
         self._fitted: dict[tuple[int, Unknown], _Candidate] = {}  # by the identity of the start, and the unknowns
 

@@ -11,8 +11,9 @@ from jaxtyping import Complex, Float
 from bpdiff.inversion.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
 from bpdiff.physics.forward import modelled_data
+from bpdiff.physics.materials import made_passive
 from bpdiff.physics.standing import solvable
-from bpdiff.typing import Data, Image, Media, Samples
+from bpdiff.typing import Contrast, Data, Image, Media, Samples
 
 
 class Gains(NamedTuple):
@@ -52,6 +53,12 @@ class Findings:
     is_lossy: bool = False  # whether the absorption was estimated, and not merely given
     absorption_conditions: Any = None  # from which a model can draw it, as a batch of one
     absorption_samples: Samples | None = None  # blurred as that model's samples are
+
+
+def absorption_of(contrast: Contrast, acquisition: Acquisition) -> Image | None:
+    if not np.iscomplexobj(contrast):
+        return None
+    return made_passive(time_sign(acquisition) * contrast.imag, contrast.real, acquisition)
 
 
 def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisition) -> Data:

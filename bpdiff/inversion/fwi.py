@@ -8,11 +8,12 @@ import numpy as np
 import scipy.optimize
 
 from bpdiff.inversion.estimate import Estimate
-from bpdiff.inversion.findings import Findings
+from bpdiff.inversion.findings import Findings, absorption_of
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import Unknown
 from bpdiff.inversion.stopping import NO_FIT, Outcome, outcome_at_rest, stall_report, unexplained_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
+from bpdiff.physics.materials import least_absorption
 from bpdiff.physics.products import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.standing import solvable
@@ -78,7 +79,7 @@ def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress:
         if (left := fit.unexplained(lossy[0])) < _ABSORPTION_GAIN * unexplained:
             (eta, ending, work), unexplained = lossy, left
     contrast, notes = fit.contrast(eta), ("found absorption",) * (eta.ndim == 3)
-    findings = Findings((fit.loss_sign * contrast.imag).clip(0) if np.iscomplexobj(contrast) else None, notes=notes)
+    findings = Findings(absorption_of(contrast, acquisition), notes=notes)
     if ending is _Ending.OUT_OF_ITERATIONS:
         return Estimate(contrast.real, False, f"still improving after {work}", findings)
     if outcome_at_rest(unexplained, stationary=ending is _Ending.LEVELLED_OFF) is Outcome.STALLED:
@@ -104,7 +105,8 @@ def _continuation(fit: _Fit, eta: Images) -> tuple[Images, _Ending, str]:
 
 def _stage(fit: _Fit, start: Images, lowest_real: Any, limit: int) -> _Stage:
     lowest = np.zeros((2, *start.shape[-2:]))
-    lowest[0], lowest[1] = lowest_real, -fit.loss_sign * np.imag(fit.background)
+    least = least_absorption(fit.contrast(start).real, fit.problems[0].acquisition)
+    lowest[0], lowest[1] = lowest_real, least - fit.loss_sign * np.imag(fit.background)
     values: list[float] = []
     weight = None
 
@@ -154,7 +156,7 @@ def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
         residual = (problem.at_antennas(problem.sensitivity @ currents.T) - problem.measured * measured) / scale
         misfit += float(np.linalg.norm(residual)) ** 2 / 2
         image = back_project(receivers, sources, problem.to_skeletons(residual))
-        gradient += problem.contrast(image).reshape(medium.shape) / scale
+        gradient += problem.contrast_adjoint(image).reshape(medium.shape) / scale
     return misfit, gradient.real if eta.ndim == 2 else np.stack([gradient.real, fit.loss_sign * gradient.imag])
 
 

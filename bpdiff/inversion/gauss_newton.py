@@ -24,6 +24,7 @@ from bpdiff.inversion.total_variation import Penalty, PenaltyParameters, peaks, 
 from bpdiff.physics.acquisition import time_sign
 from bpdiff.physics.antennas import receivers_on_grid, sources_on_grid
 from bpdiff.physics.free_space import is_large
+from bpdiff.physics.materials import least_absorption
 from bpdiff.typing import Contrast, Images, Measurement
 
 Bounds = tuple[float, float]
@@ -133,8 +134,17 @@ def limits(misfit: Misfit, bounds: Bounds, sign: int = 0) -> tuple[Any, Any]:
     highest = 0.0 if sign < 0 else bounds[1] - np.real(known)
     if misfit.eta.ndim == 2:
         return lowest, highest
-    zeros, loss = np.zeros_like(misfit.eta[0]), time_sign(misfit.rig.stated) * np.imag(known)
-    return np.stack([zeros + lowest, zeros - loss]), np.stack([zeros + highest, zeros + np.inf])
+    zeros = np.zeros_like(misfit.eta[0])
+    return _passive((np.stack([zeros + lowest] * 2), np.stack([zeros + highest, zeros + np.inf])), misfit)
+
+
+def _passive(bounds: tuple[Any, Any], misfit: Misfit) -> tuple[Any, Any]:
+    """With the least absorption of the present Re η. In a lossy background that moves from step to step."""
+    if misfit.eta.ndim == 2:
+        return bounds
+    stated, known = misfit.rig.stated, 0.0 if misfit.background is None else misfit.background
+    least = least_absorption(misfit.contrast.real, stated) - time_sign(stated) * np.imag(known)
+    return np.stack([bounds[0][0], least]), bounds[1]
 
 
 def is_opaque(eta: Images) -> bool:
@@ -162,6 +172,7 @@ def descend(start: Fit, phase: Phase, tick: Tick = lambda: None) -> Fit:
 
     for _ in range(phase.steps):
         tick()
+        penalty.bounds = _passive(penalty.bounds, misfit)
         before, target = misfit.eta, _target(misfit, penalty, phase)
         if target is not None and (better := _line_search(misfit, penalty, target)) is not None:
             steps = (*steps, Step(before, better.eta, misfit.variances, penalty.parameters))

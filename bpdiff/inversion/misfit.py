@@ -125,7 +125,11 @@ class Misfit:
 
     def channels(self, gradient: Pixels, part: Linearisation) -> Float[np.ndarray, "*channel pixel"]:
         """A gradient with respect to `eta`, from one with respect to the complex η of that part's frequency."""
-        return gradient.real if self.eta.ndim == 2 else np.stack([gradient.real, _loss(part) * gradient.imag])
+        return (
+            gradient.real
+            if self.eta.ndim == 2
+            else np.stack([gradient.real, (_loss(part).conjugate() * gradient).imag])
+        )
 
     @functools.cached_property
     def residuals(self) -> list[Pairs]:
@@ -265,8 +269,8 @@ class Misfit:
         return ((2 / self.variances).astype(np.float32) @ np.stack(rows)).reshape(self.eta.shape)
 
 
-def _loss(part: Linearisation) -> float:
-    """Im η at that part's frequency, for an absorption of 1."""
+def _loss(part: Linearisation) -> complex:
+    """η / i at that part's frequency, for an absorption of 1."""
     return time_sign(part.problem.acquisition) * part.problem.loss_factor
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Unknown, identifiable, names_of
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
-from bpdiff.physics.inputs import checked_contrast
+from bpdiff.physics.inputs import checked_background
 from bpdiff.resources import require_memory
 from bpdiff.typing import Contrast
 
@@ -48,12 +48,19 @@ class Request:
             require_memory("A gain for each antenna", needed, 'Use fewer frequencies, or self_calibrate="gains".')
         required |= Unknown.ABSORPTION if absorption else NOTHING
         optional |= Unknown.ABSORPTION if absorption is None else NOTHING
-        known, (lowest, highest) = _background(background, acquisition), _bounds(bounds)
+        known = None if background is None else checked_background(background, acquisition)
+        lowest, highest = _bounds(bounds)
         if bounds is not None and known is not None and not lowest <= known.real.min() <= known.real.max() <= highest:
             raise BpdiffError(
                 f"The background exceeds the bounds {bounds}, which hold for the whole medium. Widen them."
             )
         return cls(required, optional, known, (lowest, highest))
+
+    def requiring(self, unknown: Unknown) -> "Request":
+        """Unless the user has ruled it out."""
+        return dataclasses.replace(
+            self, required=self.required | (self.optional & unknown), optional=self.optional & ~unknown
+        )
 
     def record(self) -> dict[str, Any]:
         """For the attributes of a file of results."""
@@ -102,15 +109,6 @@ def _rig_unknowns(choice: Any, acquisition: Acquisition) -> tuple[Unknown, Unkno
 def _antenna_gains(acquisition: Acquisition) -> int:
     frequencies, receivers, sources = acquisition.data_shape
     return frequencies * (receivers + sources)
-
-
-def _background(given: ArrayLike | None, acquisition: Acquisition) -> Contrast | None:
-    if given is None:
-        return None
-    media = checked_contrast(given, acquisition)
-    if media.size != acquisition.grid_size**2:
-        raise BpdiffError(f"The background has shape {media.shape}. Give one medium (y, x), which all the data share.")
-    return media.reshape(media.shape[-2:])
 
 
 def _bounds(bounds: Sequence[float | None] | None) -> tuple[float, float]:

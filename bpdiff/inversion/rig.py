@@ -16,7 +16,7 @@ import scipy.sparse
 from jaxtyping import Complex, Float
 
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import Acquisition, measured, receivers_move
+from bpdiff.physics.acquisition import Acquisition, at_speed, measured, receivers_move
 from bpdiff.typing import Measurement
 
 
@@ -76,7 +76,7 @@ class Rig:
             return stated
         changes = {}
         if Unknown.SPEED in self.free:
-            changes["wave_speed"], factor = np.divide(stated.wave_speed, factor), 1
+            stated, factor = at_speed(stated, factor), 1
         if stated.source_kind == "line":
             changes["sources"] = stated.centre + stated.width * factor * antennas.source_points(stated)
         if stated.receiver_kind == "point":

@@ -11,6 +11,7 @@ import numpy as np
 from bpdiff.inversion.misfit import Misfit, unexplained_energy
 from bpdiff.inversion.projection import decrease_by_rig
 from bpdiff.inversion.rig import Unknown
+from bpdiff.physics.materials import least_absorption
 
 # In the order of preference: what fits as well with fewer numbers comes first.
 CANDIDATES = (Unknown.RADIUS, Unknown.GAINS, Unknown.CENTRE, Unknown.ABSORPTION, Unknown.ANTENNAS)
@@ -43,11 +44,12 @@ def _by_rig(misfit: Misfit, unknown: Unknown) -> float:
 
 
 def _by_absorption(misfit: Misfit) -> float:
-    """One step of steepest descent, within the medium and towards loss: (d·g)² / 2 dᵀHd."""
+    """One step of steepest descent, within the medium and among passive ones: (d·g)² / 2 dᵀHd."""
     real = misfit.of_real_part()
     lossy = dataclasses.replace(real, eta=np.stack([real.eta, 0 * real.eta]))
     descent = lossy.descent()[1]
-    direction = descent.clip(0) * np.abs(real.eta)
-    direction /= direction.max()
+    may_fall = least_absorption(real.contrast.real, real.rig.stated) < 0
+    direction = np.where(may_fall, descent, descent.clip(0)) * np.abs(real.eta)
+    direction /= np.abs(direction).max()
     curvature = np.vdot(direction, lossy.hessian(np.stack([0 * direction, direction]))[1])
     return float(np.vdot(direction, descent)) ** 2 / (2 * curvature)

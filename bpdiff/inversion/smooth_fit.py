@@ -17,6 +17,7 @@ from bpdiff.inversion.reduction import resolved_contrast
 from bpdiff.inversion.rig import ANY_GAIN, AXIS_OFFSET, Rig, Unknown, path_changes
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, time_sign, wavelengths_across
 from bpdiff.physics.linearisation import Linearisation, about_empty_space
+from bpdiff.physics.materials import least_absorption
 from bpdiff.typing import Contrast, Images, Measurement
 
 Weights = Float[np.ndarray, "channel bump bump"]  # of Re η, and of the absorption if it is free
@@ -63,7 +64,8 @@ class SmoothProblem:
         given = (mean.T @ eta @ mean).reshape(-1, *weights.shape[1:])
         weights[: len(given)] = given
         lowest = bounds[0] if self.background is None else max(bounds[0], LOWEST_CONTRAST - self.background.real.min())
-        limits = np.array([(lowest, 0), (min(bounds[1], self.highest), _MOST_ABSORPTION)], np.float32)
+        least = least_absorption(0.0, self.rig.stated)
+        limits = np.array([(lowest, least), (min(bounds[1], self.highest), _MOST_ABSORPTION)], np.float32)
         first = SmoothFit(
             self, weights, self.rig, about_empty_space(self.rig.stated), limits[:, : len(weights), None, None]
         )

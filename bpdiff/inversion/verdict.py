@@ -9,15 +9,16 @@ import numpy as np
 from bpdiff.inversion.causes import likeliest_cause, target_outside
 from bpdiff.inversion.estimate import Estimate
 from bpdiff.inversion.explanation import explain
-from bpdiff.inversion.findings import Findings, describe_rig
+from bpdiff.inversion.findings import Findings, absorption_of, describe_rig
 from bpdiff.inversion.gauss_newton import Fit
 from bpdiff.inversion.misfit import Misfit, best_gain, energy
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.rig import ANY_GAIN, Unknown
 from bpdiff.inversion.stopping import POOR_FIT, Outcome, stall_report
-from bpdiff.physics.acquisition import Acquisition, time_sign
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.antennas import receivers_on_grid
 from bpdiff.physics.forward import dispersion
+from bpdiff.physics.materials import unstated_bath
 from bpdiff.physics.noise import noise_levels
 from bpdiff.physics.products import born_data
 from bpdiff.physics.standing import solvable
@@ -53,6 +54,8 @@ def gauss_newton(data: Measurement, acquisition: Acquisition, request: Request, 
 
 def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Judged:
     equivalent = solvable(acquisition)
+    if acquisition.conductivity:  # η is then real only in a material with the bath's own loss tangent
+        request = request.requiring(Unknown.ABSORPTION)
     fit = explain(equivalent.spread(data), equivalent.acquisition, request, progress)
     misfit, rig = fit.misfit, fit.misfit.rig
     left, noise = misfit.systematic_overall, misfit.presumed_noise
@@ -62,7 +65,7 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
     if not (cause or is_poor) and _is_poor(misfit.unexplained_overall, misfit.noise_overall):
         cause = target_outside(misfit, tick)
         left, noise = (misfit.unexplained_overall, misfit.noise_overall) if cause else (left, noise)
-    doubts = [*_inseparable(misfit)]
+    doubts = [*_inseparable(misfit), *unstated_bath(acquisition)]
     if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
         doubts += [lag]
     if cause or POOR_FIT >= left > max(_ALARMING, _TIMES_NOISE * noise):
@@ -73,7 +76,7 @@ def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request,
     if misfit.fits_noise:
         doubts += [_NOISE_FITTED]
     found = ["absorption"] * (Unknown.ABSORPTION in rig.free) + describe_rig(rig)
-    absorption = (time_sign(acquisition) * misfit.contrast.imag).clip(0) if np.iscomplexobj(misfit.contrast) else None
+    absorption = absorption_of(misfit.contrast, acquisition)
     notes = (f"found {'; '.join(found)}",) if found else ()
     return Judged(
         fit,

@@ -34,6 +34,7 @@ from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, wit
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import with_gaps
+from bpdiff.physics.materials import made_passive
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Samples
 
@@ -240,9 +241,12 @@ def fingerprint(model: Model) -> str:
 
 
 def _described(acquisition: Acquisition) -> tuple:
-    """Without the last three fields where they are at their defaults, so that stored studies keep their names."""
+    """Without the later fields where they are at their defaults, so that stored studies keep their names."""
     fields = dataclasses.astuple(acquisition)
-    return fields[:-3] if fields[-3:] == (0, 0, (0, 0)) else fields
+    for defaults in ((None, 0), (0, 0, (0, 0))):
+        if fields[-len(defaults) :] == defaults:
+            fields = fields[: -len(defaults)]
+    return fields
 
 
 def restrict_to(model: Model, measurements: Measurements) -> Measurements:
@@ -281,7 +285,9 @@ def sample_part(
     if request.background is not None:
         samples = samples + blur(request.background.real, model.blur)
     distance = model.method.distance(conditions)
-    drawn = [_absorption(model, found, options, index) for index, found in enumerate(findings, first_index)]
+    each = enumerate(zip(findings, samples.reshape(len(flat), -1, n, n), strict=False), first_index)
+    losses = [(_absorption(model, found, options, index), real) for index, (found, real) in each]
+    drawn = [None if loss is None else made_passive(loss, real, acquisition) for loss, real in losses]
     findings = tuple(map(with_absorption_samples, findings, drawn))
     return Posterior(
         samples, values, acquisition, model.blur, None if distance is None else distance.reshape(batch), findings
@@ -296,7 +302,7 @@ def _absorption(model: Model, found: Findings, options: SamplingOptions, index: 
     plain = dataclasses.replace(options, guidance=None)  # a guidance is meant for the real part
     (change,) = draw_samples(dataclasses.replace(model, method=method), conditions, plain, _ABSORPTION_STREAM + index)
     known = found.absorption - method.normalisation(conditions).offset[0]  # the background's
-    return (change + blur(known, model.blur)).clip(0)
+    return change + blur(known, model.blur)
 
 
 def draw_samples(model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0) -> Samples:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError
+from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.inversion.findings import Findings, Gains, absorptions, gains_of, predicted
 from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
@@ -16,6 +16,7 @@ from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.regions import Interval, mean_over
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
+from bpdiff.physics.materials import PROPERTIES, Properties, Quantity, quantities
 from bpdiff.physics.noise import unexplained_share
 from bpdiff.typing import Data, PerMedium, Samples
 
@@ -23,12 +24,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Posterior:
+class Posterior(Properties):
     """The result of `Model.sample`.
 
     Attributes:
         samples: (..., sample, y, x), with the model's blur.
         acquisition: of the data, and so the grid of the samples.
+        permittivity: of each sample, as are `conductivity` and `sound_speed`. See `Reconstruction`.
     """
 
     def __init__(
@@ -59,7 +61,7 @@ class Posterior:
 
     @functools.cached_property
     def absorption(self) -> Samples:
-        """|Im η| at the lowest frequency, shaped and blurred like `samples`, and 0 where it was not estimated.
+        """As in a `Reconstruction`, but shaped and blurred like `samples`.
 
         The shipped model "general" draws it. With any other, and for metal, all samples have Gauss–Newton's estimate.
         """
@@ -71,7 +73,12 @@ class Posterior:
         drawn = [same if found.absorption_samples is None else found.absorption_samples for found, same in each]
         return np.reshape(drawn, shared.shape)
 
-    def mean_over(self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False) -> Interval:
+    def _properties(self) -> tuple[Quantity, Quantity]:
+        return quantities(self.samples, self.absorption, self.acquisition)
+
+    def mean_over(
+        self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False, quantity: str | None = None
+    ) -> Interval:
         """The mean of η over a region, such as an object, with an interval: `mean`, `low` and `high`, each (...).
 
         It is mean ± t · s · √(1 + 1/M) over the M samples' own means, as in `metrics.coverage`. The samples are
@@ -82,13 +89,20 @@ class Posterior:
             region: True or False for each pixel, (y, x) or (..., y, x). Weights of 0 or more serve too.
             level: the probability that the interval holds the truth.
             absorption: of the absorption, in place of the real part. It must have been drawn.
+            quantity: "permittivity", "conductivity" or "sound_speed", in place of η. A conductivity needs a drawn
+                absorption too.
         """
-        if absorption and (not self.findings or any(found.absorption_samples is None for found in self.findings)):
+        if quantity is not None:
+            require_choice("quantity", quantity, PROPERTIES)
+            if absorption:
+                raise BpdiffError("absorption and quantity each say what to average. Give one of them.")
+        is_drawn = self.findings and all(found.absorption_samples is not None for found in self.findings)
+        if (absorption or quantity == "conductivity") and not is_drawn:
             raise BpdiffError(
                 "The absorption was not drawn, so it has no interval. Sample with the shipped model 'general' and "
                 "absorption=True. Not even that draws metal."
             )
-        return mean_over(self.absorption if absorption else self.samples, region, level)
+        return mean_over(getattr(self, quantity or ("absorption" if absorption else "samples")), region, level)
 
     @functools.cached_property
     def gains(self) -> Gains:

@@ -26,6 +26,7 @@ from bpdiff.models.model import Model, fingerprint, restrict_to, sample_part, un
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
+from bpdiff.physics.materials import physical_arrays
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Data
 
@@ -115,6 +116,7 @@ def write_posteriors(
         arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
         arrays |= {"absorption": posterior.absorption.mean(1), **stored_gains(posterior.gains)}
         arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
+        arrays |= {name: values.mean(1) for name, values in physical_arrays(posterior).items()}
         lines: list[list[str]] = [[] for _ in rows]
         for at, found in enumerate(posterior.findings):
             lines[at] += [f"Medium {rows[at]}: {note}." for note in found.notes]

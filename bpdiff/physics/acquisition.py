@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
+from bpdiff.physics.bath import bath_fields
 
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
@@ -57,8 +58,13 @@ class Acquisition:
         length_unit: its name, such as "m" or "mm", for the axes of pictures.
         attenuation: of the background, in nepers a unit length: one value, or one a frequency.
         loss_exponent: p, where a medium's Im η is that of the lowest frequency times (frequency / lowest)ᵖ. It is −1
-            for a constant conductivity.
+            for a constant conductivity in a lossless background. For a lossy one, give `permittivity`.
         centre: (x, y) of the imaged square. The phases of plane waves and far fields refer to the origin.
+        permittivity: of a bath for microwaves, relative to the vacuum's, in place of `wave_speed`, `attenuation` and
+            `loss_exponent`. Frequencies are then in hertz, and lengths in metres unless `length_unit` is "cm" or "mm".
+            Every medium keeps its permittivity and conductivity over the band, and η is its contrast at the lowest
+            frequency.
+        conductivity: of that bath, in S/m.
     """
 
     frequencies: tuple[float, ...]
@@ -75,6 +81,8 @@ class Acquisition:
     attenuation: PerFrequency
     loss_exponent: float
     centre: tuple[float, float]
+    permittivity: float | None
+    conductivity: float
 
     def __init__(
         self,
@@ -93,6 +101,8 @@ class Acquisition:
         attenuation: float | Sequence[float] = 0.0,
         loss_exponent: float = 0.0,
         centre: Sequence[float] = (0.0, 0.0),
+        permittivity: float | None = None,
+        conductivity: float = 0.0,
     ) -> None:
         require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
         require_choice("source_kind", source_kind, ("plane", "line"))
@@ -110,12 +120,9 @@ class Acquisition:
             source_kind=str(source_kind),
             receiver_kind=receiver_kind,
             width=float(width),
-            wave_speed=_per_frequency("wave_speed", wave_speed, len(frequencies)),
             time_convention=time_convention,
-            length_unit=str(length_unit),
-            attenuation=_per_frequency("attenuation", attenuation, len(frequencies), or_zero=True),
-            loss_exponent=_loss_exponent(loss_exponent),
             centre=centre,
+            **_background(frequencies, wave_speed, attenuation, loss_exponent, length_unit, permittivity, conductivity),
         )
         if receivers_move(self) and len(self.receivers) != len(self.sources):
             raise BpdiffError(
@@ -163,6 +170,8 @@ class Acquisition:
         place = " about ({:g}, {:g})".format(*self.centre) if any(self.centre) else ""
         loss = ", a lossy background" if self.attenuation else ""
         loss += f", loss exponent {self.loss_exponent:g}" if self.loss_exponent else ""
+        if self.permittivity:
+            loss = f", a bath of permittivity {self.permittivity:g} and {self.conductivity:g} S/m"
         return (
             f"Acquisition({len(self.sources)} {self.source_kind} sources, {self.data_shape[1]} {moving}"
             f"{self.receiver_kind} receivers, frequencies {', '.join(f'{f:g}' for f in self.frequencies)}, "
@@ -238,6 +247,29 @@ def _array(what: str, given: Any) -> np.ndarray:
     if np.iscomplexobj(values):
         raise BpdiffError(f"{what} is complex. Give real numbers, and points as rows of (x, y).")
     return values
+
+
+def _background(
+    frequencies: tuple[float, ...],
+    wave_speed: Any,
+    attenuation: Any,
+    loss_exponent: Any,
+    length_unit: Any,
+    permittivity: float | None,
+    conductivity: float,
+) -> dict[str, Any]:
+    stated = {"wave_speed": wave_speed, "attenuation": attenuation, "loss_exponent": _loss_exponent(loss_exponent)}
+    if permittivity is not None:
+        return bath_fields(permittivity, conductivity, frequencies, length_unit=str(length_unit), **stated)
+    if conductivity:
+        raise BpdiffError("conductivity is that of a bath, which has a permittivity too. Give both.")
+    return stated | {
+        "wave_speed": _per_frequency("wave_speed", wave_speed, len(frequencies)),
+        "attenuation": _per_frequency("attenuation", attenuation, len(frequencies), or_zero=True),
+        "length_unit": str(length_unit),
+        "permittivity": None,
+        "conductivity": 0.0,
+    }
 
 
 def _per_frequency(what: str, given: Any, count: int, or_zero: bool = False) -> PerFrequency:
@@ -337,9 +369,12 @@ def wavenumbers(acquisition: Acquisition) -> Complex[np.ndarray, " frequency"]:
     )
 
 
-def loss_factors(acquisition: Acquisition) -> Float[np.ndarray, " frequency"]:
-    """Im η at each frequency, over Im η at the lowest."""
-    return (np.array(acquisition.frequencies) / acquisition.frequencies[0]) ** acquisition.loss_exponent
+def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
+    """With the background's speed divided by that. A bath keeps its loss tangent."""
+    if acquisition.permittivity is None:
+        return dataclasses.replace(acquisition, wave_speed=np.divide(acquisition.wave_speed, divisor).tolist())
+    permittivity, conductivity = divisor**2 * acquisition.permittivity, divisor**2 * acquisition.conductivity
+    return dataclasses.replace(acquisition, permittivity=permittivity, conductivity=conductivity)
 
 
 def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any) -> Acquisition:
@@ -353,5 +388,14 @@ def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any
 
 def is_paper_ring(acquisition: Acquisition) -> bool:
     """Whether sources and receivers are the paper's: one of each a grid line, evenly spaced on the circle."""
-    free = ("frequencies", "grid_size", "width", "wave_speed", "length_unit", "attenuation", "loss_exponent")
+    free: tuple[str, ...] = (
+        "frequencies",
+        "grid_size",
+        "width",
+        "wave_speed",
+        "length_unit",
+        "attenuation",
+        "loss_exponent",
+    )
+    free += ("permittivity", "conductivity")
     return acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})

@@ -25,7 +25,9 @@ class _Fields(NamedTuple):
         return self.problem.at_antennas(born_data(self.receivers, self.sources, self.problem.contrast(eta)))
 
     def image(self, data: np.ndarray) -> np.ndarray:
-        return self.problem.contrast(back_project(self.receivers, self.sources, self.problem.to_skeletons(data)))
+        return self.problem.contrast_adjoint(
+            back_project(self.receivers, self.sources, self.problem.to_skeletons(data))
+        )
 
 
 class Born:

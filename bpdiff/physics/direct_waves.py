@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition, has_transceivers, wavelengths_across
+from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition, has_transceivers
 from bpdiff.physics.gains import Field, GainFit, Pairs, fit_gains
 from bpdiff.physics.rays import Rays
 
-# Neighbours couple, and their field changes fast with their distance. Pairs are near within both of these.
-_NEAR_WAVELENGTHS, _NEAR_WIDTHS = 2.0, 0.1
-_TARGET_RADIUS = 0.499  # widths: the circle in the square, less a hair so that the paper's receivers lie outside it
 _MAIN_BEAM = np.radians(46)  # of the scattering angle: just enough for three pairs a source on a ring of eight
 
 _PAIRS_AN_UNKNOWN = 1.5  # with fewer, a fit follows the noise and its residual says nothing
@@ -36,17 +33,27 @@ class Outcome(NamedTuple):
     doubt: str = ""
 
 
+class Scans(NamedTuple):
+    """The scan and the reference scan at one frequency, in the scale of unit sources, and the rest as in `Outcome`."""
+
+    total: Field
+    incident: Field
+    unexplained: float
+    kind: str
+    doubt: str
+
+
 class DirectWaves:
-    def __init__(self, acquisition: Acquisition, frequency: float) -> None:
+    """`known` is what a medium that is there in both recordings scatters. It counts as a part of the direct waves."""
+
+    def __init__(self, acquisition: Acquisition, frequency: float, known: Field | float = 0.0) -> None:
         self._rays, self._convention = Rays(acquisition), acquisition.time_convention
         self._has_transceivers = has_transceivers(acquisition)
-        self._free = self._rays.free_field(frequency)
-        wavelength = 1 / wavelengths_across(acquisition)[acquisition.frequencies.index(frequency)]
-        self._apart = self._rays.lengths > min(_NEAR_WAVELENGTHS * wavelength, _NEAR_WIDTHS)
-        # A target scatters forwards far more than back, and its shadow is as strong as the direct wave.
-        self._passing = self._apart & self._rays.clear_of(_TARGET_RADIUS) & (abs(self._rays.turns) > np.pi / 2)
+        self._free = self._rays.free_field(frequency) + known
+        self._apart, self._passing = self._rays.apart(frequency), self._rays.passing(frequency)
 
-    def by_empty_rig(self, total: Field, incident: Field) -> Outcome:
+    def over_gains(self, total: Field, incident: Field) -> Scans:
+        """Both recordings over the gains that the reference scan shows."""
         used = self._apart & ~np.isnan(incident)
         remedy = "Give more receivers, or scattered data that you have calibrated."
         self._require_two_a_source(used, total, "hear its incident field from a distance", remedy)
@@ -59,11 +66,14 @@ class DirectWaves:
             if _noise(beam_fit) < _WORTHWHILE * _noise(fit):
                 kind, fit = f"{beam_kind} on the axis of its beam", beam_fit
         empty, full = _divided(incident, fit), _divided(total, fit)
-        scattered = np.where(_fell_silent(full, empty), np.nan, full - empty)
-        doubt = self._swapped(total, incident) or (
-            _poor_fit(fit) if fit.unexplained() > _GOOD_FIT else self._mismatch(scattered, empty)
+        doubt = self._swapped(total, incident) or (_poor_fit(fit) if fit.unexplained() > _GOOD_FIT else "")
+        return Scans(np.where(_fell_silent(full, empty), np.nan, full), empty, float(fit.unexplained()), kind, doubt)
+
+    def difference(self, scans: Scans) -> Outcome:
+        scattered = scans.total - scans.incident
+        return Outcome(
+            scattered, scans.unexplained, scans.kind, scans.doubt or self._mismatch(scattered, scans.incident)
         )
-        return Outcome(scattered, float(fit.unexplained()), kind, doubt)
 
     def by_itself(self, total: Field) -> Outcome:
         heard = self._apart & ~np.isnan(total)
@@ -83,6 +93,11 @@ class DirectWaves:
                 f"echo, and more if the antennas are not quite as stated. {_RECORD_EMPTY_RIG}"
             )
         return Outcome(scattered, float(fit.unexplained()), kind, doubt)
+
+    def unexplained_in(self, incident: Field) -> float:
+        """The share of it that a gain for each antenna leaves. A beam pattern could imitate a container's shadow."""
+        used = self._apart & ~np.isnan(incident)
+        return float(fit_gains(incident, self._free, used, receivers_differ=True).unexplained())
 
     def _require_two_a_source(self, used: Pairs, total: Field, receivers_that: str, remedy: str) -> None:
         if np.isnan(total).all():
@@ -142,7 +157,8 @@ class DirectWaves:
             return ""
         return (
             f"the direct waves that pass by the target differ by {change:.0%} from those of the empty rig, which "
-            "swamps the data. Check that the field is total and not scattered, and that both have one scale and order."
+            "swamps the data. Check that the field is total and not scattered, and that both have one scale and order. "
+            "On a ring of few antennas, a strong echo of a round target at the centre can look like that too."
         )
 
 
@@ -150,7 +166,8 @@ def _poor_fit(fit: GainFit) -> str:
     return (
         f"{fit.unexplained():.0%} of the direct waves is not what the acquisition's antennas would give, so the "
         "calibration may be wrong. Check the antennas' positions and order, the wave speed, and that the total, the "
-        "incident and the scattered field are not mixed up."
+        "incident and the scattered field are not mixed up. If the reference scan holds a container, give that as "
+        "the background."
     )
 
 

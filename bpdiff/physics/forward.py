@@ -32,7 +32,8 @@ def simulate(
 
     Args:
         eta: the contrast, (..., y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if the acquisition
-            has exp(+iωt). Im η follows the acquisition's `loss_exponent`, and Re η is the same at every frequency.
+            has exp(+iωt). It is that of the lowest frequency, and the acquisition's `loss_exponent` or
+            `permittivity` says what it is at the others.
         acquisition: the paper's by default.
         solver: "auto" works on the medium's support, "sparse_lu" factorises the whole grid, and "jax" shares the
             media among JAX's devices. All solve the same discrete problem.

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.physics.acquisition import Acquisition, measured, time_sign
-from bpdiff.typing import Data
+from bpdiff.physics.materials import least_absorption
+from bpdiff.typing import Contrast, Data
 
 ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
+_ROUNDING = 1.001  # a lossless material in a lossy background lies on the bound
 _WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
 
 
@@ -57,13 +59,20 @@ def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.nda
         return checked_media(media, acquisition)
     checked_media(checked_image(media, acquisition).real, acquisition)
     loss = time_sign(acquisition) * media.imag
-    if (loss < 0).any() and not (loss > 0).any():
+    if (loss < _ROUNDING * least_absorption(media.real, acquisition)).any() and not (loss > 0).any():
         warnings.warn(
             f"Under {acquisition.time_convention} this medium amplifies the wave. If it should absorb, conjugate it: "
             "loss is Im η > 0 under exp(-iwt), and Im η < 0 under exp(+iwt).",
             stacklevel=4,
         )
     return media.astype(np.complex64, copy=False)
+
+
+def checked_background(eta: ArrayLike, acquisition: Acquisition) -> Contrast:
+    media = checked_contrast(eta, acquisition)
+    if media.size != acquisition.grid_size**2:
+        raise BpdiffError(f"The background has shape {media.shape}. Give one medium (y, x), which all the data share.")
+    return media.reshape(media.shape[-2:])
 
 
 def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:

@@ -4,7 +4,11 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+
+# Neighbours couple, and their field changes fast with their distance. Pairs are near within both of these.
+_NEAR_WAVELENGTHS, _NEAR_WIDTHS = 2.0, 0.1
+_TARGET_RADIUS = 0.499  # widths: the circle in the square, less a hair so that the paper's receivers lie outside it
 
 
 class Rays:
@@ -27,6 +31,22 @@ class Rays:
         incoming = self._sources if self.are_plane else -self._sources
         return np.angle(self._receivers * incoming.conj())
 
+    @property
+    def detours(self) -> Float[np.ndarray, "receiver source"]:
+        """How much longer the way by the centre is."""
+        if self.are_plane:
+            return np.abs(self._receivers) - (self._receivers * self._sources.conj()).real
+        return np.abs(self._receivers) + np.abs(self._sources) - self.lengths
+
+    def apart(self, frequency: float) -> Bool[np.ndarray, "receiver source"]:
+        """The pairs that are not near neighbours."""
+        wavelength = 1 / wavelengths_across(self._acquisition)[self._acquisition.frequencies.index(frequency)]
+        return self.lengths > min(_NEAR_WAVELENGTHS * wavelength, _NEAR_WIDTHS)
+
+    def passing(self, frequency: float) -> Bool[np.ndarray, "receiver source"]:
+        """Those of them that a target disturbs least. It scatters forwards far more than back, and casts a shadow."""
+        return self.apart(frequency) & self.clear_of(_TARGET_RADIUS) & (abs(self.turns) > np.pi / 2)
+
     def clear_of(self, radius: float) -> Bool[np.ndarray, "receiver source"]:
         """The paths that stay outside the circle of this radius about the centre."""
         back = -self._sources if self.are_plane else np.exp(1j * np.angle(self._sources - self._receivers))
@@ -41,3 +61,10 @@ class Rays:
             return np.exp(1j * omega * (from_origin * self._sources.conj()).real)
         apart = self.lengths > 0
         return apart * antennas.free_green(np.where(apart, self.lengths, 1), omega)
+
+    def field_by_way_of_centre(self, frequency: float) -> Complex[np.ndarray, "receiver source"]:
+        """The phase and the loss of a wave that is scattered there."""
+        omega = antennas.angular_frequency(self._acquisition, frequency)
+        centre = complex(*self._acquisition.centre) / self._acquisition.width
+        inwards = (centre * self._sources.conj()).real if self.are_plane else np.abs(self._sources)
+        return np.exp(1j * omega * (inwards + np.abs(self._receivers)))

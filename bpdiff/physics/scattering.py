@@ -8,10 +8,11 @@ import scipy.linalg
 from jaxtyping import Complex, Inexact
 
 from bpdiff.physics import antennas, sparse_lu
-from bpdiff.physics.acquisition import Acquisition, loss_factors, measured, receivers_move, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, measured, receivers_move, wavelengths_across
 from bpdiff.physics.free_space import free_space, is_large
 from bpdiff.physics.green import Green, green_operator
 from bpdiff.physics.krylov import solve_block
+from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.products import born_data
 from bpdiff.physics.skeleton import WORTH_IT_FROM, Skeleton, expanded, reduced, skeleton, whole
 from bpdiff.physics.threads import in_parallel, in_pieces
@@ -33,7 +34,7 @@ class Scattering:
         self.acquisition, self.order = acquisition, order
         self.omega = antennas.angular_frequency(acquisition, frequency)
         index = acquisition.frequencies.index(frequency)
-        self.measured, self.loss_factor = measured(acquisition)[index], float(loss_factors(acquisition)[index])
+        self.measured, self.loss_factor = measured(acquisition)[index], loss_factor(acquisition, frequency)
         self._on_grid = antennas.receivers_on_grid(acquisition)
         self.sources = self._sources()
         self.receivers = self._receivers()
@@ -87,11 +88,12 @@ class Scattering:
         return Skeleton(None, fields)
 
     def contrast(self, eta: Inexact[np.ndarray, "*shape"]) -> Inexact[np.ndarray, "*shape"]:
-        """η at this frequency, from η at the lowest. The other methods take the former.
+        """η at this frequency, from η at the lowest. The other methods take the former."""
+        return contrast_at(eta, self.loss_factor)
 
-        The map is its own adjoint, so it also takes a gradient with respect to the former to one for the latter.
-        """
-        return eta.real + 1j * self.loss_factor * eta.imag if np.iscomplexobj(eta) else eta
+    def contrast_adjoint(self, gradient: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+        """A gradient with respect to η at the lowest frequency, from one with respect to η at this."""
+        return gradient.real + 1j * (self.loss_factor.conjugate() * gradient).imag
 
     def data(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
         support, currents = self._currents(eta, self.incident, False, TOLERANCE)

@@ -86,7 +86,8 @@ def _checked(traces: ArrayLike, acquisition: Acquisition) -> tuple[Traces, np.nd
         raise BpdiffError(
             "The traces are complex. Give real signals in time, or leave out time_step if these are fields."
         )
-    values, pairs = np.ma.filled(np.ma.asarray(traces, float), np.nan), acquisition.data_shape[1:]
+    values: np.ndarray = np.ma.filled(np.ma.asarray(traces, float), np.nan)
+    pairs = acquisition.data_shape[1:]
     if values.ndim < 3 or values.shape[-2:] != pairs or values.shape[-3] < _LEAST_TIMES:
         raise BpdiffError(
             f"The traces have shape {values.shape}. Give (..., time, receiver, source) = (..., {_LEAST_TIMES} or more, "

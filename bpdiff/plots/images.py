@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.physics.acquisition import Acquisition, time_sign
+from bpdiff.physics.materials import Quantity, quantities
 from bpdiff.plots.figures import label_axes, length_scale, panels
-from bpdiff.plots.quantities import Quantity, quantities
 from bpdiff.typing import Contrast, Image
 
 # The least range of η that a colour scale spans. Round-off of 1e-6 stays within one of its 256 shades, and a weak
@@ -61,7 +61,7 @@ def plot_posterior(
 ) -> Figure:
     if len(samples) == 1:
         return plot_estimate(samples[0], truth, acquisition, ax, absorption)
-    (name, values), loss = quantities(samples, 0 if absorption is None else absorption, acquisition)
+    (_, name, values), loss = quantities(samples, 0 if absorption is None else absorption, acquisition)
     true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
     images = {} if true is None else {f"True {name}": true}
     images |= {"Sample 1": values[0], "Sample 2": values[1], f"Mean {name} of {len(samples)}": values.mean(0)}
@@ -106,7 +106,7 @@ def _show_row(
     acquisition: Acquisition,
 ) -> None:
     """`parts` are the estimate and the truth as a part of η."""
-    name, values = estimate
+    _, name, values = estimate
     if true is None or parts is None:
         show(axes[0], values, acquisition, f"Estimate of {name}", colour_limits(values))
         for unused in axes[1:]:

@@ -1,0 +1,68 @@
+"""Gauss–Newton with its default options on what laboratories record, each scene beside its clean twin."""
+
+import argparse
+import warnings
+
+import numpy as np
+
+import bpdiff
+from benchmarks.laboratory_cases import CASES, lossy_bath, on_grid
+from benchmarks.rigs import error
+from benchmarks.truth.discs import Disc
+from bpdiff import metrics
+from bpdiff.metrics.regions import objects
+
+
+def beside_twins(name: str, generators: list[np.random.Generator]) -> None:
+    errors, warned = [], 0
+    for rng in generators:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            case = CASES[name](rng)
+            result = bpdiff.invert(case.data, case.acquisition, method="gauss_newton", background=case.background)
+        twin = bpdiff.invert(case.twin, case.acquisition, method="gauss_newton", background=case.background)
+        errors.append([error(found.eta, case.truth.real) for found in (result, twin)])
+        warned += bool(caught)
+    own, twins = np.transpose(errors)
+    print(f"| `{name}` | {own.mean():.1f}, {own.max():.1f} | {twins.mean():.1f} | {max(own / twins):.2f} | {warned} |")
+
+
+def tissues(generators: list[np.random.Generator]) -> None:
+    model, simulated, misses, held, warned = bpdiff.load_model("general"), [], [], [], 0
+    for rng in generators:
+        case = lossy_bath(rng)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            simulated.append(metrics.relative_misfit(bpdiff.simulate(case.truth, case.acquisition), case.exact).max())
+            result = bpdiff.invert(case.data, case.acquisition, method="gauss_newton")
+            posterior = model.sample(case.data, acquisition=case.acquisition)
+        warned += bool(caught)
+        for rod, (permittivity, conductivity) in zip(case.rods, case.materials, strict=True):
+            (inside,) = objects(on_grid([Disc(rod.centre, rod.radii, (1,))], case.acquisition).real > 0.999)
+            found = result.permittivity[inside].mean(), result.conductivity[inside].mean()
+            misses.append((abs(found[0] / permittivity - 1), abs(found[1] - conductivity)))
+            intervals = (posterior.mean_over(inside, quantity=name) for name in ("permittivity", "conductivity"))
+            held.append(
+                [at.low <= true <= at.high for at, true in zip(intervals, (permittivity, conductivity), strict=True)]
+            )
+    (mean, worst), counts = (np.mean(misses, 0), np.max(misses, 0)), np.sum(held, 0)
+    print(f"`lossy_bath`: simulate errs by {max(simulated):.1%} at most, and {warned} scenes gave a warning.")
+    print(f"permittivity errs by {mean[0]:.1%}, at most {worst[0]:.1%}; {counts[0]} of {len(held)} intervals hold it")
+    print(f"conductivity errs by {mean[1]:.3f} S/m, at most {worst[1]:.3f}; {counts[1]} of {len(held)} hold it")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}, lossy_bath (default: all)")
+    parser.add_argument("--scenes", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=0)
+    flags = parser.parse_args()
+    print("| case | RRMSE (%): mean, largest | of the twins | largest ratio | warned |")
+    for name in flags.cases or [*CASES, "lossy_bath"]:
+        generators = [np.random.default_rng([flags.seed, scene]) for scene in range(flags.scenes)]
+        if name == "lossy_bath":
+            tissues(generators)
+        else:
+            beside_twins(name, generators)
+
+
+if __name__ == "__main__":
+    main()

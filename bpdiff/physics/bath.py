@@ -1,0 +1,50 @@
+"""A background for microwaves that is given by its permittivity ε and conductivity σ, both constant over the band.
+
+Under exp(−iωt) its complex permittivity is b = ε + iσ/(ωε₀), and its wavenumber k = (ω/c) √b.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.constants
+from jaxtyping import Complex
+from numpy.typing import ArrayLike
+
+from bpdiff.errors import BpdiffError, require_positive
+
+METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}  # in each unit of length that bpdiff knows
+
+
+class _OfBath(tuple[float, ...]):
+    """Values that followed from a bath. `dataclasses.replace` passes them on, and a changed bath renews them."""
+
+
+def complex_permittivity(permittivity: float, conductivity: float, hertz: ArrayLike) -> Complex[np.ndarray, "*shape"]:
+    return np.asarray(permittivity + 1j * conductivity / (2 * np.pi * np.asarray(hertz) * scipy.constants.epsilon_0))
+
+
+def bath_fields(permittivity: float, conductivity: float, hertz: Sequence[float], **given: Any) -> dict[str, Any]:
+    """The fields of an `Acquisition` that a bath settles. Those that are `given` must be its defaults, or agree."""
+    require_positive("permittivity", permittivity)
+    require_positive("conductivity", conductivity, or_zero=True)
+    if (unit := given["length_unit"] or "m") not in METRES:
+        raise BpdiffError(f"A permittivity needs lengths in m, cm or mm, and length_unit is {unit!r}. Choose one.")
+    omega, light = 2 * np.pi * np.array(hertz), scipy.constants.c / METRES[unit]
+    k = omega / light * np.sqrt(complex_permittivity(permittivity, conductivity, hertz))
+    settled = {
+        "wave_speed": _OfBath((omega / k.real).tolist()),
+        "attenuation": _OfBath(k.imag.tolist()) if conductivity else 0.0,
+        "loss_exponent": 0.0,
+    }
+    for name, default in (("wave_speed", 1.0), ("attenuation", 0.0), ("loss_exponent", 0.0)):
+        if not isinstance(given[name], _OfBath) and not any(_agree(given[name], v) for v in (default, settled[name])):
+            raise BpdiffError(f"permittivity and conductivity stand in place of {name}, which differs. Leave it out.")
+    return settled | {"length_unit": unit, "permittivity": float(permittivity), "conductivity": float(conductivity)}
+
+
+def _agree(given: Any, value: Any) -> bool:
+    numbers = np.asarray(given)
+    return (
+        numbers.dtype.kind in "iuf" and numbers.shape in ((), np.shape(value)) and np.allclose(numbers, value, atol=0)
+    )

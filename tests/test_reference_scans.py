@@ -1,0 +1,75 @@
+"""Reference scans that are not of the rig as it is, empty: it has drifted since, or it held a container."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+
+import bpdiff
+from benchmarks import laboratory_cases as cases
+from benchmarks.rig_cases import acquisition_of
+from benchmarks.truth import discs
+from benchmarks.truth.discs import Disc
+from benchmarks.truth.rig import Rig, circle
+from bpdiff.physics.calibration import calibrated
+from tests.support import command, relative_error
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+RING = Rig(circle(24, 1.2), circle(32, 1.4))
+WEAK = [Disc(0.15 + 0.1j, (0.15,), (0.05,)), Disc(-0.2 - 0.1j, (0.12,), (-0.04,))]
+FREQUENCIES = (2.5, 4.0)
+
+
+def fields(scene, rig=RING, speed=1.0):
+    wavenumbers = 2 * np.pi * np.array(FREQUENCIES) / speed
+    return np.swapaxes([(rig.incident(k, rig.receivers), discs.scattered(scene, rig, k)) for k in wavenumbers], 0, 1)
+
+
+@pytest.mark.parametrize("convention", ["exp(-iwt)", "exp(+iwt)"])
+@pytest.mark.parametrize("plane", [False, True])
+@pytest.mark.parametrize(
+    ("speed", "gain"), [(1.002, 1), (0.999, 1.1), (1.0, np.reshape([1.02, 0.9 + 0.1j], (2, 1, 1)))]
+)
+def test_drift_is_taken_out_and_reported(caplog, convention, plane, speed, gain):
+    rig = Rig(circle(24, 1), RING.receivers, plane=True) if plane else RING
+    (incident, scattered), total = fields(WEAK, rig), gain * fields(WEAK, rig, speed).sum(0)
+    turned = np.conj if convention == "exp(+iwt)" else np.asarray
+    acquisition = acquisition_of(rig, frequencies=FREQUENCIES, time_convention=convention)
+    assert relative_error(total - incident, scattered) > 0.3
+    assert relative_error(bpdiff.calibrate(turned(total), acquisition, turned(incident)), turned(scattered)) < 0.05
+    assert float(re.search(r"speed changed by (\S+)%", caplog.text)[1]) == pytest.approx(100 * (speed - 1), abs=0.005)
+
+
+def test_each_antennas_gain_may_drift():
+    case = cases.CASES["gain_drift"](np.random.default_rng(0))
+    assert relative_error(np.nan_to_num(case.data), case.twin * ~np.isnan(case.data)) < 0.08
+
+
+@pytest.mark.parametrize("count", [8, 16, 40])
+@pytest.mark.parametrize("contrast", [0.05, 2, 20j])
+def test_the_echo_of_a_centred_rod_is_no_drift(count, contrast):
+    rig = Rig(circle(count, 0.7), circle(count, 0.75))
+    incident, scattered = fields([Disc(0, (0.2,), (contrast,))], rig)
+    data = calibrated(incident + scattered, acquisition_of(rig, frequencies=FREQUENCIES), incident).data
+    assert relative_error(data, scattered) < 1e-4
+
+
+@pytest.mark.parametrize("holds", [True, False])
+def test_a_reference_scan_may_hold_the_background(tmp_path, capsys, holds):
+    beaker = Disc(0.02, (0.3, 0.36), (0.1, 0.5))
+    with_rod = dataclasses.replace(beaker, radii=(0.1, *beaker.radii), contrasts=(0.6, *beaker.contrasts))
+    (direct, known), scattered = fields([beaker]), fields([with_rod])[1]
+    acquisition = acquisition_of(RING, frequencies=FREQUENCIES, grid_size=40)
+    background = cases.on_grid([beaker], acquisition).real
+    np.save(tmp_path / "beaker.npy", background)
+    np.savez(tmp_path / "scan.npz", total=30j * (direct + scattered), incident=30j * (direct + holds * known))
+    antennas = "sources = { count = 24, radius = 1.2 }\nreceivers = { count = 32, radius = 1.4 }"
+    (tmp_path / "scan.toml").write_text(f'frequencies = [2.5, 4]\ngrid_size = 40\nsource_kind = "line"\n{antennas}')
+    assert relative_error(bpdiff.load_data(tmp_path / "scan.npz", background=background)[0][0], scattered) < 0.03
+    flags = ["--data", tmp_path / "scan.npz", "--background", tmp_path / "beaker.npy", "--output", tmp_path / "out"]
+    command("invert", "--method=gauss_newton", *flags)
+    assert f"{'with' if holds else 'without'} the background in it" in capsys.readouterr().out
+    with pytest.raises(bpdiff.BpdiffError, match="Give `incident` too"):
+        bpdiff.calibrate(direct + scattered, acquisition, background=background)
