@@ -69,8 +69,10 @@ class Reconstruction(Properties):
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
         """The medium `index`, with the truth and the error if it is given. The panels take the place of `ax`."""
-        from bpdiff.plots.images import plot_estimate, select
+        from bpdiff.plots.images import plot_estimate, plot_shape, select
 
+        if truth is None and self.findings and not self.findings[index].has_scale:
+            return plot_shape(select(self.eta, index), self.acquisition, ax)
         known = None if truth is None else select(checked_image(truth, self.acquisition), index)
         return plot_estimate(select(self.eta, index), known, self.acquisition, ax, select(self.absorption, index))
 

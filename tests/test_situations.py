@@ -48,3 +48,10 @@ def test_millimetres_beside_metres_a_second_are_named():
 def test_more_media_than_memory_holds_are_refused():
     with pytest.raises(bpdiff.BpdiffError, match="Draw fewer"):
         bpdiff.random_media("squares", 10**9)
+
+
+@pytest.mark.parametrize("method", ["fbp", "least_squares"])
+def test_a_linear_image_of_data_in_an_instruments_scale_is_shown_as_a_shape(data, method):
+    with pytest.warns(UserWarning, match="not its values. The data are too small"):
+        figure = bpdiff.invert(1e-9 * data, SMALL_RING, method=method).plot()
+    assert figure.axes[0].images[0].get_array().max() == 1

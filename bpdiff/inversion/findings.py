@@ -53,6 +53,7 @@ class Findings:
     is_lossy: bool = False  # whether the absorption was estimated, and not merely given
     absorption_conditions: Any = None  # from which a model can draw it, as a batch of one
     absorption_samples: Samples | None = None  # blurred as that model's samples are
+    has_scale: bool = True  # whether the medium's values mean anything, or only its shape
 
 
 def absorption_of(contrast: Contrast, acquisition: Acquisition) -> Image | None:

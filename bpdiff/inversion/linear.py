@@ -7,7 +7,9 @@ import scipy.sparse.linalg
 
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.estimate import Estimate
+from bpdiff.inversion.findings import Findings
 from bpdiff.inversion.request import Request
+from bpdiff.inversion.scale import implausible_scale
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, receivers_move
 from bpdiff.physics.antennas import pixel_positions, receiver_points
@@ -27,7 +29,9 @@ def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress:
             "The filter of fbp needs a lossless background and receivers that stand still. "
             "Use least_squares or gauss_newton."
         )
-    return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
+    return Estimate(
+        wideband_back_projection(data, acquisition), True, "direct, no iteration", _scale(data, acquisition)
+    )
 
 
 def least_squares(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
@@ -42,7 +46,16 @@ def least_squares(data: Measurement, acquisition: Acquisition, request: Request,
     candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
     predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
     misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
-    return candidates[int(np.argmin(misfits))]
+    return candidates[int(np.argmin(misfits))]._replace(findings=_scale(data, acquisition))
+
+
+def _scale(data: Measurement, acquisition: Acquisition) -> Findings:
+    """A linear image of data in an instrument's own scale has the right shape, and values that mean nothing."""
+    if not data.any() or not (cause := implausible_scale(data, acquisition)):
+        return Findings()
+    return Findings(
+        doubts=(f"The image shows where the medium scatters, and not its values. {cause}",), has_scale=False
+    )
 
 
 def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Estimate:

@@ -98,6 +98,13 @@ def plot_estimate(
     return figure
 
 
+def plot_shape(eta: Image, acquisition: Acquisition, ax: Any = None) -> Figure:
+    """Of an estimate whose scale and sign are unknown."""
+    figure, axes = panels(1, 1, ax, size=(4.2, 3.2))
+    show(axes[0, 0], np.abs(eta) / (np.abs(eta).max() or 1), acquisition, "|Estimate| over its peak", (0, 1))
+    return figure
+
+
 def _show_row(
     axes: np.ndarray,
     estimate: Quantity,
