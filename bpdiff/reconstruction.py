@@ -14,14 +14,23 @@ from numpy.typing import ArrayLike
 from bpdiff import resources
 from bpdiff.batch import Batch, Finished
 from bpdiff.data.measurements import Measurements
-from bpdiff.inversion.findings import Findings, Gains, absorptions, doubts, gains_of, predicted, stored_gains
+from bpdiff.inversion.findings import (
+    Findings,
+    Gains,
+    absorptions,
+    at_found_speeds,
+    doubts,
+    gains_of,
+    predicted,
+    stored_gains,
+)
 from bpdiff.inversion.methods import Inversion, inversion_named
 from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.materials import Properties, Quantity, physical_arrays, quantities
+from bpdiff.physics.materials import Properties, physical_arrays
 from bpdiff.physics.noise import unexplained_share
 from bpdiff.progress import progress_bar, search_progress, ticker
 from bpdiff.typing import Data, Progress
@@ -59,8 +68,8 @@ class Reconstruction(Properties):
         """
         return absorptions(self.findings, self.eta.shape)
 
-    def _properties(self) -> tuple[Quantity, Quantity]:
-        return quantities(self.eta, self.absorption, self.acquisition)
+    def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
+        return self.eta, self.absorption, at_found_speeds(self.acquisition, self.gains)
 
     @functools.cached_property
     def gains(self) -> Gains:
@@ -74,7 +83,8 @@ class Reconstruction(Properties):
         if truth is None and self.findings and not self.findings[index].has_scale:
             return plot_shape(select(self.eta, index), self.acquisition, ax)
         known = None if truth is None else select(checked_image(truth, self.acquisition), index)
-        return plot_estimate(select(self.eta, index), known, self.acquisition, ax, select(self.absorption, index))
+        acquisition = at_found_speeds(self.acquisition, self.gains)[index]
+        return plot_estimate(select(self.eta, index), known, acquisition, ax, select(self.absorption, index))
 
     def __repr__(self) -> str:
         done = f"{self.converged.sum()} of {self.converged.size} converged"

@@ -122,7 +122,9 @@ def test_overwrite_leaves_the_users_own_pictures(tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_process_that_is_stopped_keeps_its_finished_media(tmp_path, capsys, stop):
     np.save("scan.npy", np.tile(np.load("scan.npy"), (50, 1, 1, 1)))
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # tests in the background ignore it
     process = start(*INVERT, "--output=out")
+    signal.signal(signal.SIGINT, inherited)
     assert any(line.startswith("Medium 1:") for line in process.stdout)
     process.send_signal(stop)
     output = finish(process, 130 if stop == signal.SIGINT else -stop)

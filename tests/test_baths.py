@@ -8,8 +8,9 @@ import pytest
 
 import bpdiff
 from benchmarks.laboratory_cases import lossy_bath, on_grid
+from bpdiff.inversion.findings import Findings
 from bpdiff.inversion.gauss_newton import starting_at
-from bpdiff.inversion.rig import Rig, Unknown
+from bpdiff.inversion.rig import STRETCH, Rig, Unknown
 from bpdiff.metrics import relative_misfit
 from tests.support import command, datasets, relative_error
 
@@ -108,9 +109,23 @@ def test_invert_finds_tissues_that_are_less_lossy_than_the_bath(tmp_path):
 
 def test_a_bath_that_is_given_by_its_speeds_and_losses_is_warned_of():
     by_speeds = dataclasses.replace(SMALL, permittivity=None, conductivity=0, loss_exponent=-1)
-    data = bpdiff.simulate(np.pad(np.full((6, 6), 0.2 - 0.4j), 5), SMALL)
     with pytest.warns(UserWarning, match="Give permittivity = 25 and conductivity = 1 in place"):
-        bpdiff.invert(data, by_speeds, method="gauss_newton", absorption=True, self_calibrate=False)
+        bpdiff.invert(bpdiff.simulate(np.pad(np.full((6, 6), 0.2), 5), SMALL), by_speeds, method="gauss_newton")
+
+
+def test_a_linear_method_says_that_it_cannot_tell_the_conductivity():
+    with pytest.warns(UserWarning, match="estimates no absorption"):
+        bpdiff.invert(bpdiff.simulate(np.pad(np.full((6, 6), -0.1j), 5), SMALL), SMALL, method="least_squares")
+
+
+def test_a_sound_speed_is_counted_from_the_waters_speed_as_it_was_found():
+    stated = bpdiff.Acquisition(frequencies=[1e5], wave_speed=1500, width=0.02, length_unit="m", grid_size=8, sources=1)
+    perfect = Rig.perfect(stated, Unknown.SPEED)
+    lengths = perfect.lengths.copy()
+    lengths[STRETCH] = 1500 / 1530 - 1
+    findings = Findings(), Findings(rig=dataclasses.replace(perfect, lengths=lengths))
+    result = bpdiff.Reconstruction(np.zeros((2, 8, 8)), np.zeros((2, 1)), np.ones(2, bool), ("", ""), stated, findings)
+    np.testing.assert_allclose(result.sound_speed[:, 0, 0], [1500, 1530])
 
 
 def test_samples_give_physical_quantities_with_intervals():

@@ -20,6 +20,12 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RING = Rig(circle(24, 1.2), circle(32, 1.4))
 WEAK = [Disc(0.15 + 0.1j, (0.15,), (0.05,)), Disc(-0.2 - 0.1j, (0.12,), (-0.04,))]
 FREQUENCIES = (2.5, 4.0)
+GEOMETRY = """frequencies = [2.5, 4]
+grid_size = 40
+source_kind = "line"
+sources = { count = 24, radius = 1.2 }
+receivers = { count = 32, radius = 1.4 }
+"""
 
 
 def fields(scene, rig=RING, speed=1.0):
@@ -65,11 +71,22 @@ def test_a_reference_scan_may_hold_the_background(tmp_path, capsys, holds):
     background = cases.on_grid([beaker], acquisition).real
     np.save(tmp_path / "beaker.npy", background)
     np.savez(tmp_path / "scan.npz", total=30j * (direct + scattered), incident=30j * (direct + holds * known))
-    antennas = "sources = { count = 24, radius = 1.2 }\nreceivers = { count = 32, radius = 1.4 }"
-    (tmp_path / "scan.toml").write_text(f'frequencies = [2.5, 4]\ngrid_size = 40\nsource_kind = "line"\n{antennas}')
+    (tmp_path / "scan.toml").write_text(GEOMETRY)
     assert relative_error(bpdiff.load_data(tmp_path / "scan.npz", background=background)[0][0], scattered) < 0.03
     flags = ["--data", tmp_path / "scan.npz", "--background", tmp_path / "beaker.npy", "--output", tmp_path / "out"]
     command("invert", "--method=gauss_newton", *flags)
     assert f"{'with' if holds else 'without'} the background in it" in capsys.readouterr().out
     with pytest.raises(bpdiff.BpdiffError, match="Give `incident` too"):
         bpdiff.calibrate(direct + scattered, acquisition, background=background)
+
+
+def test_a_faint_background_is_not_read_into_an_empty_scan_of_an_imperfect_rig(tmp_path):
+    faint = [Disc(0, (0.3,), (0.01,))]
+    (direct, scattered), acquisition = fields(faint, speed=0.997), acquisition_of(RING, grid_size=48)
+    np.savez(tmp_path / "scan.npz", total=direct + scattered, incident=direct)
+    (tmp_path / "scan.toml").write_text(GEOMETRY)
+    with pytest.warns(UserWarning, match="fits about as well"):
+        data = bpdiff.load_data(tmp_path / "scan.npz", grid_size=48, background=cases.on_grid(faint, acquisition).real)[
+            0
+        ]
+    assert relative_error(data[0], scattered) < 0.15

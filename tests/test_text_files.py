@@ -257,6 +257,10 @@ IN_DECIBELS = polar(lambda modulus: 20 * np.log10(modulus), 180 / np.pi)
     ("heading", "rows"),
     [
         ("frequency,source,receiver,magnitude (dB),phase (deg)", IN_DECIBELS),
+        ("# frequency source receiver magnitude (dB) phase (deg)", IN_DECIBELS),
+        ("f,tx,rx,amplitude (dBmV),phase (deg)\n# calibrated\n# by hand", IN_DECIBELS),
+        ("# Tank A, run 3, 21 C, water, 2024", ROWS),
+        ("# Phase 2 amplitude sweep data\n# of Monday", ROWS),
         ("freq,tx,rx,S21_dB,S21_deg", IN_DECIBELS),
         ("f,tx,rx,mag,phase\n,,,dB,°", IN_DECIBELS),
         ("frequency,source,receiver,Amplitude,Phase [rad]", polar(float, 1)),
@@ -273,6 +277,7 @@ def test_a_heading_says_how_the_values_are_written(folder, heading, rows):
         ("frequency,source,receiver,magnitude,phase (deg)", "magnitude is negative"),
         ("frequency,source,receiver,real (dB),imaginary", "units of magnitude or phase"),
         ("frequency,source,receiver,magnitude,temperature", "moduli without their phase"),
+        ("# frequency source receiver magnitude in dB phase in deg", "magnitude"),
         ("Frequenz,Sender,Empfänger,Betrag,Winkel", "not understood"),
     ],
 )

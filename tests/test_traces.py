@@ -46,11 +46,16 @@ def test_traces_give_the_transform_under_either_time_convention():
     assert relative_error(bpdiff.from_traces([TRACES] * 2, other, time_step=STEP, start=START)[1], FIELDS.conj()) < 1e-5
 
 
-@pytest.mark.parametrize("gate", [(-1, 8), (DELAYS - 3, DELAYS + 3)])
+@pytest.mark.parametrize("gate", [(-1, 8), (-np.inf, 8), (DELAYS - 3, DELAYS + 3)])
 def test_a_gate_takes_out_a_late_echo(gate):
     with_echo = TRACES + pulses(DELAYS + 9.1)
     assert relative_error(bpdiff.from_traces(with_echo, RIG, time_step=STEP, start=START), FIELDS) > 0.9
     assert relative_error(bpdiff.from_traces(with_echo, RIG, time_step=STEP, start=START, gate=gate), FIELDS) < 1e-4
+
+
+def test_a_converters_offset_does_not_leak_into_the_fields():
+    counts = np.round(2048 + 1000 * TRACES[:233]).astype(np.uint16)
+    assert relative_error(bpdiff.from_traces(counts, RIG, time_step=STEP, start=START), 1000 * FIELDS) < 2e-3
 
 
 def test_a_trace_of_nan_is_an_unmeasured_pair():
@@ -66,6 +71,8 @@ def test_a_trace_of_nan_is_an_unmeasured_pair():
         (TRACES, {"time_step": 5 * STEP}, "holds only noise: the traces hold signal from"),
         (TRACES, {"time_step": 8 * STEP}, "above half the sampling rate"),
         (TRACES, {"gate": (30, 40)}, "holds no time"),
+        (TRACES, {"gate": (2.01, 2.02)}, "holds no time"),
+        (TRACES, {"start": [0, 1]}, "one number"),
         (TRACES, {"gate": 3}, "first and last time"),
         (TRACES, {"gate": (0, 8), "taper": 2}, "share of the gate"),
         (TRACES.T, {}, "axes in that order"),
@@ -107,6 +114,11 @@ def test_a_list_of_pairs_stands_for_two_axes(load, first):
 def test_a_file_of_traces_that_is_not_described_is_refused(load, geometry, cause):
     with pytest.raises(bpdiff.BpdiffError, match=cause):
         load(geometry, data=TRACES, uneven=TIMES**3)
+
+
+def test_traces_of_one_source_need_their_axes_named(load):
+    with pytest.raises(bpdiff.BpdiffError, match="Name their axes"):
+        load(f"sources = 1\nreceivers = 4\ntime_step = {STEP}", data=TRACES[..., 0])
 
 
 def test_limits_apply_to_the_chosen_frequencies_of_a_long_sweep(load):

@@ -105,6 +105,7 @@ def measurements(
         known = functools.partial(background, flags) if getattr(flags, "background", None) else None
         chosen = dataclasses.replace(imaging(flags), background=known)
         found = open_measurements(flags.data, flags.split, model.acquisition if model else None, chosen)
+        found.first(flags.num_media).require_readable()
     elif imaging(flags) != Imaging():
         raise BpdiffError(
             "--geometry, --width, --grid_size and --frequencies describe data, and none are given. Add --data."

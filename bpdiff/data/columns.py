@@ -28,7 +28,7 @@ _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _RADIANS = dict.fromkeys(("deg", "degree", "degrees", "°"), np.pi / 180) | dict.fromkeys(
     ("rad", "radian", "radians"), 1.0
 )
-_DECIBELS = ("db", "dbm", "dbv", "dbuv", "dbµv", "logmag")  # a reference level is one more gain
+_DECIBELS = ("db", "logmag")
 _UNITS = {"magnitude": _DECIBELS, "phase": tuple(_RADIANS)}  # which name a column by themselves, as in "S21 (dB)"
 _NAMES_OF_A_HEADING = 2  # a line with fewer of these names may be a mere title
 
@@ -53,7 +53,8 @@ class Columns:
 def long_form_columns(table: Table) -> Columns | None:
     """By their names or, in a table without a heading, in their usual order. None for a table of another kind."""
     width, lines = table.values.shape[1], headings(table.header)
-    for names in (*_with_units(lines), table.names, *lines):
+    above = [names for line in reversed(table.header[:-2]) for names in headings([line])]
+    for names in (*_with_units(lines), table.names, *lines, *above):
         found = _places(names)
         if all(len(places) == 1 for places in found.values()):
             if len(names) == width:
@@ -62,12 +63,18 @@ def long_form_columns(table: Table) -> Columns | None:
                 raise table.refuse(0, f"it has no value in the column {names[width]!r}. Fill in all five columns.")
     if width != len(USUAL_ORDER):
         return None
-    for names in lines:
-        if len(names) == width:
+    for names in (*lines, *above):
+        if len(names) == width or _places(names).keys() >= set(_POLAR):
             require_all_columns(table.path, names)
-    # Words between blanks may be a title, and names such as Var1 to Var5 say nothing.
+            if is_heading(names):
+                raise BpdiffError(
+                    f"{table.path} has {width} columns, and its heading names {len(names)}: {', '.join(names)}. "
+                    "Separate the names by commas."
+                )
+    # Words between blanks may be a title, as may cells with numbers in them. Names such as Var1 to Var5 say nothing.
     has_marks = table.header and re.search(r"[,;\t]", table.header[-1]) and lines[0] == table.names
-    if has_marks and len({name.rstrip("0123456789") for name in table.names}) > 1:
+    is_title = any(word.isdigit() for name in table.names for word in name.split())
+    if has_marks and not is_title and len({name.rstrip("0123456789") for name in table.names}) > 1:
         raise BpdiffError(
             f"{table.path} names its columns {', '.join(table.names)}, which is not understood. Name them "
             f"{', '.join(USUAL_ORDER)}, or the last two magnitude (dB) and phase (deg) if they are that."
@@ -76,7 +83,10 @@ def long_form_columns(table: Table) -> Columns | None:
 
 
 def is_heading(names: tuple[str, ...]) -> bool:
-    return sum(map(bool, _places(names).values())) >= _NAMES_OF_A_HEADING
+    """A title may well speak of an amplitude and a phase, so those count only beside an antenna."""
+    found = _places(names)
+    counted = found if found["source"] or found["receiver"] else USUAL_ORDER
+    return sum(bool(found.get(column)) for column in counted) >= _NAMES_OF_A_HEADING
 
 
 def require_all_columns(path: Path, names: tuple[str, ...]) -> None:
@@ -104,7 +114,9 @@ def _with_units(lines: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+|°", re.sub(r"(port)[\W_](in|out)\b|\b(in|out)[\W_](port)", r"\1\2\3\4", name))
+    """With "port in" as one word, and "db" for dBm, dBµV and their kin, whose reference level is one more gain."""
+    joined = re.sub(r"(port)[\W_](in|out)\b|\b(in|out)[\W_](port)", r"\1\2\3\4", name)
+    return ["db" if word.startswith("db") else word for word in re.findall(r"[^\W_]+|°", joined)]
 
 
 def _places(names: tuple[str, ...]) -> dict[str, list[int]]:

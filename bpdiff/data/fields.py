@@ -15,6 +15,10 @@ from bpdiff.physics.calibration import calibrated, reference_holds
 from bpdiff.physics.inputs import checked_data, require_phase
 
 _CALIBRATION_BYTES = 96  # a value: several copies in double precision
+_UNCLEAR_REFERENCE = (
+    "The reference scan fits about as well with the background in it as without, and is taken to be of the empty rig. "
+    "If it held the background, calibrate in Python, with bpdiff.calibrate(total, acquisition, incident, background=…)."
+)
 
 
 def from_scattered(
@@ -38,15 +42,15 @@ def from_total(
     resources.require_memory(f"Calibrating {path}", _CALIBRATION_BYTES * total.size, "Split it into several files.")
     kept = imaging.kept(acquisition.frequencies)
     acquisition = dataclasses.replace(at_frequencies(acquisition, kept), width=imaging.width or acquisition.width)
+    imaged = dataclasses.replace(acquisition, grid_size=imaging.grid_size or acquisition.grid_size)
     reference, known = None if incident is None else incident[..., kept, :, :], None
     if imaging.background and reference is not None:
-        # The file does not say whether its reference scan is of the empty rig.
-        background = imaging.background(acquisition)
-        known = background if reference_holds(background, reference, acquisition) else None
-        notes += (
-            f"The reference scan fits best as one {'without' if known is None else 'with'} the background in it.",
-        )
-    result = calibrated(total[..., kept, :, :], acquisition, reference, known)
+        background = imaging.background(imaged)
+        if (holds := reference_holds(background, reference, imaged)) is None:
+            warnings.warn(f"{path}: {_UNCLEAR_REFERENCE}", stacklevel=2)
+        known = background if holds else None
+        notes += (f"The reference scan is taken as one {'with' if holds else 'without'} the background in it.",)
+    result = calibrated(total[..., kept, :, :], imaged, reference, known)
     for doubt in result.doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     return from_scattered(path, result.data, acquisition, (*notes, *result.notes))

@@ -37,6 +37,11 @@ class Measurements:
                 require_finite(f"the data of medium {index} in {self.name}", medium)
         return values
 
+    def require_readable(self) -> None:
+        """Reads all the data once, so that a fault in the last medium shows before the work on the first."""
+        for rows in self.chunks():
+            self.data(rows)
+
     def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:
         """For training and scoring."""
         if np.iscomplexobj(values := self.contrasts(indices)):

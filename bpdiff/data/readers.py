@@ -50,8 +50,9 @@ def load_data(
         geometry: a TOML file with the acquisition of data that do not state it; by default `path` ending in .toml.
         width: of the square to image, in place of the file's or the reader's.
         grid_size: its points a side, likewise.
-        frequencies: those to keep, as the file writes them.
-        background: a known medium (y, x), which the reference scan of raw fields may hold. A note says whether it does.
+        frequencies: those to keep, as the file writes them, or in hertz where a heading's unit makes them so.
+        background: a known medium (y, x), which the reference scan of raw fields may hold. If the file has such a
+            scan, a note says whether it does.
     """
     known = None if background is None else lambda _: background
     imaging = Imaging(None if geometry is None else Path(geometry).expanduser(), width, grid_size, frequencies, known)

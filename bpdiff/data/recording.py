@@ -12,7 +12,7 @@ from bpdiff.data.layout import Layout, contents
 from bpdiff.errors import BpdiffError, require_finite, require_positive
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import complex_data
-from bpdiff.physics.traces import from_traces, signal_band
+from bpdiff.physics.traces import LEAST_TIMES, from_traces, signal_band
 
 _EVEN_TIMES = 0.01  # of a step: times are often saved in single precision
 
@@ -107,10 +107,17 @@ def _timing(layout: Layout, arrays: ArrayFile) -> dict[str, Any] | None:
 def _choose_frequencies(arrays: ArrayFile, layout: Layout, time_step: float) -> BpdiffError:
     stated = layout.data or layout.total
     name = named(arrays, stated) if stated else arrays.find("total") or arrays.choose("data", "the data", other="eta")
-    low, high = signal_band(layout.in_order(arrays.load(name).real, (0, 0, 0), name), time_step)
+    traces = layout.in_order(arrays.load(name).real, (0, 0, 0), name)
+    require_finite(f"the traces {name!r}", np.where(np.isnan(traces), 0, traces))
+    if traces.ndim < 3 or traces.shape[-3] < LEAST_TIMES:
+        return BpdiffError(
+            f'The traces {name!r} have shape {traces.shape}. Name their axes, as in axes = ["time", "receiver"].'
+        )
+    low, high = signal_band(traces, time_step)
     examples = [float(f"{frequency:.2g}") for frequency in np.linspace(low, high, 7)[2:5]]
     return BpdiffError(
-        f"The traces of {arrays.path} hold signal from {low:.3g} to {high:.3g}. Choose a few frequencies in that band, "
+        f"The traces of {arrays.path}, with {traces.shape[-3]} samples each, hold signal from {low:.3g} to {high:.3g}. "
+        f"If that is not their length, name their axes. Choose a few frequencies in that band, "
         f"with --frequencies or in the geometry file: frequencies = [{listed(examples)}]"
     )
 

@@ -86,7 +86,8 @@ def read_table(path: Path) -> Table | None:
     rows = _lines(text, path)
     header: list[tuple[int, str]] = []
     for first in itertools.islice(rows, _MAX_HEADER_LINES):
-        if layout := _layout(_filled(first[1], max(map(len, headings([line for _, line in header[-2:]])), default=0))):
+        named_columns = max(map(len, headings([line for _, line in header[-2:]])), default=0)
+        if layout := _layout(_filled(first[1], named_columns)):
             break
         header.append((first[0], _trimmed(first[1])))
     else:
@@ -98,7 +99,7 @@ def read_table(path: Path) -> Table | None:
     names = _names(header[-1][1], separator, width) if header else ()
     first_cells = _filled(first[1], width).split(separator)
     remarks = [at for at, cell in enumerate(first_cells) if names and width > 5 and not _is_number(cell)]
-    values, lines, lengths = array.array("d"), array.array("q"), collections.Counter[int]()
+    values, lines, digits = array.array("d"), array.array("q"), collections.Counter[int]()
     for number, saved in itertools.chain([first], rows):
         line = _filled(saved, width)
         if _COMMENT.match(line) or (header and line == header[-1][1]):  # as where files were joined end to end
@@ -106,14 +107,23 @@ def read_table(path: Path) -> Table | None:
         cells = line.split(separator)
         values.extend(_numbers(cells, width, remarks, f"{path}, line {number}"))
         lines.append(number)
-        lengths.update([len(cells[-1].strip().lstrip("+-"))] if cells[-1] != _EMPTY else [])
+        if cells[-1] != _EMPTY:
+            digits[_length(cells[-1])] += 1
     above = tuple(line for _, line in header)
     table = Table(path, np.array(values).reshape(-1, width), np.array(lines).astype(np.int64), above, names)
-    # A last number that is shorter than all the others, which are alike, has lost its end.
-    odd_one = list(lengths.values())[1:] == [1] and len(cells[-1].strip().lstrip("+-")) == [*lengths][1] < max(lengths)
-    if odd_one and cells[-1] != _EMPTY and text[-1].strip() and len(lines) > 8 and not remarks:
+    ends_in_a_number = cells[-1] != _EMPTY and text[-1].strip() and not remarks
+    if ends_in_a_number and len(lines) > 8 and _is_the_only_short_one(_length(cells[-1]), digits):
         raise table.refuse(-1, "its last number is brief, so the file seems cut short. Copy it again, or end the line.")
     return table
+
+
+def _length(number: str) -> int:
+    return len(number.strip().lstrip("+-"))
+
+
+def _is_the_only_short_one(length: int, counts: collections.Counter[int]) -> bool:
+    """A last number that is shorter than all the others of its column, which are alike, has lost its end."""
+    return len(counts) == 2 and counts[length] == 1 and length < max(counts)
 
 
 def read_headings(path: Path) -> list[tuple[str, ...]]:
@@ -132,6 +142,8 @@ def headings(header: Sequence[str]) -> list[tuple[str, ...]]:
 
     def cells(line: str) -> tuple[str, ...]:
         separator = next(mark for mark in _SEPARATORS if mark is None or mark in line)
+        if separator is None:  # a unit in brackets belongs to the word before it
+            line = re.sub(r"\s+(?=[(\[])", "", line)
         return tuple(cell.strip(" '").lower() for cell in line.lstrip("#% ").split(separator))
 
     return [cells(line) for line in reversed(header[-2:])]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from bpdiff.inversion.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, at_speed, time_sign
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.materials import made_passive
 from bpdiff.physics.standing import solvable
@@ -96,6 +96,13 @@ def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tupl
 
     fields = zip(*map(one, findings or [Findings()] * math.prod(batch)), strict=True)
     return Gains(*(np.reshape(field, (*batch, *np.shape(field[0]))) for field in fields))
+
+
+def at_found_speeds(acquisition: Acquisition, gains: Gains) -> list[Acquisition]:
+    """For each medium of a batch. Its η is the contrast to that background."""
+    return [
+        acquisition if speed == 1 else at_speed(acquisition, 1 / speed) for speed in gains.wave_speed.ravel().tolist()
+    ]
 
 
 def stored_gains(gains: Gains) -> dict[str, np.ndarray]:

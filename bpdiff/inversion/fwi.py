@@ -70,6 +70,7 @@ class _Fit:
 def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
     """Unless the absorption is required or ruled out, it is tried where a lossless medium fits poorly."""
     equivalent, n = solvable(acquisition), acquisition.grid_size
+    request = request.in_background_of(acquisition)
     known = 0.0 if request.background is None else request.background
     fit = _Fit(scattering_problems(equivalent.acquisition, 8), equivalent.spread(data), known, progress)
     eta, ending, work = _continuation(fit, np.zeros((2, n, n) if Unknown.ABSORPTION in request.required else (n, n)))

@@ -21,6 +21,10 @@ from bpdiff.typing import Measurement, Progress
 _DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone moves the image by several percent
+_NO_CONDUCTIVITY = (
+    "This method estimates no absorption, so it gives every material the bath's loss tangent, and both the "
+    "permittivity and the conductivity may be far off. Use gauss_newton."
+)
 
 
 def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
@@ -30,7 +34,7 @@ def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress:
             "Use least_squares or gauss_newton."
         )
     return Estimate(
-        wideband_back_projection(data, acquisition), True, "direct, no iteration", _scale(data, acquisition)
+        wideband_back_projection(data, acquisition), True, "direct, no iteration", _findings(data, acquisition)
     )
 
 
@@ -46,16 +50,16 @@ def least_squares(data: Measurement, acquisition: Acquisition, request: Request,
     candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
     predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
     misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
-    return candidates[int(np.argmin(misfits))]._replace(findings=_scale(data, acquisition))
+    return candidates[int(np.argmin(misfits))]._replace(findings=_findings(data, acquisition))
 
 
-def _scale(data: Measurement, acquisition: Acquisition) -> Findings:
+def _findings(data: Measurement, acquisition: Acquisition) -> Findings:
     """A linear image of data in an instrument's own scale has the right shape, and values that mean nothing."""
-    if not data.any() or not (cause := implausible_scale(data, acquisition)):
-        return Findings()
-    return Findings(
-        doubts=(f"The image shows where the medium scatters, and not its values. {cause}",), has_scale=False
-    )
+    doubts = (_NO_CONDUCTIVITY,) if acquisition.conductivity else ()
+    if data.any() and (cause := implausible_scale(data, acquisition)):
+        unscaled = f"The image shows where the medium scatters, and not its values. {cause}"
+        return Findings(doubts=(*doubts, unscaled), has_scale=False)
+    return Findings(doubts=doubts)
 
 
 def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Estimate:

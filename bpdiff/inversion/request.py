@@ -62,6 +62,10 @@ class Request:
             self, required=self.required | (self.optional & unknown), optional=self.optional & ~unknown
         )
 
+    def in_background_of(self, acquisition: Acquisition) -> "Request":
+        """In a bath that conducts, η is real only in a material with the bath's own loss tangent."""
+        return self.requiring(Unknown.ABSORPTION) if acquisition.conductivity else self
+
     def record(self) -> dict[str, Any]:
         """For the attributes of a file of results."""
         bounds = None if self.bounds == NO_BOUNDS else [bound if np.isfinite(bound) else None for bound in self.bounds]

@@ -53,9 +53,7 @@ def gauss_newton(data: Measurement, acquisition: Acquisition, request: Request, 
 
 
 def fit_and_judge(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Judged:
-    equivalent = solvable(acquisition)
-    if acquisition.conductivity:  # η is then real only in a material with the bath's own loss tangent
-        request = request.requiring(Unknown.ABSORPTION)
+    equivalent, request = solvable(acquisition), request.in_background_of(acquisition)
     fit = explain(equivalent.spread(data), equivalent.acquisition, request, progress)
     misfit, rig = fit.misfit, fit.misfit.rig
     left, noise = misfit.systematic_overall, misfit.presumed_noise

@@ -9,14 +9,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.inversion.findings import Findings, Gains, absorptions, gains_of, predicted
+from bpdiff.inversion.findings import Findings, Gains, absorptions, at_found_speeds, gains_of, predicted
 from bpdiff.inversion.mistakes import POOR_FIT
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.regions import Interval, mean_over
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.materials import PROPERTIES, Properties, Quantity, quantities
+from bpdiff.physics.materials import PROPERTIES, Properties
 from bpdiff.physics.noise import unexplained_share
 from bpdiff.typing import Data, PerMedium, Samples
 
@@ -73,8 +73,8 @@ class Posterior(Properties):
         drawn = [same if found.absorption_samples is None else found.absorption_samples for found, same in each]
         return np.reshape(drawn, shared.shape)
 
-    def _properties(self) -> tuple[Quantity, Quantity]:
-        return quantities(self.samples, self.absorption, self.acquisition)
+    def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
+        return self.samples, self.absorption, at_found_speeds(self.acquisition, self.gains)
 
     def mean_over(
         self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False, quantity: str | None = None
@@ -140,7 +140,8 @@ class Posterior(Properties):
 
         known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self._blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        return plot_posterior(samples, known, self.acquisition, ax, select(self.absorption.mean(-3), index))
+        acquisition = at_found_speeds(self.acquisition, self.gains)[index]
+        return plot_posterior(samples, known, acquisition, ax, select(self.absorption.mean(-3), index))
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape

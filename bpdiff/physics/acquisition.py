@@ -261,7 +261,7 @@ def _background(
     stated = {"wave_speed": wave_speed, "attenuation": attenuation, "loss_exponent": _loss_exponent(loss_exponent)}
     if permittivity is not None:
         return bath_fields(permittivity, conductivity, frequencies, length_unit=str(length_unit), **stated)
-    if conductivity:
+    if np.any(conductivity):
         raise BpdiffError("conductivity is that of a bath, which has a permittivity too. Give both.")
     return stated | {
         "wave_speed": _per_frequency("wave_speed", wave_speed, len(frequencies)),

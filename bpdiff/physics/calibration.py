@@ -16,6 +16,8 @@ from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import checked_background, complex_data, require_phase
 from bpdiff.typing import Data, Measurement
 
+_CLEARLY_BETTER = 0.5  # of the other residual. Errors of the rig can tip a closer match either way
+
 
 class Calibrated(NamedTuple):
     data: Data
@@ -128,8 +130,8 @@ def _by_reference_scan(
     return list(map(DirectWaves.difference, rigs, scans)), drift
 
 
-def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acquisition) -> bool:
-    """Whether the first reference scan fits that medium better than it fits the empty rig."""
+def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acquisition) -> bool | None:
+    """Whether the first reference scan is one of that medium, or of the empty rig. None if it fits both alike."""
     scan = _raw(incident, acquisition, "the incident field").reshape(-1, *acquisition.data_shape)[0]
     known = simulate(checked_background(background, acquisition), acquisition)
 
@@ -137,7 +139,8 @@ def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acq
         each = zip(acquisition.frequencies, echoes, scan, strict=True)
         return sum(DirectWaves(acquisition, frequency, echo).unexplained_in(field) for frequency, echo, field in each)
 
-    return unexplained(known) < unexplained(0 * known)
+    with_it, without = unexplained(known), unexplained(0 * known)
+    return with_it < without if min(with_it, without) < _CLEARLY_BETTER * max(with_it, without) else None
 
 
 def _is_one_way(totals: Data, acquisition: Acquisition) -> bool:

@@ -76,26 +76,38 @@ def estimate_drift(total: Measurement, incident: Measurement, acquisition: Acqui
     slopes, echo_slopes = _slopes(acquisition)
     design = _design(slopes)
     pairs = _PassingPairs(total[used], incident[used], design[used.ravel()])
-
-    # ε and g act alike on all paths of one length, and so does a round target at the centre. Those count as one value.
     pooling = _pooling(rays, used, np.abs(pairs.incident), acquisition)
-    lengths, shared = pooling.shape[0], 1 + len(acquisition.frequencies)
-    nothing, speed, gains = (pairs.fit(count, pooling) for count in (0, 1, shared))
-    found = gains if _is_better(gains, speed, lengths) else speed if _is_better(speed, nothing, lengths) else None
-    if all((used.any(axis) == heard.any(axis)).all() for axis in (1, 2)):  # every antenna has such pairs
-        alike, apiece = (pairs.fit(count, scipy.sparse.eye_array(used.sum())) for count in (shared, design.shape[1]))
-        is_needed = _is_better(apiece, alike, lengths * min(acquisition.data_shape[1:]))
-        found = apiece if is_needed and apiece.energy < _MOST_LEFT_BY_ANTENNAS * alike.energy else found
-    if found is None:
+    every_antenna_passes = all((used.any(axis) == heard.any(axis)).all() for axis in (1, 2))
+    found = _of_each_antenna(pairs, pooling.shape[0], acquisition) if every_antenna_passes else None
+    if not (found := found or _shared_by_all(pairs, pooling, acquisition)):
         return None
 
     change, direct = found.terms[0], (design[:, : len(found.terms)] @ found.terms).reshape(slopes.shape)
     log_gains = direct - change * slopes
     note = f"Between the two recordings the wave speed changed by {1 / (1 + change.real) - 1:+.3%}"
-    if found is not speed:
+    if len(found.terms) > 1:
         modulus, phase = np.abs(np.expm1(log_gains.real)).max(), np.degrees(np.abs(log_gains.imag).max())
         note += f", and the gains by up to {modulus:.1%} and {phase:.1f}°"
     return Drift(np.exp(direct), np.exp(log_gains + change * echo_slopes), f"{note}. That drift is taken out.")
+
+
+def _shared_by_all(pairs: _PassingPairs, pooling: scipy.sparse.csr_array, acquisition: Acquisition) -> _Fit | None:
+    """ε, with g if that is needed too.
+
+    They act alike on all paths of one length, and so does a round target at the centre. So those count as one value.
+    """
+    nothing, speed, gains = (pairs.fit(count, pooling) for count in (0, 1, 1 + len(acquisition.frequencies)))
+    if _is_better(gains, speed, pooling.shape[0]):
+        return gains
+    return speed if _is_better(speed, nothing, pooling.shape[0]) else None
+
+
+def _of_each_antenna(pairs: _PassingPairs, lengths: int, acquisition: Acquisition) -> _Fit | None:
+    """All the terms, if b and a are needed. Each antenna has a path of each of the `lengths`."""
+    unpooled = scipy.sparse.eye_array(len(pairs.total))
+    alike, apiece = (pairs.fit(count, unpooled) for count in (1 + len(acquisition.frequencies), pairs.design.shape[1]))
+    is_significant = _is_better(apiece, alike, lengths * min(acquisition.data_shape[1:]))
+    return apiece if is_significant and apiece.energy < _MOST_LEFT_BY_ANTENNAS * alike.energy else None
 
 
 def _slopes(acquisition: Acquisition) -> tuple[Measurement, Measurement]:

@@ -115,17 +115,20 @@ def unstated_bath(acquisition: Acquisition) -> Iterator[str]:
 class Properties:
     """The attributes of a result that give its media in physical units, each shaped like η."""
 
-    def _properties(self) -> tuple[Quantity, Quantity]:
+    def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
+        """Re η, the absorption, and each medium's acquisition at the wave speed that was found for it."""
         raise NotImplementedError
 
     def _property(self, name: str) -> np.ndarray:
-        known = {quantity.name: quantity.values for quantity in self._properties()}
-        if name not in known:
+        eta, absorption, acquisitions = self._parts()
+        real, loss = (np.reshape(part, (len(acquisitions), -1)) for part in (eta, absorption))
+        each = [{found.name: found.values for found in pair} for pair in map(quantities, real, loss, acquisitions)]
+        if not all(name in known for known in each):
             raise NoSuchPropertyError(
-                f"This result has no {name}, only {' and '.join(known)}. For physical units, give the acquisition "
+                f"This result has no {name}, only {' and '.join(each[0])}. For physical units, give the acquisition "
                 "frequencies in hertz, a length_unit of m, cm or mm, and a permittivity or the true wave_speed."
             )
-        return known[name]
+        return np.reshape([known[name] for known in each], eta.shape)
 
     @property
     def permittivity(self) -> np.ndarray:

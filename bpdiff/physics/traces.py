@@ -1,5 +1,6 @@
 """From signals in time to fields at single frequencies."""
 
+import numbers
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from bpdiff.typing import Data
 
 Traces = Float[np.ndarray, "*batch time receiver source"]
 
-_LEAST_TIMES = 8
+LEAST_TIMES = 8
 _FAINTEST_SIGNAL = 1e-3  # of the spectrum's peak: 60 dB down, about what a 12-bit converter resolves
 _QUIETEST_SHARE = 0.1  # of the frequencies, which are taken to hold noise alone
 _ABOVE_NOISE = 2.0  # signal and noise together, over noise
@@ -32,9 +33,10 @@ def from_traces(
 
         u(f) = Σ_t w(t) u(t) exp(2πi f t) Δt,    t = start + j Δt
 
-    That is for exp(−iωt), and the other `time_convention` conjugates it. w is the gate. The fields still hold the
-    pulse's spectrum, as a gain for each frequency: `calibrate` takes that out of total fields, and
-    `self_calibrate="gains"` out of scattered ones. A frequency at which the traces hold no signal is refused.
+    That is for exp(−iωt), and the other `time_convention` conjugates it. w is the gate. Each trace's median is taken
+    off first, since a converter's offset would leak into every frequency. The fields still hold the pulse's spectrum,
+    as a gain for each frequency: `calibrate` takes that out of total fields, and `self_calibrate="gains"` out of
+    scattered ones. A frequency outside the band in which the whole traces hold signal is refused.
 
     Args:
         traces: (..., time, receiver, source). A trace that is NaN throughout was not measured.
@@ -53,8 +55,10 @@ def from_traces(
         90°
     """
     require_positive("time_step", time_step)
-    require_finite("start", np.asarray(start))
+    if not isinstance(start, numbers.Real) or not np.isfinite(float(start)):
+        raise BpdiffError(f"start is {start!r:.40}. Give the time of the first sample, as one number.")
     values, absent = _checked(traces, acquisition)
+    values = values - np.median(values, axis=-3, keepdims=True)
     _require_signal(acquisition.frequencies, signal_band(values, time_step), time_step)
     times = start + time_step * np.arange(values.shape[-3])
     if gate is not None:
@@ -88,9 +92,9 @@ def _checked(traces: ArrayLike, acquisition: Acquisition) -> tuple[Traces, np.nd
         )
     values: np.ndarray = np.ma.filled(np.ma.asarray(traces, float), np.nan)
     pairs = acquisition.data_shape[1:]
-    if values.ndim < 3 or values.shape[-2:] != pairs or values.shape[-3] < _LEAST_TIMES:
+    if values.ndim < 3 or values.shape[-2:] != pairs or values.shape[-3] < LEAST_TIMES:
         raise BpdiffError(
-            f"The traces have shape {values.shape}. Give (..., time, receiver, source) = (..., {_LEAST_TIMES} or more, "
+            f"The traces have shape {values.shape}. Give (..., time, receiver, source) = (..., {LEAST_TIMES} or more, "
             f"{pairs[0]}, {pairs[1]}), with the axes in that order."
         )
     absent = np.isnan(values).all(-3, keepdims=True) | ~measured(acquisition).any(0)
@@ -120,11 +124,16 @@ def _window(times: np.ndarray, gate: Sequence[ArrayLike], taper: float, pairs: t
     require_positive("taper", taper, or_zero=True)
     if taper > 1:
         raise BpdiffError(f"taper is {taper}. Give a share of the gate, from 0 to 1.")
-    if not ((opens < closes) & (opens < times[-1]) & (closes > times[0])).all():
+    step = times[1] - times[0]
+    opens, closes = (
+        np.where(opens == -np.inf, times[0] - step, opens),
+        np.where(closes == np.inf, times[-1] + step, closes),
+    )
+    inside = np.minimum(times[:, None, None] - opens, closes - times[:, None, None])
+    if not (inside > 0).any(0).all():
         raise BpdiffError(
             f"The gate holds no time of the traces, which run from {times[0]:g} to {times[-1]:g}. Give its first and "
             "last time in their unit."
         )
-    inside = np.minimum(times[:, None, None] - opens, closes - times[:, None, None])
     ramp = np.clip(inside / (taper * (closes - opens) / 2), 0, 1) if taper else inside >= 0
     return np.sin(np.pi / 2 * ramp.astype(float)) ** 2
