@@ -26,7 +26,8 @@ FAMILIES = ("squares", "triangles", "shepp_logan")
 OUR_METHOD = (*FAMILIES, "mixed")  # on the paper's ring
 CALIBRATED = dict.fromkeys(("squares", "shepp_logan"), frozenset({"multistep", "ancestral", "euler_maruyama"}))
 CALIBRATED |= {"triangles": {"multistep", "ancestral"}, "mixed": {"multistep"}, "general": {"multistep"}}
-CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES} | {"triangles_equinet_cnn": "triangles:fast"}
+CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES}
+CONFIGS |= {f"{name}_equinet_cnn": f"{name}:fast" for name in FAMILIES}
 CONFIGS |= {"mixed": "mixed:gauss_newton,polish", "triangles": "triangles:gauss_newton,polish"}
 CONFIGS |= {"general": "continuous:textured"}
 
@@ -67,12 +68,14 @@ def test_a_family_model_is_accurate_and_its_error_bars_hold(models, family):
     assert (noisy.std(1).mean((1, 2)) > exact.std(1).mean((1, 2))).all()
 
 
-def test_the_papers_method_recovers_triangles_without_solving_the_wave_equation(models, monkeypatch):
-    eta = bpdiff.random_media("triangles", 7, seed=5)
+@pytest.mark.parametrize(("family", "bound"), [("triangles", 0.02), ("squares", 0.07), ("shepp_logan", 0.03)])
+def test_the_papers_method_recovers_its_family_without_solving_the_wave_equation(models, monkeypatch, family, bound):
+    eta = bpdiff.random_media(family, 7, seed=5)
     data = bpdiff.simulate(eta, order=6)
     monkeypatch.delattr(Green, "apply")
     monkeypatch.delattr(Green, "matrix")
-    assert np.median(rrmse(models["triangles_equinet_cnn"].sample(data, 1).samples, blur(eta, 0.5))) < 0.05
+    samples = models[f"{family}_equinet_cnn"].sample(data, 3).samples
+    assert np.median(rrmse(samples, blur(eta, 0.5))) < bound and np.median(coverage(samples, blur(eta, 0.5))) > 0.75
 
 
 @pytest.mark.parametrize("name", ["triangles", "mixed"])
@@ -106,6 +109,7 @@ def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkey
     command("sample", "--output=out")
     printed, stored = capsys.readouterr(), datasets(tmp_path / "out/posterior.h5")
     assert "shipped model squares" in printed.out and (tmp_path / "out/posterior_0.png").exists()
+    assert "method: our method, Gauss–Newton diffusion, which is not the paper's" in printed.out
     # A slow machine logs its progress, and there must be nothing else.
     assert all(line.startswith("Sampling: ") for line in printed.err.splitlines())
     assert stored["misfit"].max() < 0.05 and stored["novelty"] < 0.3

@@ -5,7 +5,8 @@ from pathlib import Path
 from bpdiff.errors import BpdiffError
 
 MODEL_FILE = "model.h5"
-SHIPPED = ("squares", "triangles", "shepp_logan", "general", "mixed", "triangles_equinet_cnn")
+_OF_THE_PAPERS_METHOD = ("squares_equinet_cnn", "triangles_equinet_cnn", "shepp_logan_equinet_cnn")
+SHIPPED = (*_OF_THE_PAPERS_METHOD, "squares", "triangles", "shepp_logan", "general", "mixed")
 
 
 def find_model(path: Path) -> Path:
