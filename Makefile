@@ -6,12 +6,12 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 .PHONY: demo test test-all docs lint wheel notebooks benchmark
 
 demo: .venv/installed
-	$(BIN)/python scripts/sample.py --model squares
+	$(BIN)/python scripts/sample.py --model squares_equinet_cnn
 
 test: .venv/installed
 	$(PYTEST) --dist loadfile -m "not slow"
 
-# What `make test` leaves out: notebooks, the manual's examples, studies and long runs.
+# What `make test` leaves out: notebooks, the manual's examples, studies, long runs and long inversions.
 test-all: .venv/installed
 	$(PYTEST) --dist worksteal -m slow
 

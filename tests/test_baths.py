@@ -91,6 +91,7 @@ def test_the_true_media_of_a_file_follow_the_lowest_frequency_that_is_kept(tmp_p
     assert relative_error(bpdiff.simulate(media, acquisition), data) < 1e-4
 
 
+@pytest.mark.slow
 def test_invert_finds_tissues_that_are_less_lossy_than_the_bath(tmp_path):
     fields = {
         name: getattr(BATH, name) for name in ("frequencies", "permittivity", "conductivity", "width", "grid_size")

@@ -127,6 +127,7 @@ def test_solved_pairs_are_real_inversions_and_are_kept(tmp_path, monkeypatch):
     np.testing.assert_array_equal(again.descent, evidence.descent)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_general_betters_its_estimate_of_exact_data_and_has_error_bars_for_the_absorption(tmp_path):
     data, acquisition, truth = Trial("lossy", 0.02, 5, 0).case(tmp_path)

@@ -61,6 +61,7 @@ def test_the_noise_level_is_found_and_the_noise_is_not_fitted(level, bound):
     assert result.misfit.mean() > 0.9 * relative_error(noisy, DATA) / np.sqrt(1 + level**2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The result leaves")
 def test_bounds_hold_and_bad_ones_are_refused():
     eta = bpdiff.invert(DATA, RING, method="gauss_newton", bounds=(0, 0.7)).eta

@@ -60,6 +60,7 @@ def model(workdir):
     return bpdiff.train(own_method(), media=MEDIA, data=DATA, workdir=workdir, settings=settings, **SHORT)
 
 
+@pytest.mark.slow
 def test_stock_modules_learn_and_keep_their_running_statistics(model):
     loss = model.history["loss"]
     assert model.history["step"].tolist() == list(range(1, 41)) and loss[-10:].mean() < 0.8 * loss[:10].mean()

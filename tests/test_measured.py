@@ -93,6 +93,7 @@ def test_an_array_takes_its_geometry_file_and_nan_marks_the_gaps(tmp_path, suffi
     assert relative_error(data[0, 0], np.nan_to_num(exact_data(0.5)[1])) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mistake", "verdict"),
     [
@@ -143,6 +144,7 @@ def inverted(reference, name, **choices):
     return bpdiff.invert(data, acquisition, method="gauss_newton")
 
 
+@pytest.mark.slow
 def test_a_measured_rod_beside_foam_is_sampled_with_default_flags(reference, tmp_path, capsys):
     path = reference.parent / "fresnel/FoamDielExtTM.txt"
     assert main(["sample", "--model=general", "--data", str(path), "--output", str(tmp_path)]) == 0
@@ -155,6 +157,7 @@ def test_a_measured_rod_beside_foam_is_sampled_with_default_flags(reference, tmp
     assert bpdiff.Posterior(posterior["samples"], data, acquisition, 0.5).plot().axes[0].get_xlabel() == "x (mm)"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("name", "gigahertz", "distances"), [("dielTM_dec8f", [2, 4, 6], [30]), ("twodielTM_4f", None, [45, 45])]
@@ -172,6 +175,7 @@ def test_a_measured_metal_bar_is_an_absorbing_one(reference):
     assert "Estimate of conductivity (S/m)" in [ax.get_title() for ax in result.plot().axes]
 
 
+@pytest.mark.slow
 def test_measured_te_data_are_named_whatever_their_file_is_called(reference, tmp_path):
     (tmp_path / "scan.txt").symlink_to(reference.parent / "fresnel/FoamDielExtTE.txt")
     (data,), acquisition, _ = bpdiff.load_data(tmp_path / "scan.txt", frequencies=[2, 3, 4], grid_size=32)
@@ -179,6 +183,7 @@ def test_measured_te_data_are_named_whatever_their_file_is_called(reference, tmp
         bpdiff.invert(data, acquisition, method="gauss_newton")
 
 
+@pytest.mark.slow
 def test_a_simulated_file_of_eighteen_views_shows_both_rods_and_the_foam(tmp_path):
     np.savetxt(tmp_path / "twin.txt", simulated_rows(TARGETS["both, 18 views"]._replace(gigahertz=(2, 4, 6)), 56))
     data, acquisition, _ = bpdiff.load_data(tmp_path / "twin.txt")

@@ -92,6 +92,7 @@ def test_an_even_kernel_is_padded_as_in_xla(inputs, outputs):
         assert relative_error(found, wanted) < 1e-5
 
 
+@pytest.mark.slow
 def test_tuned_gradient_equals_the_plain_one(forms):
     method = build_method(Architecture(width=16, depth=1), SMALL_RING)
     weights = {name: values + 0.1 * normal(*values.shape) for name, values in named_weights(method.networks).items()}

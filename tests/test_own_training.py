@@ -130,7 +130,8 @@ def test_a_finished_run_is_extended_and_its_model_is_kept(own, unbroken, tmp_pat
 
 def test_an_extended_run_keeps_the_media_and_the_average_that_its_first_length_chose(tmp_path):
     for steps in (200, 400, 400):
-        model = train(media="squares", data=None, num_steps=steps, settings=None, workdir=tmp_path)
+        averaged = Median(nn.Analytical(RING), Offset(), blur=0)  # a `Regression` keeps no average
+        model = train(averaged, media="squares", data=None, num_steps=steps, settings=None, workdir=tmp_path)
     begun = model.origin["run"]
     assert model.history["step"][-1] == 400 and begun["data"]["num_train"] == 50
     assert begun["train"]["ema_decay"] == pytest.approx(0.9)
@@ -241,6 +242,7 @@ def test_adjoint_flow_carries_the_back_projection_to_what_a_perfect_network_know
     np.testing.assert_allclose(method.losses(echo, targets), (2 * (1 - t)) ** 2 + t * (1 - t), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_adjoint_flow_trains_from_a_config_and_opens_by_its_name(tmp_path, capsys):
     sizes = {"model.width": 8, "model.depth": 1, "data.family": "shepp_logan"}
     config = bpdiff.make_config("adjoint_flow", sizes | {"model.latent": "analytical", "model.network": "unet"})

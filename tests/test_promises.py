@@ -288,6 +288,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
         assert load_run(name).data.family == load_run(f"{name}:quick").data.family == name
 
 
+@pytest.mark.slow
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")

@@ -55,6 +55,7 @@ def bound():
     return 1.5 * error(result.eta, perfect.truth.real)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gains", [[0.7] * 3, [3000j] * 3, [-2, 1e-3j, 0.5 + 0.5j], [1e30] * 3])
 def test_a_gain_for_each_frequency_is_found(gains, bound):
     result = inverted(faulty := case(gains=np.array(gains)[:, None, None]))
@@ -87,6 +88,7 @@ def test_receivers_off_centre_are_found(bound):
     assert error(result.eta, faulty.truth.real) < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convention", ["exp(-iwt)", "exp(+iwt)"])
 def test_absorption_is_found_and_is_positive_under_either_convention(convention):
     data, acquisition, truth = case(LOSSY, attenuation=0.3)
@@ -98,6 +100,7 @@ def test_absorption_is_found_and_is_positive_under_either_convention(convention)
     assert {"Estimate of η", "Estimate of absorption"} <= set(titles)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [0.5 + 0.2j, 0.3 + 0.15j, 0.1 + 0.05j])
 def test_a_uniform_lossy_disc_is_not_mistaken_for_a_wrong_gain(contrast):
     rig = Rig(circle(12, 1), circle(20, 1.1))
@@ -112,6 +115,7 @@ def test_fwi_finds_absorption_too():
     assert error(result.eta, truth.real) < 0.25 and error(result.absorption, truth.imag) < 0.35
 
 
+@pytest.mark.slow
 def test_samples_get_gains_absorption_and_background_through_their_latent():
     data, acquisition, truth = case(LOSSY, gains=2j)
     known = np.zeros((44, 44))
@@ -125,6 +129,7 @@ def test_samples_get_gains_absorption_and_background_through_their_latent():
     assert relative_error(posterior.absorption.mean(0), metrics.blur(truth.imag)) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("austria_3", 0.25), ("one_side", 0.25), ("turning", 0.1)])
 def test_strong_media_and_poor_apertures_are_imaged(name, limit):
     hard = rig_cases.CASES[name](np.random.default_rng(5))
@@ -138,6 +143,7 @@ def test_a_weak_medium_cannot_tell_its_gain_and_says_so():
     assert np.abs(result.gains.frequency).max() < 3  # it has not run away, with η shrinking to nothing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faulty", "options", "cause"),
     [
@@ -151,12 +157,14 @@ def test_the_likeliest_cause_of_a_poor_fit_is_named(faulty, options, cause):
     assert cause in warning_of(faulty(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1, 0.02])
 def test_conjugated_data_are_named_even_where_a_gain_would_hide_them(contrast):
     data, acquisition, truth = case(rig_cases.with_contrasts(SCENE, lambda eta: contrast * eta))
     assert "time_convention" in warning_of(rig_cases.Case(data.conj(), acquisition, truth))
 
 
+@pytest.mark.slow
 def test_te_data_are_named():
     def transverse_electric(k, radius=0.15, index=1.4):
         """The exact series of a disc at the origin, across whose edge u and (∂u/∂r)/ε are continuous."""

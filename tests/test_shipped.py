@@ -57,6 +57,7 @@ def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(mode
     assert Architecture(**origin["run"]["model"]) == documented.model and origin["family"] == documented.data.family
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_model_is_accurate_and_its_error_bars_hold(models, family):
     eta, evidence = measured(family)
@@ -78,6 +79,7 @@ def test_the_papers_method_recovers_its_family_without_solving_the_wave_equation
     assert np.median(rrmse(samples, blur(eta, 0.5))) < bound and np.median(coverage(samples, blur(eta, 0.5))) > 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["triangles", "mixed"])
 def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     eta = np.zeros((80, 80), np.float32)
@@ -118,6 +120,7 @@ def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkey
     assert "--model general" in capsys.readouterr().err and datasets(tmp_path / "other/posterior.h5")["novelty"] > 0.3
 
 
+@pytest.mark.slow
 def test_fewer_views_give_wider_error_bars_on_any_grid(models):
     eta, spreads = bpdiff.random_media("shepp_logan", 1, grid_size=42)[0], []
     for sources in (42, 4):

@@ -49,6 +49,7 @@ def test_a_run_killed_again_and_again_equals_an_unbroken_one(trained, tmp_path):
     assert losses(tmp_path) == losses(trained)
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(trained, tmp_path):
     folder = shutil.copytree(trained, tmp_path / "run")
     largest = max(
@@ -88,6 +89,7 @@ def test_a_run_that_has_lost_its_checkpoints_never_starts_again_unasked(trained,
     assert_same_arrays(folder / "model.h5", trained / "model.h5")
 
 
+@pytest.mark.slow
 def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, tmp_path, monkeypatch, refused):
     folder = shutil.copytree(trained, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints/60")
