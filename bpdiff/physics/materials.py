@@ -101,7 +101,7 @@ def unstated_bath(acquisition: Acquisition) -> Iterator[str]:
     bath: dict[str, Any] = {"permittivity": float(permittivity.values), "conductivity": float(conductivity.values)}
     omega = 2 * np.pi * np.array(acquisition.frequencies)
     own = (wavenumbers(acquisition) / METRES[acquisition.length_unit] * scipy.constants.c / omega) ** 2
-    if not np.allclose(own, complex_permittivity(*bath.values(), acquisition.frequencies), rtol=_ALIKE):
+    if not np.allclose(own, complex_permittivity(hertz=acquisition.frequencies, **bath), rtol=_ALIKE):
         return
     stated = dataclasses.replace(acquisition, wave_speed=1.0, attenuation=0.0, loss_exponent=0.0, **bath)
     if any(abs(loss_factor(stated, f) - loss_factor(acquisition, f)) > _ALIKE for f in acquisition.frequencies):
