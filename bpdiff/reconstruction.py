@@ -30,8 +30,8 @@ from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.materials import Properties, physical_arrays
 from bpdiff.physics.noise import unexplained_share
+from bpdiff.physics.quantities import Properties, physical_arrays
 from bpdiff.progress import progress_bar, search_progress, ticker
 from bpdiff.typing import Data, Progress
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.physics.materials import quantities
+from bpdiff.physics.quantities import quantities
 from bpdiff.plots.images import plot_estimate, plot_posterior
 from bpdiff.plots.studies import Entry, plot_comparison
 from tests.support import SMALL_RING

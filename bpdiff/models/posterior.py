@@ -16,8 +16,8 @@ from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.regions import Interval, mean_over
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.materials import PROPERTIES, Properties
 from bpdiff.physics.noise import unexplained_share
+from bpdiff.physics.quantities import PROPERTIES, Properties
 from bpdiff.typing import Data, PerMedium, Samples
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ from bpdiff.models.model import Model, fingerprint, restrict_to, sample_part, un
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
-from bpdiff.physics.materials import physical_arrays
+from bpdiff.physics.quantities import physical_arrays
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Data
 

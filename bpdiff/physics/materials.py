@@ -1,24 +1,20 @@
-"""What η says of a material: at each frequency, in physical units, and whether it amplifies.
+"""What η says of a material: its contrast at each frequency, and whether it amplifies.
 
 The medium's wavenumber is k √(1 + η), where k is the background's. `absorption` is Im η under exp(−iωt).
 """
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.constants
 
-from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, time_sign, wavenumbers
 from bpdiff.physics.bath import METRES, complex_permittivity
+from bpdiff.physics.quantities import quantities
 
-# Ranges of the background's speed, in metres a second: from gases to solids, and from water to vacuum.
-_SOUND, _LIGHT = (100, 2e4), (scipy.constants.c / 12, 1.001 * scipy.constants.c)
-_DECIBELS_A_NEPER = 20 / np.log(10)
 _ALIKE = 0.05  # about the noise of a careful measurement
-PROPERTIES = ("permittivity", "conductivity", "sound_speed")
 
 
 def loss_factor(acquisition: Acquisition, frequency: float, lowest: float | None = None) -> complex:
@@ -59,40 +55,6 @@ def made_passive(absorption: np.ndarray, eta: np.ndarray, acquisition: Acquisiti
     return np.maximum(absorption, least_absorption(eta, acquisition))
 
 
-class Quantity(NamedTuple):
-    name: str  # of a result's attribute
-    label: str  # in a picture
-    values: np.ndarray
-
-
-def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acquisition) -> tuple[Quantity, Quantity]:
-    """One for the real part and one for the loss, at the lowest frequency and with the background's own loss.
-
-    For light, the square of the medium's wavenumber is (ω/c)² (ε + iσ/ωε₀). For sound, it is itself ω/speed + iα.
-    Where the acquisition's units are not physical, they are η's own two parts.
-    """
-    plain = Quantity("eta", "η", eta), Quantity("absorption", "absorption", absorption + 0 * eta)
-    if acquisition.length_unit not in METRES:
-        return plain
-    omega = 2 * np.pi * acquisition.frequencies[0]
-    k = complex(wavenumbers(acquisition)[0]) / METRES[acquisition.length_unit]
-    speed = omega / k.real
-    if acquisition.permittivity or _LIGHT[0] <= speed <= _LIGHT[1]:
-        permittivity = (k * scipy.constants.c / omega) ** 2 * (1 + eta + 1j * absorption)
-        conductivity = omega * scipy.constants.epsilon_0 * permittivity.imag
-        return (
-            Quantity("permittivity", "permittivity", permittivity.real),
-            Quantity("conductivity", "conductivity (S/m)", conductivity),
-        )
-    if _SOUND[0] <= speed <= _SOUND[1]:
-        inside = k * np.sqrt(np.maximum(1 + eta, 0.01) + 1j * absorption)
-        return (
-            Quantity("sound_speed", "sound speed (m/s)", omega / inside.real),
-            Quantity("attenuation", "attenuation (dB/cm)", _DECIBELS_A_NEPER * inside.imag / 100),
-        )
-    return plain
-
-
 def unstated_bath(acquisition: Acquisition) -> Iterator[str]:
     """A doubt where the background's speeds and losses are those of a conducting bath, and the media's law is not."""
     permittivity, conductivity = quantities(np.zeros(()), 0, acquisition)
@@ -110,46 +72,3 @@ def unstated_bath(acquisition: Acquisition) -> Iterator[str]:
             f"their values come out wrong. Give permittivity = {bath['permittivity']:.4g} and conductivity = "
             f"{bath['conductivity']:.4g} in place of wave_speed, attenuation and loss_exponent."
         )
-
-
-class Properties:
-    """The attributes of a result that give its media in physical units, each shaped like η."""
-
-    def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
-        """Re η, the absorption, and each medium's acquisition at the wave speed that was found for it."""
-        raise NotImplementedError
-
-    def _property(self, name: str) -> np.ndarray:
-        eta, absorption, acquisitions = self._parts()
-        real, loss = (np.reshape(part, (len(acquisitions), -1)) for part in (eta, absorption))
-        each = [{found.name: found.values for found in pair} for pair in map(quantities, real, loss, acquisitions)]
-        if not all(name in known for known in each):
-            raise NoSuchPropertyError(
-                f"This result has no {name}, only {' and '.join(each[0])}. For physical units, give the acquisition "
-                "frequencies in hertz, a length_unit of m, cm or mm, and a permittivity or the true wave_speed."
-            )
-        return np.reshape([known[name] for known in each], eta.shape)
-
-    @property
-    def permittivity(self) -> np.ndarray:
-        """ε, relative to the vacuum's, for microwaves."""
-        return self._property("permittivity")
-
-    @property
-    def conductivity(self) -> np.ndarray:
-        """σ in S/m, for microwaves."""
-        return self._property("conductivity")
-
-    @property
-    def sound_speed(self) -> np.ndarray:
-        """In m/s, for sound."""
-        return self._property("sound_speed")
-
-
-class NoSuchPropertyError(BpdiffError, AttributeError):
-    """So that `hasattr` and a notebook's inspection work."""
-
-
-def physical_arrays(result: Properties) -> dict[str, np.ndarray]:
-    """Those of its properties that its acquisition has, for a file."""
-    return {name: getattr(result, name) for name in PROPERTIES if hasattr(result, name)}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.physics.acquisition import Acquisition, time_sign
-from bpdiff.physics.materials import Quantity, quantities
+from bpdiff.physics.quantities import Quantity, quantities
 from bpdiff.plots.figures import label_axes, length_scale, panels
 from bpdiff.typing import Contrast, Image
 
