@@ -29,6 +29,7 @@ _VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, f
 _LEAST_GAIN = 0.02  # a stage has levelled off when three iterations gain less than this share each
 _MAY_ABSORB = 0.1  # an unexplained share from which absorption is tried
 _ABSORPTION_GAIN = 0.6  # it is kept if it leaves less than this part of that share
+_LEAST_NORM = 1e-15  # of the data: the squares of smaller ones underflow single precision
 _OUT_OF_ITERATIONS = 1  # L-BFGS-B's status
 
 
@@ -73,6 +74,9 @@ def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress:
     request = request.in_background_of(acquisition)
     known = 0.0 if request.background is None else request.background
     fit = _Fit(scattering_problems(equivalent.acquisition, 8), equivalent.spread(data), known, progress)
+    if 0 < np.linalg.norm(data.astype(complex)) < _LEAST_NORM:  # rounding would decide where the iteration ends
+        start = np.zeros((n, n))
+        return Estimate(fit.contrast(start).real, False, stall_report("no iteration", fit.unexplained(start)))
     eta, ending, work = _continuation(fit, np.zeros((2, n, n) if Unknown.ABSORPTION in request.required else (n, n)))
     unexplained = fit.unexplained(eta)
     if Unknown.ABSORPTION in request.optional and _MAY_ABSORB < unexplained < NO_FIT:
@@ -153,7 +157,7 @@ def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
     fields = in_parallel(lambda task: task[1](task[0].contrast(medium), _SOLVER_TOLERANCE), solves)[::-1]
     misfit, gradient = 0.0, np.zeros(medium.shape, complex)
     for problem, measured, receivers, sources in zip(fit.problems, fit.data, fields[::2], fields[1::2], strict=True):
-        scale, currents = max(float(np.linalg.norm(measured)), 1e-15), problem.contrast(medium).ravel() * sources
+        scale, currents = max(float(np.linalg.norm(measured)), _LEAST_NORM), problem.contrast(medium).ravel() * sources
         residual = (problem.at_antennas(problem.sensitivity @ currents.T) - problem.measured * measured) / scale
         misfit += float(np.linalg.norm(residual)) ** 2 / 2
         image = back_project(receivers, sources, problem.to_skeletons(residual))
