@@ -15,7 +15,7 @@ from bpdiff.models import migrations
 from bpdiff.training.settings import Run, TrainSettings
 from bpdiff.training.variants import suited_to
 
-_TODAYS_RECIPE = 7  # the format version since which `fast` and `quick` have been what they are
+_TODAYS_RECIPE = 8  # the format version since which `fast` and `quick` have been what they are
 
 
 def with_stored(run: Run, stored: Mapping[str, Any], names: Iterable[str]) -> Run:
