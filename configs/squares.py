@@ -8,4 +8,5 @@ from bpdiff import make_config
 def get_config(variants: str = "") -> ConfigDict:
     quick = {"train.augment": True, "data.num_train": 384, "data.num_test": 16, "train.num_steps": 1100}
     own = {"quick": quick, "fast": {"train.augment": True}, "gauss_newton": {"train.num_steps": 3500}}
+    own |= {"equinet_cnn,fast": {"train.num_steps": 20000}}
     return make_config(variants, {"data.family": "squares"}, own)
