@@ -1,13 +1,13 @@
 """Gauss–Newton with its default options on what laboratories record, each scene beside its clean twin."""
 
-import argparse
 import warnings
 
 import numpy as np
 
 import bpdiff
-from benchmarks.laboratory_cases import CASES, lossy_bath, on_grid
-from benchmarks.rigs import error
+from benchmarks.laboratory_cases import CASES, lossy_bath
+from benchmarks.rig_cases import on_grid
+from benchmarks.rigs import chosen_scenes, error
 from benchmarks.truth.discs import Disc
 from bpdiff import metrics
 from bpdiff.metrics.regions import objects
@@ -50,14 +50,9 @@ def tissues(generators: list[np.random.Generator]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}, lossy_bath (default: all)")
-    parser.add_argument("--scenes", type=int, default=10)
-    parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
+    chosen = chosen_scenes(__doc__, [*CASES, "lossy_bath"])
     print("| case | RRMSE (%): mean, largest | of the twins | largest ratio | warned |")
-    for name in flags.cases or [*CASES, "lossy_bath"]:
-        generators = [np.random.default_rng([flags.seed, scene]) for scene in range(flags.scenes)]
+    for name, generators in chosen:
         if name == "lossy_bath":
             tissues(generators)
         else:

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.constants
 
 import bpdiff
-from benchmarks.rig_cases import acquisition_of, noisy
-from benchmarks.truth import discs, moments
+from benchmarks.rig_cases import acquisition_of, noisy, on_grid
+from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 
@@ -42,10 +42,6 @@ def two_rods(rng: np.random.Generator, width: float, contrasts: Any) -> list[Dis
         Disc(side * width * rng.uniform(0.18, 0.25) * turn, (width * rng.uniform(0.12, 0.17),), (contrast,))
         for side, contrast in zip((1, -1), contrasts, strict=True)
     ]
-
-
-def on_grid(scene: list[Disc], acquisition: bpdiff.Acquisition) -> np.ndarray:
-    return moments.cell_means(functools.partial(discs.contrast_at, scene), acquisition.coordinates)
 
 
 def fields(scene: list[Disc], rig: Rig, acquisition: bpdiff.Acquisition, speed: float = 1.0) -> np.ndarray:
@@ -100,11 +96,11 @@ def lossy_bath(rng: np.random.Generator) -> Tissues:
     )
 
 
-def bath_drift(rng: np.random.Generator, gain_drift: complex = 0j, most_change: float = 3.0) -> Recorded:
+def bath_drift(rng: np.random.Generator, gain_drift: complex = 0j) -> Recorded:
     """The water's speed changes by up to 3 m/s after the reference scan, and perhaps each antenna's gain."""
     rig = transceivers(rng, (28, 40), (0.05, 0.08))
     acquisition, scene = _set_up(rig, **_ULTRASOUND), two_rods(rng, 0.04, rng.uniform(0.03, 0.08, 2) * (1, -1))
-    change, gain = rng.uniform(-most_change, most_change) / acquisition.wave_speed, gains(rng, rig)
+    change, gain = rng.uniform(-3, 3) / acquisition.wave_speed, gains(rng, rig)
     (before, twin), (direct, scattered) = (fields(scene, rig, acquisition, speed) for speed in (1, 1 + change))
     total = gain * gains(rng, rig, gain_drift) * (direct + noisy(rng, scattered, NOISE))
     data = bpdiff.calibrate(total, acquisition, gain * before)

@@ -30,6 +30,10 @@ def acquisition_of(rig: Rig, **fields: Any) -> bpdiff.Acquisition:
     return bpdiff.Acquisition(sources=rows(rig.sources), receivers=rows(rig.receivers), source_kind=kind, **fields)
 
 
+def on_grid(scene: list[Disc], acquisition: bpdiff.Acquisition) -> np.ndarray:
+    return moments.cell_means(lambda points: discs.contrast_at(scene, points), acquisition.coordinates)
+
+
 def noisy(rng: np.random.Generator, data: np.ndarray, share: float = NOISE) -> np.ndarray:
     white = rng.normal(size=(*data.shape, 2)) @ [1, 1j]
     signal, noise = (np.linalg.norm(values, axis=(1, 2), keepdims=True) for values in (data, white))
@@ -50,7 +54,7 @@ def recorded(
     speed = np.multiply(acquisition.wave_speed, 1 + speed_error)
     wavenumbers = 2 * np.pi * np.array(acquisition.frequencies) / speed + 1j * np.array(acquisition.attenuation)
     data = gains * np.stack([discs.scattered(scene, rig, k) for k in wavenumbers])
-    truth = moments.cell_means(lambda points: discs.contrast_at(scene, points), acquisition.coordinates)
+    truth = on_grid(scene, acquisition)
     return Case(noisy(rng, data), acquisition, truth)
 
 
@@ -94,7 +98,7 @@ def turning(rng: np.random.Generator) -> Case:
     views = [Rig(np.array([s]), places, plane=True) for s, places in zip(travel, receivers, strict=True)]
     data = np.hstack([discs.scattered(scene, view, 2 * np.pi) for view in views])[None]
     acquisition = acquisition_of(Rig(travel, receivers, plane=True), frequencies=[1], width=10, grid_size=56)
-    truth = moments.cell_means(lambda points: discs.contrast_at(scene, points), acquisition.coordinates)
+    truth = on_grid(scene, acquisition)
     return Case(noisy(rng, data), acquisition, truth)
 
 

@@ -30,15 +30,22 @@ def measure(case: Case) -> tuple[float, float, float, bool, str]:
     return error(result.eta, case.truth.real), loss_error, seconds, bool(caught), " and ".join(freed) or "nothing"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} (default: all)")
+def chosen_scenes(description: str, names: list[str]) -> list[tuple[str, list[np.random.Generator]]]:
+    """The cases that the command line asks for, each with a generator for each of its scenes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)} (default: all)")
     parser.add_argument("--scenes", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     flags = parser.parse_args()
+    seeds = [[flags.seed, scene] for scene in range(flags.scenes)]
+    return [(name, list(map(np.random.default_rng, seeds))) for name in flags.cases or names]
+
+
+def main() -> None:
+    chosen = chosen_scenes(__doc__, list(CASES))
     print("| case | RRMSE (%): mean, median, largest | of the absorption | freed | warned | seconds: mean, most |")
-    for name in flags.cases or CASES:
-        cases = (CASES[name](np.random.default_rng([flags.seed, scene])) for scene in range(flags.scenes))
+    for name, generators in chosen:
+        cases = map(CASES[name], generators)
         errors, losses, seconds, warned, freed = zip(*map(measure, cases), strict=True)
         unknowns = ", ".join(f"{what} {count}" for what, count in collections.Counter(freed).most_common())
         loss = "" if np.isnan(losses).all() else f"{np.mean(losses):.1f}"

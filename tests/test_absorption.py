@@ -1,7 +1,6 @@
 """Complex media, against the exact series, the balance of power and finite differences."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,8 @@ import numpy as np
 import pytest
 
 import bpdiff
-from benchmarks.rig_cases import acquisition_of
-from benchmarks.truth import discs, moments
+from benchmarks.rig_cases import acquisition_of, on_grid
+from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from tests.support import SMALL_RING, TINY, relative_error
@@ -19,10 +18,6 @@ SCENE = [Disc(0.2 + 0.1j, (0.05, 0.15), (0.6 + 0.1j, 0.3 + 0.15j)), Disc(-0.15 -
 RIG = Rig(circle(4, 1), circle(12, 1.1))
 MEDIUM = (1 + 0.4j) * bpdiff.random_media("shepp_logan", 1, grid_size=16)[0]
 CHANGE = bpdiff.random_media("squares", 1, grid_size=16)[0]
-
-
-def on_grid(scene, acquisition):
-    return moments.cell_means(functools.partial(discs.contrast_at, scene), acquisition.coordinates)
 
 
 @pytest.mark.parametrize("grid_size", [60, 80])  # a direct solve, and an iterative one

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import bpdiff
-from benchmarks.laboratory_cases import lossy_bath, on_grid
+from benchmarks.laboratory_cases import lossy_bath
+from benchmarks.rig_cases import on_grid
 from bpdiff.inversion.findings import Findings
 from bpdiff.inversion.gauss_newton import starting_at
 from bpdiff.inversion.rig import STRETCH, Rig, Unknown

@@ -8,7 +8,7 @@ import pytest
 
 import bpdiff
 from benchmarks import laboratory_cases as cases
-from benchmarks.rig_cases import acquisition_of
+from benchmarks.rig_cases import acquisition_of, on_grid
 from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
@@ -68,7 +68,7 @@ def test_a_reference_scan_may_hold_the_background(tmp_path, capsys, holds):
     with_rod = dataclasses.replace(beaker, radii=(0.1, *beaker.radii), contrasts=(0.6, *beaker.contrasts))
     (direct, known), scattered = fields([beaker]), fields([with_rod])[1]
     acquisition = acquisition_of(RING, frequencies=FREQUENCIES, grid_size=40)
-    background = cases.on_grid([beaker], acquisition).real
+    background = on_grid([beaker], acquisition).real
     np.save(tmp_path / "beaker.npy", background)
     np.savez(tmp_path / "scan.npz", total=30j * (direct + scattered), incident=30j * (direct + holds * known))
     (tmp_path / "scan.toml").write_text(GEOMETRY)
@@ -86,7 +86,5 @@ def test_a_faint_background_is_not_read_into_an_empty_scan_of_an_imperfect_rig(t
     np.savez(tmp_path / "scan.npz", total=direct + scattered, incident=direct)
     (tmp_path / "scan.toml").write_text(GEOMETRY)
     with pytest.warns(UserWarning, match="fits about as well"):
-        data = bpdiff.load_data(tmp_path / "scan.npz", grid_size=48, background=cases.on_grid(faint, acquisition).real)[
-            0
-        ]
+        data = bpdiff.load_data(tmp_path / "scan.npz", grid_size=48, background=on_grid(faint, acquisition).real)[0]
     assert relative_error(data[0], scattered) < 0.15

@@ -89,4 +89,4 @@ class NoSuchPropertyError(BpdiffError, AttributeError):
 
 def physical_arrays(result: Properties) -> dict[str, np.ndarray]:
     """Those of its properties that its acquisition has, for a file."""
-    return {name: getattr(result, name) for name in PROPERTIES if hasattr(result, name)}
+    return {name: values for name in PROPERTIES if (values := getattr(result, name, None)) is not None}

@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Complex, Inexact
 
 from bpdiff.physics import antennas, sparse_lu
-from bpdiff.physics.acquisition import Acquisition, measured, receivers_move, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move, wavelengths_across
 from bpdiff.physics.free_space import free_space, is_large
 from bpdiff.physics.green import Green, green_operator
 from bpdiff.physics.krylov import solve_block
@@ -50,8 +50,7 @@ class Scattering:
     def reciprocity(self) -> complex | None:
         """The factor from the sources' fields to the receivers', if they are the same antennas outside the square."""
         acquisition = self.acquisition
-        are_same = (acquisition.source_kind, acquisition.receiver_kind) == ("line", "point")
-        are_same = are_same and acquisition.receivers == acquisition.sources and not self._on_grid.any()
+        are_same = has_transceivers(acquisition) and not self._on_grid.any()
         return (self.omega / (acquisition.grid_size - 1)) ** 2 if are_same else None
 
     def green(self, transpose: bool = False) -> Green:
