@@ -1,0 +1,118 @@
+"""Gauss–Newton with its default options on a random population, where each troubled case stands beside its twin.
+
+one      a random rig and scene with one trouble. Each scene serves two troubles
+two      the same with two troubles at once
+strong   a strong disc before a few antennas
+metal    a conducting rod anywhere in the square
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+import bpdiff
+from benchmarks.population_cases import TROUBLES, Trouble, metal_rod, random_experiment, strong_disc, troubled
+from benchmarks.rig_cases import Case
+from benchmarks.rigs import error
+
+_NEAR, _FAR = 1.3, 2.0  # times the twin's error
+_GOOD, _WRONG = 25, 40  # errors in percent: a good image shows every disc, and a wrong one another medium
+_SAME_OUTLINE = 0.5  # the area that two outlines share, over the area of both together
+
+
+class Outcome(NamedTuple):
+    error: float  # percent
+    trusted: bool  # no warning doubts the image; one may name a fault that was mended
+    warned: bool
+    seconds: float
+    result: bpdiff.Reconstruction
+
+
+def outcome_of(case: Case, label: str) -> Outcome:
+    began = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = bpdiff.invert(case.data, case.acquisition, method="gauss_newton")
+    seconds, share = time.process_time() - began, error(result.eta, case.truth.real) if case.truth.real.any() else 0
+    trusted = bool(getattr(result, "trusted", not caught))
+    said = "".join(f"\n      {str(warning.message)[:160]}" for warning in caught)
+    print(f"{label} {case.data.shape}: {share:.1f}% in {seconds:.1f} s; {result.reports[0][:150]}{said}", flush=True)
+    return Outcome(share, trusted, bool(caught), seconds, result)
+
+
+def beside_twins(seed: int, scenes: range, at_once: int) -> Iterator[str]:
+    twins, cases = [], []
+    for scene in scenes:
+        clean = random_experiment(np.random.default_rng([seed, at_once, scene]))
+        twins.append(outcome_of(clean.recorded(), f"{scene} twin"))
+        for turn in (2 * scene, 2 * scene + 1):
+            rng = np.random.default_rng([seed, at_once, scene, turn])
+            troubles = _troubles(rng, turn, at_once)
+            name = " and ".join(trouble.__name__ for trouble in troubles)
+            cases.append((name, outcome_of(troubled(rng, clean, troubles).recorded(), f"{scene} {name}"), twins[-1]))
+    yield f"| trouble | within {_NEAR} times the twin's error | over twice it: all, trusted | seconds |"
+    for name in [trouble.__name__ for trouble in TROUBLES] + [""]:
+        if some := [(case, twin) for names, case, twin in cases if name in names]:
+            near = sum(case.error <= _NEAR * twin.error for case, twin in some)
+            far = [case.trusted for case, twin in some if case.error > _FAR * twin.error]
+            seconds = np.mean([case.seconds for case, _ in some])
+            yield f"| {name or 'all'} | {near} of {len(some)} | {len(far)}, {sum(far)} | {seconds:.1f} |"
+    good, wrong = [twin for twin in twins if twin.error < _GOOD], [twin for twin in twins if twin.error > _WRONG]
+    yield (
+        f"Twins: a median error of {np.median([twin.error for twin in twins]):.1f}%, in "
+        f"{np.mean([twin.seconds for twin in twins]):.2f} s. {sum(twin.warned for twin in good)} of {len(good)} good "
+        f"images warned, and {sum(twin.trusted for twin in wrong)} of {len(wrong)} wrong ones were trusted."
+    )
+
+
+def _troubles(rng: np.random.Generator, turn: int, at_once: int) -> Sequence[Trouble]:
+    """The first comes in turn, so that all are as common."""
+    first = TROUBLES[turn % len(TROUBLES)]
+    return [first, *rng.permutation([other for other in TROUBLES if other is not first])[: at_once - 1]]
+
+
+def strong(seed: int, scenes: range) -> Iterator[str]:
+    found = [outcome_of(strong_disc(np.random.default_rng([seed, 3, at])).recorded(), str(at)) for at in scenes]
+    wrong, right = [one for one in found if one.error > _WRONG], [one for one in found if one.error <= _WRONG]
+    yield (
+        f"Strong discs: {len(wrong)} of {len(found)} are wrong, and {sum(one.trusted for one in wrong)} of those are "
+        f"trusted. {sum(one.warned for one in right)} of the others warned. {np.mean([o.seconds for o in found]):.1f} s."
+    )
+
+
+def metal(seed: int, scenes: range) -> Iterator[str]:
+    overlaps, outcomes = [], []
+    for scene in scenes:
+        case = metal_rod(np.random.default_rng([seed, 4, scene]))
+        outcomes.append(outcome_of(case, str(scene)))
+        found, true = (image > image.max() / 2 for image in (outcomes[-1].result.absorption, case.truth.imag))
+        overlaps.append((found & true).sum() / (found | true).sum())
+    yield (
+        f"Metal: the absorption has the rod's outline in {np.sum(np.array(overlaps) > _SAME_OUTLINE)} of {len(scenes)} "
+        f"(overlaps {np.round(overlaps, 2)}), and {sum(one.warned for one in outcomes)} warned."
+    )
+
+
+PARTS = {
+    "one": lambda seed, scenes: beside_twins(seed, scenes, 1),
+    "two": lambda seed, scenes: beside_twins(seed, scenes, 2),
+    "strong": strong,
+    "metal": metal,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--scenes", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    flags = parser.parse_args()
+    print(*PARTS[flags.part](flags.seed, range(flags.scenes)), sep="\n")
+
+
+if __name__ == "__main__":
+    main()
