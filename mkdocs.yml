@@ -17,6 +17,7 @@ nav:
   - Methods:
       - paper.md
       - method.md
+      - inversion.md
       - results.md
       - studies.md
       - architecture.md

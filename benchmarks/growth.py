@@ -1,7 +1,8 @@
-"""Time and peak memory against the grid size (`grid`) and the number of media (`stream`), each in a new process."""
+"""Time and peak memory against the grid size, the number of media (`stream`) and of frequencies, in new processes."""
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import functools
 import io
 import multiprocessing
@@ -59,6 +60,14 @@ def network(n: int, train: bool) -> float:
     return min(seconds(lambda: model.sample(data[0], 1)) for _ in range(2))
 
 
+def inversion(frequencies: int) -> float:
+    """For each frequency, after a first inversion has loaded the libraries."""
+    rig = bpdiff.Acquisition(grid_size=24, frequencies=np.linspace(1, 3, frequencies), sources=12, receivers=24)
+    data = bpdiff.add_noise(bpdiff.simulate(np.pad(np.full((8, 8), 0.3), 8), rig), 0.05)
+    bpdiff.invert(data[:1], dataclasses.replace(rig, frequencies=[1]), method="gauss_newton")
+    return seconds(lambda: bpdiff.invert(data, rig, method="gauss_newton")) / frequencies
+
+
 def command(*words: str) -> float:
     def run() -> None:
         with contextlib.redirect_stdout(io.StringIO()):
@@ -104,6 +113,13 @@ def stream() -> None:
             print(f"| {count} / {count // 20} | {' | '.join(measure(command, *job) for job in jobs)} |", flush=True)
 
 
+def frequencies() -> None:
+    print("| frequencies | `gauss_newton`, for each |\n|---|---|")
+    for count in (16, 32, 64, 128, 256):
+        print(f"| {count} | {measure(inversion, count)} |", flush=True)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("grid", "stream"):
-        {"grid": grid, "stream": stream}[name]()
+    tables = {table.__name__: table for table in (grid, stream, frequencies)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()

@@ -1,10 +1,10 @@
 """Gauss–Newton on large measurements, each in a process of its own, for its time, its peak memory and its error.
 
     python -m benchmarks.large ultrasound=RecordedData.mat optical_cell=fdtd_2d_sino_A100_R13.zip
-    python -m benchmarks.large ring=24,128 turning=80,250,250
+    python -m benchmarks.large ring=24,128 turning=80,250,250 gaps=24,128,176,12
 
-The numbers are the wavelengths across, and the transceivers, or the angles and the pixels. A number after the
-cell's file and a comma is the distance of its focal plane.
+The numbers are the wavelengths across, and the transceivers, or the angles and the pixels. A ring with gaps also has
+its grid and the neighbours that are not heard. A number after the cell's file is the distance of its focal plane.
 """
 
 import argparse
@@ -42,9 +42,12 @@ def named_case(name: str) -> Case:
     if kind in ("ultrasound", "optical_cell"):
         path, *focus = given.split(",")
         return getattr(large_cases, kind)(Path(path), *map(float, focus))
-    return {"ring": large_cases.ring_of_discs, "turning": large_cases.turning_detector}[kind](
-        *map(int, given.split(","))
-    )
+    exact = {
+        "ring": large_cases.ring_of_discs,
+        "gaps": large_cases.ring_with_gaps,
+        "turning": large_cases.turning_detector,
+    }
+    return exact[kind](*map(int, given.split(",")))
 
 
 def inverted(case: Case, checkout: Path) -> tuple[np.ndarray, np.ndarray, float, float, int]:

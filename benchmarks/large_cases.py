@@ -95,6 +95,15 @@ def ring_of_discs(wavelengths: float, transceivers: int) -> Case:
     return recorded(np.random.default_rng(0), _weak_discs(wavelengths), Rig(ring, ring), **_grid(wavelengths))
 
 
+def ring_with_gaps(wavelengths: float, transceivers: int, grid_size: int, neighbours: int) -> Case:
+    """With 2% noise. No transceiver hears itself, or so many neighbours on either side."""
+    ring, steps = circle(transceivers, 0.8), np.subtract.outer(*2 * [np.arange(transceivers)]) % transceivers
+    scene, heard = _weak_discs(wavelengths), np.minimum(steps, transceivers - steps) > neighbours
+    acquisition = acquisition_of(Rig(ring, ring), frequencies=[wavelengths], grid_size=grid_size, mask=heard)
+    data = bpdiff.add_noise(heard * discs.scattered(scene, Rig(ring, ring), 2 * np.pi * wavelengths)[None], 0.02)
+    return Case(data, acquisition, cell_means(lambda z: discs.contrast_at(scene, z), acquisition.x))
+
+
 def turning_detector(wavelengths: float, angles: int, pixels: int) -> Case:
     """Plane waves, and a line of pixels behind the discs that turns with them."""
     scene, travel = _weak_discs(wavelengths), circle(angles, 1)

@@ -16,8 +16,8 @@ from benchmarks.truth.rig import TEST_RIG, Rig
 from bpdiff import files
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
-from bpdiff.inversion.findings import Findings
 from bpdiff.inversion.request import Request
+from bpdiff.inversion.result import Findings
 from bpdiff.media.continuous import FINENESS, band_limited
 from bpdiff.methods.gauss_newton.evidence import Evidence
 

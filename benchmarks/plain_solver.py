@@ -5,8 +5,8 @@ import scipy.sparse.linalg
 
 from bpdiff import Acquisition
 from bpdiff.physics import antennas
-from bpdiff.physics.sparse_lu import helmholtz_matrix
-from bpdiff.physics.stencil import LAYER
+from bpdiff.physics.green.stencil import LAYER
+from bpdiff.physics.solvers.sparse_lu import helmholtz_matrix
 
 
 def simulate(eta: np.ndarray, acquisition: Acquisition) -> np.ndarray:

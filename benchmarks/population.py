@@ -38,7 +38,7 @@ def outcome_of(case: Case, label: str) -> Outcome:
         warnings.simplefilter("always")
         result = bpdiff.invert(case.data, case.acquisition, method="gauss_newton")
     seconds, share = time.process_time() - began, error(result.eta, case.truth.real) if case.truth.real.any() else 0
-    trusted = bool(getattr(result, "trusted", not caught))
+    trusted = bool(result.trusted)
     said = "".join(f"\n      {str(warning.message)[:160]}" for warning in caught)
     print(f"{label} {case.data.shape}: {share:.1f}% in {seconds:.1f} s; {result.reports[0][:150]}{said}", flush=True)
     return Outcome(share, trusted, bool(caught), seconds, result)
@@ -80,7 +80,8 @@ def strong(seed: int, scenes: range) -> Iterator[str]:
     wrong, right = [one for one in found if one.error > _WRONG], [one for one in found if one.error <= _WRONG]
     yield (
         f"Strong discs: {len(wrong)} of {len(found)} are wrong, and {sum(one.trusted for one in wrong)} of those are "
-        f"trusted. {sum(one.warned for one in right)} of the others warned. {np.mean([o.seconds for o in found]):.1f} s."
+        f"trusted. {sum(one.warned for one in right)} of the others warned. "
+        f"A case took {np.mean([one.seconds for one in found]):.1f} s."
     )
 
 

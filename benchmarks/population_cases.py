@@ -99,7 +99,9 @@ def metal_rod(rng: np.random.Generator) -> Case:
     radius, rig = rng.uniform(0.007, 0.015), Rig(circle(18, 0.72), circle(72, 0.76))
     scene = [Disc(rng.uniform(radius - 0.08, 0.08 - radius, 2) @ [1, 1j], (radius,), (300j,))]
     measured = np.abs(np.angle(rig.receivers[:, None] / rig.sources, deg=True)) > 59
-    acquisition = acquisition_of(rig, frequencies=[4e9, 8e9], wave_speed=_LIGHT, width=0.18, grid_size=48, mask=measured)
+    acquisition = acquisition_of(
+        rig, frequencies=[4e9, 8e9], wave_speed=_LIGHT, width=0.18, grid_size=48, mask=measured
+    )
     data = np.stack([discs.scattered(scene, rig, 2 * np.pi * f / _LIGHT) for f in acquisition.frequencies])
     data += 0.1 * np.sqrt(np.mean(np.abs(data) ** 2, axis=(1, 2), keepdims=True)) * unit_noise(rng, data.shape)
     return Case(data * measured, acquisition, on_grid(scene, acquisition))

@@ -13,9 +13,17 @@ if TYPE_CHECKING:
     from bpdiff import diffusion as diffusion
     from bpdiff import metrics as metrics
     from bpdiff import nn as nn
+    from bpdiff import regularisers as regularisers
+    from bpdiff.calibration.raw_fields import calibrate as calibrate
+    from bpdiff.calibration.traces import from_traces as from_traces
     from bpdiff.data.readers import load_data as load_data
     from bpdiff.errors import BpdiffError as BpdiffError
-    from bpdiff.inversion.findings import Gains as Gains
+    from bpdiff.inversion.problem import InverseProblem as InverseProblem
+    from bpdiff.inversion.problem import LinearisedProblem as LinearisedProblem
+    from bpdiff.inversion.result import Fault as Fault
+    from bpdiff.inversion.result import Gains as Gains
+    from bpdiff.inversion.settings import InversionProgress as InversionProgress
+    from bpdiff.inversion.settings import InversionSettings as InversionSettings
     from bpdiff.media.families import random_media as random_media
     from bpdiff.methods.adjoint_flow import AdjointFlow as AdjointFlow
     from bpdiff.methods.back_projection import BackProjectionDiffusion as BackProjectionDiffusion
@@ -33,12 +41,10 @@ if TYPE_CHECKING:
     from bpdiff.models.posterior import Posterior as Posterior
     from bpdiff.physics.acquisition import Acquisition as Acquisition
     from bpdiff.physics.born import Born as Born
-    from bpdiff.physics.calibration import calibrate as calibrate
     from bpdiff.physics.differentiable import forward_map as forward_map
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.forward import total_field as total_field
     from bpdiff.physics.noise import add_noise as add_noise
-    from bpdiff.physics.traces import from_traces as from_traces
     from bpdiff.reconstruction import Reconstruction as Reconstruction
     from bpdiff.reconstruction import invert as invert
     from bpdiff.training.api import train as train
@@ -52,10 +58,15 @@ _HOMES = {
     "Born": "physics.born",
     "BpdiffError": "errors",
     "Comparison": "models.comparison",
-    "Gains": "inversion.findings",
+    "Fault": "inversion.result",
+    "Gains": "inversion.result",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",
     "GaussNewtonSettings": "methods.gauss_newton.settings",
     "Interval": "metrics.regions",
+    "InverseProblem": "inversion.problem",
+    "InversionProgress": "inversion.settings",
+    "InversionSettings": "inversion.settings",
+    "LinearisedProblem": "inversion.problem",
     "Method": "methods.method",
     "Model": "models.model",
     "Posterior": "models.posterior",
@@ -63,11 +74,11 @@ _HOMES = {
     "Regression": "methods.regression",
     "TrainingProgress": "training.hooks",
     "add_noise": "physics.noise",
-    "calibrate": "physics.calibration",
+    "calibrate": "calibration.raw_fields",
     "compare": "models.comparison",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
-    "from_traces": "physics.traces",
+    "from_traces": "calibration.traces",
     "invert": "reconstruction",
     "load_data": "data.readers",
     "load_model": "models.model_file",
@@ -78,7 +89,7 @@ _HOMES = {
     "total_field": "physics.forward",
     "train": "training.api",
 }
-_PACKAGES = ("diffusion", "metrics", "nn")
+_PACKAGES = ("diffusion", "metrics", "nn", "regularisers")
 __all__ = ["__version__"]
 __all__ += [*_HOMES, *_PACKAGES]
 

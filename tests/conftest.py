@@ -8,9 +8,9 @@ from tests.support import ROOT, TINY, run
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Tests share compiled programs with each other, and leave the user's own cache alone."""
-    folder = str(tmp_path_factory.getbasetemp().parent / "jax-cache")
+def compilation_cache(pytestconfig):
+    """Tests share compiled programs with each other and with later runs, and leave the user's own cache alone."""
+    folder = str(pytestconfig.cache.mkdir("jax"))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     jax.config.update("jax_compilation_cache_dir", folder)
 

@@ -9,9 +9,9 @@ import pytest
 import bpdiff
 from benchmarks.laboratory_cases import lossy_bath
 from benchmarks.rig_cases import on_grid
-from bpdiff.inversion.findings import Findings
-from bpdiff.inversion.gauss_newton import starting_at
-from bpdiff.inversion.rig import STRETCH, Rig, Unknown
+from bpdiff.calibration.rig import STRETCH, Rig, Unknown
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.result import Findings
 from bpdiff.metrics import relative_misfit
 from tests.support import command, datasets, relative_error
 
@@ -73,7 +73,7 @@ def test_the_derivatives_match_finite_differences(convention):
     adjoint = born.adjoint(derivative, absorption=True)
     assert np.vdot(adjoint, step).real == pytest.approx(np.vdot(derivative, born(step)).real, rel=1e-3)
     data = bpdiff.simulate(eta, bath) + derivative
-    misfit = starting_at(data, Rig.perfect(bath, Unknown.ABSORPTION), start).including(2)
+    misfit = Misfit.starting_at(data, Rig.perfect(bath, Unknown.ABSORPTION), start).including(2)
     assert relative_error(misfit.hessian(change), misfit.descent()) < 0.05
     region = start[0] > 0
     lower = np.tril(misfit.hessian_matrix(region))

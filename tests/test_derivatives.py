@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,3 +33,61 @@ def test_forward_map_works_under_jit_vmap_and_grad():
     for eta, gradient in zip(MEDIA, jax.jit(jax.vmap(jax.grad(loss)))(MEDIA), strict=True):
         difference = (loss(eta + 0.02 * CHANGE) - loss(eta - 0.02 * CHANGE)) / 0.04
         assert np.vdot(gradient, CHANGE) == pytest.approx(float(difference), rel=5e-3)
+
+
+def test_a_medium_that_is_not_allowed_gives_nan_under_jit_and_spares_the_rest_of_its_batch():
+    forward, media = bpdiff.forward_map(RING), np.stack([MEDIA[0], MEDIA[1] - 1, np.nan * CHANGE])
+    data = jax.jit(forward)(media)
+    gradients = jax.jit(jax.vmap(jax.grad(lambda eta: jnp.sum(jnp.abs(forward(eta)) ** 2))))(media)
+    np.testing.assert_allclose(data[0], bpdiff.simulate(MEDIA[0], RING), atol=1e-6)
+    assert np.isfinite(gradients[0]).all() and np.isnan(data[1:]).all() and np.isnan(gradients[1:]).all()
+    assert np.isnan(jax.jit(lambda eta: bpdiff.Born(RING, background=eta)(CHANGE))(media[1])).all()
+    with pytest.raises(bpdiff.BpdiffError, match=r"1 \+ η must stay above 0"):
+        forward(media[1])
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda f: jax.jvp(f, [CHANGE], [CHANGE]),
+        lambda f: jax.jit(jax.jacfwd(jax.jit(f)))(CHANGE),
+        lambda f: jax.jvp(jax.grad(f), [CHANGE], [CHANGE]),
+        lambda f: jax.grad(lambda eta: jax.grad(f)(eta).sum())(CHANGE),
+        lambda f: jax.grad(lambda eta: bpdiff.Born(RING, background=eta)(CHANGE).real.sum())(CHANGE),
+    ],
+)
+def test_a_derivative_that_the_host_lacks_names_the_solver_that_has_it(derivative):
+    forward = bpdiff.forward_map(RING)
+    with pytest.raises(bpdiff.BpdiffError, match='solver="jax"'):
+        derivative(lambda eta: jnp.sum(jnp.abs(forward(eta)) ** 2))
+
+
+def test_each_row_of_the_reverse_mode_jacobian_is_the_born_operators():
+    forward = bpdiff.forward_map(RING)
+    jacobian = jax.jacrev(lambda eta: forward(eta)[1, :, 0].real)(MEDIA[0])
+    assert (
+        relative_error(np.tensordot(jacobian, CHANGE), bpdiff.Born(RING, background=MEDIA[0])(CHANGE)[1, :, 0].real)
+        < 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"loss_exponent": -1, "mask": np.tri(3, 6, 2, dtype=bool)},
+        {"receivers": [[[1, turn], [-1, turn / 2]] for turn in np.linspace(-1, 1, 6)], "time_convention": "exp(+iwt)"},
+    ],
+)
+def test_the_born_operator_is_the_same_under_jit(changes):
+    rig = dataclasses.replace(RING, **changes)
+    born, media = bpdiff.Born(rig, background=MEDIA[0]), (1 + 2j) * MEDIA
+    data, adjoint = born(media), born.adjoint(born(media), absorption=True)
+    assert relative_error(jax.jit(born)(media), data) < 1e-4
+    assert relative_error(jax.jit(born.adjoint)(data), adjoint.real) < 1e-4
+
+    @jax.jit
+    def normal(background, change):
+        traced = bpdiff.Born(rig, background=background)
+        return traced.adjoint(traced(change), absorption=True)
+
+    assert relative_error(normal(MEDIA[0], media), adjoint) < 1e-4

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.physics.device import solve
+from bpdiff.physics.solvers.device import solve
 from tests.support import overrides, relative_error, run
 
 # Everything at once: loss, dispersion, a mask, the other convention, receivers on and off the grid.

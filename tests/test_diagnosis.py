@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.inversion import mistakes, noise_survey, reduction
-from bpdiff.inversion.mistakes import check_conventions
-from bpdiff.inversion.noise_survey import survey_noise
-from bpdiff.inversion.scale import implausible_scale
+from bpdiff.diagnostics import noise_survey
+from bpdiff.diagnostics.conventions import check_conventions
+from bpdiff.diagnostics.noise_survey import survey_noise
+from bpdiff.diagnostics.scale import implausible_scale
+from bpdiff.inversion.selection import candidates, reduction
 from bpdiff.models import describe
 from bpdiff.physics.acquisition import ring
 from tests.support import command
@@ -61,7 +62,7 @@ def test_info_prints_what_it_read_before_it_diagnoses(tmp_path, capsys, monkeypa
     ("gain", "finding"), [(3000j, "too large"), (1e30, "too large"), (1e-9, "too small"), (0, "all zero")]
 )
 def test_info_names_a_wrong_scale_and_fits_nothing(tmp_path, capsys, monkeypatch, gain, finding):
-    monkeypatch.setattr(mistakes, "rough_fit", lambda *_, **__: pytest.fail("A fit was begun."))
+    monkeypatch.setattr(candidates, "continuation", lambda *_, **__: pytest.fail("A fit was begun."))
     command("info", saved(tmp_path, gain * cylinder_data(RIG)))
     printed = capsys.readouterr().out
     assert f"scale: The data are {finding}" in printed and "conventions: not checked" in printed
@@ -83,13 +84,13 @@ def test_a_fit_that_explains_little_does_not_vouch_for_the_conventions():
 
 
 def test_conventions_of_a_large_measurement_are_found_from_a_small_part(monkeypatch):
-    fitted, fit = [], mistakes.rough_fit
+    fitted, fit = [], candidates.continuation
 
     def recorded_fit(start, *arguments):
-        fitted.append(start.rig.stated)
+        fitted.append(start.misfit.rig.stated)
         return fit(start, *arguments)
 
-    monkeypatch.setattr(mistakes, "rough_fit", recorded_fit)
+    monkeypatch.setattr(candidates, "continuation", recorded_fit)
     data = np.ones(LARGE.data_shape, np.complex64)
     data[:1] = cylinder_data(dataclasses.replace(LARGE, frequencies=[1])).conj()
     assert "The conjugated" in check_conventions(data, LARGE, seconds=np.inf)
@@ -110,12 +111,12 @@ def test_conventions_are_not_checked_where_even_the_lowest_frequency_needs_a_lar
 
 @pytest.mark.usefixtures("a_second_a_step")
 def test_no_step_of_a_fit_begins_after_the_deadline(monkeypatch):
-    steps, fit = [], mistakes.rough_fit
+    steps, fit = [], candidates.continuation
 
-    def counted_fit(start, bounds, tick):
-        return fit(start, bounds, lambda: steps.append(tick()))
+    def counted_fit(start, watch, *arguments):
+        return fit(start, lambda misfit: steps.append(watch(misfit)), *arguments)
 
-    monkeypatch.setattr(mistakes, "rough_fit", counted_fit)
+    monkeypatch.setattr(candidates, "continuation", counted_fit)
     verdict = check_conventions(10j * cylinder_data(RIG), RIG, seconds=2.5)
     assert len(steps) == 2 and verdict.startswith("not checked: the quick fits did not finish")
 

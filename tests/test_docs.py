@@ -1,5 +1,6 @@
 import re
 import shlex
+import warnings
 
 import pytest
 
@@ -22,7 +23,10 @@ def examples(page, language):
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec("\n".join(examples(page, "python")), names)
+    with warnings.catch_warnings():
+        if page == "extending.md":  # it says that its tiny models get these
+            warnings.filterwarnings("ignore", ".*(unlike those that the model was trained on|beyond their noise)")
+        exec("\n".join(examples(page, "python")), names)
     assert names["posterior"].std.max() > 0
 
 

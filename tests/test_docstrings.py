@@ -10,15 +10,15 @@ import pytest
 from flax import nnx
 
 import bpdiff
-from bpdiff import diffusion, metrics, nn
-from bpdiff.inversion.quadratic import filtered
+from bpdiff import diffusion, metrics, nn, regularisers
+from bpdiff.inversion.optimisers.quadratic import filtered
 from tests.support import ROOT
 
 NAMES = {"bpdiff": bpdiff, "diffusion": diffusion, "metrics": metrics, "nn": nn}
 NAMES |= {"jax": jax, "jnp": jnp, "nnx": nnx, "np": np}
 PUBLIC = {
     f"{package.__name__}.{name}": item
-    for package in (bpdiff, diffusion, metrics, nn)
+    for package in (bpdiff, diffusion, metrics, nn, regularisers)
     for name in package.__all__
     if inspect.isclass(item := getattr(package, name)) or inspect.isfunction(item)
 }

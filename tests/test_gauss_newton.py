@@ -5,16 +5,20 @@ import pytest
 
 import bpdiff
 from benchmarks.cases import Case
-from bpdiff.inversion import explanation
-from bpdiff.inversion.gauss_newton import FINE, ROUGH, descend, rough_fit, starting_at
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.rig import Rig, Unknown
+from bpdiff.calibration.rig import Rig
+from bpdiff.diagnostics.verdict import fits_noise
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.gauss_newton import FINE, ROUGH, Fit, continuation, descend
 from tests.support import relative_error
 
 RING = bpdiff.Acquisition(grid_size=40, frequencies=(1.25, 2.5, 5))
 BLOCKS = np.zeros((40, 40), np.float32)
 BLOCKS[10:20, 12:26], BLOCKS[24:30, 14:21] = 0.8, -0.4
 DATA = bpdiff.simulate(BLOCKS, RING, order=6)
+
+
+def rough_fit(start):
+    return continuation(Fit.starting(start))
 
 
 def plain_objective(eta, data, step):
@@ -39,7 +43,7 @@ def assert_goes_downhill(result, data):
 
 
 def test_sharp_media_of_both_signs_are_recovered_and_no_step_goes_uphill():
-    result = descend(rough_fit(starting_at(DATA, Rig.perfect(RING))), FINE)
+    result = descend(rough_fit(Misfit.starting_at(DATA, Rig.perfect(RING))), FINE)
     assert relative_error(result.misfit.eta, BLOCKS) < 0.03 and result.converged
     assert_goes_downhill(result, DATA)
 
@@ -48,7 +52,8 @@ def test_no_step_goes_uphill_where_full_steps_overshoot():
     # No medium gives conjugated data, so the quadratic model is poor, and only the line search keeps the descent.
     data = DATA[:2].conj()
     assert_goes_downhill(
-        rough_fit(starting_at(data, Rig.perfect(dataclasses.replace(RING, frequencies=RING.frequencies[:2])))), data
+        rough_fit(Misfit.starting_at(data, Rig.perfect(dataclasses.replace(RING, frequencies=RING.frequencies[:2])))),
+        data,
     )
 
 
@@ -56,7 +61,8 @@ def test_no_step_goes_uphill_where_full_steps_overshoot():
 def test_the_noise_level_is_found_and_the_noise_is_not_fitted(level, bound):
     noisy = bpdiff.add_noise(DATA, level)
     result = bpdiff.invert(noisy, RING, method="gauss_newton")
-    assert float(result.reports[0].split()[-1].rstrip("%")) == pytest.approx(100 * level, rel=0.15)
+    assert np.allclose(result.noise, np.std(noisy - DATA, axis=(1, 2), keepdims=True), rtol=0.15, atol=0)
+    assert result.chi_square == pytest.approx(1, abs=0.1) and result.trusted
     assert relative_error(result.eta, BLOCKS) < bound
     assert result.misfit.mean() > 0.9 * relative_error(noisy, DATA) / np.sqrt(1 + level**2)
 
@@ -76,7 +82,7 @@ def test_gradient_and_hessian_are_those_of_the_exact_linearisation(gaps):
     rng = np.random.default_rng(0)
     ring = dataclasses.replace(RING, sources=10, mask=rng.random((40, 10)) < 0.7 if gaps else None)
     data, start, region = bpdiff.simulate(BLOCKS, ring), 0.7 * BLOCKS, BLOCKS != 0
-    misfit = starting_at(data, Rig.perfect(ring), start).including(3).about(start)
+    misfit = Misfit.starting_at(data, Rig.perfect(ring), start).including(3).about(start)
     born, weights = bpdiff.Born(ring, background=start), 2 / misfit.variances[:, None, None]
     descent = born.adjoint(weights * (data - bpdiff.simulate(start, ring)))
     assert relative_error(misfit.descent()[region], descent[region]) < 0.03
@@ -114,19 +120,17 @@ def test_a_small_target_in_noise_keeps_its_contrast_and_frees_no_gain(level):
 
 
 @pytest.mark.slow
-def test_a_gain_that_wins_only_the_rough_steps_is_dropped(monkeypatch):
-    monkeypatch.setattr(explanation, "_SHRUNK", np.inf)  # the shortcut that spares most such targets the trial
-    ring, eta = bpdiff.Acquisition(), Case("triangles", 0, 24, 22).media()[-1]  # four small ones
-    data = bpdiff.add_noise(bpdiff.simulate(eta, order=6), 1.0)
-    found = explanation.explain(data, ring, dataclasses.replace(Request.of(ring), optional=Unknown.GAINS)).misfit
-    assert not found.rig.is_free and found.eta.sum() == pytest.approx(eta.sum(), rel=0.1)
+def test_a_gain_that_wins_only_the_rough_steps_is_dropped():
+    eta = Case("triangles", 0, 24, 22).media()[-1]  # four small ones
+    found = bpdiff.invert(bpdiff.add_noise(bpdiff.simulate(eta, order=6), 1.0), method="gauss_newton")
+    assert (found.gains.frequency == 1).all() and found.eta.sum() == pytest.approx(eta.sum(), rel=0.1)
 
 
 def test_a_frequency_that_is_fitted_far_below_the_noise_of_the_others_is_warned_of():
     rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(1.25, 5))
     exact = bpdiff.simulate(BLOCKS, rig)
     noisy = bpdiff.add_noise(exact, 0.3)
-    assert not starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2).fits_noise
+    assert not fits_noise(Misfit.starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2).powers)
     with pytest.warns(UserWarning, match="far more closely than the noise"):
         bpdiff.invert(np.stack([noisy[0], exact[1]]), rig, method="gauss_newton")
 
@@ -135,7 +139,7 @@ def test_a_noisy_lowest_frequency_casts_no_doubt_on_the_highest_if_those_between
     rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(0.8, 1.25, 5))
     exact = bpdiff.simulate(BLOCKS, rig)
     data = np.stack([bpdiff.add_noise(exact, level)[index] for index, level in enumerate((0.5, 0.02, 0.02))])
-    assert not starting_at(data, Rig.perfect(rig), BLOCKS).including(3).fits_noise
+    assert not fits_noise(Misfit.starting_at(data, Rig.perfect(rig), BLOCKS).including(3).powers)
 
 
 @pytest.mark.parametrize("unexplained_weight", [ROUGH.unexplained_weight, FINE.unexplained_weight])
@@ -143,7 +147,7 @@ def test_a_frequency_with_too_few_data_to_show_its_noise_is_weighed_by_that_of_t
     rig = dataclasses.replace(RING, sources=12, receivers=30, frequencies=(1.25, 5))
     exact = bpdiff.simulate(BLOCKS, rig)
     noisy = bpdiff.add_noise(exact, 0.3)
-    at_truth = starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2)
-    assert at_truth.powers[1].white_noise == 0
+    at_truth = Misfit.starting_at(noisy, Rig.perfect(rig), BLOCKS).including(2)
+    assert not at_truth.powers.is_shown[1]
     variances = dataclasses.replace(at_truth, unexplained_weight=unexplained_weight).variances
     np.testing.assert_allclose(variances, np.mean(np.abs(noisy - exact) ** 2, axis=(1, 2)), rtol=0.35)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.inversion import explanation
-from bpdiff.inversion.total_variation import Penalty
+from bpdiff.inversion.regularisers.total_variation import VariationPenalty
 from tests.support import relative_error
 
 RING = bpdiff.Acquisition(grid_size=24, frequencies=(0.75, 1.5, 3))
@@ -45,9 +44,8 @@ def test_an_iteration_that_explains_none_of_the_data_says_that_it_stalled(method
 
 @pytest.mark.filterwarnings("ignore:The result leaves")
 def test_a_line_search_that_fails_at_once_is_not_convergence(monkeypatch):
-    monkeypatch.setattr(Penalty, "__call__", lambda self, eta: np.inf if eta.any() else 0.0)
-    monkeypatch.setattr(explanation, "quick_selection", lambda *_, **__: None)  # and no other start is tried
-    fixed = {"absorption": False, "self_calibrate": False}
+    monkeypatch.setattr(VariationPenalty, "value", lambda self, eta: np.inf if eta.any() else 0.0)
+    fixed = {"settings": bpdiff.InversionSettings(max_hypotheses=1)}  # so that no other start is tried
     result = bpdiff.invert(bpdiff.simulate(BUMPS, RING), RING, method="gauss_newton", **fixed)
     assert not result.eta.any() and not result.converged and result.reports[0].startswith("stalled after 0 ")
 

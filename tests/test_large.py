@@ -12,11 +12,11 @@ from benchmarks.truth import discs, moments
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle, line_source
 from bpdiff import metrics, resources
-from bpdiff.inversion.mistakes import check_conventions
-from bpdiff.inversion.noise_survey import survey_noise
-from bpdiff.inversion.rytov import rytov_data
+from bpdiff.diagnostics.conventions import check_conventions
+from bpdiff.diagnostics.noise_survey import survey_noise
+from bpdiff.inversion.selection.rytov import rytov_data
 from bpdiff.physics.forward import modelled_data
-from bpdiff.physics.green import Green
+from bpdiff.physics.green.finite_differences import Green
 from bpdiff.physics.noise import estimate_noise
 from bpdiff.physics.scattering import scattering_problems
 from tests.support import relative_error

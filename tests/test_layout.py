@@ -1,6 +1,7 @@
 """Imports point one way, and each package keeps to its job."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -11,8 +12,10 @@ from tests.support import ROOT
 
 BELOW = {"physics": set(), "media": set(), "diffusion": set(), "metrics": {"media"}, "nn": {"physics"}}
 BELOW["plots"] = {"physics", "metrics"}
-BELOW["data"] = {"physics", "media"}
-BELOW["inversion"] = {"physics", "metrics"}
+BELOW["calibration"] = {"physics"}
+BELOW["data"] = {"physics", "media", "calibration"}
+BELOW["inversion"] = {"physics", "metrics", "calibration"}
+BELOW["diagnostics"] = {"physics", "calibration", "inversion"}
 for layer in ("methods", "models", "training", "experiments", "cli"):
     BELOW[layer] = set(BELOW)
 
@@ -30,6 +33,22 @@ def imported_by(package):
 @pytest.mark.parametrize("package", sorted(path.parent.name for path in ROOT.glob("bpdiff/*/__init__.py")))
 def test_a_package_imports_only_those_below_it(package):
     assert imported_by(package) & set(BELOW) <= BELOW[package] | {package}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions count too, and so do those for type checkers."""
+    named = {".".join(path.relative_to(ROOT).with_suffix("").parts): text for path, text in sources().items()}
+    graph = {}
+    for module, text in named.items():
+        imports = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom)]
+        wanted = {name for node in imports for one in node.names for name in (node.module, f"{node.module}.{one.name}")}
+        graph[module] = wanted & set(named)
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("bpdiff.physics.forward") < order.index("bpdiff.reconstruction")
+
+
+def test_the_optimisers_know_nothing_of_the_choice_among_hypotheses():
+    assert [path for path, text in sources("inversion/optimisers").items() if "inversion.selection" in text] == []
 
 
 def test_inversion_neither_writes_nor_draws():

@@ -235,6 +235,20 @@ ADDED_WITH_VERSION_8 = {
     "calibrate": "total acquisition * background=None",
     "load_data": "path * background=None",
 }
+ADDED_WITH_THE_INVERSE_PROBLEM = {
+    "Fault": "kind role antennas",
+    "InverseProblem": "data acquisition=None * noise=None solver='jax'",
+    "InverseProblem.chi_square": "self eta",
+    "InverseProblem.linearised": "self eta",
+    "InverseProblem.log_likelihood": "self eta",
+    "InversionSettings": "* solver_error=0.02 price=1.8 max_hypotheses=24 max_steps=10 tolerance=0.04",
+    "LinearisedProblem.hessian": "self change",
+    "LinearisedProblem.prox": "self image variance",
+    "Reconstruction.plot_residual": "self * index=0 ax=None",
+    "invert": "data * method noise=None regulariser=None callback=None settings=None",
+    "regularisers.Tikhonov": "weight=100.0",
+    "regularisers.TotalVariation": "weight=1.0",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -263,6 +277,7 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
         *ADDED_WITH_VERSION_6.items(),
         *ADDED_WITH_VERSION_7.items(),
         *ADDED_WITH_VERSION_8.items(),
+        *ADDED_WITH_THE_INVERSE_PROBLEM.items(),
     ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
@@ -299,7 +314,10 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")
     np.testing.assert_allclose(posterior.samples, stored["samples"], atol=2e-3)
-    if version != "v1":
+    if version == "v8":  # its stored novelty took a part of the residual for noise, though the data have none
+        whole = np.linalg.norm(stored["misfit"] * np.linalg.norm(data, axis=(-2, -1))) / np.linalg.norm(data)
+        np.testing.assert_allclose(posterior.novelty, whole, rtol=0.01)
+    elif version != "v1":
         np.testing.assert_allclose(posterior.novelty, stored["novelty"], rtol=0.05)
 
 

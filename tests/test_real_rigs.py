@@ -12,11 +12,14 @@ from benchmarks import rig_cases
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import metrics
-from bpdiff.inversion import rig as rigs
-from bpdiff.inversion.gauss_newton import starting_at
-from bpdiff.inversion.projection import Projected
-from bpdiff.inversion.rig import Unknown
-from bpdiff.inversion.smooth_fit import SmoothProblem
+from bpdiff.calibration import rig as rigs
+from bpdiff.calibration.rig import Unknown
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.projection import Projected
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.selection.hypotheses import Hypothesis, Start, Task
+from bpdiff.physics.equations.scalar import Scalar
+from bpdiff.physics.equations.transverse_electric import SmoothTransverseElectric
 from tests.support import relative_error
 
 SCENE = [Disc(0.2 + 0.1j, (0.07, 0.17), (0.8, 0.5)), Disc(-0.15 - 0.2j, (0.12,), (0.6,))]
@@ -138,8 +141,9 @@ def test_strong_media_and_poor_apertures_are_imaged(name, limit):
 
 def test_a_weak_medium_cannot_tell_its_gain_and_says_so():
     weak = case(rig_cases.with_contrasts(SCENE, lambda eta: eta / 100))
-    with pytest.warns(UserWarning, match="cannot tell the gain's modulus from the size of η"):
+    with pytest.warns(UserWarning) as caught:  # its values may also still be changing
         result = inverted(weak, self_calibrate="gains")
+    assert any("cannot tell the gain's modulus from the size of η" in str(one.message) for one in caught)
     assert np.abs(result.gains.frequency).max() < 3  # it has not run away, with η shrinking to nothing
 
 
@@ -195,7 +199,7 @@ def test_the_derivative_in_the_absorption_matches_finite_differences(convention)
     data, acquisition, truth = case(LOSSY, loss_exponent=-1)
     rig = rigs.Rig.perfect(dataclasses.replace(acquisition, time_convention=convention), Unknown.ABSORPTION)
     start = 0.8 * np.stack([truth.real, truth.imag])
-    misfit = starting_at(data.astype(np.complex64), rig, start).including(3)
+    misfit = Misfit.starting_at(data.astype(np.complex64), rig, start).including(3)
     misfit, change = misfit.about(misfit.eta), np.stack([0 * truth.real, truth.real]).astype(np.float32)
     assert -np.vdot(misfit.descent(), change) == pytest.approx(slope(misfit, change, lambda _: rig), rel=0.03)
     region = truth.real > 0
@@ -217,19 +221,19 @@ def test_one_step_of_the_rig_undoes_a_small_change_of_it(free):
     true = perfect.changed(lengths, rng.normal(size=(3, 49 * (Unknown.GAINS in free), 2)) @ [0.03, 0.03j])
     moved = true.with_antennas_moved()
     data = (moved.factors * bpdiff.simulate(eta, moved.acquisition)).astype(np.complex64)
-    misfit = starting_at(data, perfect, eta).including(3).about(eta)
+    misfit = Misfit.starting_at(data, perfect, eta).including(3).about(eta)
     found = Projected(misfit, 0).rig_for(np.zeros_like(eta), 1)
     assert relative_error(found.factors - 1, true.factors - 1) < 0.15
 
 
-@pytest.mark.parametrize("transverse_electric", [False, True])
-def test_the_smooth_fit_descends_along_its_finite_differences(transverse_electric):
+@pytest.mark.parametrize("equation", [Scalar, SmoothTransverseElectric])
+def test_each_equation_descends_along_its_finite_differences(equation):
     data, acquisition, truth = case(frequencies=(1.5, 3), grid_size=32)
-    problem = SmoothProblem(data, rigs.Rig.perfect(acquisition), None, transverse_electric)
-    fit = problem.start(0.1 + truth.real / 2)
-    change = 0.05 * fit.weights
-    ahead, behind = (fit.at(fit.weights + sign * change, fit.rig).misfit ** 2 for sign in (1, -1))
-    assert -fit.normal_equations().descent @ change.ravel() == pytest.approx((ahead - behind) / 2, rel=0.05)
+    task, eta = Task.of(data.astype(np.complex64), acquisition, Request.of(acquisition)), 0.1 + truth.real / 2
+    misfit = Hypothesis(rigs.NOTHING, Start(eta), equation=equation).misfit(task).including(2)
+    misfit, change = misfit.about(misfit.eta), 0.05 * misfit.eta
+    ahead, behind = (np.sum(misfit.about(misfit.eta + sign * change).energies / misfit.variances) for sign in (1, -1))
+    assert -np.vdot(misfit.descent(), change) == pytest.approx((ahead - behind) / 2, rel=0.05)
 
 
 @pytest.mark.parametrize(

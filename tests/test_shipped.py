@@ -14,10 +14,10 @@ from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.metrics.pointwise import coverage, rrmse
-from bpdiff.models.model import draw_samples
+from bpdiff.models.model import draw_samples, sample_part
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import SHIPPED
-from bpdiff.physics.green import Green
+from bpdiff.physics.green.finite_differences import Green
 from bpdiff.training.config import load_run
 from bpdiff.training.settings import TrainSettings
 from tests.support import ROOT, SMALL_RING, command, datasets, overrides, run
@@ -75,7 +75,8 @@ def test_the_papers_method_recovers_its_family_without_solving_the_wave_equation
     data = bpdiff.simulate(eta, order=6)
     monkeypatch.delattr(Green, "apply")
     monkeypatch.delattr(Green, "matrix")
-    samples = models[f"{family}_equinet_cnn"].sample(data, 3).samples
+    model = models[f"{family}_equinet_cnn"]  # `sample` draws these, and then solves once to check their mean
+    samples = sample_part(model, data, model.acquisition, SamplingOptions(3), 0).samples
     assert np.median(rrmse(samples, blur(eta, 0.5))) < bound and np.median(coverage(samples, blur(eta, 0.5))) > 0.75
 
 
@@ -97,6 +98,7 @@ def test_triangles_warns_of_a_contrast_that_is_nearly_its_own(models):
         models["triangles"].sample(other, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OUR_METHOD)
 def test_other_families_raise_the_alarm_and_noise_does_not(models, name):
     for family in FAMILIES:

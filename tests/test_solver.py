@@ -6,8 +6,11 @@ from scipy.special import h1vp, hankel1, jv, jvp
 
 import bpdiff
 from benchmarks import plain_solver
-from bpdiff.physics import krylov, scattering, stencil, symmetry
+from bpdiff.physics import symmetry
+from bpdiff.physics.green import stencil
 from bpdiff.physics.noise import estimate_noise
+from bpdiff.physics.solvers import krylov
+from bpdiff.physics.solvers.interface import SOLVERS, OnSupport
 from tests.support import SMALL_RING, relative_error
 
 RING = bpdiff.Acquisition(grid_size=40, frequencies=(1.25, 5))
@@ -124,7 +127,7 @@ def test_an_iteration_that_fails_warns_and_falls_back(monkeypatch):
     eta = np.full((40, 40), 2.0)
     direct = bpdiff.simulate(eta, RING, solver="sparse_lu")
     monkeypatch.setattr(krylov, "_MAX_RESTARTS", 1)
-    monkeypatch.setattr(scattering, "TOLERANCE", 1e-12)
+    monkeypatch.setitem(SOLVERS, "auto", OnSupport(tolerance=1e-12))
     with pytest.warns(UserWarning, match="did not converge"):
         assert relative_error(bpdiff.simulate(eta, RING), direct) < 1e-4
 

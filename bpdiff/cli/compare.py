@@ -68,8 +68,8 @@ def run(flags: argparse.Namespace) -> None:
 
 def _opened(source: str) -> Any:
     from bpdiff.data.arrays import open_arrays
+    from bpdiff.estimators import METHODS
     from bpdiff.files import require_exists
-    from bpdiff.inversion.methods import METHODS
     from bpdiff.models.model_file import load_model
 
     if source in METHODS:

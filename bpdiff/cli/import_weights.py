@@ -28,12 +28,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     folder = shared.output_folder(flags, "model.h5")
 
-    from bpdiff.models.model_file import save_model
     from bpdiff.models.published import import_published
     from bpdiff.models.shipped import MODEL_FILE
 
     model = import_published(flags.source, flags.statistics, flags.data, flags.frequencies, flags.family)
-    save_model(model, folder / MODEL_FILE)
+    model.save(folder / MODEL_FILE, overwrite=True)
     if not flags.frequencies:
         assumed = ", ".join(f"{frequency:g}" for frequency in model.acquisition.frequencies)
         print(f"Weights do not record their frequencies, so these are assumed: {assumed}. If not, pass --frequencies.")

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from bpdiff import resources
+from bpdiff.calibration.raw_fields import calibrated, reference_holds
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.calibration import calibrated, reference_holds
 from bpdiff.physics.inputs import checked_data, require_phase
 
 _CALIBRATION_BYTES = 96  # a value: several copies in double precision

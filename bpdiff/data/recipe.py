@@ -7,8 +7,8 @@ from typing import Any
 from bpdiff.errors import BpdiffError, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, SPLITS
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.solvers import SOLVERS
-from bpdiff.physics.stencil import ORDERS
+from bpdiff.physics.green.stencil import ORDERS
+from bpdiff.physics.solvers.interface import SOLVERS
 
 MOST_MEDIA = 10**7  # of a split
 OWN_MEDIA = "own"  # the family of media that were given in Python; `media` then holds their checksum

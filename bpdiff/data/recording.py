@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bpdiff.calibration.traces import LEAST_TIMES, from_traces, signal_band
 from bpdiff.data.arrays import ArrayFile
 from bpdiff.data.geometry import Geometry
 from bpdiff.data.imaging import Imaging, listed
@@ -12,7 +13,6 @@ from bpdiff.data.layout import Layout, contents
 from bpdiff.errors import BpdiffError, require_finite, require_positive
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import complex_data
-from bpdiff.physics.traces import LEAST_TIMES, from_traces, signal_band
 
 _EVEN_TIMES = 0.01  # of a step: times are often saved in single precision
 

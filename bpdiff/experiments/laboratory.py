@@ -15,9 +15,9 @@ from bpdiff.data.measurements import Measurements
 from bpdiff.data.media_source import content_checksum
 from bpdiff.data.recipe import Recipe
 from bpdiff.diffusion.samplers import SAMPLERS, choose_sampler
+from bpdiff.estimators import METHODS
 from bpdiff.experiments.presets import Preset
 from bpdiff.experiments.studies import MAIN_MODEL, Case
-from bpdiff.inversion.methods import METHODS
 from bpdiff.media import mri as mri_files
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture

@@ -6,10 +6,8 @@ import numpy as np
 import scipy.sparse.linalg
 
 from bpdiff.errors import BpdiffError
-from bpdiff.inversion.estimate import Estimate
-from bpdiff.inversion.findings import Findings
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.scale import implausible_scale
+from bpdiff.inversion.result import Estimate
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, receivers_move
 from bpdiff.physics.antennas import pixel_positions, receiver_points
@@ -21,10 +19,6 @@ from bpdiff.typing import Measurement, Progress
 _DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
 _MAX_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone moves the image by several percent
-_NO_CONDUCTIVITY = (
-    "This method estimates no absorption, so it gives every material the bath's loss tangent, and both the "
-    "permittivity and the conductivity may be far off. Use gauss_newton."
-)
 
 
 def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
@@ -33,9 +27,7 @@ def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress:
             "The filter of fbp needs a lossless background and receivers that stand still. "
             "Use least_squares or gauss_newton."
         )
-    return Estimate(
-        wideband_back_projection(data, acquisition), True, "direct, no iteration", _findings(data, acquisition)
-    )
+    return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
 
 
 def least_squares(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
@@ -50,16 +42,7 @@ def least_squares(data: Measurement, acquisition: Acquisition, request: Request,
     candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
     predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
     misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
-    return candidates[int(np.argmin(misfits))]._replace(findings=_findings(data, acquisition))
-
-
-def _findings(data: Measurement, acquisition: Acquisition) -> Findings:
-    """A linear image of data in an instrument's own scale has the right shape, and values that mean nothing."""
-    doubts = (_NO_CONDUCTIVITY,) if acquisition.conductivity else ()
-    if data.any() and (cause := implausible_scale(data, acquisition)):
-        unscaled = f"The image shows where the medium scatters, and not its values. {cause}"
-        return Findings(doubts=(*doubts, unscaled), has_scale=False)
-    return Findings(doubts=doubts)
+    return candidates[int(np.argmin(misfits))]
 
 
 def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Estimate:

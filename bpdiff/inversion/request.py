@@ -1,22 +1,25 @@
-"""What a user asks of an inversion beyond the medium's real part, checked."""
+"""What a user asks of an inversion, checked."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown, identifiable, names_of
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.inversion.rig import ANY_GAIN, NOTHING, Unknown, identifiable, names_of
+from bpdiff.inversion.regularisers.penalty import Penalty
+from bpdiff.inversion.settings import InversionProgress, InversionSettings
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.equations.scalar import NO_BOUNDS
 from bpdiff.physics.inputs import checked_background
 from bpdiff.resources import require_memory
 from bpdiff.typing import Contrast
 
 SelfCalibrate = bool | str | Sequence[str] | None
 RIG_UNKNOWNS = dict(zip(names_of(~Unknown.ABSORPTION), ~Unknown.ABSORPTION, strict=True))
-NO_BOUNDS = (LOWEST_CONTRAST, np.inf)
+Callback = Callable[[InversionProgress], bool | None]
 
 _MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as the cube of their number
 
@@ -29,6 +32,11 @@ class Request:
     optional: Unknown
     background: Contrast | None = None
     bounds: tuple[float, float] = NO_BOUNDS
+    may_rewire: bool = True  # whether cables may be found to be exchanged or inverted
+    noise: np.ndarray | None = None  # its standard deviation, shaped as the data
+    penalty: Penalty | None = None  # total variation by default
+    callback: Callback | None = None
+    settings: InversionSettings = dataclasses.field(default_factory=InversionSettings)
 
     @classmethod
     def of(
@@ -54,7 +62,15 @@ class Request:
             raise BpdiffError(
                 f"The background exceeds the bounds {bounds}, which hold for the whole medium. Widen them."
             )
-        return cls(required, optional, known, (lowest, highest))
+        return cls(required, optional, known, (lowest, highest), may_rewire=bool(optional & ~Unknown.ABSORPTION))
+
+    def with_parts(self, penalty: Penalty | None, callback: Any, settings: Any) -> "Request":
+        """With a researcher's own. Each may be None."""
+        if callback is not None and not callable(callback):
+            raise BpdiffError(f"callback is {callback!r:.40}. Give a function of one argument, the progress.")
+        if settings is not None and not isinstance(settings, InversionSettings):
+            raise BpdiffError(f"settings is {settings!r:.40}. Give a bpdiff.InversionSettings(...).")
+        return dataclasses.replace(self, penalty=penalty, callback=callback, settings=settings or self.settings)
 
     def requiring(self, unknown: Unknown) -> "Request":
         """Unless the user has ruled it out."""
@@ -83,6 +99,10 @@ class Request:
             "absorption": Unknown.ABSORPTION in self.required,
             "self_calibrate": bool(self.required & ~Unknown.ABSORPTION),
             "background": self.background is not None,
+            "noise": self.noise is not None,
+            "regulariser": self.penalty is not None,
+            "callback": self.callback is not None,
+            "settings": self.settings != InversionSettings(),
         }
         if refused := [name for name, is_given in given.items() if is_given and name not in supported]:
             raise BpdiffError(f"{what} takes no {refused[0]}. Leave that out, or use {remedy}.")

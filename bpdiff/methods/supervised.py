@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,15 +12,13 @@ from bpdiff.data.data_file import row_reader
 from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.methods.pairs import NOISE_STREAM, SYMMETRY_STREAM, TRANSFORM_STREAM, Batching, Pairs
+from bpdiff.methods.preparation import Preparation
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics import symmetry
 from bpdiff.physics.acquisition import measured
 from bpdiff.physics.noise import add_noise
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Data, Media
-
-if TYPE_CHECKING:
-    from bpdiff.methods.method import Method
 
 
 @dataclasses.dataclass
@@ -32,7 +29,7 @@ class SolvedPairs(Pairs):
     or else in memory.
     """
 
-    method: "Method"
+    method: Preparation
     solved: Measurements
     batching: Batching
     cache: Path | None

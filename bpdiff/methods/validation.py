@@ -1,23 +1,23 @@
 """The validation media of a run, with their conditions computed once."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from bpdiff import files
 from bpdiff.data.measurements import Measurements
+from bpdiff.methods.preparation import Preparation
 from bpdiff.progress import progress_bar
-
-if TYPE_CHECKING:
-    from bpdiff.methods.method import Method
 
 
 class Validation:
     """Conditions that cost an inversion each are kept, and in `folder` too where there is one."""
 
-    def __init__(self, measurements: Measurements, method: "Method", folder: Path | None, show_progress: bool) -> None:
+    def __init__(
+        self, measurements: Measurements, method: Preparation, folder: Path | None, show_progress: bool
+    ) -> None:
         self.measurements, self._method, self._folder, self._show_progress = measurements, method, folder, show_progress
         self._known: dict[float, list[np.ndarray]] = {}  # by noise level, the leaves of the conditions
 

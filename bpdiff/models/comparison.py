@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bpdiff import files
 from bpdiff.data.measurements import Measurements, paired
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
-from bpdiff.inversion.methods import METHODS
+from bpdiff.estimators import METHODS
 from bpdiff.media.blur import blur as blurred
 from bpdiff.media.blur import unblur
 from bpdiff.metrics.scorecard import Scorecard

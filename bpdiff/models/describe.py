@@ -11,9 +11,9 @@ from bpdiff import files
 from bpdiff.data import store
 from bpdiff.data.imaging import Imaging
 from bpdiff.data.readers import open_measurements
-from bpdiff.inversion.mistakes import check_conventions
-from bpdiff.inversion.noise_survey import MAX_WAVELENGTHS, survey_noise
-from bpdiff.inversion.scale import implausible_scale
+from bpdiff.diagnostics.conventions import check_conventions
+from bpdiff.diagnostics.noise_survey import MAX_WAVELENGTHS, survey_noise
+from bpdiff.diagnostics.scale import implausible_scale
 from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, measured

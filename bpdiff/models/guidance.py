@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from bpdiff.calibration.rig import Rig
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.quadratic import level_in_band
+from bpdiff.inversion.optimisers.quadratic import level_in_band
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.rig import Rig
 from bpdiff.media.blur import blur
 from bpdiff.models.model import Model, taken_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
-from bpdiff.physics.device.forward import device_map
-from bpdiff.physics.device.operators import product
 from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.solvers.device.forward import device_map
+from bpdiff.physics.solvers.device.operators import product
 from bpdiff.physics.standing import solvable
 
 _TOLERANCE = 3e-3  # of the solves: the step is rougher than that
@@ -62,7 +62,7 @@ def physics_guidance(
     if not values.any((1, 2)).all():
         raise BpdiffError("The data are all zero at some frequency, so nothing can pull towards them. Leave it out.")
     conditions, findings = model.method.examine(values[None], setup, Request.of(setup), lambda _: None)
-    if any(found.rig or found.is_lossy for found in findings):
+    if any(found.rig or found.is_lossy or found.faults for found in findings):
         raise BpdiffError(
             "These data call for absorption or for errors of the rig, and this guidance would pull towards a medium "
             "that has neither. Sample without it."
@@ -105,7 +105,7 @@ def _blur_matrix(n: int, pixels: float) -> Float[np.ndarray, "n n"]:
 def _convolutions(data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
     """The spectra of the P_f in empty space, and a factor that shortens steps beside antennas, where J is larger."""
     equivalent, n = solvable(acquisition), acquisition.grid_size
-    empty = Misfit(np.zeros((n, n), np.float32), (), equivalent.spread(data), Rig.perfect(equivalent.acquisition), 0)
+    empty = Misfit.starting_at(equivalent.spread(data), Rig.perfect(equivalent.acquisition))
     spectra, diagonal = [], np.zeros(n * n)
     for part, values in zip(about_empty_space(equivalent.acquisition), empty.recorded, strict=True):
         alone = dataclasses.replace(empty, parts=(part,), recorded=values[None])

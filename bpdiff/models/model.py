@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,20 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
 from bpdiff.data.measurements import Measurements, in_memory, paired
+from bpdiff.diagnostics.verdict import poor_fit
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.inversion.findings import Findings, doubts
+from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.request import Request, SelfCalibrate
+from bpdiff.inversion.result import Findings, warnings_of
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture, architecture_of
 from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.statistics import Statistics
+from bpdiff.models.model_writer import write_model
 from bpdiff.models.posterior import Posterior, with_absorption_samples
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
@@ -128,6 +132,8 @@ class Model:
     ) -> Posterior:
         """Samples from the posterior p(η | data). A deterministic model gives one.
 
+        It then solves for the data of their mean, and warns if those are far from the given ones.
+
         Args:
             data: complex, (..., frequency, receiver, source). NaN marks an unmeasured pair.
             num_samples: for each medium.
@@ -149,10 +155,8 @@ class Model:
             raise BpdiffError("physics_guidance knows no background. Leave one of the two out.")
         warn_of_caveats(self, options)
         posterior = sample_part(self, values, acquisition, options, 0, request)
-        for doubt in doubts(posterior.findings):
-            warnings.warn(doubt, stacklevel=2)
-        if (posterior.distance > 1).any():
-            warnings.warn(unfamiliar(self), stacklevel=2)
+        for warning in [*warnings_of(posterior.findings), *doubts_of_samples(self, verdict_scores(posterior))]:
+            warnings.warn(warning, stacklevel=2)
         return posterior
 
     def latent(
@@ -204,13 +208,11 @@ class Model:
 
     def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
         """Writes one HDF5 file, for `load_model`. In a folder that exists, its name is model.h5."""
-        from bpdiff.models.model_file import save_model
-
         target = Path(path).expanduser()
         target = target / MODEL_FILE if target.is_dir() else target
         if target.exists() and not overwrite:
             raise BpdiffError(f"{target} already exists. Choose another path, or pass overwrite=True to replace it.")
-        save_model(self, target)
+        write_model(target, self.acquisition, self.method, self.architecture, self.origin, self.history)
 
     def __repr__(self) -> str:
         family, size = self.origin.get("family"), parameter_count(self.method.networks)
@@ -259,6 +261,26 @@ def unfamiliar(model: Model) -> str:
     if model.origin.get("family") in ("general", "continuous", "textured"):
         remedy = "Compare them with what `bpdiff invert` finds, or train a model on media like yours."
     return f"These data are unlike those that the model was trained on, so its samples may be wrong. {remedy}"
+
+
+def verdict_scores(posterior: Posterior) -> list[tuple[float, float]]:
+    """For each medium: its distance from the training media, and the share that its mean leaves unexplained.
+
+    The share counts as 0 where the fit behind the samples is doubted already.
+    """
+    doubted = [bool(found.doubts) for found in posterior.findings] or False
+    return list(zip(np.ravel(posterior.distance), np.where(doubted, 0, posterior.unexplained.ravel()), strict=True))
+
+
+def doubts_of_samples(model: Model, scores: Sequence[Sequence[float]]) -> Iterator[str]:
+    """From the `verdict_scores` of a batch. Where the latent is no fit to the data, unfamiliar media fit poorly."""
+    distances, unexplained = np.transpose(scores)
+    poor = unexplained > POOR_FIT
+    strange = distances > 1 if distances.any() else poor
+    for found, message in ((strange, unfamiliar(model)), (poor, poor_fit(unexplained.max()))):
+        if found.any():
+            which = ", ".join(map(str, np.flatnonzero(found)[:10]))
+            yield message if len(found) == 1 else f"{found.sum()} of the media ({which}): {message}"
 
 
 def warn_of_caveats(model: Model, options: SamplingOptions) -> None:

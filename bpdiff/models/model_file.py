@@ -16,6 +16,7 @@ from bpdiff.methods.method import Method
 from bpdiff.methods.statistics import Statistics
 from bpdiff.models import migrations, probe
 from bpdiff.models.model import Model, as_history, new_model
+from bpdiff.models.model_writer import storable
 from bpdiff.models.shipped import find_model
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_weights
 from bpdiff.physics.acquisition import Acquisition
@@ -97,32 +98,8 @@ def fitting_arrays(method: Method, arrays: Weights, remedy: str) -> Weights:
     if unused := sorted(set(arrays) - set(wanted)):
         raise BpdiffError(f"The weights hold {unused[0]}, for which the modules have no place. {remedy}")
     for name in named_weights(method.networks):
-        require_finite(f"the weights {name}", _storable(arrays[name]))
+        require_finite(f"the weights {name}", storable(arrays[name]))
     return {name: np.asarray(arrays[name], np.asarray(own).dtype) for name, own in wanted.items()}
-
-
-def save_model(model: Model, path: Path) -> None:
-    method = model.method
-    assert method.statistics
-    columns = {name: [None if np.isnan(v) else v for v in values.tolist()] for name, values in model.history.items()}
-    records = {
-        "acquisition": dataclasses.asdict(model.acquisition),
-        "architecture": dataclasses.asdict(model.architecture),
-        "origin": model.origin,
-        "classes": class_names(method, model.architecture),
-        "history": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
-    }
-    groups = {
-        "weights": named_weights(method.networks),
-        "buffers": named_buffers(method.networks),
-        "statistics": dataclasses.asdict(method.statistics),
-        "probe": {"output": probe.probe_output(method, model.acquisition)} if model.architecture.own_parts else {},
-    }
-    with files.write_hdf5(path, "model", **records, **method.fitted()) as file:
-        for group, arrays in groups.items():
-            for name, values in arrays.items():
-                checked = np.ndim(values) > 0 and np.size(values) > 0
-                file.create_dataset(f"{group}/{name}", data=_storable(values), fletcher32=checked)
 
 
 def trained_steps(path: Path) -> int:
@@ -163,9 +140,3 @@ def _arrays(file: h5py.File, group: str) -> Weights:
     if group in file:
         file[group].visit(names.append)
     return {name: item[()] for name in names if isinstance(item := file[group][name], h5py.Dataset)}
-
-
-def _storable(values: Any) -> np.ndarray:
-    """HDF5 has no type for bfloat16, which float32 holds exactly."""
-    array = np.asarray(values)
-    return array.astype(np.float32) if array.dtype.kind == "V" else array

@@ -5,18 +5,17 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice
-from bpdiff.inversion.findings import Findings, Gains, absorptions, at_found_speeds, gains_of, predicted
-from bpdiff.inversion.mistakes import POOR_FIT
+from bpdiff.inversion.optimisers.stopping import POOR_FIT
+from bpdiff.inversion.result import Findings, Gains, absorptions, at_found_speeds, gains_of, judged_residual, predicted
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.regions import Interval, mean_over
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.noise import unexplained_share
 from bpdiff.physics.quantities import PROPERTIES, Properties
 from bpdiff.typing import Data, PerMedium, Samples
 
@@ -111,21 +110,34 @@ class Posterior(Properties):
 
     @functools.cached_property
     def misfit(self) -> Float[np.ndarray, "*batch frequency"]:
-        """‖simulate(mean) − data‖ / ‖data‖, with the model's blur undone. The first use costs a forward solve."""
+        """‖simulate(mean) − data‖ / ‖data‖, with the model's blur undone."""
         return relative_misfit(self._predicted, self._data)
 
     @functools.cached_property
     def novelty(self) -> Float[np.ndarray, "*batch"]:
-        """Higher where the samples deserve less trust, and above 0.3 where `bpdiff sample` warns.
+        """Higher where the samples deserve less trust, and above 0.3 where sampling warns.
 
         It is the share of the data that neither the mean nor white noise explains or, if that is larger, how unlike
-        the model's training media this one looks. The first use costs a forward solve.
+        the model's training media this one looks.
         """
         return np.maximum(self.unexplained, POOR_FIT * self.distance)
 
     @functools.cached_property
     def unexplained(self) -> Float[np.ndarray, "*batch"]:
-        return unexplained_share(self._predicted, self._data, self.acquisition)
+        predictions, data = (part.reshape(-1, *self.acquisition.data_shape) for part in (self._predicted, self._data))
+        each = zip(predictions, data, self.findings or [Findings()] * len(data), strict=True)
+        shares = [
+            judged_residual(own, values, self.acquisition, found.noise).unexplained for own, values, found in each
+        ]
+        return np.reshape(shares, self.samples.shape[:-3])
+
+    @functools.cached_property
+    def trusted(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether the mean explains the data, the medium is familiar, and no warning doubts the fit, (...)."""
+        doubted = (
+            np.reshape([bool(found.doubts) for found in self.findings], self.novelty.shape) if self.findings else False
+        )
+        return np.asarray((self.novelty <= POOR_FIT) & ~np.asarray(doubted))
 
     @functools.cached_property
     def _predicted(self) -> np.ndarray:
@@ -155,8 +167,8 @@ def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquis
 
 
 def with_absorption_samples(found: Findings, samples: Samples | None) -> Findings:
-    """Or with the doubt that an absorption which was estimated has no error bars."""
+    """Or with the caution that an absorption which was estimated has no error bars."""
     if samples is not None or not found.is_lossy:
         return dataclasses.replace(found, absorption_samples=samples)
     caveat = "The medium absorbs. All samples share one estimate of the absorption, so that has no error bars."
-    return dataclasses.replace(found, doubts=(*found.doubts, caveat))
+    return dataclasses.replace(found, cautions=(*found.cautions, caveat))

@@ -15,14 +15,21 @@ from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
-from bpdiff.inversion.findings import doubts, stored_gains
-from bpdiff.inversion.mistakes import POOR_FIT, poor_fit
 from bpdiff.inversion.request import Request
+from bpdiff.inversion.result import stored_gains, warnings_of
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, Views, family_views
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.model import Model, fingerprint, restrict_to, sample_part, unfamiliar, warn_of_caveats
+from bpdiff.models.model import (
+    Model,
+    doubts_of_samples,
+    fingerprint,
+    restrict_to,
+    sample_part,
+    verdict_scores,
+    warn_of_caveats,
+)
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
@@ -84,8 +91,8 @@ def _sample_rows(
     request: Request | None = None,
 ) -> Posterior:
     posterior = sample_part(model, data, source.acquisition, options, rows.start, request)
-    for doubt in doubts(posterior.findings, rows.start if source.count > 1 else None):
-        warnings.warn(doubt, stacklevel=2)
+    for warning in warnings_of(posterior.findings, rows.start if source.count > 1 else None):
+        warnings.warn(warning, stacklevel=2)
     return posterior
 
 
@@ -124,25 +131,14 @@ def write_posteriors(
             error = "" if truth is None else f", RRMSE {rrmse(posterior.samples[at], blur(truth.real, model.blur)):.2%}"
             misfit = f"data misfit {posterior.misfit[at].mean():.2%}"
             lines[at] += [f"Medium {rows[at]}: {misfit}{error}, picture {pictures[rows[at]]}"]
-        scores = list(zip(posterior.distance, posterior.unexplained, strict=True))
+        scores = verdict_scores(posterior)
         return Finished(arrays, lines, lambda at: posterior.plot(truths[rows[at]], index=at), scores)
 
     warn_of_caveats(model, options)
     with progress_bar("Sampling", source.count, "media") as bar:
         scores = batch.write(source, work, _media_at_once(model, options), bar)
-    _warn(model, *np.transpose(scores))
-
-
-def _warn(model: Model, distances: np.ndarray, unexplained: np.ndarray) -> None:
-    """Where the latent is not itself a fit to the data, unfamiliar media show as a poor fit."""
-    poor = unexplained > POOR_FIT
-    strange = distances > 1 if distances.any() else poor
-    for found, message in ((strange, unfamiliar(model)), (poor, poor_fit(unexplained.max()))):
-        if found.any():
-            which = ", ".join(map(str, np.flatnonzero(found)[:10]))
-            warnings.warn(
-                message if len(found) == 1 else f"{found.sum()} of the media ({which}): {message}", stacklevel=2
-            )
+    for doubt in doubts_of_samples(model, scores):
+        warnings.warn(doubt, stacklevel=2)
 
 
 def score_model(

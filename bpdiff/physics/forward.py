@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from bpdiff import resources
 from bpdiff.errors import require_choice
 from bpdiff.physics.acquisition import Acquisition, wavelengths_across
-from bpdiff.physics.free_space import is_large, media_at_once
+from bpdiff.physics.green.free_space import media_at_once
+from bpdiff.physics.green.stencil import ORDERS, phase_lag
 from bpdiff.physics.inputs import checked_contrast
 from bpdiff.physics.scattering import Scattering, scattering_problems
-from bpdiff.physics.solvers import SOLVERS
+from bpdiff.physics.solvers.interface import SOLVERS, Rough
 from bpdiff.physics.standing import solvable
-from bpdiff.physics.stencil import ORDERS, phase_lag
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Contrast
 
@@ -57,10 +57,10 @@ def simulate(
 
 def modelled_data(eta: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """`simulate`, but on a large grid with the operator of `free_space`, as Gauss–Newton has it there."""
-    gather, large = solvable(acquisition).gather, is_large(acquisition)
+    gather = solvable(acquisition).gather
 
     def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
-        return gather(problem.data_in_free_space(contrast) if large else problem.data(contrast))
+        return gather(Rough().data(problem, contrast))
 
     return _solve_each(eta, acquisition, 8, solve, acquisition.data_shape[1:], media_at_once(acquisition))
 

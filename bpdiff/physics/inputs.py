@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.physics.acquisition import Acquisition, measured, time_sign
 from bpdiff.physics.materials import least_absorption
+from bpdiff.physics.products import single
 from bpdiff.typing import Contrast, Data
 
 ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
@@ -26,12 +28,17 @@ def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
         )
 
 
+def is_allowed(eta: Any) -> Any:
+    """Whether each medium (..., y, x) is finite, with 1 + Re η above 0. It takes NumPy's arrays or JAX's."""
+    return ((eta.real > -1) & (abs(eta) < np.inf)).all((-2, -1))
+
+
 def checked_image(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
     """`eta` in single precision, once it is known to be finite and on the acquisition's grid."""
     media = np.asarray(eta)
     require_finite("the medium", media)
     require_grid(media.shape, acquisition)
-    return media.astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
+    return single(media)
 
 
 def checked_shape(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
@@ -68,10 +75,15 @@ def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.nda
     return media.astype(np.complex64, copy=False)
 
 
+def require_one_medium(shape: tuple[int, ...], acquisition: Acquisition) -> None:
+    require_grid(shape, acquisition)
+    if np.prod(shape[:-2]) != 1:
+        raise BpdiffError(f"The background has shape {shape}. Give one medium (y, x), which all the data share.")
+
+
 def checked_background(eta: ArrayLike, acquisition: Acquisition) -> Contrast:
     media = checked_contrast(eta, acquisition)
-    if media.size != acquisition.grid_size**2:
-        raise BpdiffError(f"The background has shape {media.shape}. Give one medium (y, x), which all the data share.")
+    require_one_medium(media.shape, acquisition)
     return media.reshape(media.shape[-2:])
 
 
@@ -120,17 +132,21 @@ def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
     return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
 
 
+def require_data_shape(shape: tuple[int, ...], acquisition: Acquisition) -> None:
+    if shape[-3:] != acquisition.data_shape:
+        remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
+        if sorted(shape[-3:]) == sorted(acquisition.data_shape):
+            remedy = "They seem transposed: put their axes in that order."
+        raise BpdiffError(
+            f"The data have shape {shape}, and {acquisition} records (frequency, receiver, source) = "
+            f"{acquisition.data_shape}. {remedy}"
+        )
+
+
 def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
     """With NaN for what a NumPy mask hides."""
     values = np.ma.filled(np.ma.asarray(data), np.nan) if np.iscomplexobj(data) else np.asarray(data)
-    if values.shape[-3:] != acquisition.data_shape:
-        remedy = "Give that acquisition's data, or say what yours is: in a geometry file, or as `acquisition`."
-        if sorted(values.shape[-3:]) == sorted(acquisition.data_shape):
-            remedy = "They seem transposed: put their axes in that order."
-        raise BpdiffError(
-            f"The data have shape {values.shape}, and {acquisition} records (frequency, receiver, source) = "
-            f"{acquisition.data_shape}. {remedy}"
-        )
+    require_data_shape(values.shape, acquisition)
     if not np.iscomplexobj(values):
         raise BpdiffError(
             f"The data are real, of type {values.dtype}. Give the complex scattered field: moduli without their phase "

@@ -1,8 +1,11 @@
-"""The data of a changing medium and their derivative, cheaply enough to be needed at every step of an iteration.
+"""The data of a medium and their derivative J, which is the distorted Born approximation about that medium:
 
-Three things make it cheap. The antennas are replaced by the few combinations of them that reach the medium. The fields
-start from those of the last medium. And the data come from a variational formula, whose error is the product of the
-errors of the source and the receiver fields, so that both may be rough.
+    (J δ)[r, s] = Σ_x v_r(x) δ(x) u_s(x),
+
+where u_s is the total field of a source and v_r the adjoint field of a receiver. `Born`, L-BFGS and Gauss–Newton all
+use it. Three things make it cheap for the last. The antennas are replaced by the few combinations of them that reach
+the medium. The fields start from those of the last medium. And the data come from a variational formula, whose error
+is the product of the errors of the source and the receiver fields, so that both may be rough.
 """
 
 import dataclasses
@@ -15,27 +18,28 @@ from jaxtyping import Complex, Float, Inexact
 
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.antennas import pixel_positions
-from bpdiff.physics.free_space import is_large
-from bpdiff.physics.krylov import improve_block
-from bpdiff.physics.products import back_project, born_data, gram, mixed
-from bpdiff.physics.scattering import FIELDS_TOGETHER, Scattering, field_bytes, scattering_problems
+from bpdiff.physics.green.free_space import is_large
+from bpdiff.physics.products import back_project, born_data, energy, gram, mixed, single
+from bpdiff.physics.scattering import Scattering, field_bytes, scattering_problems
 from bpdiff.physics.skeleton import Skeleton, expanded, reduced
-from bpdiff.physics.threads import in_pieces
+from bpdiff.physics.solvers.interface import OnSupport, Rough, Solver
+from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
+from bpdiff.typing import Contrast
 
 Pixels = Inexact[np.ndarray, " pixel"]
+Pairs = Complex[np.ndarray, "receiver source"]
+PairWeights = Float[np.ndarray, "receiver source"] | None  # None where all count alike
 
-_FIELD_TOLERANCE = 0.02
 _CENTRAL_RADIUS = 0.44  # of the width
 _WEAKEST_MODE, _WEAKEST_MODE_WITH_GAPS = 0.05, 2e-3  # relative to the strongest
 _SILENT = 0.02  # likewise
 _SOURCES_FOR_NOISE, _RECEIVERS_FOR_NOISE = 24, 600  # each source costs an eigendecomposition of that size
 _COPIES = 6  # of the fields: the skeletons, the modes, and those of the present, a trial and the best medium
-_CONTRAST_FLOOR = 0.01  # of the peak: every pixel counts this much in the residual of a field
 
 
 class Modes(NamedTuple):
-    """The antennas' fields are about basis @ fields, with orthonormal columns in `basis`."""
+    """The antennas' fields are about basis @ fields. Gauss–Newton's `basis` has orthonormal columns."""
 
     basis: Complex[np.ndarray, "*source antenna mode"]  # a detector that moves has rows for each source
     fields: Complex[np.ndarray, "mode pixel"]
@@ -45,14 +49,14 @@ class Modes(NamedTuple):
         return self.basis if self.basis.ndim == 2 else self.basis[source]
 
     def times(self, gains: Complex[np.ndarray, " antenna"]) -> "Modes":
-        basis, triangle = np.linalg.qr(_single(gains)[:, None] * self.basis)
+        basis, triangle = np.linalg.qr(single(gains)[:, None] * self.basis)
         return Modes(basis, triangle @ self.fields)
 
     def imitate(self, other: "Modes", total: np.ndarray) -> Complex[np.ndarray, "mode pixel"]:
         """Total fields of these modes, from the combinations of the `other` modes that resemble them most."""
         available = other.fields.astype(complex)
         mixing = np.linalg.lstsq(available.conj() @ available.T, available.conj() @ self.fields.T, rcond=1e-9)[0]
-        return self.fields + _single(mixing.T) @ (total - other.fields)
+        return self.fields + single(mixing.T) @ (total - other.fields)
 
 
 def _modes(antennas: Skeleton, problem: Scattering) -> Modes:
@@ -71,8 +75,8 @@ def _modes(antennas: Skeleton, problem: Scattering) -> Modes:
     powers, vectors = np.linalg.eigh(triangle @ products @ triangle.conj().T)
     weakest = _WEAKEST_MODE if complete else _WEAKEST_MODE_WITH_GAPS
     vectors = vectors[:, powers > weakest**2 * powers[-1]]
-    basis = _single(vectors) if weights is None else weights @ _single(np.linalg.solve(triangle, vectors))
-    return Modes(basis, mixed(_single(vectors.conj().T @ triangle), fields))
+    basis = single(vectors) if weights is None else weights @ single(np.linalg.solve(triangle, vectors))
+    return Modes(basis, mixed(single(vectors.conj().T @ triangle), fields))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +84,7 @@ class Linearisation:
     """One frequency about one medium. Data are (receiver mode, source mode) unless they are said to be raw."""
 
     problem: Scattering
+    solver: Solver
     receivers: Modes
     sources: Modes
     receiver_fields: Complex[np.ndarray, "receiver_mode pixel"]
@@ -87,6 +92,11 @@ class Linearisation:
     predicted: Complex[np.ndarray, "receiver_mode source_mode"]
     # Where there are gaps: for some sources, the silent modes of the receivers that hear it.
     silent: dict[int, np.ndarray]
+
+    @classmethod
+    def of_all_antennas(cls, problem: Scattering, solver: Solver) -> "Linearisation":
+        """About empty space, with no combination of the antennas left out."""
+        return _empty(problem, solver, Modes(*problem.receivers), Modes(*problem.sources), {})
 
     @property
     def excited_modes(self) -> float:
@@ -97,26 +107,41 @@ class Linearisation:
         each = [heard[:, source].sum() * (1 - len(modes) / modes.shape[1]) for source, modes in self.silent.items()]
         return float(np.mean(each) * len(self.source_fields))
 
-    def about(self, eta: Pixels) -> "Linearisation":
-        eta = _single(eta)
-        rough, source_fields = self._solve(eta, self.sources.fields, self.source_fields, transpose=False)
-        if self.receivers.basis is self.sources.basis:
+    def silent_energy(self, raw: Pairs) -> tuple[float, float]:
+        """What `raw` holds in combinations of the antennas that no medium excites, and in how many of those."""
+        heard = self.problem.measured
+        if self.problem.is_complete:
+            return energy(raw) - energy(self.to_modes(raw)), heard.size - self.excited_modes
+        silent = np.concatenate([rows @ raw[heard[:, at], at][: rows.shape[1]] for at, rows in self.silent.items()])
+        return energy(silent), len(silent)
+
+    def about(self, eta: Contrast) -> "Linearisation":
+        """`eta` is the contrast at this frequency. This solves for the fields."""
+        if not eta.any():
+            return _empty(self.problem, self.solver, self.receivers, self.sources, self.silent)
+        eta, solve = single(eta), functools.partial(self.solver.fields, self.problem)
+        rough, source_fields = solve(eta, self.sources.fields, self.source_fields)
+        if self._is_reciprocal:
             receiver_fields = np.complex64(self.problem.reciprocity) * source_fields
         else:
-            _, receiver_fields = self._solve(eta, self.receivers.fields, self.receiver_fields, transpose=True)
-        predicted = np.zeros_like(self.predicted)
-        if eta.any():
-            predicted = born_data(self.receivers.fields, rough, eta)
-            predicted += born_data(receiver_fields, np.subtract(source_fields, rough, out=rough), eta)
+            _, receiver_fields = solve(eta, self.receivers.fields, self.receiver_fields, transpose=True)
+        predicted = born_data(self.receivers.fields, rough, eta.ravel())
+        if rough is not source_fields:
+            predicted += born_data(receiver_fields, np.subtract(source_fields, rough, out=rough), eta.ravel())
         return dataclasses.replace(
             self, receiver_fields=receiver_fields, source_fields=source_fields, predicted=predicted
         )
+
+    @property
+    def _is_reciprocal(self) -> bool:
+        return isinstance(self.solver, Rough) and self.receivers.basis is self.sources.basis
 
     def with_gains(
         self, receivers: Complex[np.ndarray, " receiver"], sources: Complex[np.ndarray, " source"]
     ) -> "Linearisation":
         """About empty space, with each antenna's field multiplied by its gain."""
-        return _empty(self.problem, self.receivers.times(receivers), self.sources.times(sources))
+        hearing, sending = self.receivers.times(receivers), self.sources.times(sources)
+        return _empty(self.problem, self.solver, hearing, sending, _silent_modes(hearing, self.problem))
 
     def guessing(self, other: "Linearisation") -> "Linearisation":
         """With fields to start `about` from, taken from `other`, whose antennas differ a little."""
@@ -126,19 +151,28 @@ class Linearisation:
             source_fields=self.sources.imitate(other.sources, other.source_fields),
         )
 
-    def at_antennas(self) -> Complex[np.ndarray, "receiver source"]:
-        """The raw prediction, and 0 for the pairs that are not measured."""
-        return self.problem.measured * expanded(self.receivers.basis, self.sources.basis, self.predicted)
+    def at_all_pairs(self) -> Pairs:
+        """The raw prediction."""
+        return expanded(self.receivers.basis, self.sources.basis, self.predicted)
 
-    def residual(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "receiver source"]:
+    def at_antennas(self) -> Pairs:
+        """The same, with 0 for the pairs that are not measured."""
+        return self.problem.measured * self.at_all_pairs()
+
+    def residual(self, raw: Pairs) -> Pairs:
         """Data minus prediction, at the antennas."""
         return self.problem.measured * raw - self.at_antennas()
 
-    def to_modes(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "receiver_mode source_mode"]:
+    def to_modes(self, raw: Pairs) -> Complex[np.ndarray, "receiver_mode source_mode"]:
         return reduced(self.receivers.basis, self.sources.basis, raw)
 
-    def adjoint(self, raw: Complex[np.ndarray, "receiver source"]) -> Pixels:
-        """Jᴴ raw."""
+    def derivative(self, change: Pixels) -> Pairs:
+        """J change, at all pairs."""
+        data = born_data(self.receiver_fields, self.source_fields, single(change))
+        return expanded(self.receivers.basis, self.sources.basis, data)
+
+    def adjoint(self, raw: Pairs) -> Pixels:
+        """Jᴴ raw, of the measured pairs."""
         return back_project(self.receiver_fields, self.source_fields, self.to_modes(raw * self.problem.measured))
 
     def adjoint_by_antenna(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "antenna pixel"]:
@@ -147,63 +181,50 @@ class Linearisation:
         values = (raw * self.problem.measured).conj()
         return np.concatenate([receivers * (values @ sources), sources * (values.T @ receivers)]).conj()
 
-    def normal(self, change: Pixels) -> Pixels:
-        """JᴴJ change."""
-        data = born_data(self.receiver_fields, self.source_fields, _single(change))
-        return self.adjoint(expanded(self.receivers.basis, self.sources.basis, data))
-
     def add_normal_matrix(
-        self, total: Float[np.ndarray, "point point"], pixels: np.ndarray, factors: np.ndarray
+        self, total: Float[np.ndarray, "point point"], pixels: np.ndarray, factors: np.ndarray, weights: PairWeights
     ) -> None:
-        """Adds Re JᴴJ to the lower triangle of `total`, for the columns of J at `pixels` times their `factors`."""
-        receivers = _single(factors) * self.receiver_fields[:, pixels]
+        """Adds Re JᴴWJ to the lower triangle of `total`, for the columns of J at `pixels` times their `factors`.
+
+        For complete data, W is taken to be a weight for each receiver times one for each source.
+        """
+        receivers = single(factors) * self.receiver_fields[:, pixels]
         sources = self.source_fields[:, pixels]
         if self.problem.is_complete:
+            if weights is not None:
+                receivers = _weighted(self.receivers.basis, weights.mean(1)) @ receivers
+                sources = _weighted(self.sources.basis, weights.mean(0) / weights.mean()) @ sources
             # J is a Khatri–Rao product, so JᴴJ is the elementwise product of two Gram matrices.
             for rows, columns in _lower_blocks(len(pixels)):
                 block = receivers[:, rows].conj().T @ receivers[:, columns]
                 block *= sources[:, rows].conj().T @ sources[:, columns]
                 total[rows, columns] += block.real
             return
+        weights = self.problem.measured if weights is None else self.problem.measured * weights
         for index, source in enumerate(self.sources.basis @ sources):
-            heard = self.receivers.hearing(index)[self.problem.measured[:, index]]
-            jacobian = (np.linalg.qr(heard, mode="r") @ receivers) * source
+            jacobian = (_weighted(self.receivers.hearing(index), weights[:, index]) @ receivers) * source
             real = np.concatenate([jacobian.real, jacobian.imag])
             scipy.linalg.blas.ssyrk(1.0, real.T, beta=1.0, c=total.T, overwrite_c=True)
 
-    def _solve(self, eta: Pixels, waves: np.ndarray, guess: np.ndarray, transpose: bool) -> tuple[np.ndarray, ...]:
-        """u with u ≈ waves + K η u, and that right-hand side."""
-        if not eta.any():
-            return waves, waves
-        weight = np.sqrt(np.abs(eta) / np.abs(eta).max() + np.float32(_CONTRAST_FLOOR))
-        strength, (rough, improved) = eta / weight, (np.empty_like(waves) for _ in range(2))
 
-        def operator(fields: np.ndarray) -> np.ndarray:
-            return fields - weight * self.problem.scatter(fields * strength, transpose)
-
-        def solve(some: slice) -> None:
-            # The strong and the weak modes are solved to the same relative accuracy.
-            scale = weight / np.linalg.norm(waves[some], axis=1, keepdims=True)
-            solution, residual = improve_block(operator, waves[some] * scale, guess[some] * scale, _FIELD_TOLERANCE)
-            rough[some], improved[some] = solution / scale, (solution + residual) / scale
-
-        in_pieces(solve, len(waves), FIELDS_TOGETHER if is_large(self.problem.acquisition) else len(waves))
-        return rough, improved
+def _weighted(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """R with RᴴR = basisᴴ diag(weights) basis."""
+    used = weights > 0
+    return np.asarray(np.linalg.qr(np.sqrt(weights[used, None], dtype=np.float32) * basis[used], mode="r"))
 
 
-def _single(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
-
-
-def _empty(problem: Scattering, receivers: Modes, sources: Modes) -> Linearisation:
+def _empty(
+    problem: Scattering, solver: Solver, receivers: Modes, sources: Modes, silent: dict[int, np.ndarray]
+) -> Linearisation:
     nothing = np.zeros((len(receivers.fields), len(sources.fields)), np.complex64)
-    silent = {} if problem.is_complete else _silent_modes(receivers, problem.measured)
-    return Linearisation(problem, receivers, sources, receivers.fields, sources.fields, nothing, silent)
+    return Linearisation(problem, solver, receivers, sources, receivers.fields, sources.fields, nothing, silent)
 
 
-def _silent_modes(receivers: Modes, measured: np.ndarray) -> dict[int, np.ndarray]:
+def _silent_modes(receivers: Modes, problem: Scattering) -> dict[int, np.ndarray]:
     """In rows. The modes of the whole array are not orthogonal on a part of it, so each part needs its own."""
-    products, silent = gram(receivers.fields), {}
+    if problem.is_complete:
+        return {}
+    products, measured, silent = gram(receivers.fields), problem.measured, {}
     active = np.flatnonzero(measured.any(0))
     for source in active[:: -(-len(active) // _SOURCES_FOR_NOISE)]:
         some = np.flatnonzero(measured[:, source])[:_RECEIVERS_FOR_NOISE]
@@ -219,16 +240,24 @@ def _lower_blocks(size: int) -> list[tuple[slice, slice]]:
     return [(rows, columns) for index, rows in enumerate(spans) for columns in spans[: index + 1]]
 
 
+def linearised(acquisition: Acquisition, order: int, eta: Contrast | None = None) -> list[Linearisation]:
+    """One a frequency of a `solvable` acquisition, with all antennas and exact solves, about `eta` or empty space."""
+    parts = [Linearisation.of_all_antennas(problem, OnSupport()) for problem in scattering_problems(acquisition, order)]
+    return parts if eta is None else in_parallel(lambda part: part.about(part.problem.contrast(eta)), parts)
+
+
 @functools.lru_cache(maxsize=3)
 def about_empty_space(acquisition: Acquisition) -> tuple[Linearisation, ...]:
-    """One a frequency."""
+    """One a frequency, on the modes of the antennas, with rough solves."""
     remedy = "Use a smaller grid or square, or fewer frequencies."
     require_memory(f"Gauss–Newton for {acquisition}", _COPIES * field_bytes(acquisition), remedy)
 
     def start(problem: Scattering) -> Linearisation:
         sources = _modes(problem.sources, problem)
         if problem.reciprocity and is_large(acquisition):  # the finite differences are not quite symmetric
-            return _empty(problem, Modes(sources.basis, np.complex64(problem.reciprocity) * sources.fields), sources)
-        return _empty(problem, _modes(problem.receivers, problem), sources)
+            receivers = Modes(sources.basis, np.complex64(problem.reciprocity) * sources.fields)
+        else:
+            receivers = _modes(problem.receivers, problem)
+        return _empty(problem, Rough(), receivers, sources, _silent_modes(receivers, problem))
 
     return tuple(map(start, scattering_problems(acquisition, 8)))

@@ -33,8 +33,8 @@ def loss_factor(acquisition: Acquisition, frequency: float, lowest: float | None
     return complex(factor.real, time_sign(acquisition) * factor.imag)
 
 
-def contrast_at(eta: np.ndarray, factor: complex) -> np.ndarray:
-    """At the frequency whose `loss_factor` is given."""
+def contrast_at(eta: Any, factor: complex) -> Any:
+    """At the frequency whose `loss_factor` is given. It takes NumPy's arrays or JAX's."""
     return eta.real + 1j * factor * eta.imag if np.iscomplexobj(eta) else eta
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import silent_pairs
 from bpdiff.physics.products import gram
 from bpdiff.physics.scattering import Scattering, scattering_problems
@@ -53,7 +53,7 @@ def data_std(data: Data, mask: np.ndarray | None = None) -> Float[np.ndarray, " 
 
 
 def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch frequency"]:
-    """The root-mean-square modulus of white noise in data, or in a residual of them.
+    """The root-mean-square modulus of white noise in data, before any fit.
 
     It is read from the combinations of sources and receivers that a medium on the grid excites least. Where the
     antennas are too few for any to be silent, signal leaks in and this is an upper bound.
@@ -64,21 +64,6 @@ def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*
         for index, quiet in enumerate(_quiet_parts(acquisition))
     ]
     return np.stack(levels, axis=-1)
-
-
-def noise_levels(residual: Data, data: Data, acquisition: Acquisition) -> Float[np.ndarray, " frequency"]:
-    """That estimate for the residual of one measurement, or for the data themselves, as the `level` of `add_noise`."""
-    noise = estimate_noise(residual, acquisition) / np.sqrt(2)
-    return noise / np.sqrt(np.maximum(data_std(data, measured(acquisition)) ** 2 - noise**2, 1e-4 * noise**2 + 1e-30))
-
-
-def unexplained_share(predicted: Data, data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch"]:
-    """The part of the data's norm that neither the prediction nor white noise explains."""
-    data = data.astype(complex)  # the squares of data of a wrong scale overflow single precision
-    residual, pairs = predicted - data, measured(acquisition).sum((1, 2))
-    excess = np.sum(np.abs(residual) ** 2, axis=(-2, -1)) - pairs * estimate_noise(residual, acquisition) ** 2
-    energy = np.sum(np.abs(data) ** 2, axis=(-3, -2, -1))
-    return np.sqrt(np.maximum(excess.sum(-1), 0) / np.where(energy > 0, energy, 1e-30))
 
 
 @functools.lru_cache(maxsize=3)

@@ -16,6 +16,21 @@ _PIECE = 1024  # pixels
 _SHARES = 8  # of a sum. They do not follow the cores, so that it rounds alike on any number of them
 
 
+def single(values: np.ndarray) -> np.ndarray:
+    """In single precision, which all fields have."""
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
+
+
+def energy(values: np.ndarray) -> float:
+    """Σ |values|², in double precision, so that no single-precision values overflow it."""
+    return float(np.sum(np.abs(values).astype(float) ** 2))
+
+
+def best_gain(predicted: np.ndarray, recorded: np.ndarray) -> complex:
+    """The g that minimises ‖recorded − g · predicted‖, or 0 where nothing is predicted."""
+    return complex(np.vdot(predicted.astype(complex), recorded)) / (energy(predicted) or np.inf)
+
+
 def born_data(
     receivers: Complex[np.ndarray, "receiver pixel"],
     sources: Complex[np.ndarray, "source pixel"],
@@ -32,7 +47,8 @@ def back_project(
 ) -> Complex[np.ndarray, " pixel"]:
     """Σ_{r,s} conj(v_r u_s) Λ[r, s]."""
     if max(receivers.size, sources.size) <= _WHOLE_UP_TO:
-        return np.einsum("rp,rp->p", receivers, data.conj() @ sources).conj()
+        terms = data.conj() @ sources
+        return np.multiply(terms, receivers, out=terms).sum(0).conj()
     weights = data.conj().T.astype(receivers.dtype)
 
     def piece(some: slice) -> np.ndarray:

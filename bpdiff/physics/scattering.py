@@ -1,30 +1,24 @@
-"""Scattering at one frequency, solved on the medium's support alone: (I − K η) u = u_inc."""
+"""Scattering at one frequency: the Lippmann–Schwinger equation (I − K η) u = u_inc, between antennas."""
 
 import functools
-import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Complex, Inexact
 
-from bpdiff.physics import antennas, sparse_lu
+from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move, wavelengths_across
-from bpdiff.physics.free_space import free_space, is_large
-from bpdiff.physics.green import Green, green_operator
-from bpdiff.physics.krylov import solve_block
+from bpdiff.physics.green.finite_differences import Green, green_operator
+from bpdiff.physics.green.free_space import FreeSpace, free_space, is_large
 from bpdiff.physics.materials import contrast_at, loss_factor
-from bpdiff.physics.products import born_data
-from bpdiff.physics.skeleton import WORTH_IT_FROM, Skeleton, expanded, reduced, skeleton, whole
-from bpdiff.physics.threads import in_parallel, in_pieces
+from bpdiff.physics.skeleton import WORTH_IT_FROM, Skeleton, expanded, skeleton, whole
+from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
-from bpdiff.typing import Contrast
 
-TOLERANCE = 2e-5
-FIELDS_TOGETHER = 6  # that share a search space on a large grid, where more would cost more than they save
-_LOOSE_TOLERANCE = 1e-3
+Kept = TypeVar("Kept")
+
 _WORKING_COPIES = 5  # of one frequency's fields, during a solve
-_DENSE_UP_TO = 700  # points of support; the iteration is faster beyond
-_NEGLIGIBLE = 1e-7  # of the peak contrast: below single-precision rounding
 
 
 class Scattering:
@@ -35,6 +29,7 @@ class Scattering:
         self.omega = antennas.angular_frequency(acquisition, frequency)
         index = acquisition.frequencies.index(frequency)
         self.measured, self.loss_factor = measured(acquisition)[index], loss_factor(acquisition, frequency)
+        self._kept: dict[Hashable, Any] = {}
         self._on_grid = antennas.receivers_on_grid(acquisition)
         self.sources = self._sources()
         self.receivers = self._receivers()
@@ -53,16 +48,19 @@ class Scattering:
         are_same = has_transceivers(acquisition) and not self._on_grid.any()
         return (self.omega / (acquisition.grid_size - 1)) ** 2 if are_same else None
 
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Made once, and held as long as this problem. A cache of any fixed size would thrash on a wider band."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
     def green(self, transpose: bool = False) -> Green:
-        return green_operator(self.acquisition.grid_size, self.omega, self.order, transpose)
+        make = functools.partial(green_operator, self.acquisition.grid_size, self.omega, self.order, transpose)
+        return self.kept((Green, transpose), make)
 
     def at_antennas(self, values: np.ndarray) -> Complex[np.ndarray, "receiver source"]:
         """From data between the skeletons, with 0 for the pairs that are not measured."""
         return self.measured * expanded(self.receivers.weights, self.sources.weights, values)
-
-    def to_skeletons(self, data: Complex[np.ndarray, "receiver source"]) -> np.ndarray:
-        """Its adjoint."""
-        return reduced(self.receivers.weights, self.sources.weights, self.measured * data)
 
     def _sources(self) -> Skeleton:
         acquisition, count = self.acquisition, len(self.acquisition.sources)
@@ -94,105 +92,16 @@ class Scattering:
         """A gradient with respect to η at the lowest frequency, from one with respect to η at this."""
         return gradient.real + 1j * (self.loss_factor.conjugate() * gradient).imag
 
-    def data(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
-        support, currents = self._currents(eta, self.incident, False, TOLERANCE)
-        return self.at_antennas(self.sensitivity[:, support] @ currents.T)
-
-    def data_in_free_space(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
-        """With the operator that inversions use on a large grid, to about 1e-3."""
-        contrast, fields = eta.ravel().astype(np.complex64), self.incident.copy()
-
-        def solve(some: slice) -> bool:
-            scale = np.abs(fields[some]).max()
-            found = solve_block(lambda u: u - self.scatter(contrast * u, False), fields[some] / scale, _LOOSE_TOLERANCE)
-            fields[some] = 0 if found is None else scale * found
-            return found is not None
-
-        if not all(in_pieces(solve, len(fields), FIELDS_TOGETHER)):
-            return self.data(eta)
-        return self.at_antennas(born_data(self.sensitivity, fields, contrast))
-
-    def data_by_sparse_lu(self, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
-        scattered = sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
-        data = self.sensitivity @ (eta.ravel() * (self.incident + scattered)).T
-        if self._on_grid.any():
-            data[self._on_grid] = antennas.interpolation_matrix(self.acquisition) @ scattered.T
-        return self.at_antennas(data)
-
-    def source_fields_by_sparse_lu(self, eta: Contrast) -> Complex[np.ndarray, "source pixel"]:
-        return self.incident + sparse_lu.scattered_fields(eta, self.incident, self.omega, self.order)
-
-    def source_fields(self, eta: Contrast, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "source pixel"]:
-        """The total field u_s of each source of the skeleton."""
-        return self._total_fields(eta, self.incident, False, tolerance)
-
-    def receiver_fields(self, eta: Contrast, tolerance: float = TOLERANCE) -> Complex[np.ndarray, "receiver pixel"]:
-        """The adjoint field v_r of each receiver: ∂Λ[r, s]/∂η = v_r u_s, pixel by pixel."""
-        return self._total_fields(eta, self.sensitivity, True, tolerance)
-
     def scatter(self, currents: np.ndarray, transpose: bool) -> Complex[np.ndarray, "field pixel"]:
         """The fields that currents η·u radiate, in single precision: good to 1e-3 at worst."""
         n = self.acquisition.grid_size
         if is_large(self.acquisition):
-            return free_space(n, self.omega).apply(currents.reshape(-1, n, n)).reshape(currents.shape)
+            return self._free_space.apply(currents.reshape(-1, n, n)).reshape(currents.shape)
         return self.green(transpose).apply(currents.reshape(-1, n, n), precise=False).reshape(currents.shape)
 
-    def _total_fields(self, eta: Contrast, waves: np.ndarray, transpose: bool, tolerance: float) -> np.ndarray:
-        support, currents = self._currents(eta, waves, transpose, tolerance)
-        on_grid = np.zeros_like(waves)
-        on_grid[:, support] = currents
-        green = self.green(transpose)
-        return waves + green.apply(on_grid.reshape(-1, *eta.shape), precise=tolerance <= TOLERANCE).reshape(waves.shape)
-
-    def _currents(
-        self, eta: Contrast, waves: np.ndarray, transpose: bool, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The medium's support, and η·u on it for each of the incident `waves`."""
-        support = np.flatnonzero(np.abs(eta) > _NEGLIGIBLE * np.abs(eta).max())
-        single = np.complex64 if np.iscomplexobj(eta) else np.float32
-        contrast, rhs = eta.ravel()[support].astype(single), waves.take(support, axis=1)
-        green = self.green(transpose)
-        if not support.size:
-            return support, rhs
-        if support.size <= _DENSE_UP_TO:
-            fields = _solve_directly(green, support, contrast, rhs)
-        elif (iterated := _solve_iteratively(green, support, contrast, rhs, tolerance)) is not None:
-            fields = iterated
-        else:
-            warnings.warn("The iterative solve did not converge, so the slower sparse LU takes over.", stacklevel=2)
-            fields = rhs + sparse_lu.scattered_fields(eta, waves, self.omega, self.order, transpose)[:, support]
-        return support, contrast * fields
-
-
-def _solve_directly(green: Green, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    system = green.matrix(support)
-    system *= -contrast
-    system[np.diag_indices_from(system)] += 1
-    factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
-    return scipy.linalg.lu_solve(factors, rhs.T, trans=1, check_finite=False).T
-
-
-def _solve_iteratively(
-    green: Green, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray, tolerance: float
-) -> np.ndarray | None:
-    y, x = np.divmod(support, green.grid_size)
-    rows, columns = slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1)
-    box = (rows.stop - rows.start, columns.stop - columns.start)
-    in_box = (y - rows.start) * box[1] + x - columns.start
-    # The unknown is √|η|·u, so that the residual counts each point by how much it scatters.
-    weight = np.sqrt(np.abs(contrast) / np.abs(contrast).max())
-
-    def operator(fields: np.ndarray, precise: bool) -> np.ndarray:
-        currents = np.zeros((len(fields), box[0] * box[1]), np.complex64)
-        currents[:, in_box] = fields * (contrast / weight)
-        scattered = green.apply(currents.reshape(-1, *box), rows, columns, precise).reshape(currents.shape)
-        return fields - weight * scattered.take(in_box, axis=1)
-
-    scale = np.abs(rhs).max()
-    rhs = rhs * (weight / scale)
-    rounding = np.linalg.norm(operator(rhs[:1], False) - operator(rhs[:1], True)) / np.linalg.norm(rhs[0])
-    solution = solve_block(functools.partial(operator, precise=bool(rounding > tolerance / 4)), rhs, tolerance)
-    return None if solution is None else solution * (scale / weight)
+    @functools.cached_property
+    def _free_space(self) -> FreeSpace:
+        return free_space(self.acquisition.grid_size, self.omega)
 
 
 def _has_skeletons(acquisition: Acquisition) -> tuple[bool, bool]:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import threadpoolctl
 
 from bpdiff import resources
-from bpdiff.physics import krylov
+from bpdiff.physics.solvers import krylov
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -18,7 +18,7 @@ from bpdiff.methods.pairs import Batching, Pairs
 from bpdiff.methods.statistics import Statistics
 from bpdiff.methods.validation import Validation
 from bpdiff.models.model import Model, draw_variables, new_model
-from bpdiff.models.model_file import load_model, save_model, trained_steps
+from bpdiff.models.model_file import load_model, trained_steps
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.training import checkpoints, cluster, run_data, workdir
@@ -166,6 +166,6 @@ def _finished(model: Model, pairs: Pairs, validation: Validation | None, folder:
     finished = dataclasses.replace(model, method=model.method.finish(pairs, validation, draw))
     if path:
         if finished.method.fitted() or not is_stored:
-            save_model(finished, path)
+            finished.save(path, overwrite=True)
         path.with_name(workdir.CACHE_FILE).unlink(missing_ok=True)
     return finished

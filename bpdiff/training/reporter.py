@@ -14,7 +14,6 @@ from bpdiff.media.blur import blur
 from bpdiff.methods.validation import Validation
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.models.model import Model, as_history, draw_samples
-from bpdiff.models.model_file import save_model
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.weights import with_weights
@@ -133,7 +132,7 @@ class Reporter:
         if self._folder:
             self._log.write()
             checkpoints.save_checkpoint(self._folder / "checkpoints", step, state, read_back=not self._has_saved)
-            save_model(self.model(step, state), self._folder / MODEL_FILE)
+            self.model(step, state).save(self._folder / MODEL_FILE, overwrite=True)
             self._has_saved = True
 
     def _duties(self, step: int) -> list[bool]:

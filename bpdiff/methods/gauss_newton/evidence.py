@@ -17,8 +17,8 @@ import scipy.fft
 from jaxtyping import Float
 
 from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.projection import Projected
-from bpdiff.inversion.quadratic import filtered
+from bpdiff.inversion.optimisers.projection import Projected
+from bpdiff.inversion.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.physics.symmetry import transform_image
 from bpdiff.typing import Image, Images, Media, PerMedium, Spectrum
@@ -64,7 +64,7 @@ def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> E
     direction = np.zeros_like(misfit.eta)
     direction[wanted] = estimate
     return in_own_unit(estimate, descent, spectrum, settings)._replace(
-        unexplained=np.asarray(misfit.systematic_overall, np.float32),
+        unexplained=np.asarray(misfit.powers.unexplained_share, np.float32),
         scale_error=np.asarray(_scale_error(misfit, direction), np.float32),
     )
 

@@ -14,10 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
-from bpdiff.inversion.findings import Findings
-from bpdiff.inversion.gauss_newton import is_opaque
+from bpdiff.estimators import fit_and_judge
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.verdict import fit_and_judge
+from bpdiff.inversion.result import Findings
 from bpdiff.media.blur import blur
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
@@ -31,7 +30,7 @@ from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.free_space import media_at_once
+from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
@@ -130,8 +129,8 @@ class GaussNewtonDiffusion(Method):
         about_empty_space(solvable(acquisition).acquisition)  # once, and not once a thread
 
         def one(measurement: Measurement) -> tuple[Evidence, Findings]:
-            fit, findings = fit_and_judge(measurement, acquisition, request, progress)
-            if findings.is_lossy and not is_opaque(fit.misfit.eta):  # no prior knows metal
+            (_, fit, _), findings = fit_and_judge(measurement, acquisition, request, progress)
+            if findings.is_lossy and not fit.misfit.equation.is_opaque(fit.misfit.eta):  # no prior knows metal
                 findings = dataclasses.replace(
                     findings, absorption_conditions=stack([gather(fit.misfit, self.settings, 1)])
                 )

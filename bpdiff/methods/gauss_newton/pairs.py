@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bpdiff import files, resources
-from bpdiff.inversion.gauss_newton import FINE, descend, rough_fit, starting_at
-from bpdiff.inversion.rig import Rig
+from bpdiff.calibration.rig import Rig
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.gauss_newton import FINE, Fit, continuation, descend
 from bpdiff.media.families import Views
 from bpdiff.media.mixture import longest_delay
 from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, transformed
@@ -106,8 +107,8 @@ class EvidencePairs(Pairs):
         exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8)
         level = random_noise_level(rng, self._settings) * np.sqrt(measured(acquisition)[-1].sum() / _PAPERS_PAIRS)
         data = add_noise(exact, level, seed=int(rng.integers(2**31)))
-        fit = rough_fit(starting_at(data, Rig.perfect(acquisition)), give_up=_LOST)
-        fit = descend(fit, FINE) if len(fit.misfit.parts) == len(data) else fit
+        fit = continuation(Fit.starting(Misfit.starting_at(data, Rig.perfect(acquisition))), give_up=_LOST)
+        fit = descend(fit, FINE) if fit.misfit.has_all_frequencies else fit
         return gather(fit.misfit, self._settings), medium.image
 
     def _medium(self, rng: np.random.Generator, number: int) -> Views:

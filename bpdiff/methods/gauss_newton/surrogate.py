@@ -15,16 +15,18 @@ import functools
 import numpy as np
 import scipy.fft
 
-from bpdiff.inversion.gauss_newton import NO_BOUNDS
 from bpdiff.inversion.misfit import smoothed
-from bpdiff.inversion.quadratic import filtered, kernel_spectrum
-from bpdiff.inversion.total_variation import Penalty, rms
+from bpdiff.inversion.optimisers.admm import Admm
+from bpdiff.inversion.optimisers.quadratic import filtered, kernel_spectrum
+from bpdiff.inversion.regularisers.penalty import rms
+from bpdiff.inversion.regularisers.total_variation import VariationPenalty
 from bpdiff.media.mixture import log_uniform
 from bpdiff.methods.gauss_newton.band import ray_density
 from bpdiff.methods.gauss_newton.evidence import Evidence, in_own_unit, typical_precision
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.antennas import receivers_on_grid
+from bpdiff.physics.equations.scalar import NO_BOUNDS
 from bpdiff.typing import Image, Spectrum
 
 _SPECTRUM_SCATTER = 0.5  # of the logarithm of a spectrum that is estimated from a few probes, before it is smoothed
@@ -118,13 +120,15 @@ def _with_gain_error(rng: np.random.Generator, eta: Image) -> Image:
 
 def _total_variation(back_projection: Image, precision: Spectrum, strength: float) -> Image:
     """Minimises ½ ηᵀPη − back_projection·η + penalty(η), as the steps of Gauss–Newton do."""
-    precision, penalty = precision.astype(np.float32), Penalty(NO_BOUNDS, strength)
+    precision, admm = precision.astype(np.float32), Admm(VariationPenalty(strength), NO_BOUNDS)
     eta = filtered(back_projection, 1 / (precision + _START_DAMPING * typical_precision(precision))).astype(np.float32)
-    for minimise, iterations in zip((penalty.minimise, penalty.adapt), _ADMM_ITERATIONS, strict=True):
-        penalty.scale_to(eta, exact=True)
-        inverse = 1 / (precision + kernel_spectrum(penalty.kernel, len(eta)))
+    for adapts, iterations in zip((False, True), _ADMM_ITERATIONS, strict=True):
+        admm = dataclasses.replace(admm, penalty=admm.penalty.scaled_to(eta, exact=True))
+        inverse = 1 / (precision + kernel_spectrum(admm.kernel, len(eta)))
         descent = (back_projection - filtered(eta, precision)).astype(np.float32)
-        eta = minimise(eta, descent, functools.partial(filtered, spectrum=inverse), iterations)
+        solve = functools.partial(filtered, spectrum=inverse)
+        minimise = functools.partial(Admm.minimise, start=eta, descent=descent, solve=solve, iterations=iterations)
+        eta, admm = admm.adapt(minimise) if adapts else minimise(admm)
     return eta
 
 

@@ -1,0 +1,91 @@
+"""Whether data have a scale that some medium in the imaged square could give, with sources of unit strength.
+
+Both limits are orders of magnitude from the geometry alone, so they need no solve, and catch gross errors only.
+"""
+
+import numpy as np
+import scipy.special
+from jaxtyping import Complex, Float
+
+from bpdiff.physics.acquisition import Acquisition, measured, wavenumbers
+from bpdiff.physics.antennas import receiver_points, source_points
+from bpdiff.physics.products import energy
+from bpdiff.typing import Measurement
+
+_MARGIN = 2  # on the largest field, for noise and for antennas close to the medium
+_FAINTEST = 1e-7  # ∫η over the square's area: a contrast of 0.001 in a hundredth of its width
+_SAMPLES = 8  # points a side at which the antennas' fields are averaged over the square
+_REMEDY = (
+    "Give the scattered field (total less incident) of sources of unit strength, which bpdiff makes from raw total "
+    "fields. Otherwise gauss_newton has to estimate a gain for each frequency. Check also that width, positions, "
+    "frequencies and wave_speed share their units."
+)
+
+
+def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None:
+    """A sentence that says so, with the remedy, if the data are far too large or too small.
+
+    Let u be the sources' field on the square, and g the field that a unit line source there gives at the receivers.
+    The square holds about N = 2ka + 3 cylindrical harmonics, where a is half its diagonal. A passive medium scatters
+    each with a coefficient of at most 1, so |Λ| ≲ 4 N |u| |g|. A faint, small one gives |Λ| ≈ k² |u| |g| ∫η.
+    """
+    if not data.any():
+        return "The data are all zero, so nothing scatters. Check that the file holds the scattered field."
+    pairs = measured(acquisition)
+    amplitudes = np.sqrt([energy(values) for values in data] / pairs.sum((1, 2)))
+    k = wavenumbers(acquisition)
+    coupling = _source_amplitudes(acquisition, k) * _receiver_amplitudes(acquisition, k)
+    harmonics = np.sqrt(2) * k.real * acquisition.width + 3
+    largest = (
+        4 * harmonics * coupling * np.exp(np.sqrt(2) * k.imag * acquisition.width)
+    )  # a clear target in a lossy bath
+    smallest = k.real**2 * coupling * _FAINTEST * acquisition.width**2
+
+    # A few wild values do not move a quartile.
+    typical = np.array([np.quantile(np.abs(values[heard]), 0.75) for values, heard in zip(data, pairs, strict=True)])
+    worst = np.argmax(typical / largest)
+    if typical[worst] > _MARGIN * largest[worst]:
+        return (
+            f"The data are too large: a quarter of them exceed {typical[worst]:.2g} at frequency "
+            f"{acquisition.frequencies[worst]:g}, and no passive medium in this square gives much more than "
+            f"{largest[worst]:.2g}. {_REMEDY}"
+        )
+    # A smooth medium may hardly scatter at some frequencies, so all must be too small.
+    best = np.argmax(amplitudes / smallest)
+    if amplitudes[best] < smallest[best]:
+        return (
+            f"The data are too small: their root mean square is {amplitudes[best]:.2g} at frequency "
+            f"{acquisition.frequencies[best]:g}, and even a contrast of 0.001 in a hundredth of the square's width "
+            f"gives about {smallest[best]:.2g}. {_REMEDY}"
+        )
+    return None
+
+
+def _source_amplitudes(
+    acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " frequency"]:
+    """|u|."""
+    if acquisition.source_kind == "plane":
+        return np.ones(len(k))
+    return _line_source_amplitudes(source_points(acquisition), k * acquisition.width)
+
+
+def _receiver_amplitudes(
+    acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " frequency"]:
+    """|g|, which is 1/√(8πk) in the far field."""
+    if acquisition.receiver_kind == "far":
+        return 1 / np.sqrt(8 * np.pi * np.abs(k))
+    return _line_source_amplitudes(receiver_points(acquisition), k * acquisition.width)
+
+
+def _line_source_amplitudes(
+    antennas: np.ndarray, omega: Complex[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " frequency"]:
+    """The root mean square of |H0(ω r)|/4, over the distances r from the antennas to the points of the unit square."""
+    centres = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
+    points = (centres + 1j * centres[:, None]).ravel()
+    distances = np.abs(np.subtract.outer(antennas @ [1, 1j], points)).clip(0.5 / _SAMPLES)
+    # A few quantiles stand for all the distances, so the cost does not grow with antennas times frequencies.
+    phases = np.outer(omega, np.quantile(distances, (np.arange(64) + 0.5) / 64))
+    return np.sqrt(np.mean(np.abs(scipy.special.hankel1(0, phases)) ** 2, axis=1)) / 4

@@ -1,0 +1,188 @@
+"""The inversions by name. Each joins a way to estimate the medium to the verdict on what it finds."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bpdiff.calibration.rig import Unknown
+from bpdiff.diagnostics.faults import caution_of, describe_faults, named_faults
+from bpdiff.diagnostics.scale import implausible_scale
+from bpdiff.diagnostics.verdict import doubts_of, poor_fit
+from bpdiff.errors import require_choice
+from bpdiff.inversion import linear
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers import lbfgs
+from bpdiff.inversion.optimisers.gauss_newton import Fit
+from bpdiff.inversion.optimisers.stopping import NO_FIT, POOR_FIT, Outcome, outcome_at_rest
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.result import Estimate, Fault, Findings, absorption_of, describe_rig, judged_residual
+from bpdiff.inversion.selection.hypotheses import Task
+from bpdiff.inversion.selection.loop import Selected, select
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.antennas import receivers_on_grid
+from bpdiff.physics.forward import dispersion, simulate
+from bpdiff.physics.green.free_space import media_at_once
+from bpdiff.physics.materials import unstated_bath
+from bpdiff.physics.standing import solvable
+from bpdiff.physics.threads import in_parallel
+from bpdiff.typing import Data, Measurement, Progress
+
+_MAY_ABSORB = 0.1  # an unexplained share from which `fwi` tries absorption
+_NO_CONDUCTIVITY = (
+    "This method estimates no absorption, so it gives every material the bath's loss tangent, and both the "
+    "permittivity and the conductivity may be far off. Use gauss_newton."
+)
+
+Estimator = Callable[[Measurement, Acquisition, Request, Progress], Estimate]
+
+
+def gauss_newton(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+    selected, findings = fit_and_judge(data, acquisition, request, progress)
+    fit = selected.fit
+    return Estimate(fit.misfit.contrast.real, fit.converged, _report(fit, findings, request), findings)
+
+
+def _report(fit: Fit, findings: Findings, request: Request) -> str:
+    """Only the silent modes, or the user, can say that a residual is white noise, and only of a fit that is trusted."""
+    powers, work = fit.misfit.powers, f"{len(fit.steps)} Gauss–Newton steps"
+    if fit.outcome is Outcome.STOPPED:
+        return "stopped by the callback"
+    if fit.outcome is Outcome.STALLED:
+        return _stall_report(work, powers.unexplained_share)
+    whole, by_solver = fit.misfit.residual_share, 2 * request.settings.solver_error
+    if fit.misfit.leaves_a_pattern(by_solver):
+        left = f"a residual of {whole:.1%}, which is not white noise"
+    elif findings.doubts or not powers.is_shown.any():
+        left = f"a residual, which may be noise or error, of about {whole:.1%}"
+    elif powers.leaves_more_than(by_solver):
+        left = f"{powers.unexplained_share:.1%} unexplained beyond white noise of about {powers.noise_level:.1%}"
+    else:
+        left = f"white noise of about {powers.noise_level:.1%}"
+    return f"{'converged in' if fit.converged else 'still changing after'} {work}, with {left}"
+
+
+def fit_and_judge(
+    data: Measurement, acquisition: Acquisition, request: Request, progress: Progress
+) -> tuple[Selected, Findings]:
+    request = request.in_background_of(acquisition)
+    if data.any() and implausible_scale(data, acquisition):
+        request = request.requiring(Unknown.GAINS)
+    selected = select(Task.of(data, acquisition, request), progress)
+    doubts = [*doubts_of(selected, progress), *unstated_bath(acquisition)]
+    if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
+        doubts += [lag]
+    return selected, dataclasses.replace(_findings(selected, acquisition), doubts=tuple(doubts))
+
+
+def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
+    misfit, mended = selected.fit.misfit, selected.best.hypothesis.faults
+    wiring, weights = mended.wiring, mended.weights
+    rig, gather = misfit.rig, solvable(acquisition).gather
+    faults: tuple[Fault, ...] = ()
+    outliers = 0
+    if wiring or weights is not None:
+        weights = None if weights is None else gather(weights)
+        faults = named_faults(gather(misfit.recorded), gather(_prediction(misfit)), weights, wiring, acquisition)
+        outliers = 0 if weights is None else int(np.sum(weights == 0))
+    found = ["absorption"] * misfit.equation.absorbs + describe_rig(rig)
+    notes = [f"found {'; '.join(found)}"] * bool(found) + describe_faults(faults)
+    notes += [f"set {outliers} wild value{'s' * (outliers > 1)} aside"] * bool(outliers)
+    return Findings(
+        absorption=absorption_of(misfit.contrast, acquisition),
+        rig=rig if rig.is_free else None,
+        notes=tuple(notes),
+        cautions=(caution_of(faults),) if faults else (),
+        is_lossy=misfit.equation.absorbs,
+        wiring=wiring,
+        faults=faults,
+        noise=gather(selected.std),
+    )
+
+
+def _prediction(misfit: Misfit) -> Measurement:
+    return misfit.rig.pair_factors * [part.at_antennas() for part in misfit.parts]
+
+
+def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+    """Unless the absorption is required or ruled out, it is tried where a lossless medium fits poorly."""
+    request = request.in_background_of(acquisition)
+
+    def fitted(absorbs: bool) -> tuple[float, lbfgs.Result]:
+        result = lbfgs.continuation(data, acquisition, absorbs, request.background, progress)
+        return judged_residual(simulate(result.contrast, acquisition), data, acquisition).unexplained, result
+
+    left, result = fitted(Unknown.ABSORPTION in request.required)
+    is_lossy = Unknown.ABSORPTION in request.required
+    if Unknown.ABSORPTION in request.optional and _MAY_ABSORB < left < NO_FIT:
+        other_left, other = fitted(True)
+        if request.settings.price * other_left < left:
+            left, result, is_lossy = other_left, other, True
+    outcome = Outcome.UNFINISHED if result.ran_out else outcome_at_rest(left, result.levelled_off)
+    reports = {
+        Outcome.CONVERGED: f"converged in {result.work}",
+        Outcome.UNFINISHED: f"still improving after {result.work}",
+    }
+    findings = Findings(
+        absorption_of(result.contrast, acquisition),
+        notes=("found absorption",) * is_lossy,
+        doubts=() if left <= POOR_FIT else (poor_fit(left),),
+    )
+    report = reports.get(outcome) or _stall_report(result.work, left)
+    return Estimate(result.contrast.real, outcome is Outcome.CONVERGED, report, findings)
+
+
+def _stall_report(work: str, unexplained: float) -> str:
+    left = f"{unexplained:.0%} of the data unexplained" if np.isfinite(unexplained) else "a misfit that is not finite"
+    return f"stalled after {work}, with {left} (check the data with `bpdiff info`)"
+
+
+def _judged_linear(estimator: Estimator) -> Estimator:
+    """A linear image of data in an instrument's own scale has the right shape, and values that mean nothing."""
+
+    def judged(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+        doubts = [_NO_CONDUCTIVITY] * bool(acquisition.conductivity)
+        if cause := data.any() and implausible_scale(data, acquisition):
+            doubts += [f"The image shows where the medium scatters, and not its values. {cause}"]
+        findings = Findings(doubts=tuple(doubts), has_scale=not cause)
+        return estimator(data, acquisition, request, progress)._replace(findings=findings)
+
+    return judged
+
+
+@dataclasses.dataclass(frozen=True)
+class Inversion:
+    """`estimate` inverts one measurement, and calls its last argument once an iteration."""
+
+    estimate: Estimator
+    arguments: tuple[str, ...] = ()  # those of `invert` that it takes
+    one_medium_a_core: bool = False  # the others share out the work on one medium among the cores themselves
+
+    def estimate_each(
+        self, data: Data, acquisition: Acquisition, requests: Sequence[Request], progress: Progress
+    ) -> list[Estimate]:
+        def estimate(index: int) -> Estimate:
+            return self.estimate(data[index], acquisition, requests[index], progress)
+
+        # A user's own functions need not be safe in threads.
+        if not self.one_medium_a_core:
+            return [*map(estimate, range(len(data)))]
+        has_own_code = requests[0].callback or requests[0].penalty
+        return in_parallel(estimate, range(len(data)), 1 if has_own_code else media_at_once(acquisition))
+
+
+_OWN_PARTS = ("noise", "regulariser", "callback", "settings")
+METHODS = {
+    "fbp": Inversion(_judged_linear(linear.fbp)),
+    "least_squares": Inversion(_judged_linear(linear.least_squares)),
+    "fwi": Inversion(fwi, ("absorption", "background")),
+    "gauss_newton": Inversion(
+        gauss_newton, ("bounds", "absorption", "self_calibrate", "background", *_OWN_PARTS), True
+    ),
+}
+
+
+def inversion_named(method: str, request: Request) -> Inversion:
+    require_choice("method", method, METHODS)
+    request.require_only(f"The method {method}", "gauss_newton", *METHODS[method].arguments)
+    return METHODS[method]

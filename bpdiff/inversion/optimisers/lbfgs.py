@@ -1,0 +1,136 @@
+"""Full-waveform inversion: L-BFGS on the data misfit with adjoint-state gradients, from low to high frequency."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.equations.scalar import NO_BOUNDS, Scalar
+from bpdiff.physics.linearisation import Linearisation
+from bpdiff.physics.scattering import scattering_problems
+from bpdiff.physics.solvers.interface import OnSupport
+from bpdiff.physics.standing import solvable
+from bpdiff.physics.threads import in_parallel
+from bpdiff.typing import Contrast, Images, Measurement, Progress
+
+_EARLY_ITERATIONS, _LAST_ITERATIONS, _BOUNDED_ITERATIONS = 12, 30, 25
+_RINGING = 0.35  # the deepest dip, relative to the peak, that a band limit alone could cause
+_BOUND_PRICE = 1.5  # how many times the misfit may grow under the bound
+_SOLVER = OnSupport(tolerance=5e-4)
+_SMOOTHING = 0.02  # the jump in η below which total variation turns quadratic
+_VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, for the variation that it starts from
+_LEAST_GAIN = 0.02  # a stage has levelled off when three iterations gain less than this share each
+_LEAST_NORM = 1e-15  # of the data: the squares of smaller ones underflow single precision
+_OUT_OF_ITERATIONS = 1  # L-BFGS-B's status
+
+
+class Result(NamedTuple):
+    """If it has neither `levelled_off` nor `ran_out` of iterations, the gradient vanished or the line search failed."""
+
+    contrast: Contrast
+    work: str
+    levelled_off: bool = False
+    ran_out: bool = False
+
+
+class _Stage(NamedTuple):
+    eta: Images
+    iterations: int
+    levelled_off: bool
+    ran_out: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fit:
+    equation: Scalar
+    parts: list[Linearisation]  # about empty space
+    data: Measurement
+    progress: Progress
+
+    def first(self, count: int) -> "_Fit":
+        return dataclasses.replace(self, parts=self.parts[:count], data=self.data[:count])
+
+
+def continuation(
+    data: Measurement, acquisition: Acquisition, absorbs: bool, background: Contrast | None, progress: Progress
+) -> Result:
+    """Each stage adds the next frequency to those before, so that the last start lies within a cycle of the data."""
+    equivalent, equation = solvable(acquisition), Scalar(acquisition, absorbs, background)
+    parts = [Linearisation.of_all_antennas(one, _SOLVER) for one in scattering_problems(equivalent.acquisition, 8)]
+    fit, eta = _Fit(equation, parts, equivalent.spread(data), progress), equation.images().astype(float)
+    if 0 < np.linalg.norm(data.astype(complex)) < _LEAST_NORM:  # rounding would decide where the iteration ends
+        return Result(equation.contrast(eta), "no iteration")
+    counts, bound = [], ""
+    for count in range(1, len(parts) + 1):
+        stage = _stage(fit.first(count), eta, 0, _LAST_ITERATIONS if count == len(parts) else _EARLY_ITERATIONS)
+        eta = stage.eta
+        counts.append(str(stage.iterations))
+    if 0 < -eta.min() < _RINGING * eta.max():
+        # The dips may be mere ringing. A bound at 0 sharpens the image, and is kept only if the data do not object.
+        bounded = _stage(fit, np.maximum(eta, 0), 1, _BOUNDED_ITERATIONS)
+        counts.append(str(bounded.iterations))
+        if _misfit_and_gradient(fit, bounded.eta)[0] <= _BOUND_PRICE * _misfit_and_gradient(fit, eta)[0]:
+            stage, bound = bounded, ", with η ≥ 0"
+    work = f"{' + '.join(counts)} L-BFGS iterations{bound}"
+    return Result(equation.contrast(stage.eta), work, stage.levelled_off, stage.ran_out)
+
+
+def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
+    lowest = np.broadcast_to(fit.equation.limits(start, NO_BOUNDS, sign)[0], start.shape)
+    values: list[float] = []
+    weight = None
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal weight
+        fit.progress("")
+        eta = flat.reshape(start.shape)
+        misfit, gradient = _misfit_and_gradient(fit, eta)
+        variation, variation_gradient = _total_variation(eta)
+        if weight is None:
+            weight = _VARIATION_WEIGHT * misfit / variation if variation > 0 else 0.0
+        return misfit + weight * variation, (gradient + weight * variation_gradient).ravel()
+
+    def levelled_off() -> bool:
+        return len(values) > 3 and values[-1] > (1 - _LEAST_GAIN) ** 3 * values[-4]
+
+    def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        values.append(intermediate_result.fun)
+        if levelled_off():
+            raise StopIteration
+
+    result = scipy.optimize.minimize(
+        objective,
+        start.ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(lowest.ravel(), np.inf),
+        callback=watch,
+        options={"maxiter": limit, "maxfun": limit + 8, "maxls": 6, "maxcor": 20, "ftol": 0, "gtol": 1e-12},
+    )
+    ran_out = not levelled_off() and result.status == _OUT_OF_ITERATIONS
+    return _Stage(result.x.reshape(start.shape), len(values), levelled_off(), ran_out)
+
+
+def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
+    """½ Σ_f ‖simulate(η) − Λ‖² / ‖Λ‖²."""
+
+    def at(index: int) -> tuple[float, np.ndarray]:
+        part, scale = (
+            fit.equation.solved(fit.parts[index], eta),
+            max(float(np.linalg.norm(fit.data[index])), _LEAST_NORM),
+        )
+        residual = part.residual(fit.data[index]) / scale
+        gradient = -fit.equation.adjoint(part, eta, part.adjoint(residual)).astype(float) / scale
+        return float(np.linalg.norm(residual)) ** 2 / 2, gradient
+
+    misfits, gradients = zip(*in_parallel(at, reversed(range(len(fit.parts)))), strict=True)
+    return sum(misfits), np.sum(gradients, axis=0).reshape(eta.shape)
+
+
+def _total_variation(eta: Images) -> tuple[float, Images]:
+    down, right = np.diff(eta, axis=-2, append=0), np.diff(eta, axis=-1, append=0)
+    size = np.sqrt(down**2 + right**2 + _SMOOTHING**2)
+    gradient = -np.diff(down / size, axis=-2, prepend=0) - np.diff(right / size, axis=-1, prepend=0)
+    return float((size - _SMOOTHING).sum()), gradient

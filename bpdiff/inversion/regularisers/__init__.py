@@ -1,0 +1,1 @@
+"""Priors on the medium, in the form that the optimisers take."""

@@ -1,0 +1,107 @@
+"""A regulariser as ADMM takes it: a sum of terms g(Aη), each with its proximal map, where A is ∇ or the identity."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from bpdiff.typing import Images
+
+Gradient = Float[np.ndarray, "2 *channel y x"]  # the differences along y and along x
+PerChannel = Any  # a number, or an array (channel, 1, 1)
+
+_FAINTEST_CHANNEL = 0.1  # of the other, or of 1 beside metal: an empty channel keeps a penalty that it can grow against
+
+
+class Split(NamedTuple):
+    """The linear map A of a term."""
+
+    apply: Callable[[Images], np.ndarray]
+    add_transpose: Callable[[Any, np.ndarray], Images]  # (image, values) ↦ image + Aᵀ values
+    stencil: Float[np.ndarray, "3 3"]  # of AᵀA
+
+
+class Penalty(abc.ABC):
+    """A regulariser λ Σ g(Aη), scaled to one medium. It never changes.
+
+    Attributes:
+        splits: the A of each term. The first is `VALUES`, on which ADMM also keeps the bounds.
+        weight: λ.
+        threshold: t = λ/ρ, where ρ is the weight of the augmented Lagrangian's quadratic. It sets ADMM's speed.
+        empties_background: whether it holds the background at 0, so that exact steps may leave those pixels out.
+        follows_the_medium: whether λ is scaled to the medium. If not, it is meant for data weighed by their true noise.
+        relaxation: ADMM's α. Up to 2 it saves iterations with true proximal maps, but a denoiser may then diverge.
+    """
+
+    splits: Sequence[Split]
+    empties_background = False
+    follows_the_medium = False
+    relaxation = 1.0
+    threshold: PerChannel
+
+    @property
+    def weight(self) -> PerChannel:
+        return 1.0
+
+    @abc.abstractmethod
+    def scaled_to(self, eta: Images, exact: bool) -> Self:
+        """For a medium like `eta`. `exact` says whether ADMM's linear systems are solved exactly."""
+
+    @abc.abstractmethod
+    def value(self, eta: Images) -> float | None:
+        """None if only the proximal map is known, as for a denoiser."""
+
+    @abc.abstractmethod
+    def proximal_maps(self, eta: Images) -> Sequence[Callable[[np.ndarray], np.ndarray]]:
+        """v ↦ argmin_z t g(z) + ‖z − v‖²/2 for each term. A term that is not convex is linearised at `eta`."""
+
+    def variants(self) -> Sequence[Self]:
+        """Penalties to minimise with in turn, where that is cheap."""
+        return [self]
+
+    def likeliest(self, solutions: Sequence[Images]) -> int:
+        """Which of the `variants` suits the medium, given the minimum of each."""
+        return 0
+
+
+def rms(image: Images) -> float:
+    """The root mean square, summed in double precision."""
+    return float(np.sqrt(np.mean(np.square(image, dtype=float))))
+
+
+def peaks(eta: Images) -> PerChannel:
+    return each_channel(lambda image: float(np.abs(image).max()), eta)
+
+
+def each_channel(size: Callable[[Images], float], eta: Images) -> PerChannel:
+    if eta.ndim == 2:
+        return size(eta)
+    sizes = np.array([size(channel) for channel in eta], np.float32)
+    return np.maximum(sizes, _FAINTEST_CHANNEL * min(sizes.max(), 1))[:, None, None]
+
+
+def gradient(image: Images) -> Gradient:
+    """∇image = roll(image, −1, axis) − image for each axis. It uses slices, as `np.roll` would dominate ADMM's time."""
+    differences = np.empty((2, *image.shape), np.float32)
+    along_y, along_x = differences
+    along_y[..., :-1, :], along_y[..., -1, :] = image[..., 1:, :], image[..., 0, :]
+    along_x[..., :-1], along_x[..., -1] = image[..., 1:], image[..., 0]
+    differences -= image
+    return differences
+
+
+def _add_gradient_transpose(image: Images, differences: Gradient) -> Images:
+    """image + ∇ᵀg, where ∇ᵀg sums roll(g, 1, axis) − g over the axes."""
+    along_y, along_x = differences
+    total = image - along_y - along_x
+    total[..., 1:, :] += along_y[..., :-1, :]
+    total[..., 0, :] += along_y[..., -1, :]
+    total[..., 1:] += along_x[..., :-1]
+    total[..., 0] += along_x[..., -1]
+    return total
+
+
+VALUES = Split(lambda image: image.astype(np.float32, copy=False), np.add, np.pad(np.ones((1, 1), np.float32), 1))
+GRADIENT = Split(gradient, _add_gradient_transpose, np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], np.float32))

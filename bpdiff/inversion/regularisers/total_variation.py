@@ -1,0 +1,133 @@
+"""The default penalty on a medium:
+
+    penalty(η) = λ Σ_pixels [ a ‖∇η‖₁ + (1 − a) ‖∇η‖₂  +  κ ‖∇η‖₂² / 2  +  μ ε log(1 + |η|/ε) ]
+
+The terms are total variation, a quadratic for media that are smooth, and a logarithm that keeps the background empty
+but hardly shrinks a scatterer of either sign. ∇ takes forward differences between pixels, on a periodic grid.
+The absorption, where it is estimated, has the same penalty with parameters of its own.
+
+The shipped networks were trained on what ADMM returns for it, converged or not, so they depend on its constants.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from bpdiff.inversion.regularisers.penalty import (
+    GRADIENT,
+    VALUES,
+    Gradient,
+    Penalty,
+    PerChannel,
+    each_channel,
+    gradient,
+    peaks,
+    rms,
+)
+from bpdiff.typing import Images
+
+# The parameters follow the medium's peak or root mean square (RMS), so that the penalty suits any contrast.
+_WEIGHT = 1.3  # λ · RMS: about the likeliest λ for media of sharp shapes
+_CHANNEL_WEIGHTS = np.array([1, 0.5], np.float32)[:, None, None]  # the fainter absorption would lose its contrast
+_ANISOTROPY = 0.75  # a: the ℓ₁ norm keeps the corners that the ℓ₂ norm would round
+_SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
+_BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
+_SHARP, _SMOOTH = 0.15, 6.0  # κ · peak, for piecewise constant and for smooth media
+
+# The choice between those two.
+_FAINTEST_EDGE = 0.02  # of the peak: much smaller differences do not count as edges
+_RINGING_RATIO = 1.16  # a smooth solution with more than this multiple of the sharp one's edges is ringing
+
+# These set ADMM's speed, and not its minimum.
+_THRESHOLD = 0.4  # t / RMS
+_MOST_SIZE = 0.5  # of that RMS: beside metal, ρ must still hold the empty pixels to their bounds
+_INEXACT_THRESHOLD_RATIO = 0.5  # a larger ρ conditions the linear system better, which an inexact solver needs
+
+
+@dataclasses.dataclass(frozen=True)
+class VariationPenalty(Penalty):
+    """The module's penalty. `strength` multiplies λ."""
+
+    strength: float = 1.0
+    size: PerChannel = 1.0  # the medium's RMS
+    peak: PerChannel = 1.0
+    relative_smoothness: float = _SMOOTH  # κ · peak
+    threshold: PerChannel = 1.0
+
+    splits = (VALUES, GRADIENT)
+    empties_background = follows_the_medium = True
+    relaxation = 1.7
+
+    @property
+    def weight(self) -> PerChannel:
+        return self.strength * (_WEIGHT * _CHANNEL_WEIGHTS if np.ndim(self.size) else _WEIGHT) / self.size
+
+    @property
+    def smoothness(self) -> PerChannel:
+        """κ."""
+        return self.relative_smoothness / self.peak
+
+    @property
+    def background_level(self) -> PerChannel:
+        """ε."""
+        return _BACKGROUND_LEVEL * self.peak
+
+    def scaled_to(self, eta: Images, exact: bool) -> Self:
+        size = each_channel(rms, eta)
+        threshold = (
+            _THRESHOLD
+            * (np.minimum if np.ndim(size) else min)(size, _MOST_SIZE)
+            * (1 if exact else _INEXACT_THRESHOLD_RATIO)
+        )
+        return dataclasses.replace(self, size=size, peak=peaks(eta), threshold=threshold)
+
+    def value(self, eta: Images) -> float:
+        differences = gradient(eta)
+        length = np.hypot(*differences)
+        variation = _ANISOTROPY * np.abs(differences).sum(0) + (1 - _ANISOTROPY) * length
+        roughness = self.smoothness * length**2 / 2
+        sparsity = _SPARSITY * self.background_level * np.log1p(np.abs(eta) / self.background_level)
+        return float(np.sum(self.weight * (variation + roughness + sparsity), dtype=float))
+
+    def proximal_maps(self, eta: Images) -> Sequence[Callable[[np.ndarray], np.ndarray]]:
+        # The logarithm's tangent at `eta` stands in for it, so the values shrink by t μ / (1 + |η|/ε).
+        thresholds = self.threshold * _SPARSITY / (1 + np.abs(eta) / self.background_level)
+        return [lambda values: _soft_threshold(values, thresholds), self._shrink_gradient]
+
+    def variants(self) -> Sequence[Self]:
+        return [dataclasses.replace(self, relative_smoothness=kappa) for kappa in (_SMOOTH, _SHARP)]
+
+    def likeliest(self, solutions: Sequence[Images]) -> int:
+        """The large κ, unless it makes sharp edges ring."""
+        smooth, sharp = (edge_count(eta, self.peak) for eta in solutions)
+        return int(smooth > _RINGING_RATIO * sharp)
+
+    def _shrink_gradient(self, differences: Gradient) -> Gradient:
+        """argmin_z t [a ‖z‖₁ + (1 − a) ‖z‖₂ + κ ‖z‖₂²/2] + ‖z − differences‖₂²/2, at each pixel.
+
+        It is the three terms' own proximal maps in turn: each component shrinks by t a, then the length by t (1 − a),
+        and the result is divided by 1 + t κ.
+        """
+        component_threshold = _ANISOTROPY * self.threshold
+        shrunk = differences - differences.clip(-component_threshold, component_threshold)
+        length_factor = _length_shrinkage(shrunk, (1 - _ANISOTROPY) * self.threshold)
+        return shrunk * (length_factor / (1 + self.relative_smoothness * self.threshold / self.peak))
+
+
+def edge_count(eta: Images, peak: PerChannel) -> float:
+    """Σ log(1 + |∂η| / faintest edge): a soft count of the differences that are not zero."""
+    return float(np.log1p(np.abs(gradient(eta)) / (_FAINTEST_EDGE * peak)).sum())
+
+
+def _soft_threshold(values: Images, thresholds: Images) -> Images:
+    """sign(x) max(|x| − threshold, 0). `clip` is slower than this where its limits are arrays."""
+    return values - np.minimum(np.maximum(values, -thresholds), thresholds)
+
+
+def _length_shrinkage(differences: Gradient, threshold: PerChannel) -> Images:
+    """max(1 − threshold / ‖differences‖₂, 0): the factor that shortens each pixel's vector by `threshold`."""
+    along_y, along_x = differences
+    length = np.sqrt(along_y**2 + along_x**2)
+    return 1 - threshold / np.maximum(length, threshold)

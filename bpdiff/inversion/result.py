@@ -1,0 +1,202 @@
+"""What an inversion finds: the medium, its absorption, the rig's errors, the noise, and doubts."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from bpdiff.calibration.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
+from bpdiff.calibration.wiring import Wiring
+from bpdiff.inversion.noise import Noise, PerDatum
+from bpdiff.inversion.settings import InversionSettings
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, at_speed, measured, time_sign
+from bpdiff.physics.forward import modelled_data
+from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.materials import made_passive
+from bpdiff.physics.standing import solvable
+from bpdiff.typing import Contrast, Data, Image, Measurement, Media, PerMedium, Samples
+
+
+class Gains(NamedTuple):
+    """What self-calibration found, for each medium of a batch. All that it did not free is 1, or 0 for an offset.
+
+        recorded[f, r, s] = frequency[f] · receiver[f, r] · source[f, s] · what the true antennas would record
+
+    Attributes:
+        frequency: complex, (..., frequency).
+        receiver: complex, (..., frequency, receiver), with a geometric mean of 1.
+        source: complex, (..., frequency, source), likewise.
+        radius: the antennas' true distances from the square's centre over the stated ones, (...).
+        wave_speed: the true one over the stated one, (...).
+        receiver_offset: (x, y) by which the receivers stand off their stated places, (..., 2).
+        axis_offset: from a turntable's axis to the centre of the receivers' circle, (..., 2): along the way from the
+            source to the axis, and to the left of that.
+    """
+
+    frequency: Complex[np.ndarray, "*batch frequency"]
+    receiver: Complex[np.ndarray, "*batch frequency receiver"]
+    source: Complex[np.ndarray, "*batch frequency source"]
+    radius: Float[np.ndarray, "*batch"]
+    wave_speed: Float[np.ndarray, "*batch"]
+    receiver_offset: Float[np.ndarray, "*batch 2"]
+    axis_offset: Float[np.ndarray, "*batch 2"]
+
+
+class Fault(NamedTuple):
+    """What is wrong with some antennas. The inversion that found it has allowed for it.
+
+    Attributes:
+        kind: "noisy", "dead", "inverted" or "exchanged".
+        role: "receiver", "source", or "transceiver" for both.
+        antennas: their indices in the data: one, or all that are exchanged with each other.
+    """
+
+    kind: str
+    role: str
+    antennas: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Findings:
+    """Of one medium. `doubts` are reasons not to trust it, and `cautions` are warnings that leave it trusted."""
+
+    absorption: Image | None = None
+    rig: Rig | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    is_lossy: bool = False  # whether the absorption was estimated, and not merely given
+    absorption_conditions: Any = None  # from which a model can draw it, as a batch of one
+    absorption_samples: Samples | None = None  # blurred as that model's samples are
+    has_scale: bool = True  # whether the medium's values mean anything, or only its shape
+    wiring: Wiring | None = None
+    faults: tuple[Fault, ...] = ()
+    noise: PerDatum | None = None  # the standard deviation that the fit ended with, in the user's layout
+
+
+class Estimate(NamedTuple):
+    """Of one medium. `report` says in a line how the iteration ended."""
+
+    eta: Image
+    converged: bool
+    report: str
+    findings: Findings = Findings()
+
+
+class Residual(NamedTuple):
+    """Of one medium: the standard deviation of each datum's noise, and the share that is unexplained beyond it."""
+
+    std: PerDatum
+    unexplained: float
+
+
+def judged_residual(
+    prediction: Measurement, data: Measurement, acquisition: Acquisition, std: PerDatum | None = None
+) -> Residual:
+    """By the noise model, for any estimate. A `std` that a fit has found says how the data weigh against each other."""
+    equivalent = solvable(acquisition)
+    heard, spread = measured(equivalent.acquisition), equivalent.spread
+    noise = Noise() if std is None else Noise.of_shape(np.where(heard, spread(std), np.inf))
+    data = data.astype(complex)  # the squares of data of a wrong scale overflow single precision
+    powers = noise.powers(
+        about_empty_space(equivalent.acquisition), list(spread(data - prediction)), list(spread(data))
+    )
+    estimate = noise.std(powers.variances(InversionSettings.solver_error), heard)
+    return Residual(equivalent.gather(estimate), powers.unexplained_share)
+
+
+def chi_square(residual: Data, std: np.ndarray) -> PerMedium:
+    """The mean of |residual / std|² over the data that count."""
+    return np.asarray(np.sum(np.abs(residual / std) ** 2, axis=(-3, -2, -1)) / np.isfinite(std).sum((-3, -2, -1)))
+
+
+def absorption_of(contrast: Contrast, acquisition: Acquisition) -> Image | None:
+    if not np.iscomplexobj(contrast):
+        return None
+    return made_passive(time_sign(acquisition) * contrast.imag, contrast.real, acquisition)
+
+
+def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisition) -> Data:
+    """What the rig that was found would record of these media, with the absorption that was found."""
+    media = np.maximum(media, LOWEST_CONTRAST)
+    if all(found.absorption is None and found.rig is None and found.wiring is None for found in findings):
+        return modelled_data(media, acquisition)
+
+    def one(eta: np.ndarray, found: Findings) -> np.ndarray:
+        contrast = eta if found.absorption is None else eta + 1j * time_sign(acquisition) * found.absorption
+        equivalent = solvable(acquisition)
+        rig = found.rig or Rig.perfect(equivalent.acquisition)
+        # An exchanged cable may have recorded a pair that the mask leaves out.
+        heard = dataclasses.replace(rig.acquisition, mask=None) if found.wiring else rig.acquisition
+        data = rig.factors * modelled_data(contrast, heard)
+        return equivalent.gather(found.wiring.by_port(found.wiring.signs * data) if found.wiring else data)
+
+    data = list(map(one, media.reshape(-1, *media.shape[-2:]), findings))
+    return np.reshape(data, (*media.shape[:-2], *acquisition.data_shape))
+
+
+def absorptions(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
+    """In the `shape` of their media."""
+    findings = findings or [Findings()] * math.prod(shape[:-2])
+    images = [np.zeros(shape[-2:]) if found.absorption is None else found.absorption for found in findings]
+    return np.array(images, np.float32).reshape(shape)
+
+
+def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tuple[int, ...]) -> Gains:
+    def one(found: Findings) -> tuple:
+        rig = found.rig or Rig.perfect(acquisition)
+        stretch, width = 1 + rig.lengths[STRETCH].item(), acquisition.width
+        radius, speed = (1.0, 1 / stretch) if Unknown.SPEED in rig.free else (stretch, 1.0)
+        receivers = rig.receiver_gains if Unknown.ANTENNAS in rig.free else np.ones(acquisition.data_shape[:2], complex)
+        offsets = width * rig.lengths[RECEIVER_OFFSET], width * rig.lengths[AXIS_OFFSET]
+        return rig.gains, receivers, rig.source_gains, radius, speed, *offsets
+
+    fields = zip(*map(one, findings or [Findings()] * math.prod(batch)), strict=True)
+    return Gains(*(np.reshape(field, (*batch, *np.shape(field[0]))) for field in fields))
+
+
+def at_found_speeds(acquisition: Acquisition, gains: Gains) -> list[Acquisition]:
+    """For each medium of a batch. Its η is the contrast to that background."""
+    return [
+        acquisition if speed == 1 else at_speed(acquisition, 1 / speed) for speed in gains.wave_speed.ravel().tolist()
+    ]
+
+
+def stored_gains(gains: Gains) -> dict[str, np.ndarray]:
+    """By their paths in a file."""
+    return {f"gains/{name}": values for name, values in gains._asdict().items()}
+
+
+def warnings_of(findings: Sequence[Findings], first_index: int | None = None) -> list[str]:
+    """Those of a batch, each with its medium's number unless there is only one."""
+    is_alone = first_index is None and len(findings) == 1
+    numbered = enumerate(findings, first_index or 0)
+    said = [(index, text) for index, found in numbered for text in (*found.doubts, *found.cautions)]
+    return [text if is_alone else f"Medium {index}: {text}" for index, text in said]
+
+
+def describe_rig(rig: Rig) -> list[str]:
+    """A phrase for each unknown that was free."""
+    stretch, phrases = rig.lengths[STRETCH].item(), []
+    if rig.free & ANY_GAIN:
+        phrases += ["gains of " + ", ".join(f"{abs(g):.3g} at {np.angle(g, deg=True):.0f}°" for g in rig.gains)]
+    if Unknown.ANTENNAS in rig.free:
+        logs = np.log(np.hstack([rig.receiver_gains, rig.source_gains]))
+        phrases += [f"antennas that differ by {logs.real.std():.0%} and {np.degrees(logs.imag.std()):.0f}°"]
+    if Unknown.RADIUS in rig.free:
+        phrases += [
+            f"antennas at {1 + stretch:.4f} times their stated radius (a wave speed of {1 / (1 + stretch):.4f} times "
+            'the stated one gives the same data: choose that with self_calibrate="speed")'
+        ]
+    if Unknown.SPEED in rig.free:
+        phrases += [f"{1 / (1 + stretch):.4f} times the stated wave speed"]
+    if Unknown.CENTRE in rig.free:
+        fixed, turning = (
+            f"({x:.2g}, {y:.2g}) {rig.stated.length_unit}".strip()
+            for x, y in rig.stated.width * np.array([rig.lengths[RECEIVER_OFFSET], rig.lengths[AXIS_OFFSET]])
+        )
+        phrases += [f"receivers centred {fixed} off their stated place, and {turning} off the turntable's axis"]
+    return phrases

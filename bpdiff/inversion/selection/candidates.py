@@ -1,0 +1,135 @@
+"""Every hypothesis is fitted alike: roughly, from low to high frequency, and then sharply if it is worth it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bpdiff.calibration.rig import Unknown
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.gauss_newton import FINE, ROUGH, Fit, Phase, Watch, continuation, descend, stages
+from bpdiff.inversion.optimisers.stopping import Outcome
+from bpdiff.inversion.regularisers.penalty import rms
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.selection.hints import hint
+from bpdiff.inversion.selection.hypotheses import NO_FAULTS, Hypothesis, Task
+from bpdiff.inversion.selection.reduction import resolved_contrast
+from bpdiff.inversion.selection.score import assumptions, implausibility, score
+
+ROUGHNESS = 0.08  # an unexplained share that the rough steps may leave on a perfect rig
+_EMPTIED = 0.2  # of the rough medium's size
+_SAME = ROUGH.tolerance / 2  # of it, likewise
+_BORN_PHASE = 0.4  # k · width · η, up to which multiple scattering stays below a tenth of the data
+_ENOUGH_FREQUENCIES = 3  # to tell a gain from an absorption, and a stretch from a gain
+_FAULTS = 0.25  # their share of the score's K. They have passed a test of significance already
+_WITH_UNKNOWNS = ROUGH._replace(tolerance=0.12)  # the rig still moves when the medium has nearly come to rest
+# Exact steps in which the penalty has little say. They settle what the data can, before it takes over.
+_SETTLING = FINE._replace(unexplained_weight=0.01, steps=30, tolerance=0.01)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidate:
+    """A hypothesis with its fits, each of which is made when it is first asked for.
+
+    A `trial` keeps to the contrasts that the grid resolves until it is sharpened, since it may run wild.
+    """
+
+    task: Task
+    hypothesis: Hypothesis
+    watch: Watch
+    give_up: float = math.inf  # an unexplained share at which the rough fit adds no higher frequency
+    trial: bool = True
+    _hints: dict[tuple[Unknown, bool], float] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def rough(self) -> Fit:
+        request, (lowest, highest) = self.task.request, self.task.request.bounds
+        if self.trial and request.background is None:
+            highest = min(highest, resolved_contrast(self.task.acquisition))
+        hypothesis = self.hypothesis
+        start = Fit.starting(hypothesis.misfit(self.task), request.penalty, (lowest, highest), hypothesis.start.sign)
+        phase = _WITH_UNKNOWNS if hypothesis.free & ~Unknown.ABSORPTION else ROUGH
+        return continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase)
+
+    @functools.cached_property
+    def sharp(self) -> Fit:
+        """The rough fit with all frequencies, after exact steps.
+
+        What is unexplained counts as noise in the last steps, so they shrink a fit further that starts too far from
+        the data. Settling steps therefore go first, where the rough ones are known to stop short. If the medium is
+        emptied all the same, it was too ragged to be true, and the rough one stands, as stalled.
+        """
+        fit = rough = continuation(self.rough._replace(bounds=self.task.request.bounds), self.watch)
+        powers = fit.misfit.powers
+        is_shrunk = powers.leaves_more_than(ROUGHNESS) and not powers.is_poor(ROUGHNESS)  # in strong noise
+        if is_shrunk or fit.sign or Unknown.GAINS | Unknown.ABSORPTION in self.hypothesis.free:
+            fit = descend(fit, _SETTLING, self.watch)
+        # A negative η reflects too, and would take the place of an opaque body's absorption.
+        fit = fit._replace(sign=int(fit.misfit.equation.is_opaque(fit.misfit.eta)))
+        fit = descend(fit, _last_phase(self.task.request), self.watch)
+        is_emptied = rms(fit.misfit.eta) < _EMPTIED * rms(rough.misfit.eta) and self.score(rough) < self.score(fit)
+        return rough._replace(outcome=Outcome.STALLED) if is_emptied else _fix_scale_ambiguity(fit)
+
+    def fit(self, sharp: bool) -> Fit:
+        return self.sharp if sharp else self.rough
+
+    def hint(self, unknown: Unknown, sharp: bool) -> float:
+        if (unknown, sharp) not in self._hints:
+            self._hints[unknown, sharp] = hint(self.fit(sharp).misfit, unknown)
+        return self._hints[unknown, sharp]
+
+    def repeats(self, other: "Candidate") -> bool:
+        """Whether it differs only in its start, and that has led to the same rough medium."""
+        mine, theirs = self.hypothesis, other.hypothesis
+        if mine._replace(start=theirs.start) != theirs or mine.start.sign != theirs.start.sign:
+            return False
+        first, second = self.rough.misfit, other.rough.misfit
+        return len(first.parts) == len(second.parts) and rms(first.eta - second.eta) < _SAME * rms(second.eta)
+
+    @property
+    def is_sharpened(self) -> bool:
+        return "sharp" in vars(self)
+
+    def score(self, fit: Fit, further: float = 0.0) -> float:
+        """With so many `further` assumptions, beside those of the hypothesis and the medium."""
+        return priced(fit.misfit, self.hypothesis, self.task, further + implausibility(fit.misfit))
+
+    @functools.cached_property
+    def final_score(self) -> float:
+        """That of the sharp fit. One that has stalled pays for a further assumption."""
+        return self.score(self.sharp, self.sharp.outcome is Outcome.STALLED)
+
+
+def _fix_scale_ambiguity(fit: Fit) -> Fit:
+    """Weak scattering determines only g·η, so rescale η until the gain g is near 1, or the medium is no longer weak."""
+    misfit, rig = fit.misfit, fit.misfit.rig
+    if Unknown.GAINS not in rig.free or misfit.equation.background is not None:
+        return fit
+    phase = np.abs(rig.omegas).max() * float(np.abs(misfit.eta).max())
+    factor = min(np.exp(np.log(np.abs(rig.gains)).mean()), _BORN_PHASE / (phase or np.inf))
+    return fit._replace(misfit=misfit.about(np.float32(factor) * misfit.eta)) if factor > 1 else fit
+
+
+def _last_phase(request: Request) -> Phase:
+    phase = FINE._replace(steps=request.settings.max_steps, tolerance=request.settings.tolerance)
+    is_scaled = request.penalty is None or request.penalty.follows_the_medium
+    return phase if is_scaled else phase._replace(unexplained_weight=None)
+
+
+def screened_frequencies(task: Task) -> int:
+    """How many of the lowest a rough fit takes. More would cost several times as much, and seldom change its rank."""
+    counts = stages(task.acquisition.frequencies)
+    return next((count for count in counts if count >= _ENOUGH_FREQUENCIES), counts[-1])
+
+
+def priced(misfit: Misfit, hypothesis: Hypothesis, task: Task, further: float = 0.0, unexplained: bool = True) -> float:
+    """The `score` of a fit, at the price of that hypothesis and of so many `further` assumptions."""
+    request = task.request
+    count = assumptions(hypothesis.free & ~request.required) + _FAULTS * (hypothesis.faults is not NO_FAULTS) + further
+    surcharge, frequencies = request.settings.price**count, max(len(misfit.parts), screened_frequencies(task))
+    return score(misfit, request.settings.solver_error, surcharge, unexplained, frequencies)
+
+
+Fitter = Callable[[Hypothesis], Candidate]

@@ -1,0 +1,109 @@
+"""A hypothesis about a measurement: an equation, the free parts of the rig, the faults of its antennas, and a start."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from bpdiff.calibration.rig import Rig, Unknown, names_of
+from bpdiff.calibration.wiring import Wiring
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.noise import Noise
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.selection.reduction import Selection, resampled
+from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.equations.scalar import Scalar
+from bpdiff.physics.standing import solvable
+from bpdiff.typing import Images, Measurement
+
+
+class Task(NamedTuple):
+    """One measurement on a `solvable` acquisition. `noise` is the one that was given, or else white."""
+
+    data: Measurement
+    acquisition: Acquisition
+    request: Request
+    noise: Noise = Noise()
+
+    @classmethod
+    def of(cls, data: Measurement, acquisition: Acquisition, request: Request) -> "Task":
+        """From the user's layout."""
+        equivalent = solvable(acquisition)
+        data = equivalent.spread(data)
+        if request.noise is None:
+            return cls(data, equivalent.acquisition, request)
+        std = np.where(measured(equivalent.acquisition), equivalent.spread(request.noise), np.inf)
+        return cls(data, equivalent.acquisition, dataclasses.replace(request, noise=std), Noise.given(std, data))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Start:
+    """A medium on any grid of the square, and the `Rig.lengths` and the gain that go with it.
+
+    With a `sign` of 1 or −1, Re η keeps to that side of the background until the last steps.
+    """
+
+    eta: Images | None = None
+    sign: int = 0
+    lengths: np.ndarray | None = None
+    gain: complex = 1.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Faults:
+    """Of the antennas: how they are really wired, and the weights of the noise that the data then call for."""
+
+    wiring: Wiring | None = None
+    weights: np.ndarray | None = None
+
+    def applied(self, task: Task) -> tuple[Measurement, Noise]:
+        """The data in the order of the antennas, and their noise."""
+        data, weights = task.data, task.noise.weights
+        if self.wiring:
+            heard = measured(task.acquisition)
+            moved = self.wiring.by_antenna(heard if weights is None else heard * weights)
+            data, weights = heard * self.wiring.repaired(data), np.where(heard, moved, 1).astype(np.float32)
+        if self.weights is not None:
+            weights = self.weights if weights is None else weights * self.weights
+        return data, dataclasses.replace(task.noise, weights=None if np.all(weights == 1) else weights)
+
+
+EMPTY_SPACE, POSITIVE, NEGATIVE = Start(), Start(sign=1), Start(sign=-1)
+NO_FAULTS = Faults()
+
+
+class Hypothesis(NamedTuple):
+    """Two are equal if they hold the very same start and faults."""
+
+    free: Unknown
+    start: Start = EMPTY_SPACE
+    faults: Faults = NO_FAULTS
+    equation: type[Scalar] = Scalar
+
+    def misfit(self, task: Task) -> Misfit:
+        """At the start, with no frequency included yet."""
+        start, acquisition = self.start, task.acquisition
+        rig = Rig.perfect(acquisition, self.free)
+        if start.lengths is not None:
+            rig.lengths[rig.free_lengths] = start.lengths[rig.free_lengths]
+        if Unknown.GAINS in self.free:
+            rig.gains[:] = start.gain
+        equation = self.equation(acquisition, Unknown.ABSORPTION in self.free, task.request.background)
+        eta = equation.images(None if start.eta is None else resampled(start.eta, acquisition.grid_size))
+        data, noise = self.faults.applied(task)
+        return Misfit(data, rig, equation, eta, noise)
+
+    def __str__(self) -> str:
+        parts = names_of(self.free) + ["faulty antennas"] * (self.faults is not NO_FAULTS)
+        return (" and ".join(parts) or "the stated rig") + " from another start" * (self.start is not EMPTY_SPACE)
+
+
+def part_of(task: Task, faults: Faults, selection: Selection) -> Task:
+    """A small task of its own, in which those faults are already mended."""
+    data, noise = faults.applied(task)
+    weights = None if noise.weights is None else selection.of(noise.weights)
+    white = None if noise.white is None else noise.white[selection.frequencies]
+    known = task.request.background
+    known = None if known is None else resampled(known, selection.grid_size)
+    request = dataclasses.replace(task.request, background=known, penalty=None)  # a user's may know only its own grid
+    return Task(*selection.apply(data, task.acquisition), request, Noise(weights, white))

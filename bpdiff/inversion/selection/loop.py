@@ -1,0 +1,132 @@
+"""The one loop over hypotheses: fit a proposal, and keep it if it scores better than the best so far.
+
+It runs twice, first among rough fits and then among sharp ones. Most data never leave the first hypothesis. The work is
+bounded by counts and not by a clock, so that every machine gives the same result.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from bpdiff.calibration.rig import Unknown
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.noise import Noise, PerDatum
+from bpdiff.inversion.optimisers.gauss_newton import Fit
+from bpdiff.inversion.optimisers.stopping import Outcome
+from bpdiff.inversion.selection.candidates import Candidate
+from bpdiff.inversion.selection.hypotheses import EMPTY_SPACE, Hypothesis, Task
+from bpdiff.inversion.selection.proposals import Proposals, is_astray
+from bpdiff.inversion.selection.starts import rytov_start, searched_starts
+from bpdiff.inversion.settings import InversionProgress
+from bpdiff.physics.acquisition import measured
+from bpdiff.typing import Progress
+
+_WORTH_SHARPENING = 0.25  # nats a datum, by which a rough fit may trail the best one's and still win when it is sharp
+_HOPELESS = 0.4  # an unexplained share at which a fit adds no higher frequency
+_OUTPACED = 2  # nor does one that leaves this multiple of the best's share plus the solver's error
+
+
+class Selected(NamedTuple):
+    best: Candidate
+    fit: Fit
+    others: tuple[Candidate, ...]  # that were sharpened too
+
+    @property
+    def std(self) -> PerDatum:
+        """Of each recorded datum's noise, as given or estimated, and raised where the fit has found faults."""
+        task, misfit, faults = self.best.task, self.fit.misfit, self.best.hypothesis.faults
+        wiring, weights, heard = faults.wiring, faults.weights, measured(task.acquisition)
+        if (given := task.request.noise) is None:
+            variances = misfit.powers.variances(task.request.settings.solver_error) * np.abs(misfit.rig.gains) ** 2
+            std = misfit.noise.std(variances, heard)
+        else:
+            std = (wiring.by_antenna(given) if wiring else given) * Noise(weights).std(np.ones(len(given)), heard)
+        return wiring.by_port(std) if wiring else std
+
+
+class _Stopped(Exception):
+    """By the callback, at the misfit and under the hypothesis that are its arguments."""
+
+
+def select(task: Task, progress: Progress = lambda _: None) -> Selected:
+    loop = _Loop(task, progress)
+    try:
+        best = loop.improved(loop.improved(loop.first(), sharp=False), sharp=True)
+        return Selected(
+            best, best.sharp, tuple(one for one in loop.candidates.values() if one.is_sharpened and one is not best)
+        )
+    except _Stopped as stopped:
+        misfit, hypothesis = stopped.args
+        fit = Fit.starting(misfit)._replace(misfit=misfit.including(len(task.data)), outcome=Outcome.STOPPED)
+        return Selected(loop.candidates[hypothesis], fit, ())
+
+
+@dataclasses.dataclass
+class _Loop:
+    task: Task
+    progress: Progress
+    candidates: dict[Hypothesis, Candidate] = dataclasses.field(default_factory=dict)
+    _searches: dict[Unknown, list[Hypothesis]] = dataclasses.field(default_factory=dict)
+    _give_up: float = _HOPELESS
+    _steps: itertools.count = dataclasses.field(default_factory=itertools.count)
+
+    def first(self) -> Candidate:
+        """From empty space, unless the data's scale is unknown, or the square is too wide for its first step."""
+        plain = Hypothesis(self.task.request.required)
+        if Unknown.GAINS in plain.free:
+            return self.candidate([plain, *self.search(plain)][-1])
+        first = self.candidate(plain._replace(start=rytov_start(self.task) or EMPTY_SPACE))
+        return (
+            self.candidate(plain)
+            if is_astray(first.rough) and self._beats(self.candidate(plain), first, False)
+            else first
+        )
+
+    def improved(self, best: Candidate, sharp: bool) -> Candidate:
+        while True:
+            left = best.rough.misfit.powers.unexplained_share + self.task.request.settings.solver_error
+            self._give_up = min(_HOPELESS, _OUTPACED * left)
+            proposed = map(
+                self.candidate, filter(self._is_affordable, Proposals(best, sharp, self.candidate, self.search))
+            )
+            if (winner := next((one for one in proposed if self._beats(one, best, sharp)), None)) is None:
+                return best
+            best = winner
+
+    def candidate(self, hypothesis: Hypothesis) -> Candidate:
+        if hypothesis not in self.candidates:
+            label = f"Trying {hypothesis}" if self.candidates else ""
+
+            def watch(misfit: Misfit) -> None:
+                self.progress(label)
+                if self.task.request.callback and self.task.request.callback(self._progress_at(misfit, label)):
+                    raise _Stopped(misfit, hypothesis)
+
+            self.candidates[hypothesis] = Candidate(self.task, hypothesis, watch, self._give_up, bool(label))
+        return self.candidates[hypothesis]
+
+    def search(self, hypothesis: Hypothesis) -> list[Hypothesis]:
+        """That one with the starts that a search finds. There is one search for each set of unknowns."""
+        if hypothesis.free not in self._searches and len(self.candidates) < self.task.request.settings.max_hypotheses:
+            starts = searched_starts(self.task, hypothesis, lambda _: self.progress("Trying other starts"))
+            self._searches[hypothesis.free] = [hypothesis._replace(start=start) for start in starts]
+        return self._searches.get(hypothesis.free, [])
+
+    def _is_affordable(self, hypothesis: Hypothesis) -> bool:
+        return hypothesis in self.candidates or len(self.candidates) < self.task.request.settings.max_hypotheses
+
+    def _beats(self, other: Candidate, best: Candidate, sharp: bool) -> bool:
+        if other.repeats(best):
+            return False
+        lead = best.score(best.rough) - other.score(other.rough)
+        if not sharp:
+            return lead > 0
+        is_close = lead > -_WORTH_SHARPENING * best.rough.misfit.powers.pairs.sum()
+        return is_close and other.final_score < best.final_score
+
+    def _progress_at(self, misfit: Misfit, label: str) -> InversionProgress:
+        frequencies, share = misfit.rig.stated.frequencies[: len(misfit.parts)], misfit.residual_share
+        eta = np.array(misfit.contrast.real)
+        return InversionProgress(next(self._steps), eta, share, frequencies, label.removeprefix("Trying "))

@@ -1,0 +1,148 @@
+"""The hypotheses that are worth a fit, given the best so far. Each source of them can be removed by itself."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown
+from bpdiff.calibration.wiring import likeliest_wiring
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.gauss_newton import Fit
+from bpdiff.inversion.optimisers.stopping import POOR_FIT
+from bpdiff.inversion.outliers import weights_for
+from bpdiff.inversion.selection.candidates import ROUGHNESS, Candidate, Fitter, priced
+from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
+from bpdiff.inversion.selection.hypotheses import NEGATIVE, NO_FAULTS, POSITIVE, Faults, Hypothesis
+from bpdiff.inversion.selection.score import ASSUMPTIONS, implausibility, is_unphysical, vagueness
+from bpdiff.physics.acquisition import measured, receivers_move
+
+_NEARLY_AS_CLEAR = 0.85  # of the clearest hint: of such unknowns the cheapest goes first
+_ASTRAY = 0.15  # an unexplained share for which the start may be to blame
+_LEAST_GAIN = 0.02  # nats a datum: weights that gain less leave the image as it is
+_FEW_DATA = 1.5  # `vagueness`: the false minima of strong discs had 2.4 and more
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Proposals:
+    """`fit` is the present fit of the `best` candidate. `search` finds a start for a hypothesis, if it can."""
+
+    best: Candidate
+    sharp: bool
+    candidate: Fitter
+    search: Callable[[Hypothesis], list[Hypothesis]]
+
+    def __iter__(self) -> Iterator[Hypothesis]:
+        """The quickest and likeliest first. The caller stops at the first that wins."""
+        yield from self._other_faults()
+        misfit = self.fit.misfit
+        left, is_vague = misfit.powers.unexplained_share, has_few_data(self.fit)
+        if not self.sharp and not is_astray(self.fit) and (is_vague or not misfit.powers.is_poor(ROUGHNESS)):
+            return  # sharpening may yet remove what is left
+        # The residual of a fit that is lost resembles every fault a little.
+        yield from self._with_an_unknown_more(self.best, CLEAR_HINT if is_vague or left > POOR_FIT else FAINT_HINT)
+        yield from self._other_starts()
+        yield from self._with_an_unknown_more(self.best, FAINT_HINT)
+        yield from self._with_an_unknown_less()
+
+    @property
+    def fit(self) -> Fit:
+        return self.best.fit(self.sharp)
+
+    def could_win(self, hypothesis: Hypothesis) -> bool:
+        """Whether it would win if it explained all that the best leaves. Unequal antennas may explain noise too."""
+        misfit, task = self.fit.misfit, self.best.task
+        if Unknown.ANTENNAS in hypothesis.free & ~self.best.hypothesis.free:
+            return misfit.residual_share > task.request.settings.solver_error
+        return priced(misfit, hypothesis, task, unexplained=False) < self.best.score(self.fit)
+
+    def _other_faults(self) -> Iterator[Hypothesis]:
+        """Those that the residual shows, if they already raise the likelihood of the present medium."""
+        task, hypothesis, misfit = self.best.task, self.best.hypothesis, self.fit.misfit
+        needed = self.best.score(self.fit) - _LEAST_GAIN * misfit.powers.pairs.sum() * (
+            hypothesis.faults is not NO_FAULTS
+        )
+        for faults in _faults_shown_by(self.best, misfit):
+            other = hypothesis._replace(faults=faults)
+            data, noise = faults.applied(task)
+            mended = dataclasses.replace(misfit, recorded=data, noise=noise)
+            if faults is NO_FAULTS or priced(mended, other, task, implausibility(misfit)) < needed:
+                yield other
+
+    def _with_an_unknown_more(self, base: Candidate, least_hint: float) -> Iterator[Hypothesis]:
+        present = base.hypothesis
+        optional = base.task.request.optional & ~present.free
+        others = {unknown: present._replace(free=_joined(present.free, unknown, base)) for unknown in optional}
+        hints = {
+            unknown: base.hint(unknown, self.sharp and base.is_sharpened)
+            for unknown, other in others.items()
+            if other not in (present, self.best.hypothesis) and self.could_win(other)
+        }
+        enough = _NEARLY_AS_CLEAR * max(hints.values(), default=0)
+        for unknown in sorted(hints, key=lambda one: (-min(hints[one], enough), ASSUMPTIONS[one], one.value)):
+            if hints[unknown] >= least_hint:
+                yield others[unknown]
+
+    def _with_an_unknown_less(self) -> Iterator[Hypothesis]:
+        """And then with another in its place: one may have stood in for another, or only led out of a false minimum."""
+        present, request = self.best.hypothesis, self.best.task.request
+        for unknown in present.free & request.optional:
+            dropped = ANY_GAIN if unknown is Unknown.GAINS else unknown  # those of the antennas cannot stay alone
+            simpler = present._replace(free=present.free & ~dropped)
+            yield simpler
+            yield from self._with_an_unknown_more(self.candidate(simpler), FAINT_HINT)
+
+    def _other_starts(self) -> Iterator[Hypothesis]:
+        present, request = self.best.hypothesis, self.best.task.request
+        is_unconfirmed = self.sharp and (has_few_data(self.fit) or not self.fit.converged)
+        choices = [request.required] if is_astray(self.fit) or is_unconfirmed else []
+        if is_astray(self.fit):  # each of these can lead a fit astray by itself
+            choices += [request.required | one for one in _MISLEADING if one in request.optional]
+        for free in dict.fromkeys(choices):
+            other = present._replace(free=free)
+            if free == present.free or self.could_win(other):
+                yield from self.search(other)
+        # A poor aperture misses wavenumbers, which a rough fit fills with side lobes of the other sign.
+        if self.sharp and has_few_data(self.best.rough):
+            yield from (present._replace(start=start) for start in (POSITIVE, NEGATIVE))
+
+
+_MISLEADING = (Unknown.ABSORPTION, Unknown.GAINS, Unknown.CENTRE)
+
+
+def is_astray(fit: Fit) -> bool:
+    misfit = fit.misfit
+    return misfit.powers.is_poor(_ASTRAY) or is_unphysical(misfit)
+
+
+def has_few_data(fit: Fit) -> bool:
+    """Whether they are too few to expose a false minimum."""
+    return vagueness(fit.misfit) > _FEW_DATA
+
+
+def _joined(free: Unknown, unknown: Unknown, base: Candidate) -> Unknown:
+    """The gains of antennas include those of the frequencies, whose phases do nearly all that a radius does."""
+    free |= unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING)
+    return free & ~(Unknown.RADIUS & base.task.request.optional) if free & ANY_GAIN else free
+
+
+def _faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
+    task, present, count = best.task, best.hypothesis.faults, len(misfit.parts)
+    heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
+    predicted = np.zeros(task.data.shape, complex)
+    predicted[:count] = misfit.rig.pair_factors[:count] * [part.at_all_pairs() for part in misfit.parts]
+
+    @functools.cache
+    def with_weights(faults: Faults) -> Faults:
+        data, noise = faults.applied(task)
+        scale = np.sqrt(heard if noise.weights is None else heard * noise.weights, dtype=np.float32)
+        error = task.request.settings.solver_error
+        weights = weights_for(scale * (data - predicted), scale * predicted, scale > 0, error)
+        return NO_FAULTS if weights is None and not faults.wiring else Faults(faults.wiring, weights)
+
+    if task.request.may_rewire and not receivers_move(task.acquisition):
+        wiring = likeliest_wiring(task.data[:count], predicted[:count], heard[:count])
+        if not np.array_equal(np.hstack(wiring or [[]]), np.hstack(present.wiring or [[]])):
+            yield with_weights(Faults(wiring))
+    yield with_weights(Faults(present.wiring))

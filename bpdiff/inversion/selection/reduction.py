@@ -1,0 +1,133 @@
+"""Small parts of a measurement, on which a diagnosis takes a bounded time however large the whole is."""
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured, receivers_move, wavelengths_across
+from bpdiff.typing import Measurement
+
+Indices = Int[np.ndarray, " _"]
+
+# The part of the data that a quick fit takes.
+MOST_WAVELENGTHS = 12  # across the square, at the lowest frequency
+_BAND = 2.5  # frequencies up to this multiple of the lowest take part
+_BAND_WAVELENGTHS = 6  # those after the lowest only up to so many, since they are not needed
+_MOST_ANTENNAS = 96  # of each kind
+_POINTS_PER_WAVELENGTH = 8  # where the limits of the grid allow
+_SMALLEST_GRID, _LARGEST_GRID = 32, 56
+_POINTS_PER_INNER_WAVELENGTH = 3
+_LONGEST_DELAY = 5  # periods across the whole square, at the lowest frequency
+
+
+class OutOfBudget(Exception):
+    """Raised by `Budget.spend`, for the diagnosis that set the budget to catch."""
+
+
+@dataclasses.dataclass
+class Budget:
+    """A count of steps, which bounds the work, and a time, which bounds the wait on a slow or busy machine."""
+
+    steps: int
+    seconds: float
+    _start: float = dataclasses.field(default_factory=lambda: time.monotonic())
+
+    def spend(self) -> None:
+        """Call it before each step."""
+        if self.steps <= 0 or time.monotonic() - self._start >= self.seconds:
+            raise OutOfBudget
+        self.steps -= 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """Indices into a measurement's three axes, and the grid on which to model that part."""
+
+    frequencies: Indices
+    receivers: Indices
+    sources: Indices
+    grid_size: int
+
+    def of(self, values: Shaped[np.ndarray, "frequency receiver source"]) -> Shaped[np.ndarray, "_ _ _"]:
+        """That part of the data, or of their mask."""
+        return values[np.ix_(self.frequencies, self.receivers, self.sources)]
+
+    def apply(self, data: Measurement, whole: Acquisition) -> tuple[Measurement, Acquisition]:
+        return self.of(data), self.acquisition(whole, self.of(measured(whole)))
+
+    def acquisition(self, whole: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"]) -> Acquisition:
+        """That part of `whole`. `mask` is the part's own."""
+        receivers = np.array(whole.receivers)[..., self.receivers, :]
+        return at_frequencies(
+            whole,
+            self.frequencies.tolist(),
+            receivers=receivers[self.sources] if receivers_move(whole) else receivers,
+            sources=tuple(whole.sources[index] for index in self.sources),
+            grid_size=self.grid_size,
+            mask=mask,
+        )
+
+
+def quick_selection(acquisition: Acquisition, most_frequencies: int = 3, widening: float = 1.0) -> Selection | None:
+    """A few low frequencies and antennas, on a small grid that would also serve a square `widening` times as wide.
+
+    It is None where there is no such part. With as many receivers as sources, it keeps the same indices of both,
+    so that the part can be transposed.
+    """
+    lowest, *higher = wavelengths_across(acquisition)
+    band = [lowest, *(across for across in higher if across <= min(_BAND * lowest, _BAND_WAVELENGTHS))]
+    band, mask = band[:most_frequencies], measured(acquisition)
+    wanted = grid_size_for(widening * max(band), _POINTS_PER_WAVELENGTH)
+    _, receivers, sources = acquisition.data_shape
+    is_sparse = mask[0].mean() < 0.5 and receivers != sources  # as where each source has receivers of its own
+    selection = Selection(
+        frequencies=np.arange(len(band)),
+        receivers=spread_evenly(receivers, int(_MOST_ANTENNAS / mask[0].mean()) if is_sparse else _MOST_ANTENNAS),
+        sources=spread_evenly(sources, _MOST_ANTENNAS),
+        grid_size=int(np.clip(wanted, _SMALLEST_GRID, _LARGEST_GRID)),
+    )
+    return selection if widening * lowest <= MOST_WAVELENGTHS and selection.of(mask).any((1, 2)).all() else None
+
+
+def resolved_contrast(acquisition: Acquisition) -> float:
+    """The highest η for a fit that is only a trial.
+
+    No grid resolves shorter waves, no start leads to a longer delay, and solving for either takes very long.
+    """
+    return min(resolved_by_grid(acquisition), float(1 + _LONGEST_DELAY / wavelengths_across(acquisition)[0]) ** 2 - 1)
+
+
+def resolved_by_grid(acquisition: Acquisition) -> float:
+    """The highest η in which the grid still has three points for each of the shortest wavelengths."""
+    index = (acquisition.grid_size - 1) / wavelengths_across(acquisition)[-1] / _POINTS_PER_INNER_WAVELENGTH
+    return float(np.float32(index**2 - 1))
+
+
+def grid_size_for(wavelengths: float, points_per_wavelength: int) -> int:
+    """The smallest grid with more than so many points per wavelength."""
+    return math.floor(points_per_wavelength * wavelengths) + 2
+
+
+def spread_evenly(count: int, at_most: int) -> Indices:
+    """Indices below `count`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, at_most)).round().astype(int)
+
+
+def neighbours(antennas: Float[np.ndarray, "antenna 2"], of: int, at_most: int) -> Indices:
+    """The indices of one antenna and of those nearest to it, in ascending order."""
+    distances = np.linalg.norm(np.subtract(antennas, antennas[of]), axis=1)
+    distances[of] = -1  # before any other in the same place
+    return np.sort(np.argsort(distances, kind="stable")[:at_most])
+
+
+def resampled(images: np.ndarray, grid_size: int) -> np.ndarray:
+    """On another grid of the same square: by linear interpolation, which averages where the new grid is coarser."""
+    if images.shape[-1] == grid_size:
+        return images
+    old, new = np.linspace(0, 1, images.shape[-1]), np.linspace(0, 1, grid_size)
+    hats = (1 - np.abs(new[:, None] - old) / max(old[1], new[1])).clip(0)
+    weights = (hats / hats.sum(1, keepdims=True)).astype(np.float32)
+    return weights @ images @ weights.T

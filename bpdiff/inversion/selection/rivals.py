@@ -1,0 +1,165 @@
+"""Hypotheses that contradict what the user has stated. They are scored like any other, and reported but not adopted.
+
+Each is fitted to a small part of the data, beside the best hypothesis on that same part.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown, identifiable
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.gauss_newton import Watch
+from bpdiff.inversion.optimisers.stopping import POOR_FIT
+from bpdiff.inversion.selection.candidates import Candidate, priced
+from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
+from bpdiff.inversion.selection.hypotheses import Hypothesis, Start, Task, part_of
+from bpdiff.inversion.selection.reduction import quick_selection
+from bpdiff.inversion.selection.starts import searched_starts
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move
+from bpdiff.physics.antennas import receivers_on_grid
+from bpdiff.physics.equations.transverse_electric import SmoothTransverseElectric
+
+# Shares of the score's K. A misreading is a little cheaper than a gain, since the conjugated data of a weak target are
+# nearly its mirror image's times one. A wider square has far more unknowns than the stated one, and costs more.
+_MISREADING, _POLARISATION, _WIDER = 0.9, 1.0, 1.5
+_WIDENING = 1.6
+_OUTSIDE = 0.02  # of ∫|η|²: a wider fit that only follows the noise has less of it outside the stated square
+
+
+class Reading(NamedTuple):
+    """One way to read the array in the file."""
+
+    conjugated: bool = False
+    transposed: bool = False
+
+    def of(self, task: Task) -> Task:
+        data, acquisition, _, noise = task
+        if self.transposed:
+            acquisition = dataclasses.replace(acquisition, mask=measured(acquisition).swapaxes(1, 2))  # type: ignore[arg-type]
+            weights = None if noise.weights is None else noise.weights.swapaxes(1, 2)
+            data, noise = data.swapaxes(1, 2), dataclasses.replace(noise, weights=weights)
+        return Task(data.conj() if self.conjugated else data, acquisition, task.request, noise)
+
+    @property
+    def assumptions(self) -> float:
+        return _MISREADING + (1 - _MISREADING) * all(self) if any(self) else 0.0
+
+
+class WiderSquare(NamedTuple):
+    width: float
+
+
+class TransverseElectric(NamedTuple):
+    pass
+
+
+Cause = Reading | WiderSquare | TransverseElectric | Unknown  # an unknown is one that the user has ruled out
+
+
+class Rival(NamedTuple):
+    """`lead` is in nats. The shares are its residual and the best hypothesis's, of the same data."""
+
+    cause: Cause
+    lead: float
+    share: float
+    best_share: float
+
+
+def other_readings(acquisition: Acquisition) -> list[Reading]:
+    """The data of transceivers are reciprocal, so to transpose them cannot help."""
+    is_square = len(acquisition.receivers) == len(acquisition.sources) and not receivers_move(acquisition)
+    transposed = [Reading(False, True), Reading(True, True)] if is_square and not has_transceivers(acquisition) else []
+    return [Reading(conjugated=True), *transposed]
+
+
+def winning_rival(best: Candidate, misfit: Misfit, is_poor: bool, watch: Watch) -> Rival | None:
+    """`misfit` is the final one of the `best`. A wider square is tried only if that `is_poor`."""
+    rivals = [*_rivals(best, misfit, watch, is_poor)]
+    rivals += [*_outside(best, misfit, watch)] if is_poor else []
+    return max((rival for rival in rivals if rival.lead > 0), key=lambda rival: rival.lead, default=None)
+
+
+def hinted_unknown(best: Candidate) -> Unknown | None:
+    """One that is ruled out, and that the residual clearly points to. It needs no fit, so it serves large data too."""
+    hints = {unknown: best.hint(unknown, sharp=True) for unknown in _ruled_out(best.task)}
+    return max((unknown for unknown in hints if hints[unknown] > CLEAR_HINT), key=hints.__getitem__, default=None)
+
+
+class _Trial(NamedTuple):
+    """The best hypothesis on a part of the data."""
+
+    reference: Candidate
+
+    @classmethod
+    def of(cls, best: Candidate, misfit: Misfit, watch: Watch, widening: float = 1.0) -> "_Trial | None":
+        if (selection := quick_selection(best.task.acquisition, widening=widening)) is None:
+            return None
+        task = part_of(best.task, best.hypothesis.faults, selection)
+        start = Start(misfit.eta, int(misfit.equation.is_opaque(misfit.eta)), misfit.rig.lengths, misfit.rig.gains[0])
+        return (
+            cls(Candidate(task, Hypothesis(best.hypothesis.free, start), watch))
+            if task.data.any((1, 2)).all()
+            else None
+        )
+
+    def could_be_won(self, free: Unknown, assumptions: float) -> bool:
+        task, rough = self.reference.task, self.reference.rough
+        return priced(rough.misfit, Hypothesis(free), task, assumptions, unexplained=False) < self.reference.score(
+            rough
+        )
+
+    def fitted(self, task: Task, hypothesis: Hypothesis) -> Candidate:
+        if Unknown.GAINS in hypothesis.free and hypothesis.start.eta is None:
+            hypothesis = hypothesis._replace(start=searched_starts(task, hypothesis, self.reference.watch)[-1])
+        return Candidate(task, hypothesis, self.reference.watch, give_up=2 * POOR_FIT)
+
+    def against(self, other: Candidate, cause: Cause, assumptions: float) -> Rival:
+        reference = self.reference.rough
+        lead = self.reference.score(reference) - other.score(other.rough, assumptions)
+        return Rival(cause, lead, *(fit.misfit.residual_share for fit in (other.rough, reference)))
+
+
+def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Iterator[Rival]:
+    if (trial := _Trial.of(best, misfit, watch)) is None:
+        return
+    task, (free, start, *_) = trial.reference.task, trial.reference.hypothesis
+    required = task.request.required
+    for reading in other_readings(task.acquisition):
+        for kept in dict.fromkeys([required, required | (free & Unknown.GAINS if is_poor else NOTHING)]):
+            if trial.could_be_won(kept, reading.assumptions):
+                yield trial.against(trial.fitted(reading.of(task), Hypothesis(kept)), reading, reading.assumptions)
+    # At one frequency, TE data fit a scalar medium too.
+    if len(task.data) > 1 and task.request.background is None and trial.could_be_won(NOTHING, _POLARISATION):
+        smooth = Start(np.abs(misfit.contrast.real) / 2, 0, start.lengths, start.gain)
+        waves = Hypothesis(free & ~Unknown.ABSORPTION & ~Unknown.ANTENNAS, smooth, equation=SmoothTransverseElectric)
+        yield trial.against(trial.fitted(task, waves), TransverseElectric(), _POLARISATION)
+    for unknown in _ruled_out(task) & _ruled_out(best.task) if is_poor else ():
+        if trial.reference.hint(unknown, sharp=False) > FAINT_HINT:
+            freed = Hypothesis(free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING), start)
+            yield trial.against(trial.fitted(task, freed), unknown, 0)
+
+
+def _outside(best: Candidate, misfit: Misfit, watch: Watch) -> Iterator[Rival]:
+    if best.task.request.background is not None or (trial := _Trial.of(best, misfit, watch, _WIDENING)) is None:
+        return
+    task = trial.reference.task
+    wider = dataclasses.replace(task.acquisition, width=_WIDENING * task.acquisition.width)
+    if receivers_move(wider) and receivers_on_grid(wider).any():
+        return
+    free = best.hypothesis.free & (Unknown.GAINS | Unknown.ABSORPTION)
+    found = trial.fitted(task._replace(acquisition=wider), Hypothesis(free))
+    inside, mass = np.abs(wider.coordinates) <= task.acquisition.width / 2, np.abs(found.rough.misfit.contrast) ** 2
+    if mass[np.ix_(inside, inside)].sum() < (1 - _OUTSIDE) * mass.sum():
+        yield trial.against(found, WiderSquare(wider.width), _WIDER)
+
+
+def _ruled_out(task: Task) -> Unknown:
+    request = task.request
+    fixed = identifiable(task.acquisition) & ~(request.required | request.optional | Unknown.SPEED)
+    if Unknown.SPEED in request.required:
+        fixed &= ~Unknown.RADIUS
+    # Beside optional gains, it is their number that rules out those of the antennas, and not the user.
+    return fixed & ~Unknown.ANTENNAS if Unknown.GAINS in request.optional else fixed

@@ -1,0 +1,57 @@
+"""What a researcher may change in Gauss–Newton, and what a callback sees of it."""
+
+import dataclasses
+
+from bpdiff.errors import BpdiffError, require_integer, require_positive
+from bpdiff.typing import Image
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class InversionSettings:
+    """For `invert(..., method="gauss_newton", settings=...)`.
+
+    Args:
+        solver_error: the share of the data's norm that the grid may get wrong. So much is never held against a fit.
+        price: a further unknown must divide the unexplained power, with the solver's error, by about this. At 1,
+            many perfect rigs would be given one.
+        max_hypotheses: how many are fitted at most. With 1 no fault, unknown or other start is tried.
+        max_steps: of the last phase, which sharpens the image.
+        tolerance: the relative change of the medium at which that phase ends.
+
+    Examples:
+        >>> bpdiff.InversionSettings(max_steps=30, tolerance=0.01).price
+        1.8
+    """
+
+    solver_error: float = 0.02
+    price: float = 1.8
+    max_hypotheses: int = 24
+    max_steps: int = 10
+    tolerance: float = 0.04
+
+    def __post_init__(self) -> None:
+        for name in ("solver_error", "price", "tolerance"):
+            require_positive(name, getattr(self, name))
+        for name in ("max_hypotheses", "max_steps"):
+            require_integer(name, getattr(self, name))
+        if self.price < 1:
+            raise BpdiffError(f"price is {self.price}, which would reward needless unknowns. Give 1 or more.")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class InversionProgress:
+    """What the `callback` of `invert` is given before each step of Gauss–Newton.
+
+    Attributes:
+        step: how many came before it for this medium, under all hypotheses together.
+        eta: the real part of the present medium, (y, x).
+        misfit: ‖predicted − data‖ / ‖data‖, over the frequencies that the fit has reached.
+        frequencies: those.
+        hypothesis: in words, what is being tried. It is "" for the data as they are stated.
+    """
+
+    step: int
+    eta: Image
+    misfit: float
+    frequencies: tuple[float, ...]
+    hypothesis: str

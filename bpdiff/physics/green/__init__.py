@@ -1,0 +1,1 @@
+"""The Green's operator of the background: by finite differences, or by FFT."""

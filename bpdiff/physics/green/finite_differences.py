@@ -1,0 +1,83 @@
+"""The exact inverse of the discrete background operator.
+
+The background L⊗I + I⊗L + ω² is a Kronecker sum, so L = V diag(λ) V⁻¹ diagonalises it. `Green` holds
+K = −ω² (L⊗I + I⊗L + ω²)⁻¹ between points of the imaged square, which turns η·u into the scattered field.
+"""
+
+import functools
+
+import numpy as np
+from jaxtyping import Complex, Int
+
+from bpdiff.physics.green.stencil import LAYER, stretched_laplacian
+
+_FIELDS_AT_ONCE = 4  # keeps the intermediate spectra in cache
+_RANK_TOLERANCE = 1e-7
+
+
+class Green:
+    def __init__(self, grid_size: int, omega: complex, order: int, transpose: bool = False) -> None:
+        laplacian = stretched_laplacian(grid_size, omega.real, order)
+        eigenvalues, modes = np.linalg.eig(laplacian.T if transpose else laplacian)
+        self.grid_size = grid_size
+        self._synthesis = modes[LAYER:-LAYER]
+        self._analysis = np.linalg.inv(modes)[:, LAYER:-LAYER]
+        self._gain = -(omega**2) / (eigenvalues[:, None] + eigenvalues + omega**2)
+        self._single = [np.ascontiguousarray(a, np.complex64) for a in (self._synthesis, self._analysis, self._gain)]
+
+    @property
+    def eigenbasis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """S, A and the gain g of each pair of modes, with K u = S (g ∘ (A u Aᵀ)) Sᵀ."""
+        return self._synthesis, self._analysis, self._gain
+
+    def apply(
+        self,
+        fields: Complex[np.ndarray, "field y x"],
+        rows: slice = slice(None),
+        columns: slice = slice(None),
+        precise: bool = True,
+    ) -> Complex[np.ndarray, "field y x"]:
+        """K between the points of one rectangle of the grid, by four small matrix products a field.
+
+        Without `precise` they run in single precision, at twice the speed. The modes are far from orthogonal near
+        the absorbing layers, so the error then grows from 1e-6 in the middle of the grid to 1e-3 in its corners.
+        """
+        synthesis, analysis, gain = self.eigenbasis if precise else self._single
+        result = np.empty(fields.shape, np.complex64)
+        for start in range(0, len(fields), _FIELDS_AT_ONCE):
+            chunk = slice(start, start + _FIELDS_AT_ONCE)
+            spectrum = analysis[:, rows] @ fields[chunk] @ analysis[:, columns].T
+            spectrum *= gain
+            result[chunk] = synthesis[rows] @ spectrum @ synthesis[columns].T
+        return result
+
+    def matrix(self, pixels: Int[np.ndarray, " point"]) -> Complex[np.ndarray, "point point"]:
+        """K between the given pixels, without forming it on the whole grid."""
+        along_y, along_x = self.kronecker_factors
+        y, x = np.divmod(pixels, self.grid_size)
+        columns, column_of = np.unique(x, return_inverse=True)
+        rows, row_starts, row_of = np.unique(y, return_index=True, return_inverse=True)
+        along_x = along_x[np.ix_(columns, columns)]
+        wanted = column_of * len(rows) + row_of
+        result = np.empty((len(pixels), len(pixels)), np.complex64)
+        for row, start, stop in zip(rows, row_starts, [*row_starts[1:], len(pixels)], strict=True):
+            factors = along_x[column_of[start:stop]]
+            table = factors.reshape(-1, factors.shape[-1]) @ along_y[row, rows].T
+            result[start:stop] = table.reshape(stop - start, -1)[:, wanted]
+        return result
+
+    @functools.cached_property
+    def kronecker_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """A and B with K[(y, x), (y′, x′)] = Σ_r A[y, y′, r] B[x, x′, r]. Far fewer terms than modes suffice."""
+        n = self.grid_size
+        basis, triangle = np.linalg.qr((self._synthesis[:, None] * self._analysis.T).reshape(n * n, -1))
+        left, values, right = np.linalg.svd(triangle @ self._gain @ triangle.T)
+        keep = values > _RANK_TOLERANCE * values[0]
+        along_y, along_x = basis @ (left[:, keep] * values[keep]), basis @ right[keep].T
+        return along_y.reshape(n, n, -1).astype(np.complex64), along_x.reshape(n, n, -1).astype(np.complex64)
+
+
+@functools.lru_cache(maxsize=32)
+def green_operator(grid_size: int, omega: complex, order: int, transpose: bool) -> Green:
+    """Kept, since acquisitions that differ only in their antennas share it."""
+    return Green(grid_size, omega, order, transpose)

@@ -1,0 +1,1 @@
+"""Solvers of the Lippmann–Schwinger equation, behind the one `interface`."""

@@ -1,0 +1,89 @@
+"""The arrays of one frequency as JAX takes them, and the background's inverse K. Fields are columns: (pixel, field)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Int
+
+from bpdiff.devices import require_device_memory
+from bpdiff.physics.scattering import Scattering
+from bpdiff.resources import require_memory
+
+Fields = Complex[Array, "pixel field"]
+
+# On recent GPUs, products otherwise round their factors to TF32's ten bits, and the iteration could not converge.
+product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+_FACTORS_UP_TO = 128  # points a side: finer grids seldom hold a medium small enough to be solved directly
+_TERMS_AT_ONCE = 32
+
+
+class GreenMatrices(NamedTuple):
+    """K = Σ_m (synthesis[:, m] analysis[m]) ⊗ along_x[m]: diagonal in the modes along y, and dense along x.
+
+    That takes fewer operations than modes along both axes, and suffers only once from their poor orthogonality. Each
+    matrix is complex, and is kept as the real [[Re, −Im], [Im, Re]], since XLA multiplies those several times faster.
+    """
+
+    analysis: Any  # (mode × part, part × y)
+    along_x: Any  # (mode, part × x, part × x)
+    synthesis: Any  # (part × y, mode × part)
+    factors: tuple[Any, Any] | None  # as in `Green.kronecker_factors`
+
+    def apply(self, fields: Fields) -> Fields:
+        n, count = self.along_x.shape[1] // 2, fields.shape[1]
+        modes = product(self.analysis, jnp.stack([fields.real, fields.imag]).reshape(2 * n, n * count))
+        modes = product(self.along_x, modes.reshape(-1, 2 * n, count))
+        return jax.lax.complex(*product(self.synthesis, modes.reshape(-1, n * count)).reshape(2, n * n, count))
+
+    def between(self, pixels: Int[Array, " point"]) -> Complex[Array, "point point"]:
+        assert self.factors
+        along_y, along_x = self.factors
+        y, x = jnp.divmod(pixels, len(along_y))
+        return jnp.sum(along_y[y[:, None], y] * along_x[x[:, None], x], axis=-1)
+
+
+class Operators(NamedTuple):
+    green: GreenMatrices
+    transposed: GreenMatrices
+    incident: Any  # (pixel, source)
+    sensitivity: Any  # (pixel, receiver)
+
+
+def operators_of(problem: Scattering, double: bool) -> Operators:
+    """In NumPy's arrays, which any trace and any device can take."""
+    n, real, kind = (
+        problem.acquisition.grid_size,
+        np.float64 if double else np.float32,
+        complex if double else np.complex64,
+    )
+    synthesis, analysis, gain = problem.green().eigenbasis
+    needed = 4.0 * len(gain) * (2 * n) ** 2 * np.dtype(real).itemsize * len(problem.acquisition.frequencies)
+    for require in (require_device_memory, require_memory):  # they are made on the host, and kept on the device
+        require(f'The solver "jax" on a {n}×{n} grid', needed, 'Use a smaller grid, or the solver "auto".')
+    along_x = (synthesis * gain[:, None]) @ analysis
+    factors = _padded(problem.green().kronecker_factors) if n <= _FACTORS_UP_TO and not double else None
+
+    def matrices(first: np.ndarray, middle: np.ndarray, last: np.ndarray, pair: Any) -> GreenMatrices:
+        by_mode = _as_real(first).reshape(2, -1, 2 * n).swapaxes(0, 1).reshape(-1, 2 * n)
+        from_mode = _as_real(last).reshape(2 * n, 2, -1).swapaxes(1, 2).reshape(2 * n, -1)
+        return GreenMatrices(by_mode.astype(real), _as_real(middle).astype(real), from_mode.astype(real), pair)
+
+    return Operators(
+        matrices(analysis, along_x, synthesis, factors),
+        matrices(synthesis.T, along_x.swapaxes(1, 2), analysis.T, factors and tuple(f.swapaxes(0, 1) for f in factors)),
+        problem.incident.T.astype(kind, order="C"),
+        problem.sensitivity.T.astype(kind, order="C"),
+    )
+
+
+def _padded(factors: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """With empty terms, so that most frequencies have the same shapes, and share one compiled program."""
+    return tuple(np.pad(factor, ((0, 0), (0, 0), (0, -factor.shape[2] % _TERMS_AT_ONCE))) for factor in factors)
+
+
+def _as_real(matrix: np.ndarray) -> np.ndarray:
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])

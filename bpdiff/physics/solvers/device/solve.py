@@ -1,0 +1,109 @@
+"""(I − K η) u = waves at one frequency, and its derivatives of any order. A solve that fails gives NaN.
+
+As on the host, the unknowns lie on the medium's support. Its size is not known when the program is traced, so there is
+one branch for each of a few sizes, and the support is padded to the next of them.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Int
+
+from bpdiff.physics.solvers.device.krylov import solve_block
+from bpdiff.physics.solvers.device.operators import Fields, GreenMatrices, Operators, product
+
+Pixels = Complex[Array, " pixel"]
+OnSupport = Callable[[Int[Array, " point"], Complex[Array, "point field"]], Array]
+
+TOLERANCES = {"complex64": 1e-4, "complex128": 1e-11}  # of the residual
+_DIRECT_SIZES = (192, 512)  # points of support
+_ITERATED_SHARES = (0.33, 0.6)  # of the grid, and then all of it
+
+
+def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Complex[Array, "receiver source"]:
+    """sensitivityᵀ (η u). Its derivative is vᵀ δη u, with the total fields v of the receivers and u of the sources."""
+
+    @jax.custom_jvp
+    def data(operators: Operators, eta: Pixels) -> Array:
+        return _one_at_a_time(functools.partial(_data_on_support, tolerance=tolerance))(operators, eta)
+
+    @data.defjvp
+    def derivative(primals: tuple[Operators, Pixels], tangents: tuple[Operators, Pixels]) -> tuple[Array, Array]:
+        (own, eta), (_, change) = primals, tangents
+        sources = total_fields(own.green, own.transposed, eta, own.incident, tolerance)
+        receivers = total_fields(own.transposed, own.green, eta, own.sensitivity, tolerance)
+        return product(own.sensitivity.T, eta[:, None] * sources), product(receivers.T, change[:, None] * sources)
+
+    return data(operators, eta)
+
+
+def total_fields(
+    green: GreenMatrices, transposed: GreenMatrices, eta: Pixels, waves: Fields, tolerance: float
+) -> Fields:
+    @_one_at_a_time
+    def radiated(matrices: GreenMatrices, eta: Pixels, lighting: Fields) -> Fields:
+        """K η (I − K η)⁻¹ lighting."""
+
+        def on_grid(support: Array, currents: Array) -> Fields:
+            return jnp.zeros_like(lighting).at[support].set(currents, unique_indices=True)
+
+        return matrices.apply(_with_currents(on_grid, matrices, eta, lighting, tolerance))
+
+    def solve(_: object, rhs: Fields) -> Fields:
+        return rhs + radiated(green, eta, rhs)
+
+    def transpose_solve(_: object, rhs: Fields) -> Fields:
+        """(I − η Kᵀ)⁻¹ = I + η (I − Kᵀ η)⁻¹ Kᵀ."""
+        lighting = transposed.apply(rhs)
+        return rhs + eta[:, None] * (lighting + radiated(transposed, eta, lighting))
+
+    return jax.lax.custom_linear_solve(lambda u: u - green.apply(eta[:, None] * u), waves, solve, transpose_solve)
+
+
+# Under `vmap` a switch would run all its branches, and a loop all the iterations of its slowest medium.
+_one_at_a_time = jax.custom_batching.sequential_vmap
+
+
+def _data_on_support(operators: Operators, eta: Pixels, tolerance: float) -> Array:
+    def heard(support: Array, currents: Array) -> Array:
+        return product(operators.sensitivity[support].T, currents)
+
+    return _with_currents(heard, operators.green, eta, operators.incident, tolerance)
+
+
+def _with_currents(use: OnSupport, green: GreenMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Array:
+    """What `use` makes of the padded support, and of η·u on it."""
+    occupied_first, pixels = jnp.argsort(eta == 0, stable=True), len(eta)
+    direct = [size for size in _DIRECT_SIZES if green.factors and size < pixels]
+    iterated = [size for share in _ITERATED_SHARES if (size := int(share * pixels)) > 2 * _DIRECT_SIZES[-1]]
+    sizes = [*direct, *iterated, pixels]
+
+    def branch(size: int) -> Array:
+        support = occupied_first[:size]
+        contrast, lighting = eta[support], waves[support]
+        if size in direct:
+            system = jnp.eye(size) - green.between(support) * contrast
+            return use(support, contrast[:, None] * jnp.linalg.solve(system.astype(eta.dtype), lighting))
+        return use(support, _iterated_currents(green, support, contrast, lighting, tolerance))
+
+    chosen = jnp.searchsorted(jnp.array(sizes), jnp.count_nonzero(eta))
+    return jax.lax.switch(chosen, [functools.partial(branch, size) for size in sizes])
+
+
+def _iterated_currents(
+    green: GreenMatrices, support: Array, contrast: Array, lighting: Array, tolerance: float
+) -> Array:
+    # The unknown is √|η|·u, so that the residual counts each point by how much it scatters, and the padding not at all.
+    weight = jnp.sqrt(jnp.abs(contrast))[:, None]
+    strength = contrast[:, None] / jnp.where(weight > 0, weight, 1)
+    pixels = (green.along_x.shape[1] // 2) ** 2
+    place = jnp.full(pixels, len(support)).at[support].set(jnp.arange(len(support)))  # past the end, off the support
+
+    def operator(fields: Array) -> Array:
+        currents = (strength * fields).at[place].get(mode="fill", fill_value=0)
+        return fields - weight * green.apply(currents)[support]
+
+    solution, converged = solve_block(operator, weight * lighting, tolerance)
+    return jnp.where(converged, strength * solution, jnp.nan)

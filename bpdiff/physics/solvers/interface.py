@@ -1,0 +1,135 @@
+"""The solvers, behind one interface. `simulate`, `Born` and the inversions all reach them through it."""
+
+import abc
+import dataclasses
+import itertools
+import warnings
+
+import numpy as np
+from jaxtyping import Complex
+
+from bpdiff.physics import antennas
+from bpdiff.physics.green.free_space import is_large
+from bpdiff.physics.products import born_data
+from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.solvers import rough, sparse_lu
+from bpdiff.physics.solvers.on_support import currents_on_support
+from bpdiff.typing import Contrast
+
+Fields = Complex[np.ndarray, "wave pixel"]
+
+_TOLERANCE = 2e-5  # of the relative residual: close to what single precision allows
+
+
+class Solver(abc.ABC):
+    """Solves for one medium at one frequency. `eta` is the contrast at that frequency."""
+
+    def side_by_side(self) -> int | None:
+        """How many solves may run at once; None for one a core."""
+        return None
+
+    @abc.abstractmethod
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+        """The scattered field at the receivers, and 0 for the pairs that are not measured."""
+
+    @abc.abstractmethod
+    def fields(
+        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+    ) -> tuple[Fields, Fields]:
+        """The total fields u of the incident `waves`, and waves + K η u, which is u itself where the solve is exact.
+
+        With `transpose` they are the adjoint fields of receivers. An iteration may start from the `guess`.
+        """
+
+    def total_fields(self, problem: Scattering, eta: Contrast) -> Fields:
+        """Those of the sources of the skeleton."""
+        return self.fields(problem, eta, problem.incident, problem.incident)[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class OnSupport(Solver):
+    """Inverts the background exactly, and solves on the points where the medium is."""
+
+    tolerance: float = _TOLERANCE
+
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+        support, currents = currents_on_support(problem, eta, problem.incident, False, self.tolerance)
+        return problem.at_antennas(problem.sensitivity[:, support] @ currents.T)
+
+    def fields(
+        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+    ) -> tuple[Fields, Fields]:
+        support, currents = currents_on_support(problem, eta, waves, transpose, self.tolerance)
+        on_grid = np.zeros_like(waves)
+        on_grid[:, support] = currents
+        scattered = problem.green(transpose).apply(
+            on_grid.reshape(-1, *eta.shape), precise=self.tolerance <= _TOLERANCE
+        )
+        total = waves + scattered.reshape(waves.shape)
+        return total, total
+
+
+class SparseLU(Solver):
+    """Factorises the whole grid, as the paper does."""
+
+    def side_by_side(self) -> int:
+        return 1  # each factorisation may take gigabytes
+
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+        scattered = sparse_lu.scattered_fields(eta, problem.incident, problem.omega, problem.order)
+        data = problem.sensitivity @ (eta.ravel() * (problem.incident + scattered)).T
+        if (on_grid := antennas.receivers_on_grid(problem.acquisition)).any():
+            data[on_grid] = antennas.interpolation_matrix(problem.acquisition) @ scattered.T
+        return problem.at_antennas(data)
+
+    def fields(
+        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+    ) -> tuple[Fields, Fields]:
+        total = waves + sparse_lu.scattered_fields(eta, waves, problem.omega, problem.order, transpose)
+        return total, total
+
+
+class Rough(Solver):
+    """Gauss–Newton's: it improves a guess until it is good to 2%. On a large grid it has the operator of free space."""
+
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+        fields = rough.source_fields(problem, eta.ravel()) if is_large(problem.acquisition) else None
+        if fields is None:
+            return OnSupport().data(problem, eta)
+        return problem.at_antennas(born_data(problem.sensitivity, fields, eta.ravel().astype(np.complex64)))
+
+    def fields(
+        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+    ) -> tuple[Fields, Fields]:
+        return rough.improved_fields(problem, eta.ravel(), waves, guess, transpose)
+
+
+class OnDevice(OnSupport):
+    """Solves for the sources in JAX, and gives each solve to the next of its devices."""
+
+    _turns = itertools.count()
+
+    def side_by_side(self) -> int | None:
+        import jax
+
+        return None if jax.default_backend() == "cpu" else 2 * jax.local_device_count()  # one runs, and one waits
+
+    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+        from bpdiff.physics.solvers.device import host
+
+        data = host.solved_data(problem, eta, next(self._turns))
+        return problem.at_antennas(data) if self._converged(data) else super().data(problem, eta)
+
+    def total_fields(self, problem: Scattering, eta: Contrast) -> Fields:
+        from bpdiff.physics.solvers.device import host
+
+        fields = host.solved_fields(problem, eta, next(self._turns))
+        return fields if self._converged(fields) else super().total_fields(problem, eta)
+
+    def _converged(self, result: np.ndarray) -> bool:
+        if np.isnan(result).any():
+            warnings.warn('The solver "jax" did not converge, so the solver "auto" takes over.', stacklevel=2)
+        return not np.isnan(result).any()
+
+
+SOLVERS: dict[str, Solver] = {"auto": OnSupport(), "sparse_lu": SparseLU(), "jax": OnDevice()}

@@ -1,0 +1,67 @@
+"""The Lippmann–Schwinger equation on the medium's support alone: directly where that is small, and else iteratively."""
+
+import functools
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+from bpdiff.physics.green.finite_differences import Green
+from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.solvers import sparse_lu
+from bpdiff.physics.solvers.krylov import solve_block
+from bpdiff.typing import Contrast
+
+_DENSE_UP_TO = 700  # points of support; the iteration is faster beyond
+_NEGLIGIBLE = 1e-7  # of the peak contrast: below single-precision rounding
+
+
+def currents_on_support(
+    problem: Scattering, eta: Contrast, waves: np.ndarray, transpose: bool, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The medium's support, and η·u on it for each of the incident `waves`."""
+    support = np.flatnonzero(np.abs(eta) > _NEGLIGIBLE * np.abs(eta).max())
+    single = np.complex64 if np.iscomplexobj(eta) else np.float32
+    contrast, rhs = eta.ravel()[support].astype(single), waves.take(support, axis=1)
+    green = problem.green(transpose)
+    if not support.size:
+        return support, rhs
+    if support.size <= _DENSE_UP_TO:
+        fields = _solve_directly(green, support, contrast, rhs)
+    elif (iterated := _solve_iteratively(green, support, contrast, rhs, tolerance)) is not None:
+        fields = iterated
+    else:
+        warnings.warn("The iterative solve did not converge, so the slower sparse LU takes over.", stacklevel=2)
+        fields = rhs + sparse_lu.scattered_fields(eta, waves, problem.omega, problem.order, transpose)[:, support]
+    return support, contrast * fields
+
+
+def _solve_directly(green: Green, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    system = green.matrix(support)
+    system *= -contrast
+    system[np.diag_indices_from(system)] += 1
+    factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
+    return scipy.linalg.lu_solve(factors, rhs.T, trans=1, check_finite=False).T
+
+
+def _solve_iteratively(
+    green: Green, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray, tolerance: float
+) -> np.ndarray | None:
+    y, x = np.divmod(support, green.grid_size)
+    rows, columns = slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1)
+    box = (rows.stop - rows.start, columns.stop - columns.start)
+    in_box = (y - rows.start) * box[1] + x - columns.start
+    # The unknown is √|η|·u, so that the residual counts each point by how much it scatters.
+    weight = np.sqrt(np.abs(contrast) / np.abs(contrast).max())
+
+    def operator(fields: np.ndarray, precise: bool) -> np.ndarray:
+        currents = np.zeros((len(fields), box[0] * box[1]), np.complex64)
+        currents[:, in_box] = fields * (contrast / weight)
+        scattered = green.apply(currents.reshape(-1, *box), rows, columns, precise).reshape(currents.shape)
+        return fields - weight * scattered.take(in_box, axis=1)
+
+    scale = np.abs(rhs).max()
+    rhs = rhs * (weight / scale)
+    rounding = np.linalg.norm(operator(rhs[:1], False) - operator(rhs[:1], True)) / np.linalg.norm(rhs[0])
+    solution = solve_block(functools.partial(operator, precise=bool(rounding > tolerance / 4)), rhs, tolerance)
+    return None if solution is None else solution * (scale / weight)
