@@ -131,6 +131,13 @@ def test_a_strong_disc_before_few_antennas_is_found(scene):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [[2, 3, 8], [10, 3, 13]])
+def test_a_false_minimum_that_fits_a_few_data_is_not_trusted(seed):
+    result, error, said = inverted(population_cases.strong_disc(np.random.default_rng(seed)).recorded())
+    assert error < 30 or (not result.trusted and "too few data" in said)
+
+
+@pytest.mark.slow
 def test_metal_off_the_axis_is_found_as_absorption():
     case = population_cases.metal_rod(np.random.default_rng([0, 4, 0]))
     result = inverted(case)[0]

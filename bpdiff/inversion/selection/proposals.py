@@ -21,7 +21,7 @@ from bpdiff.physics.acquisition import measured, receivers_move
 _NEARLY_AS_CLEAR = 0.85  # of the clearest hint: of such unknowns the cheapest goes first
 _ASTRAY = 0.15  # an unexplained share for which the start may be to blame
 _LEAST_GAIN = 0.02  # nats a datum: weights that gain less leave the image as it is
-_FEW_DATA = 1.5  # `vagueness`: the false minima of strong discs had 2.4 and more
+_FEW_DATA = 1.5  # `vagueness`: well below that of the false minima of strong discs, since a search is cheap
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
