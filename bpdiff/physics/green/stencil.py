@@ -1,5 +1,6 @@
 """The one-dimensional finite-difference operator with its absorbing layers, on a square of width 1."""
 
+import functools
 import math
 
 import numpy as np
@@ -22,6 +23,7 @@ def difference_weights(offsets: np.ndarray, derivative: int) -> Float[np.ndarray
     return math.factorial(derivative) * np.array(weights)
 
 
+@functools.lru_cache(maxsize=8)  # every frequency needs the same two, whose weights take longer than the rest of L
 def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarray, "size size"]:
     """Differences at unit spacing on the points 1..size, with zero values at the points 0 and size + 1."""
     half = order // 2
@@ -33,6 +35,7 @@ def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarra
         one_sided = difference_weights(np.arange(order + 3) - row, derivative)
         matrix[row, : order + 3] = one_sided
         matrix[-1 - row, -order - 3 :] = (-1) ** derivative * one_sided[::-1]
+    matrix.flags.writeable = False
     return matrix[1:-1, 1:-1]
 
 
