@@ -11,7 +11,6 @@ from bpdiff.diagnostics.scale import implausible_scale
 from bpdiff.diagnostics.verdict import doubts_of, poor_fit
 from bpdiff.errors import require_choice
 from bpdiff.inversion import linear
-from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers import lbfgs
 from bpdiff.inversion.optimisers.gauss_newton import Fit
 from bpdiff.inversion.optimisers.stopping import NO_FIT, POOR_FIT, Outcome, outcome_at_rest
@@ -19,7 +18,7 @@ from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Estimate, Fault, Findings, absorption_of, describe_rig, judged_residual
 from bpdiff.inversion.selection.hypotheses import Task
 from bpdiff.inversion.selection.loop import Selected, select
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.antennas import receivers_on_grid
 from bpdiff.physics.forward import dispersion, simulate
 from bpdiff.physics.green.free_space import media_at_once
@@ -83,7 +82,8 @@ def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
     outliers = 0
     if wiring or weights is not None:
         weights = None if weights is None else gather(weights)
-        faults = named_faults(gather(misfit.recorded), gather(_prediction(misfit)), weights, wiring, acquisition)
+        predicted = measured(misfit.rig.stated) * misfit.prediction
+        faults = named_faults(gather(misfit.recorded), gather(predicted), weights, wiring, acquisition)
         outliers = 0 if weights is None else int(np.sum(weights == 0))
     found = ["absorption"] * misfit.equation.absorbs + describe_rig(rig)
     notes = [f"found {'; '.join(found)}"] * bool(found) + describe_faults(faults)
@@ -98,10 +98,6 @@ def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
         faults=faults,
         noise=gather(selected.std),
     )
-
-
-def _prediction(misfit: Misfit) -> Measurement:
-    return misfit.rig.pair_factors * [part.at_antennas() for part in misfit.parts]
 
 
 def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:

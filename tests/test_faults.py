@@ -10,6 +10,7 @@ import bpdiff
 from benchmarks import population_cases
 from benchmarks.off_grid_cases import Trial
 from benchmarks.population_cases import Experiment, unit_noise
+from benchmarks.rig_cases import Case
 from benchmarks.rigs import error
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import Fault
@@ -60,6 +61,25 @@ def test_a_faulty_antenna_is_named_and_costs_the_image_little(twin, experiment, 
     result, share, said = inverted(experiment.recorded())
     assert result.faults == ((fault,),) and fault.kind in said and result.trusted
     assert share < 1.3 * twin and 0.5 < result.chi_square < 2
+
+
+@pytest.mark.parametrize(("factor", "kind"), [(0, "dead"), (-1, "inverted")])
+def test_a_fault_that_the_medium_could_take_up_is_found_among_few_antennas(factor, kind):
+    clean = population_cases.random_experiment(np.random.default_rng([3, 1, 7]))  # 13 transceivers at one frequency
+    result, share, _ = inverted(dataclasses.replace(clean, gains=clean.of_port(4, factor)).recorded())
+    assert result.faults == ((Fault(kind, "transceiver", (4,)),),) and share < 25
+
+
+@pytest.mark.parametrize("noisy", [(), (10,)])
+def test_a_medium_that_touches_the_receivers_does_not_make_them_seem_noisy(noisy):
+    acquisition = bpdiff.Acquisition(grid_size=40, frequencies=(2.5, 5))
+    eta = np.zeros((40, 40))
+    eta[31:35, 31:35] = eta[12:16, 18:22] = 0.2
+    data = bpdiff.simulate(eta, acquisition)
+    data[:, noisy] += np.abs(data).std() * unit_noise(np.random.default_rng(0), data[:, noisy].shape)
+    result, share, _ = inverted(Case(data, acquisition, eta))
+    assert result.faults == (tuple(Fault("noisy", "receiver", (at,)) for at in noisy),)
+    assert share < 5 and result.trusted and "with white noise" in result.reports[0]
 
 
 def test_wild_values_are_set_aside(twin):

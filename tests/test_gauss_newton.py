@@ -5,7 +5,7 @@ import pytest
 
 import bpdiff
 from benchmarks.cases import Case
-from bpdiff.calibration.rig import Rig
+from bpdiff.calibration.rig import Rig, Unknown
 from bpdiff.diagnostics.verdict import fits_noise
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.gauss_newton import FINE, ROUGH, Fit, continuation, descend
@@ -91,6 +91,20 @@ def test_gradient_and_hessian_are_those_of_the_exact_linearisation(gaps):
     lower = np.tril(misfit.hessian_matrix(region))
     assert relative_error(misfit.hessian(change)[region], expected) < 0.03
     assert relative_error((lower + np.tril(lower, -1).T) @ change[region], expected) < 0.03
+
+
+def test_the_whole_prediction_is_that_of_the_solver_where_the_modes_miss_a_corner():
+    acquisition, rng = bpdiff.Acquisition(grid_size=40, frequencies=(2.5, 5)), np.random.default_rng(0)
+    eta = np.zeros((40, 40), np.float32)
+    eta[31:35, 31:35] = 0.3
+    receivers, sources = (np.exp(rng.normal(size=(2, count, 2)) @ [0.1, 0.1j]) for count in acquisition.data_shape[1:])
+    rig = dataclasses.replace(
+        Rig.perfect(acquisition, Unknown.ANTENNAS), receiver_gains=receivers, source_gains=sources
+    )
+    data = receivers[:, :, None] * bpdiff.simulate(eta, acquisition) * sources[:, None]
+    misfit = Misfit.starting_at(data, rig, eta).including(2)
+    assert misfit.residual_share > 0.03 and dataclasses.replace(misfit, is_whole=True).residual_share < 0.005
+    assert relative_error(misfit.prediction, data) < 0.005
 
 
 def test_a_faint_scatterer_in_strong_noise_is_not_shrunk_away():

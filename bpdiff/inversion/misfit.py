@@ -34,6 +34,8 @@ class Misfit:
         floor: the share of the data's amplitude that counts as noise, however well they are fitted.
         unexplained_weight: how much of the residual's power beyond white noise counts as noise too. More gives the
             penalty more say while the fit is poor. With None, the variances are the noise model's own.
+        is_whole: whether the prediction includes what lies beyond the modes of the `parts`. That costs time, and
+            changes no step while all data weigh alike. With weights it is always included.
     """
 
     recorded: Measurement
@@ -44,6 +46,7 @@ class Misfit:
     parts: tuple[Linearisation, ...] = ()
     floor: float = 0.0
     unexplained_weight: float | None = 1.0
+    is_whole: bool = False
 
     @classmethod
     def starting_at(cls, data: Measurement, rig: Rig, eta: Images | None = None) -> "Misfit":
@@ -107,7 +110,23 @@ class Misfit:
     @functools.cached_property
     def residuals(self) -> list[Pairs]:
         """r_f = Λ_f − waves_f(η)."""
-        return [part.residual(data) for part, data in zip(self.parts, self.calibrated_data, strict=False)]
+        residuals = [part.residual(data) for part, data in zip(self.parts, self.calibrated_data, strict=False)]
+        if not self.is_whole and self.noise.weights is None:
+            return residuals
+        return [residual - rest for residual, rest in zip(residuals, self._beyond_modes, strict=True)]
+
+    @functools.cached_property
+    def _beyond_modes(self) -> list[Pairs | float]:
+        gains = zip(self.parts, self.rig.receiver_gains, self.rig.source_gains, strict=False)
+        return [part.beyond_modes(receivers, sources) for part, receivers, sources in gains]
+
+    @property
+    def prediction(self) -> Measurement:
+        """What the rig should have recorded at all pairs, measured or not. It is 0 at frequencies not included."""
+        waves = np.zeros(self.recorded.shape, complex)
+        for index, (part, rest) in enumerate(zip(self.parts, self._beyond_modes, strict=True)):
+            waves[index] = part.at_all_pairs() + rest
+        return self.rig.pair_factors * waves
 
     @property
     def whitened_residuals(self) -> list[Pairs]:

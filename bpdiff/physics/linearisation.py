@@ -59,13 +59,14 @@ class Modes(NamedTuple):
         return self.fields + single(mixing.T) @ (total - other.fields)
 
 
-def _modes(antennas: Skeleton, problem: Scattering) -> Modes:
-    """Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite.
+def _takes_central_modes(problem: Scattering) -> bool:
+    """On a small grid the modes of a central disc reach well beyond it. Over many wavelengths they end abruptly."""
+    return problem.is_complete and not is_large(problem.acquisition)
 
-    On a small grid the modes of a central disc reach well beyond it. Over many wavelengths they end abruptly.
-    """
-    complete = problem.is_complete
-    is_central = complete and not is_large(problem.acquisition)
+
+def _modes(antennas: Skeleton, problem: Scattering) -> Modes:
+    """Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite."""
+    complete, is_central = problem.is_complete, _takes_central_modes(problem)
     weights, fields = antennas
     n = round(np.sqrt(fields.shape[1]))
     products = gram(fields[:, np.hypot(*pixel_positions(n)) <= _CENTRAL_RADIUS] if is_central else fields)
@@ -92,6 +93,7 @@ class Linearisation:
     predicted: Complex[np.ndarray, "receiver_mode source_mode"]
     # Where there are gaps: for some sources, the silent modes of the receivers that hear it.
     silent: dict[int, np.ndarray]
+    contrast: Pixels | None = None  # of that medium, unless it is empty space
 
     @classmethod
     def of_all_antennas(cls, problem: Scattering, solver: Solver) -> "Linearisation":
@@ -129,7 +131,11 @@ class Linearisation:
         if rough is not source_fields:
             predicted += born_data(receiver_fields, np.subtract(source_fields, rough, out=rough), eta.ravel())
         return dataclasses.replace(
-            self, receiver_fields=receiver_fields, source_fields=source_fields, predicted=predicted
+            self,
+            receiver_fields=receiver_fields,
+            source_fields=source_fields,
+            predicted=predicted,
+            contrast=eta.ravel(),
         )
 
     @property
@@ -155,8 +161,29 @@ class Linearisation:
         """The raw prediction."""
         return expanded(self.receivers.basis, self.sources.basis, self.predicted)
 
+    def beyond_modes(self, receiver_gains: np.ndarray, source_gains: np.ndarray) -> Pairs | float:
+        """What the raw prediction lacks, given the gains of `with_gains`. That is up to a tenth of the data.
+
+        Let v and u be the antennas' whole fields in empty space, v₀ and u₀ their parts within the modes, and V and U
+        the total fields of those. This is Σ_x η [(v + V − v₀)(u − u₀) + (v − v₀) U], which omits only the multiple
+        scattering from u − u₀ to v − v₀.
+        """
+        if (contrast := self.contrast) is None or not _takes_central_modes(self.problem):
+            return 0.0
+
+        def between(receivers: Skeleton | Modes, sources: Skeleton | Modes) -> Pairs:
+            return expanded(receivers[0], sources[0], born_data(receivers[1], sources[1], contrast))
+
+        v, u, v0, u0 = self.problem.receivers, self.problem.sources, self.receivers, self.sources
+        hearing, sending = single(receiver_gains)[:, None], single(source_gains)
+        scattered_v = v0._replace(fields=self.receiver_fields - v0.fields)
+        scattered_u = u0._replace(fields=self.source_fields - u0.fields)
+        total_u = u0._replace(fields=self.source_fields)
+        by_whole_receivers = hearing * (sending * between(v, u) + between(v, scattered_u))
+        return by_whole_receivers - between(v0, total_u) + sending * between(scattered_v, u) - between(scattered_v, u0)
+
     def at_antennas(self) -> Pairs:
-        """The same, with 0 for the pairs that are not measured."""
+        """The raw prediction, with 0 for the pairs that are not measured."""
         return self.problem.measured * self.at_all_pairs()
 
     def residual(self, raw: Pairs) -> Pairs:

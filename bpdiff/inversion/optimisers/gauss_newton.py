@@ -127,7 +127,7 @@ def stages(frequencies: tuple[float, ...]) -> list[int]:
 
 
 def _weighed_for(phase: Phase, misfit: Misfit) -> Misfit:
-    return dataclasses.replace(misfit, floor=phase.floor, unexplained_weight=phase.unexplained_weight)
+    return dataclasses.replace(misfit, floor=phase.floor, unexplained_weight=phase.unexplained_weight, is_whole=False)
 
 
 def _suited_to(misfit: Misfit, phase: Phase) -> Phase:

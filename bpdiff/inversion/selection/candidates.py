@@ -51,7 +51,7 @@ class Candidate:
         hypothesis = self.hypothesis
         start = Fit.starting(hypothesis.misfit(self.task), request.penalty, (lowest, highest), hypothesis.start.sign)
         phase = _WITH_UNKNOWNS if hypothesis.free & ~Unknown.ABSORPTION else ROUGH
-        return continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase)
+        return _whole(continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase))
 
     @functools.cached_property
     def sharp(self) -> Fit:
@@ -61,14 +61,14 @@ class Candidate:
         the data. Settling steps therefore go first, where the rough ones are known to stop short. If the medium is
         emptied all the same, it was too ragged to be true, and the rough one stands, as stalled.
         """
-        fit = rough = continuation(self.rough._replace(bounds=self.task.request.bounds), self.watch)
+        fit = rough = _whole(continuation(self.rough._replace(bounds=self.task.request.bounds), self.watch))
         powers = fit.misfit.powers
         is_shrunk = powers.leaves_more_than(ROUGHNESS) and not powers.is_poor(ROUGHNESS)  # in strong noise
         if is_shrunk or fit.sign or Unknown.GAINS | Unknown.ABSORPTION in self.hypothesis.free:
             fit = descend(fit, _SETTLING, self.watch)
         # A negative η reflects too, and would take the place of an opaque body's absorption.
         fit = fit._replace(sign=int(fit.misfit.equation.is_opaque(fit.misfit.eta)))
-        fit = descend(fit, _last_phase(self.task.request), self.watch)
+        fit = _whole(descend(fit, _last_phase(self.task.request), self.watch))
         is_emptied = rms(fit.misfit.eta) < _EMPTIED * rms(rough.misfit.eta) and self.score(rough) < self.score(fit)
         return rough._replace(outcome=Outcome.STALLED) if is_emptied else _fix_scale_ambiguity(fit)
 
@@ -100,6 +100,11 @@ class Candidate:
     def final_score(self) -> float:
         """That of the sharp fit. One that has stalled pays for a further assumption."""
         return self.score(self.sharp, self.sharp.outcome is Outcome.STALLED)
+
+
+def _whole(fit: Fit) -> Fit:
+    """To be judged. What the modes omit would pass for the noise or the gains of the antennas nearest to the medium."""
+    return fit if fit.misfit.is_whole else fit._replace(misfit=dataclasses.replace(fit.misfit, is_whole=True))
 
 
 def _fix_scale_ambiguity(fit: Fit) -> Fit:

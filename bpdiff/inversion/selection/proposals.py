@@ -1,22 +1,16 @@
 """The hypotheses that are worth a fit, given the best so far. Each source of them can be removed by itself."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown
-from bpdiff.calibration.wiring import likeliest_wiring
-from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.gauss_newton import Fit
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
-from bpdiff.inversion.outliers import weights_for
 from bpdiff.inversion.selection.candidates import ROUGHNESS, Candidate, Fitter, priced
 from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
-from bpdiff.inversion.selection.hypotheses import NEGATIVE, NO_FAULTS, POSITIVE, Faults, Hypothesis
+from bpdiff.inversion.selection.hypotheses import NEGATIVE, NO_FAULTS, POSITIVE, Hypothesis
 from bpdiff.inversion.selection.score import ASSUMPTIONS, implausibility, is_unphysical, vagueness
-from bpdiff.physics.acquisition import measured, receivers_move
+from bpdiff.inversion.selection.suspects import faults_shown_by, without_worst_antenna
 
 _NEARLY_AS_CLEAR = 0.85  # of the clearest hint: of such unknowns the cheapest goes first
 _ASTRAY = 0.15  # an unexplained share for which the start may be to blame
@@ -35,13 +29,14 @@ class Proposals:
 
     def __iter__(self) -> Iterator[Hypothesis]:
         """The quickest and likeliest first. The caller stops at the first that wins."""
-        yield from self._other_faults()
         misfit = self.fit.misfit
         left, is_vague = misfit.powers.unexplained_share, has_few_data(self.fit)
         if not self.sharp and not is_astray(self.fit) and (is_vague or not misfit.powers.is_poor(ROUGHNESS)):
             return  # sharpening may yet remove what is left
+        yield from self._other_faults(self.best, self.fit)
         # The residual of a fit that is lost resembles every fault a little.
         yield from self._with_an_unknown_more(self.best, CLEAR_HINT if is_vague or left > POOR_FIT else FAINT_HINT)
+        yield from self._hidden_faults()
         yield from self._other_starts()
         yield from self._with_an_unknown_more(self.best, FAINT_HINT)
         yield from self._with_an_unknown_less()
@@ -57,18 +52,23 @@ class Proposals:
             return misfit.residual_share > task.request.settings.solver_error
         return priced(misfit, hypothesis, task, unexplained=False) < self.best.score(self.fit)
 
-    def _other_faults(self) -> Iterator[Hypothesis]:
-        """Those that the residual shows, if they already raise the likelihood of the present medium."""
-        task, hypothesis, misfit = self.best.task, self.best.hypothesis, self.fit.misfit
-        needed = self.best.score(self.fit) - _LEAST_GAIN * misfit.powers.pairs.sum() * (
-            hypothesis.faults is not NO_FAULTS
-        )
-        for faults in _faults_shown_by(self.best, misfit):
+    def _other_faults(self, base: Candidate, fit: Fit) -> Iterator[Hypothesis]:
+        """Those that the residual of that fit shows, if with them its medium already beats the best."""
+        task, hypothesis, misfit = base.task, base.hypothesis, fit.misfit
+        is_refinement = self.best.hypothesis.faults is not NO_FAULTS
+        needed = self.best.score(self.fit) - is_refinement * _LEAST_GAIN * misfit.powers.pairs.sum()
+        for faults in faults_shown_by(base, misfit):
             other = hypothesis._replace(faults=faults)
             data, noise = faults.applied(task)
             mended = dataclasses.replace(misfit, recorded=data, noise=noise)
             if faults is NO_FAULTS or priced(mended, other, task, implausibility(misfit)) < needed:
                 yield other
+
+    def _hidden_faults(self) -> Iterator[Hypothesis]:
+        """A medium can take up the fault of one antenna among few. It then shows in a fit that leaves that one out."""
+        if not self.sharp and is_astray(self.fit) and (faults := without_worst_antenna(self.best, self.fit.misfit)):
+            without = self.candidate(self.best.hypothesis._replace(faults=faults))
+            yield from self._other_faults(without, without.rough)
 
     def _with_an_unknown_more(self, base: Candidate, least_hint: float) -> Iterator[Hypothesis]:
         present = base.hypothesis
@@ -125,24 +125,3 @@ def _joined(free: Unknown, unknown: Unknown, base: Candidate) -> Unknown:
     """The gains of antennas include those of the frequencies, whose phases do nearly all that a radius does."""
     free |= unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING)
     return free & ~(Unknown.RADIUS & base.task.request.optional) if free & ANY_GAIN else free
-
-
-def _faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
-    task, present, count = best.task, best.hypothesis.faults, len(misfit.parts)
-    heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
-    predicted = np.zeros(task.data.shape, complex)
-    predicted[:count] = misfit.rig.pair_factors[:count] * [part.at_all_pairs() for part in misfit.parts]
-
-    @functools.cache
-    def with_weights(faults: Faults) -> Faults:
-        data, noise = faults.applied(task)
-        scale = np.sqrt(heard if noise.weights is None else heard * noise.weights, dtype=np.float32)
-        error = task.request.settings.solver_error
-        weights = weights_for(scale * (data - predicted), scale * predicted, scale > 0, error)
-        return NO_FAULTS if weights is None and not faults.wiring else Faults(faults.wiring, weights)
-
-    if task.request.may_rewire and not receivers_move(task.acquisition):
-        wiring = likeliest_wiring(task.data[:count], predicted[:count], heard[:count])
-        if not np.array_equal(np.hstack(wiring or [[]]), np.hstack(present.wiring or [[]])):
-            yield with_weights(Faults(wiring))
-    yield with_weights(Faults(present.wiring))

@@ -56,7 +56,7 @@ def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> E
 
     The other part counts as known, and so does the rig, except in the `scale_error`.
     """
-    misfit = dataclasses.replace(result, floor=settings.solver_error)
+    misfit = dataclasses.replace(result, floor=settings.solver_error, is_whole=False)
     wanted = (channel,) if misfit.eta.ndim == 3 else ()
     estimate, descent, spectrum = (
         part[wanted] for part in (misfit.eta, misfit.descent(), misfit.spectrum(settings.probes))
