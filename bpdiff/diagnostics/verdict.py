@@ -23,7 +23,7 @@ from bpdiff.typing import Progress
 # Shares of the data's norm beyond white noise. Careful measurements leave 5 to 10%, of errors that are not white.
 _SUSPECT = 0.08  # with more, and more than the noise, rivals are tried
 _ALARMING, _TIMES_NOISE = 0.2, 3  # with more than both, it is doubted even if no rival wins
-_NEARLY_BORN = 0.1  # the share of the data that multiple scattering must make to tell a gain from a contrast
+_NEARLY_BORN = 0.1  # of the data: multiple scattering tells a gain from a contrast if it exceeds the residual by this
 _STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # a share of the data's norm, and a share of that noise
 _ALIKE, _ANOTHER_MEDIUM = 10, 0.3  # nats between two fits, and the relative difference of their media
 _TOO_VAGUE = 2.1  # `vagueness`: false minima have 2.3 and more, and good images from one line of antennas up to 1.9
@@ -219,7 +219,7 @@ def _of_ambiguity(selected: Selected) -> Iterator[str]:
     misfit = selected.fit.misfit
     free = misfit.rig.free
     stretch_is_a_phase = len(misfit.parts) == 1 and free & (Unknown.RADIUS | Unknown.SPEED)
-    if (free & ANY_GAIN or stretch_is_a_phase) and _multiple_scattering(misfit) < _NEARLY_BORN:
+    if (free & ANY_GAIN or stretch_is_a_phase) and _multiple_scattering(misfit) < _NEARLY_BORN + misfit.residual_share:
         scale = "the gain's modulus from the size of η, nor " if free & ANY_GAIN else ""
         yield (
             f"The medium scatters so weakly that the data cannot tell {scale}the rig's phase from absorption. The "
