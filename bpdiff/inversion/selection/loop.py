@@ -15,7 +15,7 @@ from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.noise import Noise, PerDatum
 from bpdiff.inversion.optimisers.gauss_newton import Fit
 from bpdiff.inversion.optimisers.stopping import Outcome
-from bpdiff.inversion.selection.candidates import Candidate
+from bpdiff.inversion.selection.candidates import ROUGHNESS, Candidate
 from bpdiff.inversion.selection.hypotheses import EMPTY_SPACE, Hypothesis, Task
 from bpdiff.inversion.selection.proposals import Proposals, is_astray
 from bpdiff.inversion.selection.starts import rytov_start, searched_starts
@@ -25,7 +25,7 @@ from bpdiff.typing import Progress
 
 _WORTH_SHARPENING = 0.25  # nats a datum, by which a rough fit may trail the best one's and still win when it is sharp
 _HOPELESS = 0.4  # an unexplained share at which a fit adds no higher frequency
-_OUTPACED = 2  # nor does one that leaves this multiple of the best's share plus the solver's error
+_OUTPACED = 2  # nor does one that leaves this multiple of the best's share and the solver's, if that is a poor fit
 
 
 class Selected(NamedTuple):
@@ -87,7 +87,7 @@ class _Loop:
     def improved(self, best: Candidate, sharp: bool) -> Candidate:
         while True:
             left = best.rough.misfit.powers.unexplained_share + self.task.request.settings.solver_error
-            self._give_up = min(_HOPELESS, _OUTPACED * left)
+            self._give_up = float(np.clip(_OUTPACED * left, ROUGHNESS, _HOPELESS))
             proposed = map(
                 self.candidate, filter(self._is_affordable, Proposals(best, sharp, self.candidate, self.search))
             )
