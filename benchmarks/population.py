@@ -44,16 +44,24 @@ def outcome_of(case: Case, label: str) -> Outcome:
     return Outcome(share, trusted, bool(caught), seconds, result)
 
 
+def cases_of(seed: int, at_once: int, scene: int) -> Iterator[tuple[str, Case]]:
+    """The twin, and then its two troubled cases, each with its name."""
+    clean = random_experiment(np.random.default_rng([seed, at_once, scene]))
+    yield "twin", clean.recorded()
+    for turn in (2 * scene, 2 * scene + 1):
+        rng = np.random.default_rng([seed, at_once, scene, turn])
+        troubles = _troubles(rng, turn, at_once)
+        yield " and ".join(trouble.__name__ for trouble in troubles), troubled(rng, clean, troubles).recorded()
+
+
 def beside_twins(seed: int, scenes: range, at_once: int) -> Iterator[str]:
     twins, cases = [], []
     for scene in scenes:
-        clean = random_experiment(np.random.default_rng([seed, at_once, scene]))
-        twins.append(outcome_of(clean.recorded(), f"{scene} twin"))
-        for turn in (2 * scene, 2 * scene + 1):
-            rng = np.random.default_rng([seed, at_once, scene, turn])
-            troubles = _troubles(rng, turn, at_once)
-            name = " and ".join(trouble.__name__ for trouble in troubles)
-            cases.append((name, outcome_of(troubled(rng, clean, troubles).recorded(), f"{scene} {name}"), twins[-1]))
+        (_, twin), *others = [
+            (name, outcome_of(case, f"{scene} {name}")) for name, case in cases_of(seed, at_once, scene)
+        ]
+        twins.append(twin)
+        cases += [(name, outcome, twin) for name, outcome in others]
     yield f"| trouble | within {_NEAR} times the twin's error | over twice it: all, trusted | seconds |"
     for name in [trouble.__name__ for trouble in TROUBLES] + [""]:
         if some := [(case, twin) for names, case, twin in cases if name in names]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bpdiff
-from benchmarks import population_cases
+from benchmarks import population, population_cases
 from benchmarks.off_grid_cases import Trial
 from benchmarks.population_cases import Experiment, unit_noise
 from benchmarks.rig_cases import Case
@@ -154,6 +154,13 @@ def test_a_strong_disc_before_few_antennas_is_found(scene):
 @pytest.mark.parametrize("seed", [[2, 3, 8], [10, 3, 13]])
 def test_a_false_minimum_that_fits_a_few_data_is_not_trusted(seed):
     result, error, said = inverted(population_cases.strong_disc(np.random.default_rng(seed)).recorded())
+    assert error < 30 or (not result.trusted and "too few data" in said)
+
+
+@pytest.mark.slow
+def test_nor_is_one_that_a_search_finds_for_unequal_antennas():
+    *_, (_, case) = population.cases_of(seed=4, at_once=1, scene=90)
+    result, error, said = inverted(case)
     assert error < 30 or (not result.trusted and "too few data" in said)
 
 

@@ -14,6 +14,7 @@ from bpdiff.inversion.regularisers.penalty import rms
 from bpdiff.inversion.selection.candidates import Candidate, priced
 from bpdiff.inversion.selection.hypotheses import Hypothesis
 from bpdiff.inversion.selection.loop import Selected
+from bpdiff.inversion.selection.proposals import has_few_data
 from bpdiff.inversion.selection.rivals import Cause, Reading, Rival, WiderSquare, hinted_unknown, winning_rival
 from bpdiff.inversion.selection.score import implausibility, is_unphysical, vagueness
 from bpdiff.physics.equations.scalar import NO_BOUNDS
@@ -26,7 +27,7 @@ _ALARMING, _TIMES_NOISE = 0.2, 3  # with more than both, it is doubted even if n
 _NEARLY_BORN = 0.1  # of the data: multiple scattering tells a gain from a contrast if it exceeds the residual by this
 _STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # a share of the data's norm, and a share of that noise
 _ALIKE, _ANOTHER_MEDIUM = 10, 0.3  # nats between two fits, and the relative difference of their media
-_TOO_VAGUE = 2.1  # `vagueness`: false minima have 2.3 and more, and good images from one line of antennas up to 1.9
+_TOO_VAGUE = 2.1  # `vagueness`: good images from one line of antennas have up to 1.9, and false minima more
 _MOST_REWIRED = 1 / 3  # of the antennas of a kind
 _WRONG_NOISE = 2  # a factor on its size, and so 4 on χ²
 _CALIBRATE = "Calibrate the rig on a known target, or by its incident field."
@@ -47,11 +48,10 @@ def doubts_of(selected: Selected, progress: Progress) -> list[str]:
     """None if the image can be trusted. A bound or a poor fit is the cause of the other doubts, so it stands alone."""
     if selected.fit.outcome is Outcome.STOPPED:
         return []
-    misfit = selected.fit.misfit
     if causes := [*_of_bounds(selected)] or [*_of_residual(selected, progress)]:
         return causes
     of_records = [*_of_wiring(selected), *_of_given_noise(selected)]
-    return of_records or [*_of_iteration(selected), *_of_few_data(misfit), *_of_ambiguity(selected)]
+    return of_records or [*_of_iteration(selected), *_of_few_data(selected), *_of_ambiguity(selected)]
 
 
 def poor_fit(share: float) -> str:
@@ -190,8 +190,10 @@ def _of_iteration(selected: Selected) -> Iterator[str]:
         )
 
 
-def _of_few_data(misfit: Misfit) -> Iterator[str]:
-    if vagueness(misfit) > _TOO_VAGUE:
+def _of_few_data(selected: Selected) -> Iterator[str]:
+    """If it took a search to find the medium, the data are known to have several minima, and must confirm this one."""
+    misfit, was_searched = selected.fit.misfit, selected.best.hypothesis.start.eta is not None
+    if vagueness(misfit) > _TOO_VAGUE or (was_searched and has_few_data(selected.fit)):
         yield (
             "There are too few data to confirm so detailed a medium, and another may fit them as well. Do not trust "
             "it. Add antennas or frequencies."
