@@ -10,7 +10,7 @@ import bpdiff
 from benchmarks import population, population_cases
 from benchmarks.off_grid_cases import Trial
 from benchmarks.population_cases import Experiment, unit_noise
-from benchmarks.rig_cases import Case
+from benchmarks.rig_cases import CASES, Case
 from benchmarks.rigs import error
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import Fault
@@ -162,6 +162,12 @@ def test_nor_is_one_that_a_search_finds_for_unequal_antennas():
     *_, (_, case) = population.cases_of(seed=4, at_once=1, scene=90)
     result, error, said = inverted(case)
     assert error < 30 or (not result.trusted and "too few data" in said)
+
+
+@pytest.mark.slow
+def test_but_a_rod_before_one_line_of_antennas_is_trusted_since_it_fits_to_their_measured_noise():
+    result, error, said = inverted(CASES["one_side"](np.random.default_rng([2, 5])))
+    assert error < 10 and result.trusted and not said
 
 
 @pytest.mark.slow

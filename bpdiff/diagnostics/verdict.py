@@ -191,9 +191,13 @@ def _of_iteration(selected: Selected) -> Iterator[str]:
 
 
 def _of_few_data(selected: Selected) -> Iterator[str]:
-    """If it took a search to find the medium, the data are known to have several minima, and must confirm this one."""
+    """If it took a search to find the medium, the data are known to have several minima, and must confirm this one.
+
+    They do so if they are many, or if their noise can be measured and accounts for the residual.
+    """
     misfit, was_searched = selected.fit.misfit, selected.best.hypothesis.start.eta is not None
-    if vagueness(misfit) > _TOO_VAGUE or (was_searched and has_few_data(selected.fit)):
+    is_confirmed = not has_few_data(selected.fit) or misfit.powers.unexplained_share < misfit.powers.noise_share
+    if vagueness(misfit) > _TOO_VAGUE or (was_searched and not is_confirmed):
         yield (
             "There are too few data to confirm so detailed a medium, and another may fit them as well. Do not trust "
             "it. Add antennas or frequencies."
