@@ -171,6 +171,12 @@ def test_but_a_rod_before_one_line_of_antennas_is_trusted_since_it_fits_to_their
 
 
 @pytest.mark.slow
+def test_the_side_lobes_of_facing_lines_are_not_taken_for_a_gain():
+    result, error, said = inverted(CASES["facing"](np.random.default_rng([3, 2])))
+    assert error < 20 and result.trusted and not said
+
+
+@pytest.mark.slow
 def test_metal_off_the_axis_is_found_as_absorption():
     case = population_cases.metal_rod(np.random.default_rng([0, 4, 0]))
     result = inverted(case)[0]

@@ -51,7 +51,10 @@ class Candidate:
         hypothesis = self.hypothesis
         start = Fit.starting(hypothesis.misfit(self.task), request.penalty, (lowest, highest), hypothesis.start.sign)
         phase = _WITH_UNKNOWNS if hypothesis.free & ~Unknown.ABSORPTION else ROUGH
-        return _whole(continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase))
+        fit = continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase)
+        if fit.sign and fit.misfit.powers.unexplained_share <= self.give_up:
+            fit = descend(fit, _SETTLING, self.watch)  # rough steps end before the sign has made a difference
+        return _whole(fit)
 
     @functools.cached_property
     def sharp(self) -> Fit:
@@ -64,7 +67,7 @@ class Candidate:
         fit = rough = _whole(continuation(self.rough._replace(bounds=self.task.request.bounds), self.watch))
         powers = fit.misfit.powers
         is_shrunk = powers.leaves_more_than(ROUGHNESS) and not powers.is_poor(ROUGHNESS)  # in strong noise
-        if is_shrunk or fit.sign or Unknown.GAINS | Unknown.ABSORPTION in self.hypothesis.free:
+        if is_shrunk or Unknown.GAINS | Unknown.ABSORPTION in self.hypothesis.free:
             fit = descend(fit, _SETTLING, self.watch)
         # A negative η reflects too, and would take the place of an opaque body's absorption.
         fit = fit._replace(sign=int(fit.misfit.equation.is_opaque(fit.misfit.eta)))

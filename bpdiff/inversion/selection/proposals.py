@@ -99,13 +99,19 @@ class Proposals:
         choices = [request.required] if is_astray(self.fit) or is_unconfirmed else []
         if is_astray(self.fit):  # each of these can lead a fit astray by itself
             choices += [request.required | one for one in _MISLEADING if one in request.optional]
-        for free in dict.fromkeys(choices):
-            other = present._replace(free=free)
-            if free == present.free or self.could_win(other):
-                yield from self.search(other)
-        # A poor aperture misses wavenumbers, which a rough fit fills with side lobes of the other sign.
+        for other in self._promising(choices):
+            yield from self.search(other)
+        # A poor aperture misses wavenumbers, which a rough fit fills with side lobes of the other sign. An unknown may
+        # have been freed only to make up for those.
         if self.sharp and has_few_data(self.best.rough):
-            yield from (present._replace(start=start) for start in (POSITIVE, NEGATIVE))
+            for other in self._promising([request.required, present.free]):
+                yield from (other._replace(start=start) for start in (POSITIVE, NEGATIVE))
+
+    def _promising(self, choices: list[Unknown]) -> Iterator[Hypothesis]:
+        """The best hypothesis with each of those sets of unknowns, where it could win from another start."""
+        present = self.best.hypothesis
+        others = (present._replace(free=free) for free in dict.fromkeys(choices))
+        return (other for other in others if other == present or self.could_win(other))
 
 
 _MISLEADING = (Unknown.ABSORPTION, Unknown.GAINS, Unknown.CENTRE)
