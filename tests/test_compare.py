@@ -81,6 +81,7 @@ def test_a_method_that_cannot_be_scored_is_refused(methods, saying):
         compare(methods)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_table_that_evaluate_would_give(trained, tmp_path, capsys, refused):
     data, _, media = bpdiff.load_data(trained)
     np.save(tmp_path / "theirs.npy", 0.9 * media)

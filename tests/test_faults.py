@@ -129,6 +129,7 @@ def test_the_command_gives_the_verdict_of_python_and_stores_it(tmp_path, capsys)
     np.testing.assert_allclose(stored["noise"][0], result.noise, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_pinned_at_a_bound_or_unfinished_is_not_trusted():
     fixed = {"absorption": False, "self_calibrate": False}
     pinned, _, said = inverted(CLEAN.recorded(), bounds=(None, 0.45), **fixed)

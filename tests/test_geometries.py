@@ -73,6 +73,7 @@ def turning_detector():
     return exact, np.stack(empty), acquisition_of(Rig(travel, receivers, plane=True), **GRID)
 
 
+@pytest.mark.slow
 def test_a_moving_detector_is_simulated_calibrated_and_inverted():
     exact, empty, acquisition = turning_detector()
     truth = on_grid(SCENE, acquisition)

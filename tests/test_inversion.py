@@ -34,6 +34,7 @@ def test_no_scattering_gives_empty_space(method):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("method", ["fwi", "gauss_newton"])
 @pytest.mark.parametrize("gain", [1e-30, 1e4, 1e30])
+@pytest.mark.slow
 def test_an_iteration_that_explains_none_of_the_data_says_that_it_stalled(method, gain):
     with pytest.warns(UserWarning, match="The result leaves 100%"):
         result = bpdiff.invert(gain * bpdiff.simulate(BUMPS, RING), RING, method=method, self_calibrate=False)

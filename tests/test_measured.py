@@ -119,6 +119,7 @@ def test_info_finds_the_commonest_mistakes(tmp_path, capsys, mistake, verdict):
     assert verdict in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_poor_fit_gives_a_warning():
     with pytest.warns(UserWarning, match="unexplained"):
         bpdiff.invert(exact_data(0.5).conj(), RIG, method="gauss_newton")

@@ -61,6 +61,7 @@ def test_published_weights_reconstruct_the_authors_sample(reference, imported, t
     assert json.loads((tmp_path / "metrics.json").read_text())["rrmse_median"] <= 0.012
 
 
+@pytest.mark.slow
 def test_deterministic_checkpoint_reconstructs_our_triangles(reference):
     model, media = import_published(reference / "weights/equinet_triangles"), bpdiff.random_media("triangles", 100)
     assert rrmse(model.sample(bpdiff.simulate(media)).samples, blur(media, 0.5)).mean() <= 0.03

@@ -88,6 +88,7 @@ def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     assert rrmse(models[name].sample(bpdiff.simulate(eta, order=6), 2).samples, blur(eta, 0.5)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_triangles_warns_of_a_contrast_that_is_nearly_its_own(models):
     eta = np.zeros((80, 80), np.float32)
     eta[20:30, 30:40] = eta[50:60, 44:54] = 0.2 * np.tri(10)
@@ -108,6 +109,7 @@ def test_other_families_raise_the_alarm_and_noise_does_not(models, name):
         assert exact.sum() <= (name == family) if name in (family, "mixed") else exact.all()
 
 
+@pytest.mark.slow
 def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     command("sample", "--output=out")
@@ -136,6 +138,7 @@ def test_fewer_views_give_wider_error_bars_on_any_grid(models):
     assert spreads[1] > 1.5 * spreads[0]
 
 
+@pytest.mark.slow
 def test_an_uncalibrated_model_says_so_at_each_use():
     ring = bpdiff.Acquisition(grid_size=8, frequencies=[1])
     data = bpdiff.simulate(bpdiff.random_media("squares", 1, grid_size=8), ring)

@@ -74,6 +74,7 @@ def test_a_long_form_file_reads_alike_however_it_was_saved(folder, save, first):
 
 @settings(SEEDED, max_examples=15)
 @given(save=savers())
+@pytest.mark.slow
 def test_a_fresnel_file_reads_alike_however_it_was_saved(folder, fresnel_rows, save):
     expected, rig, _ = bpdiff.load_data(plain(folder / "clean.txt", fresnel_rows))
     names = ["view", "receiver", "frequency", "re_total", "im_total", "re_incident", "im_incident"]
