@@ -11,7 +11,7 @@ demo: .venv/installed
 test: .venv/installed
 	$(PYTEST) --dist loadfile -m "not slow"
 
-# What `make test` leaves out: notebooks, the manual's examples, studies, long runs and long inversions.
+# What `make test` leaves out: training, whole commands, notebooks, examples, studies and long inversions.
 test-all: .venv/installed
 	$(PYTEST) --dist worksteal -m slow
 

@@ -16,6 +16,8 @@ from bpdiff.models import streaming
 from bpdiff.models.model import fingerprint
 from tests.support import ROOT, SMALL_RING, assert_same_arrays, command, datasets, finish, start
 
+pytestmark = pytest.mark.slow
+
 MODEL = ROOT / "tests/stored/v7/run/model.h5"
 INVERT = ["invert", "--method=fbp", "--data=scan.npy"]
 SAMPLE = ["sample", f"--model={MODEL}", "--num_media=6", "--num_samples=16", "--num_steps=2"]

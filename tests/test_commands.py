@@ -13,6 +13,8 @@ from bpdiff.media.blur import blur
 from bpdiff.nn import backend
 from tests.support import ROOT, SMALL_RING, command, datasets, relative_error
 
+pytestmark = pytest.mark.slow
+
 MEDIA = bpdiff.random_media("squares", 9, grid_size=16)
 
 

@@ -12,6 +12,8 @@ import bpdiff
 from bpdiff import nn
 from tests.support import SMALL_RING, command
 
+pytestmark = pytest.mark.slow
+
 MEDIA = bpdiff.random_media("squares", 3, grid_size=16)
 DATA = bpdiff.simulate(MEDIA, SMALL_RING)
 
@@ -81,7 +83,6 @@ def test_a_method_that_cannot_be_scored_is_refused(methods, saying):
         compare(methods)
 
 
-@pytest.mark.slow
 def test_the_command_writes_the_table_that_evaluate_would_give(trained, tmp_path, capsys, refused):
     data, _, media = bpdiff.load_data(trained)
     np.save(tmp_path / "theirs.npy", 0.9 * media)

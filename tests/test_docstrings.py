@@ -29,6 +29,7 @@ def test_every_public_name_has_a_docstring():
 
 
 @pytest.mark.parametrize("name", [name for name, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+@pytest.mark.slow
 def test_the_examples_of_a_public_name_run(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(NAMES), name, None, 0)
     outcome = doctest.DocTestRunner().run(example)

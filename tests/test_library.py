@@ -24,6 +24,8 @@ from bpdiff.training.gradients import loss_and_gradient
 from tests.own_modules import ConvNetwork, DenseLatent
 from tests.support import QUICK_COMPILE, ROOT, assert_same_arrays, command, datasets, relative_error, run
 
+pytestmark = pytest.mark.slow
+
 RING = bpdiff.Acquisition(grid_size=8, frequencies=[1])
 MEDIA = bpdiff.random_media("shepp_logan", 24, grid_size=8)
 DATA = bpdiff.simulate(MEDIA, RING)
@@ -60,7 +62,6 @@ def model(workdir):
     return bpdiff.train(own_method(), media=MEDIA, data=DATA, workdir=workdir, settings=settings, **SHORT)
 
 
-@pytest.mark.slow
 def test_stock_modules_learn_and_keep_their_running_statistics(model):
     loss = model.history["loss"]
     assert model.history["step"].tolist() == list(range(1, 41)) and loss[-10:].mean() < 0.8 * loss[:10].mean()
@@ -248,7 +249,6 @@ def test_a_medium_may_have_two_channels():
     assert sample.shape == (8, 8, 2) and np.abs(gradient["network/head/bias"]).min() > 0
 
 
-@pytest.mark.slow
 def test_a_config_names_own_modules_and_they_shard_over_devices(tmp_path, refused):
     (tmp_path / "mine.py").write_text(CONFIG)
     config, folder = ["--config", tmp_path / "mine.py"], tmp_path / "run"
@@ -258,7 +258,6 @@ def test_a_config_names_own_modules_and_they_shard_over_devices(tmp_path, refuse
     assert datasets(tmp_path / "out/posterior.h5")["std"].min() > 0
 
 
-@pytest.mark.slow
 def test_the_example_trains_saves_and_a_new_process_draws_the_same_samples(tmp_path):
     script = ROOT / "examples/own_network.py"
     assert len(script.read_text().splitlines()) < 40

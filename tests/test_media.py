@@ -36,6 +36,7 @@ def test_phantoms_peak_near_one_and_vanish_at_the_receivers():
 
 
 @pytest.mark.parametrize(("family", "papers"), [("squares", 11.183), ("triangles", 2.833)])
+@pytest.mark.slow
 def test_two_independent_sets_are_as_far_apart_as_in_the_paper(family, papers):
     sets = (blur(bpdiff.random_media(family, 500, seed=seed), 0.5) for seed in (0, 1))
     assert sinkhorn_figures(*sets)[0] == pytest.approx(papers, rel=0.04)

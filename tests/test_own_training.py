@@ -19,6 +19,8 @@ from bpdiff.nn.weights import named_weights
 from bpdiff.training.config import to_run
 from tests.support import assert_same_arrays, command, relative_error
 
+pytestmark = pytest.mark.slow
+
 RING = bpdiff.Acquisition(grid_size=8, frequencies=[1])
 MEDIA = bpdiff.random_media("shepp_logan", 16, grid_size=8)
 DATA = bpdiff.simulate(MEDIA, RING)
@@ -242,7 +244,6 @@ def test_adjoint_flow_carries_the_back_projection_to_what_a_perfect_network_know
     np.testing.assert_allclose(method.losses(echo, targets), (2 * (1 - t)) ** 2 + t * (1 - t), rtol=0.05)
 
 
-@pytest.mark.slow
 def test_adjoint_flow_trains_from_a_config_and_opens_by_its_name(tmp_path, capsys):
     sizes = {"model.width": 8, "model.depth": 1, "data.family": "shepp_logan"}
     config = bpdiff.make_config("adjoint_flow", sizes | {"model.latent": "analytical", "model.network": "unet"})

@@ -69,7 +69,14 @@ def test_a_family_model_is_accurate_and_its_error_bars_hold(models, family):
     assert (noisy.std(1).mean((1, 2)) > exact.std(1).mean((1, 2))).all()
 
 
-@pytest.mark.parametrize(("family", "bound"), [("triangles", 0.02), ("squares", 0.07), ("shepp_logan", 0.03)])
+@pytest.mark.parametrize(
+    ("family", "bound"),
+    [
+        ("squares", 0.07),
+        pytest.param("triangles", 0.02, marks=pytest.mark.slow),
+        pytest.param("shepp_logan", 0.03, marks=pytest.mark.slow),
+    ],
+)
 def test_the_papers_method_recovers_its_family_without_solving_the_wave_equation(models, monkeypatch, family, bound):
     eta = bpdiff.random_media(family, 7, seed=5)
     data = bpdiff.simulate(eta, order=6)

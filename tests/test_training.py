@@ -19,6 +19,8 @@ from bpdiff.training.config import load_run
 from bpdiff.training.optimizers import learning_rate
 from tests.support import SMALL_RING, TINY, assert_same_arrays, datasets, finish, relative_error, run, start
 
+pytestmark = pytest.mark.slow
+
 
 def losses(folder):
     with (folder / "metrics.csv").open() as file:
@@ -37,7 +39,6 @@ def test_a_run_leaves_a_log_pictures_and_a_model(trained):
     assert (trained / "pictures/step_000060.png").exists() and bpdiff.load_model(trained).acquisition == SMALL_RING
 
 
-@pytest.mark.slow
 def test_a_run_killed_again_and_again_equals_an_unbroken_one(trained, tmp_path):
     for moment in ("data/train", "checkpoints/20", "pictures"):
         process = start("train", *TINY, "--workdir", tmp_path)
@@ -49,7 +50,6 @@ def test_a_run_killed_again_and_again_equals_an_unbroken_one(trained, tmp_path):
     assert losses(tmp_path) == losses(trained)
 
 
-@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(trained, tmp_path):
     folder = shutil.copytree(trained, tmp_path / "run")
     largest = max(
@@ -89,7 +89,6 @@ def test_a_run_that_has_lost_its_checkpoints_never_starts_again_unasked(trained,
     assert_same_arrays(folder / "model.h5", trained / "model.h5")
 
 
-@pytest.mark.slow
 def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, tmp_path, monkeypatch, refused):
     folder = shutil.copytree(trained, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints/60")
@@ -104,7 +103,6 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, t
     assert_same_arrays(folder / "model.h5", trained / "model.h5")
 
 
-@pytest.mark.slow
 def test_four_devices_give_the_losses_and_samples_of_one(trained, tmp_path):
     run("train", *TINY, "--workdir", tmp_path, JAX_NUM_CPU_DEVICES="4")
     assert losses(tmp_path) == pytest.approx(losses(trained), rel=1e-4)
@@ -123,7 +121,6 @@ def test_four_devices_give_the_losses_and_samples_of_one(trained, tmp_path):
     assert relative_error(datasets(tmp_path / "posterior.h5")["samples"], expected) < 1e-4
 
 
-@pytest.mark.slow
 def test_two_processes_survive_a_kill_and_hand_over_to_one(trained, tmp_path):
     def pair(through_slurm):
         with socket.socket() as probe:
@@ -205,7 +202,6 @@ def test_augmented_pairs_are_solved_pairs(tmp_path, latent):
     assert relative_error(inputs, method.prepare(bpdiff.simulate(moved, SMALL_RING), SMALL_RING)) < 1e-3
 
 
-@pytest.mark.slow
 def test_the_quick_model_trains_on_the_users_media_with_another_acquisition(tmp_path):
     np.save(tmp_path / "media.npy", bpdiff.random_media("shepp_logan", 20, grid_size=16))
     fields = ["data.media=media.npy", "acquisition.sources=5", "acquisition.frequencies=2", "train.augment=False"]
