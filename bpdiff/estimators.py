@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bpdiff.calibration.rig import Unknown
+from bpdiff.calibration.rig import OF_MEDIUM, Unknown, names_of
 from bpdiff.diagnostics.faults import caution_of, describe_faults, named_faults
 from bpdiff.diagnostics.scale import implausible_scale
 from bpdiff.diagnostics.verdict import doubts_of, poor_fit
@@ -76,7 +76,7 @@ def fit_and_judge(
 
 def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
     misfit, mended = selected.fit.misfit, selected.best.hypothesis.faults
-    wiring, weights = mended.wiring, mended.weights
+    wiring, weights, polarisation = mended.wiring, mended.weights, selected.best.hypothesis.polarisation
     rig, gather = misfit.rig, solvable(acquisition).gather
     faults: tuple[Fault, ...] = ()
     outliers = 0
@@ -85,8 +85,8 @@ def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
         predicted = measured(misfit.rig.stated) * misfit.prediction
         faults = named_faults(gather(misfit.recorded), gather(predicted), weights, wiring, acquisition)
         outliers = 0 if weights is None else int(np.sum(weights == 0))
-    found = ["absorption"] * misfit.equation.absorbs + describe_rig(rig)
-    notes = [f"found {'; '.join(found)}"] * bool(found) + describe_faults(faults)
+    found = names_of(rig.free & OF_MEDIUM) + describe_rig(rig)
+    notes = _taken(polarisation) + [f"found {'; '.join(found)}"] * bool(found) + describe_faults(faults)
     notes += [f"set {outliers} wild value{'s' * (outliers > 1)} aside"] * bool(outliers)
     return Findings(
         absorption=absorption_of(misfit.contrast, acquisition),
@@ -97,7 +97,13 @@ def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
         wiring=wiring,
         faults=faults,
         noise=gather(selected.std),
+        density=misfit.density,
+        polarisation=polarisation,
     )
+
+
+def _taken(polarisation: str | None) -> list[str]:
+    return [f"took {polarisation} waves, which fit better than the other polarisation"] if polarisation else []
 
 
 def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
@@ -171,9 +177,9 @@ _OWN_PARTS = ("noise", "regulariser", "callback", "settings")
 METHODS = {
     "fbp": Inversion(_judged_linear(linear.fbp)),
     "least_squares": Inversion(_judged_linear(linear.least_squares)),
-    "fwi": Inversion(fwi, ("absorption", "background")),
+    "fwi": Inversion(fwi, ("absorption", "density", "background")),
     "gauss_newton": Inversion(
-        gauss_newton, ("bounds", "absorption", "self_calibrate", "background", *_OWN_PARTS), True
+        gauss_newton, ("bounds", "absorption", "density", "self_calibrate", "background", *_OWN_PARTS), True
     ),
 }
 

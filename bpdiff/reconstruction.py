@@ -25,12 +25,15 @@ from bpdiff.inversion.result import (
     Gains,
     Residual,
     absorptions,
+    as_taken,
     at_found_speeds,
     chi_square,
+    densities,
     gains_of,
     judged_residual,
     predicted,
     stored_gains,
+    stored_polarisations,
     warnings_of,
 )
 from bpdiff.inversion.settings import InversionSettings
@@ -56,7 +59,7 @@ class Reconstruction(Properties):
             counts all data alike, wild ones too.
         converged: whether the method met its own stopping rule, which does not prove the medium right.
         reports: how it stopped and what else it found, in one line a medium.
-        acquisition: of the data.
+        acquisition: of the data. If it stated no polarisation, it has the one that was taken.
         residual: data − predicted, (..., frequency, receiver, source), and 0 for the pairs that are not measured.
         data: those that were inverted, likewise.
         permittivity: (..., y, x), as are `conductivity` in S/m and `sound_speed` in m/s. A result has the first two
@@ -79,6 +82,11 @@ class Reconstruction(Properties):
         It is 0 where it was neither estimated nor given, and below 0 in a material less lossy than the background.
         """
         return absorptions(self.findings, self.eta.shape)
+
+    @functools.cached_property
+    def density(self) -> Float[np.ndarray, "*batch y x"]:
+        """ρ, relative to the background's, (..., y, x). It is 1 where it was not estimated."""
+        return densities(self.findings, self.eta.shape)
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.eta, self.absorption, at_found_speeds(self.acquisition, self.gains)
@@ -145,7 +153,7 @@ class Reconstruction(Properties):
             return plot_shape(select(self.eta, index), self.acquisition, ax)
         known = None if truth is None else select(checked_image(truth, self.acquisition), index)
         acquisition = at_found_speeds(self.acquisition, self.gains)[index]
-        return plot_estimate(select(self.eta, index), known, acquisition, ax, select(self.absorption, index))
+        return plot_estimate(select(self.eta, index), known, acquisition, ax, select(self.absorption, index), select(self.density, index))
 
     def __repr__(self) -> str:
         done = f"{self.converged.sum()} of {self.converged.size} converged"
@@ -159,6 +167,7 @@ def invert(
     method: str,
     bounds: Sequence[float | None] | None = None,
     absorption: bool | None = None,
+    density: bool | None = None,
     self_calibrate: SelfCalibrate = None,
     background: ArrayLike | None = None,
     noise: ArrayLike | None = None,
@@ -175,6 +184,7 @@ def invert(
             linear "fbp" (equation 18) and "least_squares" (equation 14).
         bounds: the lowest and the highest Re η, such as (0, None). Only "gauss_newton" takes them.
         absorption: whether to estimate Im η too, for "gauss_newton" and "fwi". By default, where the data call for it.
+        density: whether to estimate the density too, likewise. It is for sound.
         self_calibrate: whether to estimate the rig's errors, for "gauss_newton". By default, those that the data call
             for. With True the gains always are. Or name exactly those to estimate: "gains" (of each frequency),
             "antennas" (and of each antenna), "radius" or "speed", and "centre".
@@ -195,7 +205,7 @@ def invert(
         '0.3 1 True'
     """
     values, acquisition = with_gaps(data, acquisition or Acquisition())
-    request = Request.of(acquisition, absorption, self_calibrate, background, bounds)
+    request = Request.of(acquisition, absorption, self_calibrate, background, bounds, density)
     request = request.with_parts(None if regulariser is None else as_penalty(regulariser), callback, settings)
     if noise is not None:
         request = dataclasses.replace(request, noise=checked_std(noise, values.shape, acquisition))
@@ -223,7 +233,7 @@ def _invert(
         warnings.warn(warning, stacklevel=3)
     reports = tuple("; ".join((estimate.report, *estimate.findings.notes)) for estimate in estimates)
     misfit = relative_misfit(prediction, data)
-    return Reconstruction(eta, misfit, converged, reports, acquisition, findings, data - prediction, data)
+    return Reconstruction(eta, misfit, converged, reports, as_taken(acquisition, findings), findings, data - prediction, data)
 
 
 def write_reconstructions(
@@ -234,19 +244,19 @@ def write_reconstructions(
     truths = measurements.first_media(len(pictures))
     records = {"acquisition": dataclasses.asdict(acquisition), "method": method, "data": measurements.name}
     shared = {"x": acquisition.x, "y": acquisition.y} | request.arrays()
-    batch = Batch(path, "reconstruction", records | request.record(), shared, pictures, depends_on="the noise model")
+    batch = Batch(path, "reconstruction", records | request.record(), shared, pictures, depends_on="the density")
 
     def work(rows: range, data: Data) -> Finished:
         first = rows.start if measurements.count > 1 else None
         result = _invert(*with_gaps(data, acquisition), inversion, request, ticker(bar), first)
-        arrays = {name: getattr(result, name) for name in ("eta", "absorption", "misfit", "converged")}
+        arrays = {name: getattr(result, name) for name in ("eta", "absorption", "density", "misfit", "converged")}
         if all(found.noise is not None for found in result.findings):
             arrays |= {
                 "noise": result.noise.astype(np.float32),
                 "chi_square": result.chi_square,
                 "trusted": result.trusted,
             }
-        arrays |= physical_arrays(result)
+        arrays |= physical_arrays(result) | stored_polarisations(result.findings)
         lines = [
             [f"Medium {row}: {report}; misfit {', '.join(f'{share:.2%}' for share in misfit)}"]
             for row, report, misfit in zip(rows, result.reports, result.misfit, strict=True)

@@ -18,7 +18,7 @@ from bpdiff.inversion.selection.rytov import rytov_data
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.green.finite_differences import Green
 from bpdiff.physics.noise import estimate_noise
-from bpdiff.physics.scattering import scattering_problems
+from bpdiff.physics.scattering import Scattering, scattering_problems
 from tests.support import relative_error
 
 SCENE = [Disc(0.15 + 0.1j, (0.2,), (0.4,))]
@@ -39,7 +39,7 @@ def test_many_antennas_are_solved_as_a_few_and_give_the_data_that_each_would_alo
     eta = np.random.default_rng(0).uniform(0, 0.3, (40, 40))
     assert relative_error(bpdiff.simulate(eta, many)[:, ::7, ::25], bpdiff.simulate(eta, few)) < 1e-4
     assert relative_error(bpdiff.total_field(eta, many)[:, ::25], bpdiff.total_field(eta, few)) < 1e-4
-    (problem,) = scattering_problems(many, 8)
+    (problem,) = scattering_problems(many, 8, Scattering)
     assert max(len(problem.incident), len(problem.sensitivity)) < 150
 
 

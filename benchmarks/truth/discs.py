@@ -16,11 +16,15 @@ from benchmarks.truth.rig import Rig
 
 @dataclasses.dataclass(frozen=True)
 class Disc:
-    """`radii` of its layers rise from the core outwards, and each layer has one of the `contrasts` η."""
+    """`radii` of its layers rise from the core outwards, and each layer has one of the `contrasts` η.
+
+    Each has one of the `densities` too, relative to the background's. Without any they are 1.
+    """
 
     centre: complex
     radii: tuple[float, ...]
     contrasts: tuple[complex, ...]
+    densities: tuple[float, ...] = ()
 
     def orders(self, k: complex) -> np.ndarray:
         """Wiscombe's rule for the last order that matters, with a margin for close neighbours."""
@@ -29,16 +33,17 @@ class Disc:
         return np.arange(-last, last + 1)
 
     def t_matrix(self, k: complex, transverse_electric: bool = False) -> np.ndarray:
-        """Its diagonal. In each layer the field is J_m + t H_m, and u and ∂u/∂r are continuous between layers.
+        """Its diagonal. In each layer the field is J_m + t H_m, and u and (∂u/∂r) / ρ are continuous between layers.
 
-        For TE waves it is ∂u/∂r over the permittivity.
+        For TE waves the permittivity 1 + η takes the place of the density ρ.
         """
         m, t = self.orders(k), 0.0
         wavenumbers = [*(k * np.sqrt(1 + np.array(self.contrasts, complex))), k]
-        for radius, (inner, outer) in zip(self.radii, itertools.pairwise(wavenumbers), strict=True):
+        densities = [1 + eta for eta in self.contrasts] if transverse_electric else self.densities
+        jumps = [outer / inner for inner, outer in itertools.pairwise([*(densities or [1] * len(self.radii)), 1])]
+        for radius, jump, (inner, outer) in zip(self.radii, jumps, itertools.pairwise(wavenumbers), strict=True):
             value = jv(m, inner * radius) + t * hankel1(m, inner * radius)
-            slope = inner * (jvp(m, inner * radius) + t * h1vp(m, inner * radius))
-            slope *= (outer / inner) ** 2 if transverse_electric else 1
+            slope = jump * inner * (jvp(m, inner * radius) + t * h1vp(m, inner * radius))
             x = outer * radius
             t = (slope * jv(m, x) - value * outer * jvp(m, x)) / (value * outer * h1vp(m, x) - slope * hankel1(m, x))
         return t
@@ -69,6 +74,11 @@ def contrast_at(discs: Sequence[Disc], points: np.ndarray) -> np.ndarray:
         for radius, contrast in zip(disc.radii[::-1], disc.contrasts[::-1], strict=True):
             eta[np.abs(points - disc.centre) < radius] = contrast
     return eta
+
+
+def density_at(discs: Sequence[Disc], points: np.ndarray) -> np.ndarray:
+    dense = [Disc(disc.centre, disc.radii, tuple(np.subtract(disc.densities, 1))) for disc in discs if disc.densities]
+    return 1 + contrast_at(dense, points).real
 
 
 def _outgoing(m: np.ndarray, k: complex, offset: np.ndarray | complex) -> np.ndarray:

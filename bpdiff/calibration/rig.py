@@ -17,6 +17,7 @@ from jaxtyping import Complex, Float
 
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition, at_speed, measured, receivers_move
+from bpdiff.physics.quantities import may_be_sound
 from bpdiff.typing import Measurement
 
 
@@ -29,9 +30,12 @@ class Unknown(enum.Flag):
     RADIUS = enum.auto()
     SPEED = enum.auto()  # the same stretch of all paths, where the antennas' places are known
     CENTRE = enum.auto()  # both offsets of the receivers
+    DENSITY = enum.auto()
 
 
 NOTHING = Unknown(0)
+OF_MEDIUM = Unknown.ABSORPTION | Unknown.DENSITY
+OF_RIG = ~OF_MEDIUM
 ANY_GAIN = Unknown.GAINS | Unknown.ANTENNAS
 # The places in `Rig.lengths`.
 STRETCH, RECEIVER_OFFSET, AXIS_OFFSET = slice(0, 1), slice(1, 3), slice(3, 5)
@@ -109,7 +113,7 @@ class Rig:
 
     @property
     def is_free(self) -> bool:
-        return bool(self.free & ~Unknown.ABSORPTION)
+        return bool(self.free & OF_RIG)
 
     def with_antennas_moved(self) -> "Rig":
         """With all that can be settled, unless that would change hardly any phase."""
@@ -184,6 +188,8 @@ def identifiable(acquisition: Acquisition) -> Unknown:
         found &= ~(Unknown.RADIUS | Unknown.SPEED)
     if acquisition.source_kind == "line" and acquisition.receivers == acquisition.sources:
         found &= ~Unknown.CENTRE  # to move one ring of transceivers is to move the target
+    if not may_be_sound(acquisition):
+        found &= ~Unknown.DENSITY
     if receivers_move(acquisition) or mask.sum() < _LEAST_PAIRS_A_GAIN * (mask.any(1).sum() + mask.any(2).sum()):
         found &= ~Unknown.ANTENNAS
     return found

@@ -1,12 +1,12 @@
 """The Institut Fresnel's microwave measurements: Belkebir and Saillard, Inverse Problems 17 (2001) 1565, and Geffrin,
 Sabouroux and Eyraud, Inverse Problems 21 (2005) S117.
 
-A row holds view, receiver, frequency in GHz, total field and incident field, under exp(+iωt).
+A row holds view, receiver, frequency in GHz, total field and incident field, under exp(+iωt). A TE file holds the
+electric field along the receivers' circle. So far out that is H_z times a constant, which the calibration removes.
 """
 
 import math
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +55,6 @@ class _Recording(NamedTuple):
 
 def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
     """Calibrated to unit line sources and conjugated to exp(−iωt), in metres and hertz."""
-    if any(re.search(r"(?<![A-Z])TE(?![A-Za-z])", text) for text in (table.path.stem, *table.header)):
-        warnings.warn(f"{table.path} seems to hold TE data, which are outside the model.", stacklevel=2)
     recording = _arrange(table)
     series, gigahertz, views = recording.series, recording.gigahertz, len(recording.receivers)
     wavenumbers, step = 2e9 * np.pi * gigahertz / scipy.constants.c, 2 * np.pi / series.positions
@@ -80,6 +78,7 @@ def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
         wave_speed=scipy.constants.c,
         mask=mask.swapaxes(1, 2),
         length_unit="m",
+        polarisation=_stated_polarisation(table),
     )
     notes = [
         f"Institut Fresnel, {series.year} series: {views} views, calibrated by the incident field.",
@@ -87,11 +86,21 @@ def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
         f"points at {listed(gigahertz[kept])} GHz, of the file's {listed(gigahertz)}. "
         "--width, --grid_size and --frequencies change that.",
     ]
+    if acquisition.polarisation is None:
+        notes += ["Neither its name nor its header says TM or TE, so gauss_newton, fwi and `general` try both."]
     if (lines := np.sort(recording.lines[bad & (recording.lines > 0)])).size:
         notes += [f"Left out {len(lines)} corrupt values, at lines {', '.join(map(str, lines[:20]))}."]
     if absent := np.sum(recording.lines == 0):
         notes += [f"The file lacks {absent} rows."]
     return in_memory(str(table.path), acquisition, data.swapaxes(1, 2)[None], notes=tuple(notes))
+
+
+def _stated_polarisation(table: Table) -> str | None:
+    """As the file's name has it, or else its header. None if neither names just one."""
+    for text in (table.path.stem, " ".join(table.header)):
+        if len(named := set(re.findall(r"(?<![A-Z])T[EM](?![A-Za-z])", text))) == 1:
+            return named.pop()
+    return None
 
 
 def _arrange(table: Table) -> _Recording:

@@ -40,6 +40,7 @@ _RULED_OUT = {
     Unknown.GAINS: ("a wrong gain or wave speed", "self_calibrate"),
     Unknown.CENTRE: ("receivers whose circle is off centre", "self_calibrate"),
     Unknown.ABSORPTION: ("absorption", "absorption"),
+    Unknown.DENSITY: ("a contrast of density", "density"),
     Unknown.ANTENNAS: ("antennas whose gains differ", "self_calibrate"),
 }
 
@@ -129,10 +130,10 @@ def _words_for(rival: Rival) -> str:
             f"The target seems to reach outside the imaged square: one of width {cause.width:.3g} leaves {shares}. "
             "Change its width or centre."
         )
+    field = "in the imaged plane" if cause.name == "TE" else "along the axis"
     return (
-        f"These seem to be TE data, with the electric field in the imaged plane: as such they leave {shares} under the "
-        "scalar equation, which bpdiff solves. Measure in TM polarisation. In acoustics, a contrast of density has the "
-        "same effect."
+        f"These seem to be {cause.name} data, with the electric field {field}: as such they leave {shares} as they "
+        f'are stated. Set polarisation = "{cause.name}".'
     )
 
 
@@ -259,7 +260,7 @@ def _multiple_scattering(misfit: Misfit) -> float:
     """The share of the predicted data that no multiple of their Born approximation gives, where it is largest."""
     shares = []
     for part in misfit.parts:
-        born = born_data(part.receivers.fields, part.sources.fields, part.problem.contrast(misfit.contrast).ravel())
+        born = born_data(part.receivers.fields, part.sources.fields, part.problem.potential(misfit.contrast, misfit.density).ravel())
         rest = part.predicted - best_gain(born, part.predicted) * born
         shares += [np.sqrt(energy(rest) / (energy(part.predicted) or 1))]
     return float(max(shares))

@@ -22,9 +22,9 @@ _TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone
 
 
 def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
-    if acquisition.attenuation or receivers_move(acquisition):
+    if acquisition.attenuation or receivers_move(acquisition) or acquisition.polarisation == "TE":
         raise BpdiffError(
-            "The filter of fbp needs a lossless background and receivers that stand still. "
+            "The filter of fbp needs the scalar equation, a lossless background and receivers that stand still. "
             "Use least_squares or gauss_newton."
         )
     return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")

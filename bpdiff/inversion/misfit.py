@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from bpdiff.calibration.rig import ANY_GAIN, Rig, Unknown
 from bpdiff.inversion.noise import LEAST_POWER, Noise, PerFrequency, Powers, has_structure
 from bpdiff.physics.equations.scalar import Scalar
-from bpdiff.physics.linearisation import Linearisation, Pairs, Pixels, about_empty_space
+from bpdiff.physics.linearisation import Linearisation, Pairs, Points, about_empty_space
 from bpdiff.physics.products import best_gain, energy
 from bpdiff.typing import Contrast, Image, Images, Measurement
 
@@ -78,7 +78,7 @@ class Misfit:
         return self._with_parts((*self.parts, *added))
 
     def _empty_part(self, index: int) -> Linearisation:
-        rig, part = self.rig, about_empty_space(self.rig.acquisition)[index]
+        rig, part = self.rig, about_empty_space(self.rig.acquisition, self.equation.scattering)[index]
         has_gains = Unknown.ANTENNAS in rig.free
         return part.with_gains(rig.receiver_gains[index], rig.source_gains[index]) if has_gains else part
 
@@ -101,6 +101,16 @@ class Misfit:
     def contrast(self) -> Contrast:
         """The whole medium, as `simulate` takes it."""
         return self.equation.contrast(self.eta)
+
+    @property
+    def density(self) -> Image | None:
+        """Likewise."""
+        return self.equation.density(self.eta)
+
+    @property
+    def stack(self) -> Images:
+        """The images as any equation can start from them."""
+        return self.equation.stack(self.eta)
 
     @functools.cached_property
     def calibrated_data(self) -> Measurement:
@@ -175,13 +185,24 @@ class Misfit:
         data = (part.derivative(self.equation.derivative(part, self.eta, change)) for part in self.parts)
         return self._back_project([self.noise.weighted(values, index) for index, values in enumerate(data)])
 
+    def descents(self) -> list[Images]:
+        """Each frequency's term of `descent`."""
+        each = enumerate(zip(self.parts, self.residuals, self.variances, strict=True))
+        gradients = [(part, 2 / variance, part.adjoint(self.noise.weighted(r, at))) for at, (part, r, variance) in each]
+        return [scale * self.equation.adjoint(part, self.eta, g).reshape(self.eta.shape) for part, scale, g in gradients]
+
+    def curvatures(self, change: Images) -> PerFrequency:
+        """Each frequency's term of changeᵀ H change."""
+        data = (one.problem.measured * one.derivative(self.equation.derivative(one, self.eta, change)) for one in self.parts)
+        return 2 / self.variances * [energy(self.noise.whitened(values, index)) for index, values in enumerate(data)]
+
     def hessian_matrix(self, region: Bool[np.ndarray, "y x"]) -> Float[np.ndarray, "point point"]:
         """The lower triangle of H between the pixels of `region`, one channel after the other."""
-        channels, count = self.eta.size // region.size, int(region.sum())
-        pixels, total = np.tile(np.flatnonzero(region), channels), np.zeros(2 * (channels * count,), np.float32)
+        pixels = np.flatnonzero(region)
+        total = np.zeros(2 * (len(self.equation.channels) * len(pixels),), np.float32)
         for index, (part, variance) in enumerate(zip(self.parts, self.variances, strict=True)):
-            factors = np.sqrt(2 / variance) * np.repeat(self.equation.units(part), count)
-            part.add_normal_matrix(total, pixels, factors, self.noise.at(index))
+            slopes = self.equation.slopes(part, self.eta)
+            part.add_normal_matrix(total, pixels, slopes, float(np.sqrt(2 / variance)), self.noise.at(index))
         return total
 
     def gradient_noise(self, rng: np.random.Generator) -> Images:
@@ -202,7 +223,7 @@ class Misfit:
 
     def _back_project(self, data: list[Pairs]) -> Images:
         """Σ_f (2/σ_f²) Re J_fᴴ data_f, in the channels of `eta`."""
-        images: list[Pixels] = [part.adjoint(values) for part, values in zip(self.parts, data, strict=True)]
+        images: list[Points] = [part.adjoint(values) for part, values in zip(self.parts, data, strict=True)]
         rows = [self.equation.adjoint(part, self.eta, image) for part, image in zip(self.parts, images, strict=True)]
         return ((2 / self.variances).astype(np.float32) @ np.stack(rows)).reshape(self.eta.shape)
 

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown, identifiable, names_of
+from bpdiff.calibration.rig import ANY_GAIN, NOTHING, OF_RIG, Unknown, identifiable, names_of
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.inversion.regularisers.penalty import Penalty
 from bpdiff.inversion.settings import InversionProgress, InversionSettings
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.equations.scalar import NO_BOUNDS
-from bpdiff.physics.inputs import checked_background
+from bpdiff.physics.inputs import NO_DENSITY_IN_TE, checked_background
+from bpdiff.physics.quantities import may_be_sound
 from bpdiff.resources import require_memory
 from bpdiff.typing import Contrast
 
 SelfCalibrate = bool | str | Sequence[str] | None
-RIG_UNKNOWNS = dict(zip(names_of(~Unknown.ABSORPTION), ~Unknown.ABSORPTION, strict=True))
+RIG_UNKNOWNS = dict(zip(names_of(OF_RIG), OF_RIG, strict=True))
 Callback = Callable[[InversionProgress], bool | None]
 
+_NO_DENSITY_IN_LIGHT = 'These waves are electromagnetic, and density is for sound. Leave it out, or try polarisation="TE".'
 _MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as the cube of their number
 
 
@@ -46,23 +48,28 @@ class Request:
         self_calibrate: SelfCalibrate = None,
         background: ArrayLike | None = None,
         bounds: Sequence[float | None] | None = None,
+        density: bool | None = None,
     ) -> "Request":
-        if absorption is not None and not isinstance(absorption, bool | np.bool_):
-            raise BpdiffError(f"absorption is {absorption!r:.40}. Give True, False, or None to let the data decide.")
+        for name, choice in (("absorption", absorption), ("density", density)):
+            if choice is not None and not isinstance(choice, bool | np.bool_):
+                raise BpdiffError(f"{name} is {choice!r:.40}. Give True, False, or None to let the data decide.")
+        if density and not may_be_sound(acquisition):
+            raise BpdiffError(NO_DENSITY_IN_TE if acquisition.polarisation == "TE" else _NO_DENSITY_IN_LIGHT)
         required, optional = _rig_unknowns(self_calibrate, acquisition)
         if Unknown.ANTENNAS in required:
             numbers = 2 * _antenna_gains(acquisition)
             needed = numbers * (32.0 * numbers + 16 * acquisition.grid_size**2)
             require_memory("A gain for each antenna", needed, 'Use fewer frequencies, or self_calibrate="gains".')
-        required |= Unknown.ABSORPTION if absorption else NOTHING
-        optional |= Unknown.ABSORPTION if absorption is None else NOTHING
+        for unknown, choice in ((Unknown.ABSORPTION, absorption), (Unknown.DENSITY, density)):
+            required |= unknown if choice else NOTHING
+            optional |= unknown & identifiable(acquisition) if choice is None else NOTHING
         known = None if background is None else checked_background(background, acquisition)
         lowest, highest = _bounds(bounds)
         if bounds is not None and known is not None and not lowest <= known.real.min() <= known.real.max() <= highest:
             raise BpdiffError(
                 f"The background exceeds the bounds {bounds}, which hold for the whole medium. Widen them."
             )
-        return cls(required, optional, known, (lowest, highest), may_rewire=bool(optional & ~Unknown.ABSORPTION))
+        return cls(required, optional, known, (lowest, highest), may_rewire=bool(optional & OF_RIG))
 
     def with_parts(self, penalty: Penalty | None, callback: Any, settings: Any) -> "Request":
         """With a researcher's own. Each may be None."""
@@ -97,7 +104,8 @@ class Request:
         given = {
             "bounds": self.bounds != NO_BOUNDS,
             "absorption": Unknown.ABSORPTION in self.required,
-            "self_calibrate": bool(self.required & ~Unknown.ABSORPTION),
+            "density": Unknown.DENSITY in self.required,
+            "self_calibrate": bool(self.required & OF_RIG),
             "background": self.background is not None,
             "noise": self.noise is not None,
             "regulariser": self.penalty is not None,

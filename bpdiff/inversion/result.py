@@ -16,6 +16,7 @@ from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, at_speed, m
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.materials import made_passive
+from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.standing import solvable
 from bpdiff.typing import Contrast, Data, Image, Measurement, Media, PerMedium, Samples
 
@@ -75,6 +76,8 @@ class Findings:
     wiring: Wiring | None = None
     faults: tuple[Fault, ...] = ()
     noise: PerDatum | None = None  # the standard deviation that the fit ended with, in the user's layout
+    density: Image | None = None  # where it was estimated
+    polarisation: str | None = None  # the one that was taken, where the acquisition states none
 
 
 class Estimate(NamedTuple):
@@ -102,7 +105,7 @@ def judged_residual(
     noise = Noise() if std is None else Noise.of_shape(np.where(heard, spread(std), np.inf))
     data = data.astype(complex)  # the squares of data of a wrong scale overflow single precision
     powers = noise.powers(
-        about_empty_space(equivalent.acquisition), list(spread(data - prediction)), list(spread(data))
+        about_empty_space(equivalent.acquisition, Scattering), list(spread(data - prediction)), list(spread(data))
     )
     estimate = noise.std(powers.variances(InversionSettings.solver_error), heard)
     return Residual(equivalent.gather(estimate), powers.unexplained_share)
@@ -120,9 +123,10 @@ def absorption_of(contrast: Contrast, acquisition: Acquisition) -> Image | None:
 
 
 def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisition) -> Data:
-    """What the rig that was found would record of these media, with the absorption that was found."""
+    """What the rig that was found would record of these media, with the absorption and density that were found."""
     media = np.maximum(media, LOWEST_CONTRAST)
-    if all(found.absorption is None and found.rig is None and found.wiring is None for found in findings):
+    parts = [(found.absorption, found.density, found.polarisation, found.rig, found.wiring) for found in findings]
+    if all(part is None for own in parts for part in own):
         return modelled_data(media, acquisition)
 
     def one(eta: np.ndarray, found: Findings) -> np.ndarray:
@@ -131,7 +135,8 @@ def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisiti
         rig = found.rig or Rig.perfect(equivalent.acquisition)
         # An exchanged cable may have recorded a pair that the mask leaves out.
         heard = dataclasses.replace(rig.acquisition, mask=None) if found.wiring else rig.acquisition
-        data = rig.factors * modelled_data(contrast, heard)
+        heard = dataclasses.replace(heard, polarisation=found.polarisation) if found.polarisation else heard
+        data = rig.factors * modelled_data(contrast, heard, found.density)
         return equivalent.gather(found.wiring.by_port(found.wiring.signs * data) if found.wiring else data)
 
     data = list(map(one, media.reshape(-1, *media.shape[-2:]), findings))
@@ -143,6 +148,19 @@ def absorptions(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
     findings = findings or [Findings()] * math.prod(shape[:-2])
     images = [np.zeros(shape[-2:]) if found.absorption is None else found.absorption for found in findings]
     return np.array(images, np.float32).reshape(shape)
+
+
+def densities(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
+    """Likewise."""
+    findings = findings or [Findings()] * math.prod(shape[:-2])
+    images = [np.ones(shape[-2:]) if found.density is None else found.density for found in findings]
+    return np.array(images, np.float32).reshape(shape)
+
+
+def as_taken(acquisition: Acquisition, findings: Sequence[Findings]) -> Acquisition:
+    """With the polarisation that was taken, if it states none and all media agree."""
+    taken = {found.polarisation for found in findings}
+    return dataclasses.replace(acquisition, polarisation=taken.pop()) if taken in ({"TM"}, {"TE"}) else acquisition
 
 
 def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tuple[int, ...]) -> Gains:
@@ -168,6 +186,12 @@ def at_found_speeds(acquisition: Acquisition, gains: Gains) -> list[Acquisition]
 def stored_gains(gains: Gains) -> dict[str, np.ndarray]:
     """By their paths in a file."""
     return {f"gains/{name}": values for name, values in gains._asdict().items()}
+
+
+def stored_polarisations(findings: Sequence[Findings]) -> dict[str, np.ndarray]:
+    """Those that were taken, if the acquisition states none."""
+    taken = [found.polarisation for found in findings]
+    return {"polarisation": np.array(taken, "S2")} if any(taken) else {}
 
 
 def warnings_of(findings: Sequence[Findings], first_index: int | None = None) -> list[str]:

@@ -14,10 +14,12 @@ from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.quadratic import level_in_band
 from bpdiff.inversion.request import Request
+from bpdiff.inversion.result import as_taken
 from bpdiff.media.blur import blur
 from bpdiff.models.model import Model, taken_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.solvers.device.forward import device_map
 from bpdiff.physics.solvers.device.operators import product
 from bpdiff.physics.standing import solvable
@@ -62,13 +64,13 @@ def physics_guidance(
     if not values.any((1, 2)).all():
         raise BpdiffError("The data are all zero at some frequency, so nothing can pull towards them. Leave it out.")
     conditions, findings = model.method.examine(values[None], setup, Request.of(setup), lambda _: None)
-    if any(found.rig or found.is_lossy or found.faults for found in findings):
+    if any(found.rig or found.is_lossy or found.faults or found.density is not None for found in findings):
         raise BpdiffError(
-            "These data call for absorption or for errors of the rig, and this guidance would pull towards a medium "
-            "that has neither. Sample without it."
+            "These data call for absorption, density or errors of the rig, and this guidance would pull towards a "
+            "medium that has none. Sample without it."
         )
     forward, (offset, scale) = (
-        device_map(setup, 8, _TOLERANCE),
+        device_map(as_taken(setup, findings), 8, _TOLERANCE),
         (part[0] for part in model.method.normalisation(conditions)),
     )
     spectra, taper = _convolutions(values, setup)
@@ -107,7 +109,7 @@ def _convolutions(data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarra
     equivalent, n = solvable(acquisition), acquisition.grid_size
     empty = Misfit.starting_at(equivalent.spread(data), Rig.perfect(equivalent.acquisition))
     spectra, diagonal = [], np.zeros(n * n)
-    for part, values in zip(about_empty_space(equivalent.acquisition), empty.recorded, strict=True):
+    for part, values in zip(about_empty_space(equivalent.acquisition, Scattering), empty.recorded, strict=True):
         alone = dataclasses.replace(empty, parts=(part,), recorded=values[None])
         spectrum = alone.spectrum(_PROBES) * alone.variances / 2
         spectra.append(spectrum + _DAMPING * level_in_band(spectrum))

@@ -19,6 +19,7 @@ MAX_GRID_SIZE = 512
 MAX_ANTENNAS = 4096
 MAX_FREQUENCIES = 256
 MAX_PAIRS = 2**26  # frequencies × receivers × sources
+POLARISATIONS = ("TM", "TE")
 TIME_CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulated
 
@@ -65,6 +66,8 @@ class Acquisition:
             Every medium keeps its permittivity and conductivity over the band, and η is its contrast at the lowest
             frequency.
         conductivity: of that bath, in S/m.
+        polarisation: "TM" for the scalar equation, which is also that of sound. With "TE" the fields are H_z, line
+            sources are magnetic, and η is still ε − 1. With None an inversion tries both, and all else takes "TM".
     """
 
     frequencies: tuple[float, ...]
@@ -83,6 +86,7 @@ class Acquisition:
     centre: tuple[float, float]
     permittivity: float | None
     conductivity: float
+    polarisation: str | None
 
     def __init__(
         self,
@@ -103,11 +107,14 @@ class Acquisition:
         centre: Sequence[float] = (0.0, 0.0),
         permittivity: float | None = None,
         conductivity: float = 0.0,
+        polarisation: str | None = "TM",
     ) -> None:
         require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
         require_choice("source_kind", source_kind, ("plane", "line"))
         require_choice("receiver_kind", receiver_kind, ("point", "far"))
         require_choice("time_convention", time_convention, TIME_CONVENTIONS)
+        if polarisation is not None:
+            require_choice("polarisation", polarisation, POLARISATIONS)
         require_positive("width", width)
         frequencies, centre = _frequencies(frequencies), _centre(centre)
         source_radius = None if source_kind == "plane" else width / 2
@@ -122,6 +129,7 @@ class Acquisition:
             width=float(width),
             time_convention=time_convention,
             centre=centre,
+            polarisation=polarisation,
             **_background(frequencies, wave_speed, attenuation, loss_exponent, length_unit, permittivity, conductivity),
         )
         if receivers_move(self) and len(self.receivers) != len(self.sources):
@@ -166,6 +174,7 @@ class Acquisition:
         width = f"{self.width:g} {self.length_unit}".strip()
         gaps = "" if self.mask is None else f", {measured(self).mean():.0%} of the pairs measured"
         convention = "" if self.time_convention == TIME_CONVENTIONS[0] else f", {self.time_convention}"
+        convention += {"TM": "", "TE": ", TE", None: ", TM or TE"}[self.polarisation]
         moving = "moving " if receivers_move(self) else ""
         place = " about ({:g}, {:g})".format(*self.centre) if any(self.centre) else ""
         loss = ", a lossy background" if self.attenuation else ""
@@ -397,5 +406,5 @@ def is_paper_ring(acquisition: Acquisition) -> bool:
         "attenuation",
         "loss_exponent",
     )
-    free += ("permittivity", "conductivity")
+    free += ("permittivity", "conductivity", "polarisation")
     return acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})

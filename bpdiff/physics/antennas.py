@@ -14,6 +14,8 @@ from bpdiff.physics.acquisition import Acquisition, time_sign
 _CELL_RADIUS = 0.346
 _ALL = slice(None)
 
+Places = Float[np.ndarray, "2 place"] | None  # x and y; None stands for all the pixels
+
 
 def angular_frequency(acquisition: Acquisition, frequency: float) -> Any:
     """ω of the equation on the unit square: k times the width, and complex only in a lossy background.
@@ -44,12 +46,12 @@ def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source rece
 
 
 def incident_fields(
-    acquisition: Acquisition, omega: complex, which: Any = _ALL, pixels: Any = _ALL
+    acquisition: Acquisition, omega: complex, which: Any = _ALL, places: Places = None
 ) -> Complex[np.ndarray, "source pixel"]:
-    """Of the sources with the indices `which`, at those `pixels`."""
+    """Of the sources with the indices `which`, at those `places`."""
     points = source_points(acquisition)[which]
     return (_waves_from_origin if acquisition.source_kind == "plane" else _line_sources)(
-        points, acquisition, omega, pixels
+        points, acquisition, omega, places
     )
 
 
@@ -78,7 +80,7 @@ def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
 
 
 def radiation_matrix(
-    acquisition: Acquisition, omega: complex, which: Any = _ALL, pixels: Any = _ALL
+    acquisition: Acquisition, omega: complex, which: Any = _ALL, places: Places = None
 ) -> Complex[np.ndarray, "receiver pixel"]:
     """From η·u on the pixels to receivers off the grid, by the free-space integral ω² ∫ G η u.
 
@@ -87,28 +89,30 @@ def radiation_matrix(
     receivers = receiver_points(acquisition).reshape(-1, 2)[which]
     if acquisition.receiver_kind == "far":
         amplitude = np.sqrt(1j * acquisition.width / (8 * np.pi * omega))
-        green = amplitude * _waves_from_origin(-receivers, acquisition, omega, pixels)
+        green = amplitude * _waves_from_origin(-receivers, acquisition, omega, places)
     else:
-        green = _line_sources(receivers, acquisition, omega, pixels)
+        green = _line_sources(receivers, acquisition, omega, places)
     return (omega / (acquisition.grid_size - 1)) ** 2 * green
 
 
-def pixel_positions(n: int) -> Float[np.ndarray, "2 pixel"]:
-    return np.reshape(np.meshgrid(*2 * [np.linspace(-0.5, 0.5, n)]), (2, -1))
+def pixel_positions(n: int, margin: int = 0) -> Float[np.ndarray, "2 pixel"]:
+    """With a `margin` of so many more around the square."""
+    edge = 0.5 + margin / (n - 1)
+    return np.reshape(np.meshgrid(*2 * [np.linspace(-edge, edge, n + 2 * margin)]), (2, -1))
 
 
-def plane_waves(directions: np.ndarray, n: int, omega: complex, pixels: Any = _ALL) -> np.ndarray:
-    return np.exp(1j * omega * (directions @ pixel_positions(n)[:, pixels]))
+def plane_waves(directions: np.ndarray, n: int, omega: complex, places: Places = None) -> np.ndarray:
+    return np.exp(1j * omega * (directions @ (pixel_positions(n) if places is None else places)))
 
 
-def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: complex, pixels: Any) -> np.ndarray:
+def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: complex, places: Places) -> np.ndarray:
     """Plane waves that are 1 at the acquisition's origin."""
     at_centre = np.exp(1j * omega * (directions @ acquisition.centre) / acquisition.width)
-    return at_centre[:, None] * plane_waves(directions, acquisition.grid_size, omega, pixels)
+    return at_centre[:, None] * plane_waves(directions, acquisition.grid_size, omega, places)
 
 
-def _line_sources(positions: np.ndarray, acquisition: Acquisition, omega: complex, pixels: Any) -> np.ndarray:
-    x, y = pixel_positions(acquisition.grid_size)[:, pixels]
+def _line_sources(positions: np.ndarray, acquisition: Acquisition, omega: complex, places: Places) -> np.ndarray:
+    x, y = pixel_positions(acquisition.grid_size) if places is None else places
     distances = np.sqrt((positions[:, :1] - x) ** 2 + (positions[:, 1:] - y) ** 2)
     return line_source_field(distances, acquisition.grid_size, omega)
 

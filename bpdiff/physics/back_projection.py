@@ -59,7 +59,7 @@ def _image(far: _FarField, data: np.ndarray, window: np.ndarray | float) -> Comp
 
 @functools.lru_cache(maxsize=3)
 def _far_fields(acquisition: Acquisition) -> list[_FarField]:
-    return [_far_field(problem) for problem in scattering_problems(standing(acquisition).acquisition, 8)]
+    return [_far_field(problem) for problem in scattering_problems(standing(acquisition).acquisition, 8, Scattering)]
 
 
 def _far_field(problem: Scattering) -> _FarField:

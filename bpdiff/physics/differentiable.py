@@ -8,27 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex
+from numpy.typing import ArrayLike
 
-from bpdiff.errors import require_choice
+from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate, warn_of_dispersion
 from bpdiff.physics.green.stencil import ORDERS
-from bpdiff.physics.inputs import is_allowed, require_grid
+from bpdiff.physics.inputs import COMPLEX_DENSITY, checked_density, common_shape, is_allowed, require_density_suits, require_grid
 from bpdiff.physics.solvers.device.forward import device_map
-from bpdiff.physics.traced import on_host, refuse_derivative
+from bpdiff.physics.traced import in_single, on_host, refuse_derivative
 
 
 def forward_map(
-    acquisition: Acquisition | None = None, *, order: int = 8, solver: str = "auto"
-) -> Callable[[Inexact[Array, "*batch y x"]], Complex[Array, "*batch frequency receiver source"]]:
+    acquisition: Acquisition | None = None, *, density: ArrayLike | None = None, order: int = 8, solver: str = "auto"
+) -> Callable[..., Complex[Array, "*batch frequency receiver source"]]:
     """`simulate` as a function that works under `jit`, `vmap` and `grad`.
 
     The medium may be complex. As always in JAX, a real loss then rises fastest along the conjugate of its `grad`.
 
     Args:
         acquisition: the paper's by default.
+        density: as in `simulate`. The function also takes one itself, as `forward(eta, density)`, and has derivatives
+            in that too.
         order: of the finite differences.
         solver: "auto" calls back to the host's processors, and has first derivatives in reverse mode alone. Under
             a transformation it gives NaN for a medium that is not finite or falls to −1. "jax" stays on JAX's device,
@@ -45,49 +48,70 @@ def forward_map(
     require_choice("solver", solver, ("auto", "jax"))
     warn_of_dispersion(setup, order)
     solve = device_map(setup, order) if solver == "jax" else _on_host(setup, order)
+    known = None if density is None else checked_density(density, setup)
 
-    def forward(eta: Array) -> Array:
+    def forward(eta: Array, density: Any = known) -> Array:
         require_grid(jnp.shape(eta), setup)
         eta = jnp.asarray(eta)
         is_double = solver == "jax" and eta.dtype in (jnp.float64, jnp.complex128)
-        return solve(eta if is_double else eta.astype(jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32))
+        eta = eta if is_double else in_single(eta)
+        if density is None:
+            return solve(eta)
+        if not isinstance(density, jax.core.Tracer):
+            checked_density(density, setup)
+        require_density_suits(jnp.shape(density), setup)
+        if jnp.iscomplexobj(density):
+            raise BpdiffError(COMPLEX_DENSITY)
+        shape = common_shape(eta.shape, jnp.shape(density))
+        return solve(jnp.broadcast_to(eta, shape), jnp.broadcast_to(jnp.asarray(density, eta.real.dtype), shape))
 
     return forward
 
 
-def _on_host(setup: Acquisition, order: int) -> Callable[[Array], Array]:
-    """Differentiated by the adjoint method."""
+def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
+    """Differentiated by the adjoint method. η and the density, if there is one, travel as (..., image, y, x)."""
 
-    def data(eta: Array) -> np.ndarray:
-        media = np.asarray(eta)
-        allowed = np.asarray(is_allowed(media))
-        values = simulate(np.where(allowed[..., None, None], media, 0), setup, order=order)
-        return np.where(allowed[..., None, None, None], values, np.nan)
+    def apart(media: Any) -> list[np.ndarray]:
+        eta, *density = np.moveaxis(np.asarray(media), -3, 0)
+        return [eta, *map(np.real, density)]
 
-    def gradient(eta: Array, cotangent: Array) -> np.ndarray:
-        media, values = np.asarray(eta), np.asarray(cotangent)
+    def simulated(eta: Any, density: Any = None) -> np.ndarray:
+        return simulate(eta, setup, density=density, order=order)
+
+    def data(media: Array) -> np.ndarray:
+        allowed = np.asarray(is_allowed(*apart(media)))[..., None, None, None]
+        empty_space = np.arange(media.shape[-3], dtype=np.float32)[:, None, None]  # η = 0 and ρ = 1
+        return np.where(allowed, simulated(*apart(np.where(allowed, media, empty_space))), np.nan)
+
+    def adjoint(values: np.ndarray, eta: np.ndarray, density: np.ndarray | None = None) -> list[np.ndarray]:
+        born = Born(setup, background=eta, density=density, order=order)
+        by_eta = born.adjoint(values, absorption=np.iscomplexobj(eta))
+        return [by_eta] if density is None else [by_eta, born.density_adjoint(values)]
+
+    def gradient(traced: Array, cotangent: Array) -> np.ndarray:
+        media, values = np.asarray(traced), np.asarray(cotangent)
         result = np.full_like(media, np.nan)
-        for index in np.ndindex(media.shape[:-2]):
-            if is_allowed(media[index]) and np.isfinite(values[index][measured(setup)]).all():
+        for index in np.ndindex(media.shape[:-3]):
+            if is_allowed(*apart(media[index])) and np.isfinite(values[index][measured(setup)]).all():
                 # JAX asks for the transpose, which is the adjoint between two conjugations.
-                born = Born(setup, background=media[index], order=order)
-                result[index] = born.adjoint(values[index].conj(), absorption=np.iscomplexobj(media)).conj()
+                result[index] = np.conj(adjoint(values[index].conj(), *apart(media[index])))
         return result
 
-    def pull_back(eta: Array, cotangent: Array) -> Array:
-        result = jax.ShapeDtypeStruct(eta.shape, eta.dtype)
-        return on_host(gradient, result, eta, cotangent, vmap_method="broadcast_all")
+    def pull_back(media: Array, cotangent: Array) -> Array:
+        result = jax.ShapeDtypeStruct(media.shape, media.dtype)
+        return on_host(gradient, result, media, cotangent, vmap_method="broadcast_all")
 
     @jax.custom_jvp
-    def solve(eta: Array) -> Array:
-        result = jax.ShapeDtypeStruct((*eta.shape[:-2], *setup.data_shape), jnp.complex64)
-        return on_host(data, result, eta, vmap_method="broadcast_all")
+    def solve(media: Array) -> Array:
+        result = jax.ShapeDtypeStruct((*media.shape[:-3], *setup.data_shape), jnp.complex64)
+        return on_host(data, result, media, vmap_method="broadcast_all")
 
-    solve.defjvps(lambda change, _, eta: _derivative.bind(eta, change, pull_back=pull_back, shape=setup.data_shape))
+    solve.defjvps(lambda change, _, media: _derivative.bind(media, change, pull_back=pull_back, shape=setup.data_shape))
 
-    def checked(eta: Array) -> Array:
+    def checked(*images: Array) -> Array:
         """Outside a trace, a medium that is not allowed gets the error that says why."""
-        return solve(eta) if isinstance(eta, jax.core.Tracer) else jnp.asarray(simulate(eta, setup, order=order))
+        is_traced = any(isinstance(image, jax.core.Tracer) for image in images)
+        return solve(jnp.stack(images, axis=-3)) if is_traced else jnp.asarray(simulated(*images))
 
     return checked
 
@@ -97,12 +121,12 @@ def _on_host(setup: Acquisition, order: int) -> Callable[[Array], Array]:
 _derivative = Primitive("derivative_on_host")
 
 
-def _shape_of_derivative(eta: Any, change: Any, *, pull_back: Callable, shape: tuple[int, ...]) -> Any:
-    return eta.update(shape=(*eta.shape[:-2], *shape), dtype=np.dtype(np.complex64))
+def _shape_of_derivative(media: Any, change: Any, *, pull_back: Callable, shape: tuple[int, ...]) -> Any:
+    return media.update(shape=(*media.shape[:-3], *shape), dtype=np.dtype(np.complex64))
 
 
-def _transposed_derivative(cotangent: Any, eta: Array, change: Any, *, pull_back: Callable, **_: Any) -> tuple:
-    return None, pull_back(eta, ad.instantiate_zeros(cotangent))
+def _transposed_derivative(cotangent: Any, media: Array, change: Any, *, pull_back: Callable, **_: Any) -> tuple:
+    return None, pull_back(media, ad.instantiate_zeros(cotangent))
 
 
 def _batched_derivative(arguments: Sequence[Array], axes: Sequence[int | None], **parameters: Any) -> tuple[Array, int]:

@@ -11,30 +11,39 @@ from numpy.typing import ArrayLike
 from bpdiff import resources
 from bpdiff.errors import require_choice
 from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.green.stencil import ORDERS, phase_lag
-from bpdiff.physics.inputs import checked_contrast
+from bpdiff.physics.inputs import checked_contrast, checked_density, common_shape
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.solvers.interface import SOLVERS, Rough
 from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Contrast
+from bpdiff.typing import Potential
 
 _MOST_LAG = 0.5  # radians
 
 
 def simulate(
-    eta: ArrayLike, acquisition: Acquisition | None = None, *, solver: str = "auto", order: int = 8
+    eta: ArrayLike,
+    acquisition: Acquisition | None = None,
+    *,
+    density: ArrayLike | None = None,
+    solver: str = "auto",
+    order: int = 8,
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """The scattered field at the receivers, for (Δ + ω²(1 + η)) u = −ω² η u_inc with time factor exp(−iωt).
 
     These are the paper's equations 4 and 5. The result is complex, (..., frequency, receiver, source).
+    With a density ρ the total field obeys ρ ∇·(∇u/ρ) + ω²(1 + η) u = 0, and so does a TE wave, with ρ = 1 + η.
 
     Args:
         eta: the contrast, (..., y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if the acquisition
             has exp(+iωt). It is that of the lowest frequency, and the acquisition's `loss_exponent` or
             `permittivity` says what it is at the others.
         acquisition: the paper's by default.
+        density: ρ, relative to the background's: one image (y, x), or one for each medium. η is still that of the
+            speed, (background's / medium's)² − 1.
         solver: "auto" works on the medium's support, "sparse_lu" factorises the whole grid, and "jax" shares the
             media among JAX's devices. All solve the same discrete problem.
         order: of the finite differences: 2, 4, 6 or 8.
@@ -48,21 +57,21 @@ def simulate(
     require_choice("solver", solver, SOLVERS)
     chosen, gather = SOLVERS[solver], solvable(acquisition).gather
 
-    def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
-        return gather(chosen.data(problem, contrast))
+    def solve(problem: Scattering, potential: Potential) -> np.ndarray:
+        return gather(chosen.data(problem, potential))
 
     warn_of_dispersion(acquisition, order)
-    return _solve_each(eta, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
+    return _solve_each(eta, density, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
 
 
-def modelled_data(eta: ArrayLike, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency receiver source"]:
+def modelled_data(eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """`simulate`, but on a large grid with the operator of `free_space`, as Gauss–Newton has it there."""
     gather = solvable(acquisition).gather
 
-    def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
-        return gather(Rough().data(problem, contrast))
+    def solve(problem: Scattering, potential: Potential) -> np.ndarray:
+        return gather(Rough().data(problem, potential))
 
-    return _solve_each(eta, acquisition, 8, solve, acquisition.data_shape[1:], media_at_once(acquisition))
+    return _solve_each(eta, density, acquisition, 8, solve, acquisition.data_shape[1:], media_at_once(acquisition))
 
 
 def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
@@ -84,7 +93,12 @@ def dispersion(acquisition: Acquisition) -> str | None:
 
 
 def total_field(
-    eta: ArrayLike, acquisition: Acquisition | None = None, *, solver: str = "auto", order: int = 8
+    eta: ArrayLike,
+    acquisition: Acquisition | None = None,
+    *,
+    density: ArrayLike | None = None,
+    solver: str = "auto",
+    order: int = 8,
 ) -> Complex[np.ndarray, "*batch frequency source y x"]:
     """The wave u = u_inc + u_scattered on the grid (the paper's equations 1 and 3), as (..., frequency, source, y, x).
 
@@ -101,35 +115,39 @@ def total_field(
     require_choice("solver", solver, SOLVERS)
     chosen, shape = SOLVERS[solver], (len(acquisition.sources), acquisition.grid_size, acquisition.grid_size)
 
-    def solve(problem: Scattering, contrast: Contrast) -> np.ndarray:
-        return problem.sources._replace(fields=chosen.total_fields(problem, contrast)).of_each_antenna()
+    def solve(problem: Scattering, potential: Potential) -> np.ndarray:
+        return problem.sources._replace(fields=problem.values(chosen.total_fields(problem, potential))).of_each_antenna()
 
     warn_of_dispersion(acquisition, order)
-    return _solve_each(eta, acquisition, order, solve, shape, chosen.side_by_side())
+    return _solve_each(eta, density, acquisition, order, solve, shape, chosen.side_by_side())
 
 
 def _solve_each(
     eta: ArrayLike,
+    density: ArrayLike | None,
     acquisition: Acquisition,
     order: int,
-    solve: Callable[[Scattering, Contrast], np.ndarray],
+    solve: Callable[[Scattering, Potential], np.ndarray],
     shape: tuple[int, ...],
     workers: int | None,
 ) -> np.ndarray:
     """What `solve` gives for each medium at each frequency, as (..., frequency, *shape)."""
     require_choice("stencil order", order, ORDERS)
     media, shape = checked_contrast(eta, acquisition), (len(acquisition.frequencies), *shape)
-    flat = media.reshape(-1, *media.shape[-2:])
+    images = [media] if density is None else [media, checked_density(density, acquisition)]
+    *batch, n, _ = common_shape(media.shape, images[-1].shape)
+    flat = list(zip(*(np.broadcast_to(image, (*batch, n, n)).reshape(-1, n, n) for image in images), strict=True))
     output_bytes = 8 * len(flat) * np.prod(shape, dtype=float)
     resources.require_memory("This simulation", output_bytes, "Simulate fewer media at a time.")
     results = np.empty((len(flat), *shape), np.complex64)
-    problems = scattering_problems(solvable(acquisition).acquisition, order)
+    kind = equation_for(acquisition.polarisation, density is not None).scattering
+    problems = scattering_problems(solvable(acquisition).acquisition, order, kind)
 
     def fill(task: tuple[int, int]) -> None:
         frequency, medium = task
         problem = problems[frequency]
-        results[medium, frequency] = solve(problem, problem.contrast(flat[medium])).reshape(shape[1:])
+        results[medium, frequency] = solve(problem, problem.potential(*flat[medium])).reshape(shape[1:])
 
     slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
     in_parallel(fill, slowest_first, workers)
-    return results.reshape(*media.shape[:-2], *shape)
+    return results.reshape(*batch, *shape)

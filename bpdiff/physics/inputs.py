@@ -15,6 +15,9 @@ from bpdiff.physics.products import single
 from bpdiff.typing import Contrast, Data
 
 ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
+NO_DENSITY_IN_TE = "TE waves have no density: 1 + η takes its place. Leave out density, or the polarisation."
+COMPLEX_DENSITY = "The density is complex. Give a real one, and any loss as Im η."
+_IN_OTHER_UNITS = 25  # no solid is so many times as dense as water, and a target does not fill the whole square
 _ROUNDING = 1.001  # a lossless material in a lossy background lies on the bound
 _WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
 
@@ -28,9 +31,9 @@ def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
         )
 
 
-def is_allowed(eta: Any) -> Any:
-    """Whether each medium (..., y, x) is finite, with 1 + Re η above 0. It takes NumPy's arrays or JAX's."""
-    return ((eta.real > -1) & (abs(eta) < np.inf)).all((-2, -1))
+def is_allowed(eta: Any, density: Any = 1.0) -> Any:
+    """Whether each medium (..., y, x) is finite, with 1 + Re η and ρ above 0. It takes NumPy's arrays or JAX's."""
+    return ((eta.real > -1) & (abs(eta) < np.inf) & (density > 0) & (density < np.inf)).all((-2, -1))
 
 
 def checked_image(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
@@ -73,6 +76,37 @@ def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.nda
             stacklevel=4,
         )
     return media.astype(np.complex64, copy=False)
+
+
+def require_density_suits(shape: tuple[int, ...], acquisition: Acquisition) -> None:
+    n = acquisition.grid_size
+    if acquisition.polarisation == "TE":
+        raise BpdiffError(NO_DENSITY_IN_TE)
+    if shape[-2:] != (n, n):
+        raise BpdiffError(f"The density has shape {shape}. Give an image (..., {n}, {n}), with 1 in the background.")
+
+
+def checked_density(density: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
+    values = np.asarray(density)
+    require_density_suits(values.shape, acquisition)
+    require_finite("the density", values)
+    remedy = "Give it relative to the background's, so 1 outside the target."
+    if np.iscomplexobj(values):
+        raise BpdiffError(COMPLEX_DENSITY)
+    if values.size and not single(values).min() > 0:
+        raise BpdiffError(f"The density falls to {values.min():g}, and must stay above 0. {remedy}")
+    if values.size and values.min() > _IN_OTHER_UNITS:
+        raise BpdiffError(f"The density is {values.min():g} or more everywhere, as if it were in kg/m³. {remedy}")
+    return single(values)
+
+
+def common_shape(eta: tuple[int, ...], density: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(eta, density)
+    except ValueError:
+        raise BpdiffError(
+            f"The media have shape {eta} and the density {density}. Give one density for all, or one for each."
+        ) from None
 
 
 def require_one_medium(shape: tuple[int, ...], acquisition: Acquisition) -> None:

@@ -2,15 +2,18 @@
 
     (J δ)[r, s] = Σ_x v_r(x) δ(x) u_s(x),
 
-where u_s is the total field of a source and v_r the adjoint field of a receiver. `Born`, L-BFGS and Gauss–Newton all
-use it. Three things make it cheap for the last. The antennas are replaced by the few combinations of them that reach
-the medium. The fields start from those of the last medium. And the data come from a variational formula, whose error
-is the product of the errors of the source and the receiver fields, so that both may be rough.
+where u_s is the total field of a source, v_r the adjoint field of a receiver, and δ a change of the potential at the
+points x of `Scattering`. `Born`, L-BFGS and Gauss–Newton all use it. Three things make it cheap for the last. The
+antennas are replaced by the few combinations of them that reach the medium. The fields start from those of the last
+medium. And the data come from a variational formula, whose error is the product of the errors of the source and the
+receiver fields, so that both may be rough.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -20,14 +23,14 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.antennas import pixel_positions
 from bpdiff.physics.green.free_space import is_large
 from bpdiff.physics.products import back_project, born_data, energy, gram, mixed, single
-from bpdiff.physics.scattering import Scattering, field_bytes, scattering_problems
+from bpdiff.physics.scattering import Scattering, Slopes, field_bytes, scattering_problems
 from bpdiff.physics.skeleton import Skeleton, expanded, reduced
 from bpdiff.physics.solvers.interface import OnSupport, Rough, Solver
 from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
-from bpdiff.typing import Contrast
+from bpdiff.typing import Contrast, Image, Potential
 
-Pixels = Inexact[np.ndarray, " pixel"]
+Points = Inexact[np.ndarray, " point"]
 Pairs = Complex[np.ndarray, "receiver source"]
 PairWeights = Float[np.ndarray, "receiver source"] | None  # None where all count alike
 
@@ -35,6 +38,7 @@ _CENTRAL_RADIUS = 0.44  # of the width
 _WEAKEST_MODE, _WEAKEST_MODE_WITH_GAPS = 0.05, 2e-3  # relative to the strongest
 _SILENT = 0.02  # likewise
 _SOURCES_FOR_NOISE, _RECEIVERS_FOR_NOISE = 24, 600  # each source costs an eigendecomposition of that size
+_BLOCK = 256  # columns of J, whose products stay in the cache
 _COPIES = 6  # of the fields: the skeletons, the modes, and those of the present, a trial and the best medium
 
 
@@ -42,7 +46,7 @@ class Modes(NamedTuple):
     """The antennas' fields are about basis @ fields. Gauss–Newton's `basis` has orthonormal columns."""
 
     basis: Complex[np.ndarray, "*source antenna mode"]  # a detector that moves has rows for each source
-    fields: Complex[np.ndarray, "mode pixel"]
+    fields: Complex[np.ndarray, "mode point"]
 
     def hearing(self, source: int) -> Complex[np.ndarray, "antenna mode"]:
         """The rows of `basis` for the receivers as they stand for that source."""
@@ -52,7 +56,7 @@ class Modes(NamedTuple):
         basis, triangle = np.linalg.qr(single(gains)[:, None] * self.basis)
         return Modes(basis, triangle @ self.fields)
 
-    def imitate(self, other: "Modes", total: np.ndarray) -> Complex[np.ndarray, "mode pixel"]:
+    def imitate(self, other: "Modes", total: np.ndarray) -> Complex[np.ndarray, "mode point"]:
         """Total fields of these modes, from the combinations of the `other` modes that resemble them most."""
         available = other.fields.astype(complex)
         mixing = np.linalg.lstsq(available.conj() @ available.T, available.conj() @ self.fields.T, rcond=1e-9)[0]
@@ -68,8 +72,8 @@ def _modes(antennas: Skeleton, problem: Scattering) -> Modes:
     """Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite."""
     complete, is_central = problem.is_complete, _takes_central_modes(problem)
     weights, fields = antennas
-    n = round(np.sqrt(fields.shape[1]))
-    products = gram(fields[:, np.hypot(*pixel_positions(n)) <= _CENTRAL_RADIUS] if is_central else fields)
+    values, radii = problem.values(fields), np.hypot(*pixel_positions(problem.acquisition.grid_size))
+    products = gram(values[:, radii <= _CENTRAL_RADIUS] if is_central else values)
     # With weights = Q R and orthonormal columns in Q, the antennas' fields are Q (R fields).
     rows = None if weights is None else weights.reshape(-1, len(fields))
     triangle = np.eye(len(fields)) if rows is None else np.linalg.cholesky(gram(rows.T).conj(), upper=True)
@@ -88,12 +92,12 @@ class Linearisation:
     solver: Solver
     receivers: Modes
     sources: Modes
-    receiver_fields: Complex[np.ndarray, "receiver_mode pixel"]
-    source_fields: Complex[np.ndarray, "source_mode pixel"]
+    receiver_fields: Complex[np.ndarray, "receiver_mode point"]
+    source_fields: Complex[np.ndarray, "source_mode point"]
     predicted: Complex[np.ndarray, "receiver_mode source_mode"]
     # Where there are gaps: for some sources, the silent modes of the receivers that hear it.
     silent: dict[int, np.ndarray]
-    contrast: Pixels | None = None  # of that medium, unless it is empty space
+    potential: Points | None = None  # of that medium, unless it is empty space
 
     @classmethod
     def of_all_antennas(cls, problem: Scattering, solver: Solver) -> "Linearisation":
@@ -117,8 +121,8 @@ class Linearisation:
         silent = np.concatenate([rows @ raw[heard[:, at], at][: rows.shape[1]] for at, rows in self.silent.items()])
         return energy(silent), len(silent)
 
-    def about(self, eta: Contrast) -> "Linearisation":
-        """`eta` is the contrast at this frequency. This solves for the fields."""
+    def about(self, eta: Potential) -> "Linearisation":
+        """`eta` is the potential at this frequency. This solves for the fields."""
         if not eta.any():
             return _empty(self.problem, self.solver, self.receivers, self.sources, self.silent)
         eta, solve = single(eta), functools.partial(self.solver.fields, self.problem)
@@ -135,7 +139,7 @@ class Linearisation:
             receiver_fields=receiver_fields,
             source_fields=source_fields,
             predicted=predicted,
-            contrast=eta.ravel(),
+            potential=eta.ravel(),
         )
 
     @property
@@ -168,11 +172,11 @@ class Linearisation:
         the total fields of those. This is Σ_x η [(v + V − v₀)(u − u₀) + (v − v₀) U], which omits only the multiple
         scattering from u − u₀ to v − v₀.
         """
-        if (contrast := self.contrast) is None or not _takes_central_modes(self.problem):
+        if (potential := self.potential) is None or not _takes_central_modes(self.problem):
             return 0.0
 
         def between(receivers: Skeleton | Modes, sources: Skeleton | Modes) -> Pairs:
-            return expanded(receivers[0], sources[0], born_data(receivers[1], sources[1], contrast))
+            return expanded(receivers[0], sources[0], born_data(receivers[1], sources[1], potential))
 
         v, u, v0, u0 = self.problem.receivers, self.problem.sources, self.receivers, self.sources
         hearing, sending = single(receiver_gains)[:, None], single(source_gains)
@@ -193,45 +197,75 @@ class Linearisation:
     def to_modes(self, raw: Pairs) -> Complex[np.ndarray, "receiver_mode source_mode"]:
         return reduced(self.receivers.basis, self.sources.basis, raw)
 
-    def derivative(self, change: Pixels) -> Pairs:
+    def derivative(self, change: Points) -> Pairs:
         """J change, at all pairs."""
         data = born_data(self.receiver_fields, self.source_fields, single(change))
         return expanded(self.receivers.basis, self.sources.basis, data)
 
-    def adjoint(self, raw: Pairs) -> Pixels:
+    def adjoint(self, raw: Pairs) -> Points:
         """Jᴴ raw, of the measured pairs."""
         return back_project(self.receiver_fields, self.source_fields, self.to_modes(raw * self.problem.measured))
 
-    def adjoint_by_antenna(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "antenna pixel"]:
+    def adjoint_by_antenna(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "antenna point"]:
         """Jᴴ of each row of `raw` alone, and then of each column."""
         receivers, sources = self.receivers.basis @ self.receiver_fields, self.sources.basis @ self.source_fields
         values = (raw * self.problem.measured).conj()
         return np.concatenate([receivers * (values @ sources), sources * (values.T @ receivers)]).conj()
 
     def add_normal_matrix(
-        self, total: Float[np.ndarray, "point point"], pixels: np.ndarray, factors: np.ndarray, weights: PairWeights
+        self,
+        total: Float[np.ndarray, "unknown unknown"],
+        pixels: np.ndarray,
+        slopes: Sequence[Slopes],
+        scale: float,
+        weights: PairWeights,
     ) -> None:
-        """Adds Re JᴴWJ to the lower triangle of `total`, for the columns of J at `pixels` times their `factors`.
+        """Adds scale² Re JᴴWJ to the lower triangle of `total`. J has a column for each image and each of the `pixels`.
 
         For complete data, W is taken to be a weight for each receiver times one for each source.
         """
-        receivers = single(factors) * self.receiver_fields[:, pixels]
-        sources = self.source_fields[:, pixels]
+        n = self.problem.acquisition.grid_size
+
+        def term(component: int, slope: Any) -> _Term:
+            factors, points = single(scale * np.broadcast_to(slope, (n, n)).ravel()[pixels]), component * n**2 + pixels
+            return _Term(factors * self.receiver_fields[:, points], self.source_fields[:, points])
+
+        images = [list(itertools.starmap(term, own.items())) for own in slopes]
         if self.problem.is_complete:
             if weights is not None:
-                receivers = _weighted(self.receivers.basis, weights.mean(1)) @ receivers
-                sources = _weighted(self.sources.basis, weights.mean(0) / weights.mean()) @ sources
-            # J is a Khatri–Rao product, so JᴴJ is the elementwise product of two Gram matrices.
-            for rows, columns in _lower_blocks(len(pixels)):
-                block = receivers[:, rows].conj().T @ receivers[:, columns]
-                block *= sources[:, rows].conj().T @ sources[:, columns]
-                total[rows, columns] += block.real
+                hearing = _weighted(self.receivers.basis, weights.mean(1))
+                sending = _weighted(self.sources.basis, weights.mean(0) / weights.mean())
+                images = [[_Term(hearing @ v, sending @ u) for v, u in terms] for terms in images]
+            _add_khatri_rao_products(total, images)
             return
         weights = self.problem.measured if weights is None else self.problem.measured * weights
-        for index, source in enumerate(self.sources.basis @ sources):
-            jacobian = (_weighted(self.receivers.hearing(index), weights[:, index]) @ receivers) * source
-            real = np.concatenate([jacobian.real, jacobian.imag])
+        images = [[_Term(v, self.sources.basis @ u) for v, u in terms] for terms in images]
+        for index in range(len(self.sources.basis)):
+            hearing = _weighted(self.receivers.hearing(index), weights[:, index])
+            columns = [functools.reduce(np.add, ((hearing @ v) * u[index] for v, u in terms)) for terms in images]
+            real = np.block([[one.real for one in columns], [one.imag for one in columns]])
             scipy.linalg.blas.ssyrk(1.0, real.T, beta=1.0, c=total.T, overwrite_c=True)
+
+
+class _Term(NamedTuple):
+    """An image's columns of J are a sum of these, J[(r, s), x] = Σ receivers[r, x] sources[s, x]."""
+
+    receivers: Complex[np.ndarray, "receiver pixel"]
+    sources: Complex[np.ndarray, "source pixel"]
+
+
+def _add_khatri_rao_products(total: np.ndarray, images: list[list[_Term]]) -> None:
+    """Each term of J is a Khatri–Rao product, so that of JᴴJ is the elementwise product of two Gram matrices."""
+    count, blocks = len(total) // len(images), []
+    for (index, terms), start in itertools.product(enumerate(images), range(0, count, _BLOCK)):
+        some = slice(start, min(start + _BLOCK, count))
+        place = slice(index * count + some.start, index * count + some.stop)
+        blocks += [(place, [(v[:, some], u[:, some]) for v, u in terms])]
+    for (columns, right), (rows, left) in itertools.combinations_with_replacement(blocks, 2):
+        for (v, u), (other_v, other_u) in itertools.product(left, right):
+            block = v.conj().T @ other_v
+            block *= u.conj().T @ other_u
+            total[rows, columns] += block.real
 
 
 def _weighted(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -251,7 +285,7 @@ def _silent_modes(receivers: Modes, problem: Scattering) -> dict[int, np.ndarray
     """In rows. The modes of the whole array are not orthogonal on a part of it, so each part needs its own."""
     if problem.is_complete:
         return {}
-    products, measured, silent = gram(receivers.fields), problem.measured, {}
+    products, measured, silent = gram(problem.values(receivers.fields)), problem.measured, {}
     active = np.flatnonzero(measured.any(0))
     for source in active[:: -(-len(active) // _SOURCES_FOR_NOISE)]:
         some = np.flatnonzero(measured[:, source])[:_RECEIVERS_FOR_NOISE]
@@ -261,23 +295,23 @@ def _silent_modes(receivers: Modes, problem: Scattering) -> dict[int, np.ndarray
     return silent
 
 
-def _lower_blocks(size: int) -> list[tuple[slice, slice]]:
-    """Small enough to stay in cache."""
-    spans = [slice(start, start + 256) for start in range(0, size, 256)]
-    return [(rows, columns) for index, rows in enumerate(spans) for columns in spans[: index + 1]]
-
-
-def linearised(acquisition: Acquisition, order: int, eta: Contrast | None = None) -> list[Linearisation]:
+def linearised(
+    acquisition: Acquisition,
+    order: int,
+    kind: type[Scattering],
+    eta: Contrast | None = None,
+    density: Image | None = None,
+) -> list[Linearisation]:
     """One a frequency of a `solvable` acquisition, with all antennas and exact solves, about `eta` or empty space."""
-    parts = [Linearisation.of_all_antennas(problem, OnSupport()) for problem in scattering_problems(acquisition, order)]
-    return parts if eta is None else in_parallel(lambda part: part.about(part.problem.contrast(eta)), parts)
+    parts = [Linearisation.of_all_antennas(one, OnSupport()) for one in scattering_problems(acquisition, order, kind)]
+    return parts if eta is None else in_parallel(lambda part: part.about(part.problem.potential(eta, density)), parts)
 
 
-@functools.lru_cache(maxsize=3)
-def about_empty_space(acquisition: Acquisition) -> tuple[Linearisation, ...]:
-    """One a frequency, on the modes of the antennas, with rough solves."""
+@functools.lru_cache(maxsize=4)
+def about_empty_space(acquisition: Acquisition, kind: type[Scattering], /) -> tuple[Linearisation, ...]:
+    """One a frequency, on the modes of the antennas, with rough solves. Every `kind` has the same modes."""
     remedy = "Use a smaller grid or square, or fewer frequencies."
-    require_memory(f"Gauss–Newton for {acquisition}", _COPIES * field_bytes(acquisition), remedy)
+    require_memory(f"Gauss–Newton for {acquisition}", _COPIES * kind.components * field_bytes(acquisition), remedy)
 
     def start(problem: Scattering) -> Linearisation:
         sources = _modes(problem.sources, problem)
@@ -287,4 +321,4 @@ def about_empty_space(acquisition: Acquisition) -> tuple[Linearisation, ...]:
             receivers = _modes(problem.receivers, problem)
         return _empty(problem, Rough(), receivers, sources, _silent_modes(receivers, problem))
 
-    return tuple(map(start, scattering_problems(acquisition, 8)))
+    return tuple(map(start, scattering_problems(acquisition, 8, kind)))

@@ -69,7 +69,7 @@ def estimate_noise(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*
 @functools.lru_cache(maxsize=3)
 def _quiet_parts(acquisition: Acquisition) -> list[Callable[[np.ndarray], np.ndarray]]:
     """For each frequency, a map from (..., receiver, source) to orthonormal combinations that hold little signal."""
-    problems = scattering_problems(acquisition, 8)
+    problems = scattering_problems(acquisition, 8, Scattering)
     return [(_quiet_pairs if problem.is_complete else _quiet_receivers)(problem) for problem in problems]
 
 

@@ -28,25 +28,37 @@ def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acq
     Where the acquisition's units are not physical, they are η's own two parts.
     """
     plain = Quantity("eta", "η", eta), Quantity("absorption", "absorption", absorption + 0 * eta)
-    if acquisition.length_unit not in METRES:
+    if not (waves := kind_of_waves(acquisition)):
         return plain
     omega = 2 * np.pi * acquisition.frequencies[0]
     k = complex(wavenumbers(acquisition)[0]) / METRES[acquisition.length_unit]
-    speed = omega / k.real
-    if acquisition.permittivity or _LIGHT[0] <= speed <= _LIGHT[1]:
+    if waves == "light":
         permittivity = (k * scipy.constants.c / omega) ** 2 * (1 + eta + 1j * absorption)
         conductivity = omega * scipy.constants.epsilon_0 * permittivity.imag
         return (
             Quantity("permittivity", "permittivity", permittivity.real),
             Quantity("conductivity", "conductivity (S/m)", conductivity),
         )
-    if _SOUND[0] <= speed <= _SOUND[1]:
-        inside = k * np.sqrt(np.maximum(1 + eta, 0.01) + 1j * absorption)
-        return (
-            Quantity("sound_speed", "sound speed (m/s)", omega / inside.real),
-            Quantity("attenuation", "attenuation (dB/cm)", _DECIBELS_A_NEPER * inside.imag / 100),
-        )
-    return plain
+    inside = k * np.sqrt(np.maximum(1 + eta, 0.01) + 1j * absorption)
+    return (
+        Quantity("sound_speed", "sound speed (m/s)", omega / inside.real),
+        Quantity("attenuation", "attenuation (dB/cm)", _DECIBELS_A_NEPER * inside.imag / 100),
+    )
+
+
+def kind_of_waves(acquisition: Acquisition) -> str | None:
+    """Either "light" or "sound", by the background's speed. None where the units are not physical."""
+    if acquisition.length_unit not in METRES:
+        return None
+    speed = np.ravel(acquisition.wave_speed)[0] * METRES[acquisition.length_unit]
+    if acquisition.permittivity or _LIGHT[0] <= speed <= _LIGHT[1]:
+        return "light"
+    return "sound" if _SOUND[0] <= speed <= _SOUND[1] else None
+
+
+def may_be_sound(acquisition: Acquisition) -> bool:
+    """Only then can the medium have a density."""
+    return acquisition.polarisation == "TM" and kind_of_waves(acquisition) != "light"
 
 
 class Properties:

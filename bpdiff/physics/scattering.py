@@ -1,40 +1,58 @@
 """Scattering at one frequency: the Lippmann–Schwinger equation (I − K η) u = u_inc, between antennas."""
 
 import functools
-from collections.abc import Callable, Hashable
+import operator
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Complex, Inexact
+import scipy.sparse
+from jaxtyping import Complex
 
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move, wavelengths_across
 from bpdiff.physics.green.finite_differences import Green, green_operator
 from bpdiff.physics.green.free_space import FreeSpace, free_space, is_large
+from bpdiff.physics.green.stencil import LAYER, inner_square
+from bpdiff.physics.green.with_gradient import GreenWithGradient
 from bpdiff.physics.materials import contrast_at, loss_factor
-from bpdiff.physics.skeleton import WORTH_IT_FROM, Skeleton, expanded, skeleton, whole
+from bpdiff.physics.skeleton import WORTH_IT_FROM, Skeleton, Waves, expanded, skeleton, whole
 from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
 
 Kept = TypeVar("Kept")
+AnyGreen = Green | GreenWithGradient
+Slopes = dict[int, Any]  # for each component of the potential that an image changes: by how much, at each pixel
 
 _WORKING_COPIES = 5  # of one frequency's fields, during a solve
 
 
 class Scattering:
-    """Everything about one frequency of an acquisition that does not depend on the medium."""
+    """Everything about one frequency of an acquisition that does not depend on the medium.
+
+    A field is an array over *points*: the pixels of each of its components in turn. Here the one component is u. An
+    equation with more of them is a subclass, and the solvers serve it as they are.
+    """
+
+    components = 1
 
     def __init__(self, acquisition: Acquisition, frequency: float, order: int) -> None:
         self.acquisition, self.order = acquisition, order
         self.omega = antennas.angular_frequency(acquisition, frequency)
         index = acquisition.frequencies.index(frequency)
         self.measured, self.loss_factor = measured(acquisition)[index], loss_factor(acquisition, frequency)
+        self._points = self.components * acquisition.grid_size**2
         self._kept: dict[Hashable, Any] = {}
         self._on_grid = antennas.receivers_on_grid(acquisition)
         self.sources = self._sources()
         self.receivers = self._receivers()
         # The solvers see the skeletons alone. Between those, the data are sensitivity @ (η u).
         self.incident, self.sensitivity = self.sources.fields, self.receivers.fields
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a potential."""
+        return (self.components,) * (self.components > 1) + (self.acquisition.grid_size,) * 2
 
     @property
     def is_complete(self) -> bool:
@@ -54,9 +72,22 @@ class Scattering:
             self._kept[key] = make()
         return self._kept[key]
 
-    def green(self, transpose: bool = False) -> Green:
+    def green(self, transpose: bool = False) -> AnyGreen:
         make = functools.partial(green_operator, self.acquisition.grid_size, self.omega, self.order, transpose)
         return self.kept((Green, transpose), make)
+
+    def values(self, fields: Complex[np.ndarray, "field point"]) -> Complex[np.ndarray, "field pixel"]:
+        """u itself, which is the first component."""
+        return fields[:, : self.acquisition.grid_size**2]
+
+    def at_points(self, waves: Callable[[Any, antennas.Places], np.ndarray]) -> Waves:
+        """From the antennas' fields at any places."""
+        places = antennas.pixel_positions(self.acquisition.grid_size)
+        return lambda which, points: waves(which, places[:, points])
+
+    def from_extended_grid(self) -> scipy.sparse.csr_array:
+        """The matrix that takes u, on the grid with its absorbing layers, to the points."""
+        return inner_square(self.acquisition.grid_size + 2 * LAYER, LAYER)
 
     def at_antennas(self, values: np.ndarray) -> Complex[np.ndarray, "receiver source"]:
         """From data between the skeletons, with 0 for the pairs that are not measured."""
@@ -64,44 +95,72 @@ class Scattering:
 
     def _sources(self) -> Skeleton:
         acquisition, count = self.acquisition, len(self.acquisition.sources)
-        waves = functools.partial(antennas.incident_fields, acquisition, self.omega)
+        waves = self.at_points(functools.partial(antennas.incident_fields, acquisition, self.omega))
         if _has_skeletons(acquisition)[1]:
-            return skeleton(waves, count, acquisition.grid_size)
-        return whole(waves, np.arange(count), acquisition.grid_size)
+            return skeleton(waves, count, acquisition.grid_size, self._points)
+        return whole(waves, np.arange(count), self._points)
 
     def _receivers(self) -> Skeleton:
         acquisition, n, on_grid = self.acquisition, self.acquisition.grid_size, self._on_grid
-        waves = functools.partial(antennas.radiation_matrix, acquisition, self.omega)
+        waves = self.at_points(functools.partial(antennas.radiation_matrix, acquisition, self.omega))
         if self.reciprocity:
             return self.sources._replace(fields=np.complex64(self.reciprocity) * self.sources.fields)
         if _has_skeletons(acquisition)[0]:
-            weights, fields = skeleton(waves, on_grid.size, n)
+            weights, fields = skeleton(waves, on_grid.size, n, self._points)
             return Skeleton(weights.reshape(*on_grid.shape, -1), fields)
-        fields = np.empty((len(on_grid), n * n), np.complex64)
-        fields[~on_grid] = whole(waves, np.flatnonzero(~on_grid), n).fields
+        fields = np.empty((len(on_grid), self._points), np.complex64)
+        fields[~on_grid] = whole(waves, np.flatnonzero(~on_grid), self._points).fields
         if on_grid.any():
-            probes = antennas.interpolation_matrix(acquisition).astype(np.complex64).toarray().reshape(-1, n, n)
-            fields[on_grid] = self.green(transpose=True).apply(probes).reshape(-1, n * n)
+            probes = np.zeros((on_grid.sum(), self._points), np.complex64)
+            self.values(probes)[:] = antennas.interpolation_matrix(acquisition).toarray()
+            fields[on_grid] = self.green(transpose=True).apply(probes.reshape(-1, *self.shape)).reshape(probes.shape)
         return Skeleton(None, fields)
 
-    def contrast(self, eta: Inexact[np.ndarray, "*shape"]) -> Inexact[np.ndarray, "*shape"]:
-        """η at this frequency, from η at the lowest. The other methods take the former."""
+    def potential(self, eta: Any, density: Any = None) -> Any:
+        """What the solvers take for a medium (y, x) whose η is that of the lowest frequency, in NumPy or in JAX."""
+        return self.contrast(eta)
+
+    def slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
+        """The derivatives of `potential` in η at this frequency, and in the density."""
+        return {0: 1}, {}
+
+    def contrast(self, eta: Any) -> Any:
+        """η at this frequency, from η at the lowest."""
         return contrast_at(eta, self.loss_factor)
 
     def contrast_adjoint(self, gradient: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
         """A gradient with respect to η at the lowest frequency, from one with respect to η at this."""
         return gradient.real + 1j * (self.loss_factor.conjugate() * gradient).imag
 
-    def scatter(self, currents: np.ndarray, transpose: bool) -> Complex[np.ndarray, "field pixel"]:
-        """The fields that currents η·u radiate, in single precision: good to 1e-3 at worst."""
-        n = self.acquisition.grid_size
-        if is_large(self.acquisition):
-            return self._free_space.apply(currents.reshape(-1, n, n)).reshape(currents.shape)
-        return self.green(transpose).apply(currents.reshape(-1, n, n), precise=False).reshape(currents.shape)
+    def along(self, slopes: Sequence[Slopes], changes: Sequence[Any]) -> Any:
+        """The change of the potential at the points, for a change (y, x) of each image that has those slopes."""
+        terms = [
+            [slope[component] * change for slope, change in zip(slopes, changes, strict=True) if component in slope]
+            for component in range(self.components)
+        ]
+        images = [functools.reduce(operator.add, own) if own else 0 * changes[0] for own in terms]
+        return stacked(images).ravel()
 
-    @functools.cached_property
-    def _free_space(self) -> FreeSpace:
-        return free_space(self.acquisition.grid_size, self.omega)
+    def against(self, slopes: Slopes, gradient: Complex[np.ndarray, " point"]) -> Complex[np.ndarray, "y x"]:
+        """The adjoint of `along`, for one image."""
+        images = gradient.reshape(self.components, *self.shape[-2:])
+        return functools.reduce(operator.add, (slope.conjugate() * images[at] for at, slope in slopes.items()))
+
+    def scatter(self, currents: np.ndarray, transpose: bool) -> Complex[np.ndarray, "field point"]:
+        """The fields that currents η·u radiate, in single precision: good to 1e-3 at worst."""
+        images = currents.reshape(-1, *self.shape)
+        if is_large(self.acquisition):
+            return self.in_free_space(images).reshape(currents.shape)
+        return self.green(transpose).apply(images, precise=False).reshape(currents.shape)
+
+    def in_free_space(self, currents: np.ndarray) -> np.ndarray:
+        return self.kept(FreeSpace, lambda: free_space(self.acquisition.grid_size, self.omega)).apply(currents)
+
+
+def stacked(images: Sequence[Any]) -> Any:
+    """Along a new first axis, in NumPy or, if any of them is JAX's, in JAX."""
+    libraries = [image.__array_namespace__() for image in images if not isinstance(image, np.ndarray)]
+    return (libraries[0] if libraries else np).stack(images)
 
 
 def _has_skeletons(acquisition: Acquisition) -> tuple[bool, bool]:
@@ -122,9 +181,9 @@ def field_bytes(acquisition: Acquisition) -> float:
     return 8 * total
 
 
-@functools.lru_cache(maxsize=3)
-def scattering_problems(acquisition: Acquisition, order: int) -> tuple[Scattering, ...]:
+@functools.lru_cache(maxsize=4)
+def scattering_problems(acquisition: Acquisition, order: int, kind: type[Scattering], /) -> tuple[Scattering, ...]:
     """One problem a frequency, set up once and kept. The acquisition is `solvable`."""
-    needed = field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
+    needed = kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
     require_memory(f"Solving for {acquisition}", needed, "Use a smaller grid, or fewer frequencies or antennas.")
-    return tuple(in_parallel(lambda frequency: Scattering(acquisition, frequency, order), acquisition.frequencies))
+    return tuple(in_parallel(lambda frequency: kind(acquisition, frequency, order), acquisition.frequencies))

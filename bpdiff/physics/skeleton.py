@@ -37,15 +37,15 @@ class Skeleton(NamedTuple):
         return self.fields if self.weights is None else self.weights @ self.fields
 
 
-def whole(waves: Waves, antennas: Int[np.ndarray, " antenna"], n: int) -> Skeleton:
+def whole(waves: Waves, antennas: Int[np.ndarray, " antenna"], points: int) -> Skeleton:
     """These antennas' own fields. They are made a few at a time, since that is done in double precision."""
-    fields = np.empty((len(antennas), n * n), np.complex64)
-    in_pieces(lambda some: fields.__setitem__(some, waves(antennas[some], slice(None))), len(antennas), 2**20 // n**2)
+    fields = np.empty((len(antennas), points), np.complex64)
+    in_pieces(lambda some: fields.__setitem__(some, waves(antennas[some], slice(None))), len(antennas), 2**20 // points)
     return Skeleton(None, fields)
 
 
-def skeleton(waves: Waves, count: int, n: int) -> Skeleton:
-    """Of `count` antennas, none of which is on the grid."""
+def skeleton(waves: Waves, count: int, n: int, points: int) -> Skeleton:
+    """Of `count` antennas, none of which is on the grid. The first n² of the `points` are its pixels."""
     rng, edge = np.random.default_rng(0), np.pad(np.zeros((n - 2, n - 2), bool), 1, constant_values=True).ravel()
     # The edge determines a field inside it, except at the square's resonances, which the inner pixels settle.
     pixels = np.append(np.flatnonzero(edge), rng.permutation(np.flatnonzero(~edge))[:n])
@@ -60,7 +60,7 @@ def skeleton(waves: Waves, count: int, n: int) -> Skeleton:
         chosen, witnesses = candidates[rows], rng.permutation(ranked[rank:])[:_WITNESSES]
         weights, errors = _interpolated(waves, count, chosen, ranked[:rank], witnesses)
         if not (missed := np.flatnonzero(errors > 25 * _TOLERANCE)).size:
-            return Skeleton(weights, whole(waves, chosen, n).fields)
+            return Skeleton(weights, whole(waves, chosen, points).fields)
         candidates = np.append(chosen, rng.permutation(missed)[:_CANDIDATES])
     raise ArithmeticError("The antennas' fields have no skeleton: one of them must lie on the grid.")
 

@@ -13,7 +13,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import is_allowed, require_data_shape
 from bpdiff.physics.linearisation import Linearisation, linearised
-from bpdiff.physics.materials import contrast_at
+from bpdiff.physics.scattering import Scattering, Slopes
 from bpdiff.physics.skeleton import expanded
 from bpdiff.physics.standing import solvable
 
@@ -38,17 +38,22 @@ def on_host(function: Callable[..., Any], result: Any, *arguments: Any, vmap_met
     return call(*arguments)
 
 
-def fields_about(background: Any, acquisition: Acquisition, order: int) -> Fields:
-    """Of one traced medium, on a `solvable` acquisition."""
-    empty = [(part.receiver_fields, part.source_fields) for part in linearised(acquisition, order)]
+def in_single(image: Any) -> Array:
+    return jnp.asarray(image, jnp.complex64 if jnp.iscomplexobj(image) else jnp.float32)
 
-    def solve(eta: Array) -> Fields:
-        if not is_allowed(medium := np.asarray(eta).reshape(eta.shape[-2:])):
+
+def fields_about(eta: Any, density: Any, acquisition: Acquisition, order: int, kind: type[Scattering]) -> Fields:
+    """Of one traced medium, on a `solvable` acquisition."""
+    empty = [(part.receiver_fields, part.source_fields) for part in linearised(acquisition, order, kind)]
+
+    def solve(*images: Array) -> Fields:
+        medium = list(map(np.asarray, images))
+        if not is_allowed(*medium):
             return jax.tree.map(lambda fields: np.full_like(fields, np.nan), empty)
-        return [(part.receiver_fields, part.source_fields) for part in linearised(acquisition, order, medium)]
+        return [(part.receiver_fields, part.source_fields) for part in linearised(acquisition, order, kind, *medium)]
 
     shapes = jax.tree.map(lambda fields: jax.ShapeDtypeStruct(fields.shape, fields.dtype), empty)
-    return on_host(solve, shapes, background.astype(jnp.complex64 if jnp.iscomplexobj(background) else jnp.float32))
+    return on_host(solve, shapes, *(in_single(image) for image in (eta, density) if image is not None))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,27 +62,32 @@ class TracedBorn:
 
     acquisition: Acquisition
     parts: Sequence[Linearisation]
+    slopes: Sequence[tuple[Slopes, Slopes]]
     fields: Fields | None
 
-    def __call__(self, eta: Any) -> Array:
-        return jnp.vectorize(self._data, signature="(y,x)->(f,r,s)")(jnp.asarray(eta))
+    def __call__(self, *changes: Any) -> Array:
+        """Of η, and of the density if there are two."""
+        signature = ",".join(["(y,x)"] * len(changes)) + "->(f,r,s)"
+        return jnp.vectorize(self._data, signature=signature)(*map(jnp.asarray, changes))
 
-    def adjoint(self, data: Any, absorption: bool) -> Array:
+    def adjoint(self, data: Any, image: int, absorption: bool) -> Array:
+        """In η for the `image` 0, and in the density for 1."""
         require_data_shape(jnp.shape(data), self.acquisition)
         medium = jnp.zeros(2 * (self.acquisition.grid_size,), jnp.complex64 if absorption else jnp.float32)
-        transposed = jax.linear_transpose(self._data, medium)
+        transposed = jax.linear_transpose(self._data, *[medium] * (1 + image))
 
-        def image(values: Array) -> Array:  # the adjoint is the transpose between two conjugations
-            return transposed(jnp.where(jnp.isnan(values), 0, values).conj())[0].conj()
+        def gradient(values: Array) -> Array:  # the adjoint is the transpose between two conjugations
+            return transposed(jnp.where(jnp.isnan(values), 0, values).conj())[image].conj()
 
-        return jnp.vectorize(image, signature="(f,r,s)->(y,x)")(jnp.asarray(data, jnp.complex64))
+        return jnp.vectorize(gradient, signature="(f,r,s)->(y,x)")(jnp.asarray(data, jnp.complex64))
 
-    def _data(self, eta: Array) -> Array:
+    def _data(self, eta: Array, *rest: Array) -> Array:
         fields, data = self.fields or [(part.receiver_fields, part.source_fields) for part in self.parts], []
         with jax.default_matmul_precision("highest"):
-            for part, (receivers, sources) in zip(self.parts, fields, strict=True):
-                contrast = contrast_at(eta.ravel(), part.problem.loss_factor).astype(jnp.complex64)
-                between_modes = receivers @ (contrast * sources).T
+            for part, slopes, (receivers, sources) in zip(self.parts, self.slopes, fields, strict=True):
+                changes = [part.problem.contrast(eta), *rest]
+                potential = part.problem.along(slopes[: len(changes)], changes).astype(jnp.complex64)
+                between_modes = receivers @ (potential * sources).T
                 data += [part.problem.measured * expanded(part.receivers.basis, part.sources.basis, between_modes)]
         gathered: Any = solvable(self.acquisition).gather(jnp.stack(data))  # type: ignore[arg-type]
         return gathered.astype(jnp.complex64)

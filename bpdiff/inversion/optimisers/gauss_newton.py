@@ -87,7 +87,7 @@ class Fit(NamedTuple):
         """At the lowest frequency, and by default with total variation."""
         limits = start.equation.limits(start.eta, bounds, sign)
         misfit = dataclasses.replace(start, eta=np.clip(start.eta, *limits).astype(np.float32)).including(1)
-        return cls(misfit, Admm(penalty or VariationPenalty(), limits), bounds, sign)
+        return cls(misfit, Admm((penalty or VariationPenalty()).of(start.equation.channels), limits), bounds, sign)
 
     @property
     def converged(self) -> bool:
@@ -234,7 +234,7 @@ def _penalty_with_gain(misfit: Misfit, admm: Admm, log_gain: complex) -> float:
     eta = misfit.eta
     if misfit.equation.absorbs and log_gain.imag:
         turned = (eta[0] + 1j * eta[1]) * np.exp(1j * time_sign(misfit.rig.stated) * log_gain.imag)
-        eta = np.stack([turned.real, turned.imag])
+        eta = np.stack([turned.real, turned.imag, *eta[2:]])
     return float(np.exp(log_gain.real)) * admm.value(eta)
 
 

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.equations.scalar import NO_BOUNDS, Scalar
+from bpdiff.physics.equations.scalar import NO_BOUNDS, Channel, Scalar
 from bpdiff.physics.linearisation import Linearisation
 from bpdiff.physics.scattering import scattering_problems
 from bpdiff.physics.solvers.interface import OnSupport
 from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Contrast, Images, Measurement, Progress
+from bpdiff.typing import Images, Measurement, Progress
 
 _EARLY_ITERATIONS, _LAST_ITERATIONS, _BOUNDED_ITERATIONS = 12, 30, 25
 _RINGING = 0.35  # the deepest dip, relative to the peak, that a band limit alone could cause
@@ -29,7 +28,7 @@ _OUT_OF_ITERATIONS = 1  # L-BFGS-B's status
 class Result(NamedTuple):
     """If it has neither `levelled_off` nor `ran_out` of iterations, the gradient vanished or the line search failed."""
 
-    contrast: Contrast
+    eta: Images
     work: str
     levelled_off: bool = False
     ran_out: bool = False
@@ -53,15 +52,14 @@ class _Fit:
         return dataclasses.replace(self, parts=self.parts[:count], data=self.data[:count])
 
 
-def continuation(
-    data: Measurement, acquisition: Acquisition, absorbs: bool, background: Contrast | None, progress: Progress
-) -> Result:
+def continuation(data: Measurement, equation: Scalar, progress: Progress) -> Result:
     """Each stage adds the next frequency to those before, so that the last start lies within a cycle of the data."""
-    equivalent, equation = solvable(acquisition), Scalar(acquisition, absorbs, background)
-    parts = [Linearisation.of_all_antennas(one, _SOLVER) for one in scattering_problems(equivalent.acquisition, 8)]
+    equivalent = solvable(equation.acquisition)
+    problems = scattering_problems(equivalent.acquisition, 8, equation.scattering)
+    parts = [Linearisation.of_all_antennas(problem, _SOLVER) for problem in problems]
     fit, eta = _Fit(equation, parts, equivalent.spread(data), progress), equation.images().astype(float)
     if 0 < np.linalg.norm(data.astype(complex)) < _LEAST_NORM:  # rounding would decide where the iteration ends
-        return Result(equation.contrast(eta), "no iteration")
+        return Result(eta, "no iteration")
     counts, bound = [], ""
     for count in range(1, len(parts) + 1):
         stage = _stage(fit.first(count), eta, 0, _LAST_ITERATIONS if count == len(parts) else _EARLY_ITERATIONS)
@@ -69,12 +67,12 @@ def continuation(
         counts.append(str(stage.iterations))
     if 0 < -eta.min() < _RINGING * eta.max():
         # The dips may be mere ringing. A bound at 0 sharpens the image, and is kept only if the data do not object.
-        bounded = _stage(fit, np.maximum(eta, 0), 1, _BOUNDED_ITERATIONS)
+        bounded = _stage(fit, np.maximum(eta, equation.limits(eta, NO_BOUNDS, 1)[0]), 1, _BOUNDED_ITERATIONS)
         counts.append(str(bounded.iterations))
         if _misfit_and_gradient(fit, bounded.eta)[0] <= _BOUND_PRICE * _misfit_and_gradient(fit, eta)[0]:
             stage, bound = bounded, ", with η ≥ 0"
     work = f"{' + '.join(counts)} L-BFGS iterations{bound}"
-    return Result(equation.contrast(stage.eta), work, stage.levelled_off, stage.ran_out)
+    return Result(stage.eta, work, stage.levelled_off, stage.ran_out)
 
 
 def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
@@ -87,7 +85,7 @@ def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
         fit.progress("")
         eta = flat.reshape(start.shape)
         misfit, gradient = _misfit_and_gradient(fit, eta)
-        variation, variation_gradient = _total_variation(eta)
+        variation, variation_gradient = _total_variation(eta, fit.equation.channels)
         if weight is None:
             weight = _VARIATION_WEIGHT * misfit / variation if variation > 0 else 0.0
         return misfit + weight * variation, (gradient + weight * variation_gradient).ravel()
@@ -129,8 +127,13 @@ def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
     return sum(misfits), np.sum(gradients, axis=0).reshape(eta.shape)
 
 
-def _total_variation(eta: Images) -> tuple[float, Images]:
-    down, right = np.diff(eta, axis=-2, append=0), np.diff(eta, axis=-1, append=0)
-    size = np.sqrt(down**2 + right**2 + _SMOOTHING**2)
+def _total_variation(eta: Images, channels: tuple[Channel, ...]) -> tuple[float, Images]:
+    """The channels that share their edges have one length of the gradient between them."""
+    images = eta.reshape(len(channels), *eta.shape[-2:])
+    down, right = np.diff(images, axis=-2, append=0), np.diff(images, axis=-1, append=0)
+    squares, is_shared = down**2 + right**2, np.array([channel.shares_edges for channel in channels])
+    squares[is_shared] = squares[is_shared].sum(0)
+    size = np.sqrt(squares + _SMOOTHING**2)
     gradient = -np.diff(down / size, axis=-2, prepend=0) - np.diff(right / size, axis=-1, prepend=0)
-    return float((size - _SMOOTHING).sum()), gradient
+    repeats = np.where(is_shared, is_shared.sum(), 1)[:, None, None]
+    return float(((size - _SMOOTHING) / repeats).sum()), gradient.reshape(eta.shape)

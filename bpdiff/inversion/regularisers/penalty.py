@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from bpdiff.physics.equations.scalar import Channel
 from bpdiff.typing import Images
 
 Gradient = Float[np.ndarray, "2 *channel y x"]  # the differences along y and along x
@@ -44,6 +45,10 @@ class Penalty(abc.ABC):
     @property
     def weight(self) -> PerChannel:
         return 1.0
+
+    def of(self, channels: tuple[Channel, ...]) -> "Penalty":
+        """For the unknown images of an equation."""
+        return self
 
     @abc.abstractmethod
     def scaled_to(self, eta: Images, exact: bool) -> Self:

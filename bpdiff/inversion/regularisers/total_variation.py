@@ -4,7 +4,7 @@
 
 The terms are total variation, a quadratic for media that are smooth, and a logarithm that keeps the background empty
 but hardly shrinks a scatterer of either sign. ∇ takes forward differences between pixels, on a periodic grid.
-The absorption, where it is estimated, has the same penalty with parameters of its own.
+Each further image, such as the absorption, has the same penalty with parameters of its own.
 
 The shipped networks were trained on what ADMM returns for it, converged or not, so they depend on its constants.
 """
@@ -26,11 +26,11 @@ from bpdiff.inversion.regularisers.penalty import (
     peaks,
     rms,
 )
+from bpdiff.physics.equations.scalar import REAL, Channel
 from bpdiff.typing import Images
 
 # The parameters follow the medium's peak or root mean square (RMS), so that the penalty suits any contrast.
 _WEIGHT = 1.3  # λ · RMS: about the likeliest λ for media of sharp shapes
-_CHANNEL_WEIGHTS = np.array([1, 0.5], np.float32)[:, None, None]  # the fainter absorption would lose its contrast
 _ANISOTROPY = 0.75  # a: the ℓ₁ norm keeps the corners that the ℓ₂ norm would round
 _SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
 _BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
@@ -45,6 +45,8 @@ _THRESHOLD = 0.4  # t / RMS
 _MOST_SIZE = 0.5  # of that RMS: beside metal, ρ must still hold the empty pixels to their bounds
 _INEXACT_THRESHOLD_RATIO = 0.5  # a larger ρ conditions the linear system better, which an inexact solver needs
 
+_TINY = 1e-20  # keeps a length above 0
+
 
 @dataclasses.dataclass(frozen=True)
 class VariationPenalty(Penalty):
@@ -55,6 +57,7 @@ class VariationPenalty(Penalty):
     peak: PerChannel = 1.0
     relative_smoothness: float = _SMOOTH  # κ · peak
     threshold: PerChannel = 1.0
+    channels: tuple[Channel, ...] = (REAL,)
 
     splits = (VALUES, GRADIENT)
     empties_background = follows_the_medium = True
@@ -62,7 +65,8 @@ class VariationPenalty(Penalty):
 
     @property
     def weight(self) -> PerChannel:
-        return self.strength * (_WEIGHT * _CHANNEL_WEIGHTS if np.ndim(self.size) else _WEIGHT) / self.size
+        weights = np.array([channel.weight for channel in self.channels], np.float32)[:, None, None]
+        return self.strength * (_WEIGHT * weights if np.ndim(self.size) else _WEIGHT) / self.size
 
     @property
     def smoothness(self) -> PerChannel:
@@ -73,6 +77,10 @@ class VariationPenalty(Penalty):
     def background_level(self) -> PerChannel:
         """ε."""
         return _BACKGROUND_LEVEL * self.peak
+
+    def of(self, channels: tuple[Channel, ...]) -> Penalty:
+        kind = JointVariationPenalty if sum(channel.shares_edges for channel in channels) > 1 else VariationPenalty
+        return kind(self.strength, channels=channels)
 
     def scaled_to(self, eta: Images, exact: bool) -> Self:
         size = each_channel(rms, eta)
@@ -101,7 +109,7 @@ class VariationPenalty(Penalty):
 
     def likeliest(self, solutions: Sequence[Images]) -> int:
         """The large κ, unless it makes sharp edges ring."""
-        smooth, sharp = (edge_count(eta, self.peak) for eta in solutions)
+        smooth, sharp = (edge_count(eta, self.peak, self.channels) for eta in solutions)
         return int(smooth > _RINGING_RATIO * sharp)
 
     def _shrink_gradient(self, differences: Gradient) -> Gradient:
@@ -116,9 +124,61 @@ class VariationPenalty(Penalty):
         return shrunk * (length_factor / (1 + self.relative_smoothness * self.threshold / self.peak))
 
 
-def edge_count(eta: Images, peak: PerChannel) -> float:
-    """Σ log(1 + |∂η| / faintest edge): a soft count of the differences that are not zero."""
-    return float(np.log1p(np.abs(gradient(eta)) / (_FAINTEST_EDGE * peak)).sum())
+@dataclasses.dataclass(frozen=True)
+class JointVariationPenalty(VariationPenalty):
+    """Total variation of several images whose edges go together, as a body's density goes with its speed.
+
+    Each |v| of the module's penalty becomes the length of the vector of those images, each in units of its size s:
+
+        |v_c| / s_c, summed over c    →    √(Σ_c (v_c / s_c)²).
+
+    An edge in one then costs little where another has an edge already, and in full anywhere else (Bresson and Chan,
+    Inverse Probl. Imaging 2 (2008) 455).
+    """
+
+    @property
+    def background_level(self) -> PerChannel:
+        """One level for the joint length."""
+        relative = super().background_level / self.size
+        return self.size * np.where(self._is_shared, relative[self._is_shared].max(), relative)
+
+    def value(self, eta: Images) -> float:
+        """Each channel pays its share v² / length² of a joint term."""
+        squares, level = gradient(eta) ** 2, self.background_level
+        along_axes, whole = (own / self._length(own) for own in (squares, squares.sum(0)))
+        variation = _ANISOTROPY * along_axes.sum(0) + (1 - _ANISOTROPY) * whole
+        length = self._length(eta**2)
+        sparsity = _SPARSITY * level * np.log1p(length / level) * (eta / length) ** 2
+        return float(np.sum(self.weight * (variation + self.smoothness * squares.sum(0) / 2 + sparsity), dtype=float))
+
+    def proximal_maps(self, eta: Images) -> Sequence[Callable[[np.ndarray], np.ndarray]]:
+        thresholds = self.threshold * _SPARSITY / (1 + self._length(eta**2) / self.background_level)
+        return [lambda values: values * self._shrinkage(values**2, thresholds), self._shrink_gradient]
+
+    def _shrink_gradient(self, differences: Gradient) -> Gradient:
+        shrunk = differences * self._shrinkage(differences**2, _ANISOTROPY * self.threshold)
+        shrunk *= self._shrinkage((shrunk**2).sum(0), (1 - _ANISOTROPY) * self.threshold)
+        return shrunk / (1 + self.smoothness * self.threshold)
+
+    def _shrinkage(self, squares: np.ndarray, threshold: PerChannel) -> np.ndarray:
+        """The factor that shortens the vector by `threshold`."""
+        return 1 - threshold / np.maximum(self._length(squares), threshold)
+
+    def _length(self, squares: np.ndarray) -> np.ndarray:
+        """From squares (..., channel, y, x), in each channel's own units. A channel that shares no edges is alone."""
+        joint = np.sum(self._is_shared * squares / self.size**2, axis=-3, keepdims=True)
+        return np.sqrt(np.where(self._is_shared, self.size**2 * joint, squares) + np.float32(_TINY))
+
+    @property
+    def _is_shared(self) -> np.ndarray:
+        return np.array([channel.shares_edges for channel in self.channels])[:, None, None]
+
+
+def edge_count(eta: Images, peak: PerChannel, channels: tuple[Channel, ...]) -> float:
+    """Σ log(1 + |∂η| / faintest edge): a soft count of the differences that are not zero. A shared edge counts once."""
+    edges = np.log1p(np.abs(gradient(eta)) / (_FAINTEST_EDGE * peak)).reshape(2, len(channels), -1)
+    is_shared = np.array([channel.shares_edges for channel in channels])
+    return float(edges[:, is_shared].max(1).sum() + edges[:, ~is_shared].sum())
 
 
 def _soft_threshold(values: Images, thresholds: Images) -> Images:

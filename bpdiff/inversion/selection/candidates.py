@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bpdiff.calibration.rig import Unknown
+from bpdiff.calibration.rig import OF_RIG, Unknown
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.gauss_newton import FINE, ROUGH, Fit, Phase, Watch, continuation, descend, stages
 from bpdiff.inversion.optimisers.stopping import Outcome
@@ -50,7 +50,7 @@ class Candidate:
             highest = min(highest, resolved_contrast(self.task.acquisition))
         hypothesis = self.hypothesis
         start = Fit.starting(hypothesis.misfit(self.task), request.penalty, (lowest, highest), hypothesis.start.sign)
-        phase = _WITH_UNKNOWNS if hypothesis.free & ~Unknown.ABSORPTION else ROUGH
+        phase = _WITH_UNKNOWNS if hypothesis.free & OF_RIG else ROUGH
         fit = continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase)
         if fit.sign and fit.misfit.powers.unexplained_share <= self.give_up:
             fit = descend(fit, _SETTLING, self.watch)  # rough steps end before the sign has made a difference

@@ -7,6 +7,7 @@ low, since the medium has already taken up a part of the fault, but it ranks the
 import dataclasses
 
 import numpy as np
+import scipy.ndimage
 
 from bpdiff.calibration.rig import NOTHING, Unknown
 from bpdiff.inversion.misfit import Misfit
@@ -14,13 +15,14 @@ from bpdiff.inversion.optimisers.projection import decrease_by_rig
 from bpdiff.physics.materials import least_absorption
 
 FAINT_HINT, CLEAR_HINT = 0.1, 0.4  # the least that is worth a fit, and the least where a fit is lost
+_RIM = 2.0  # pixels by which the rim of a body reaches beyond it
 
 
 @np.errstate(all="ignore")
 def hint(misfit: Misfit, unknown: Unknown) -> float:
     powers = misfit.powers
     unexplained = np.sum(powers.modes * powers.unexplained / misfit.variances)
-    decrease = _by_absorption(misfit) if unknown is Unknown.ABSORPTION else _by_rig(misfit, unknown)
+    decrease = _BY_MEDIUM[unknown](misfit) if unknown in _BY_MEDIUM else _by_rig(misfit, unknown)
     # Unequal antennas fill the silent modes, so they may remove more than seems to be unexplained.
     return float(np.nan_to_num(decrease / np.maximum(unexplained, np.sqrt(powers.modes.sum()))))
 
@@ -42,10 +44,29 @@ def _by_rig(misfit: Misfit, unknown: Unknown) -> float:
 def _by_absorption(misfit: Misfit) -> float:
     """One step of steepest descent, within the medium and among passive ones: (d·g)² / 2 dᵀHd."""
     equation = dataclasses.replace(misfit.equation, absorbs=True)
-    lossy = dataclasses.replace(misfit, equation=equation, eta=equation.images(misfit.eta))
+    lossy = dataclasses.replace(misfit, equation=equation, eta=equation.images(misfit.stack))
     descent = lossy.descent()[1]
     may_fall = least_absorption(misfit.contrast.real, misfit.rig.stated) < 0
-    direction = np.where(may_fall, descent, descent.clip(0)) * np.abs(misfit.eta)
+    direction = np.where(may_fall, descent, descent.clip(0)) * np.abs(lossy.eta[0])
     direction /= np.abs(direction).max()
-    curvature = np.vdot(direction, lossy.hessian(np.stack([0 * direction, direction]))[1])
+    curvature = np.vdot(direction, lossy.hessian(equation.images(np.stack([0 * direction, direction])))[1])
     return float(np.vdot(direction, descent)) ** 2 / (2 * curvature)
+
+
+def _by_density(misfit: Misfit) -> float:
+    """By Liouville's substitution u = √ρ w, a density acts as the contrast −√ρ Δ(1/√ρ) / k², a rim that falls as 1/k².
+
+    The fit has taken up a mean of it. So this is one step of steepest descent along the frequencies' departures from
+    that mean, near the medium. It needs no field of the equation with density.
+    """
+    falling = np.abs(misfit.rig.omegas[: len(misfit.parts)]) ** -2.0
+    descents = np.array([misfit.equation.stack(descent)[0] for descent in misfit.descents()])
+    near = scipy.ndimage.gaussian_filter(np.abs(misfit.stack[0]), _RIM)
+    rim = near * np.tensordot(falling - falling.mean(), descents, 1)
+    rim = (rim / np.abs(rim).max()).astype(np.float32)
+    slopes, curvatures = np.tensordot(descents, rim, 2), misfit.curvatures(misfit.equation.images(rim))
+    departures = falling - falling @ curvatures / curvatures.sum()
+    return float((departures @ slopes) ** 2 / (2 * departures**2 @ curvatures))
+
+
+_BY_MEDIUM = {Unknown.ABSORPTION: _by_absorption, Unknown.DENSITY: _by_density}

@@ -12,7 +12,7 @@ from bpdiff.inversion.noise import Noise
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.selection.reduction import Selection, resampled
 from bpdiff.physics.acquisition import Acquisition, measured
-from bpdiff.physics.equations.scalar import Scalar
+from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.standing import solvable
 from bpdiff.typing import Images, Measurement
 
@@ -38,7 +38,7 @@ class Task(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Start:
-    """A medium on any grid of the square, and the `Rig.lengths` and the gain that go with it.
+    """A `Misfit.stack` on any grid of the square, and the `Rig.lengths` and the gain that go with it.
 
     With a `sign` of 1 or −1, Re η keeps to that side of the background until the last steps.
     """
@@ -78,7 +78,12 @@ class Hypothesis(NamedTuple):
     free: Unknown
     start: Start = EMPTY_SPACE
     faults: Faults = NO_FAULTS
-    equation: type[Scalar] = Scalar
+    polarisation: str | None = None  # in place of the acquisition's
+
+    def in_other_polarisation(self, task: Task) -> "Hypothesis":
+        """TE waves have no density, and need another medium than the one that a start was found for."""
+        is_te = (self.polarisation or task.acquisition.polarisation) == "TE"
+        return self._replace(free=self.free & ~Unknown.DENSITY, start=EMPTY_SPACE, polarisation="TM" if is_te else "TE")
 
     def misfit(self, task: Task) -> Misfit:
         """At the start, with no frequency included yet."""
@@ -88,13 +93,15 @@ class Hypothesis(NamedTuple):
             rig.lengths[rig.free_lengths] = start.lengths[rig.free_lengths]
         if Unknown.GAINS in self.free:
             rig.gains[:] = start.gain
-        equation = self.equation(acquisition, Unknown.ABSORPTION in self.free, task.request.background)
+        kind = equation_for(self.polarisation or acquisition.polarisation, Unknown.DENSITY in self.free)
+        equation = kind(acquisition, Unknown.ABSORPTION in self.free, task.request.background)
         eta = equation.images(None if start.eta is None else resampled(start.eta, acquisition.grid_size))
         data, noise = self.faults.applied(task)
         return Misfit(data, rig, equation, eta, noise)
 
     def __str__(self) -> str:
-        parts = names_of(self.free) + ["faulty antennas"] * (self.faults is not NO_FAULTS)
+        parts = [f"{self.polarisation} waves"] * bool(self.polarisation) + names_of(self.free)
+        parts += ["faulty antennas"] * (self.faults is not NO_FAULTS)
         return (" and ".join(parts) or "the stated rig") + " from another start" * (self.start is not EMPTY_SPACE)
 
 

@@ -68,13 +68,13 @@ class _Loop:
     task: Task
     progress: Progress
     candidates: dict[Hypothesis, Candidate] = dataclasses.field(default_factory=dict)
-    _searches: dict[Unknown, list[Hypothesis]] = dataclasses.field(default_factory=dict)
+    _searches: dict[tuple[Unknown, str | None], list[Hypothesis]] = dataclasses.field(default_factory=dict)
     _give_up: float = _HOPELESS
     _steps: itertools.count = dataclasses.field(default_factory=itertools.count)
 
     def first(self) -> Candidate:
         """From empty space, unless the data's scale is unknown, or the square is too wide for its first step."""
-        plain = Hypothesis(self.task.request.required)
+        plain = Hypothesis(self.task.request.required, polarisation=None if self.task.acquisition.polarisation else "TM")
         if Unknown.GAINS in plain.free:
             return self.candidate([plain, *self.search(plain)][-1])
         first = self.candidate(plain._replace(start=rytov_start(self.task) or EMPTY_SPACE))
@@ -108,11 +108,12 @@ class _Loop:
         return self.candidates[hypothesis]
 
     def search(self, hypothesis: Hypothesis) -> list[Hypothesis]:
-        """That one with the starts that a search finds. There is one search for each set of unknowns."""
-        if hypothesis.free not in self._searches and len(self.candidates) < self.task.request.settings.max_hypotheses:
+        """That one with the starts that a search finds. There is one search for each equation and set of unknowns."""
+        key = hypothesis.free, hypothesis.polarisation
+        if key not in self._searches and len(self.candidates) < self.task.request.settings.max_hypotheses:
             starts = searched_starts(self.task, hypothesis, lambda _: self.progress("Trying other starts"))
-            self._searches[hypothesis.free] = [hypothesis._replace(start=start) for start in starts]
-        return self._searches.get(hypothesis.free, [])
+            self._searches[key] = [hypothesis._replace(start=start) for start in starts]
+        return self._searches.get(key, [])
 
     def _is_affordable(self, hypothesis: Hypothesis) -> bool:
         return hypothesis in self.candidates or len(self.candidates) < self.task.request.settings.max_hypotheses

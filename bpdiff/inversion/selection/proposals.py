@@ -29,7 +29,9 @@ class Proposals:
 
     def __iter__(self) -> Iterator[Hypothesis]:
         """The quickest and likeliest first. The caller stops at the first that wins."""
-        misfit = self.fit.misfit
+        misfit, task = self.fit.misfit, self.best.task
+        if task.acquisition.polarisation is None:
+            yield self.best.hypothesis.in_other_polarisation(task)
         left, is_vague = misfit.powers.unexplained_share, has_few_data(self.fit)
         if not self.sharp and not is_astray(self.fit) and (is_vague or not misfit.powers.is_poor(ROUGHNESS)):
             return  # sharpening may yet remove what is left

@@ -15,12 +15,12 @@ from bpdiff.inversion.optimisers.gauss_newton import Watch
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.selection.candidates import Candidate, priced
 from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
-from bpdiff.inversion.selection.hypotheses import Hypothesis, Start, Task, part_of
+from bpdiff.inversion.selection.hypotheses import NO_FAULTS, Hypothesis, Start, Task, part_of
 from bpdiff.inversion.selection.reduction import quick_selection
 from bpdiff.inversion.selection.starts import searched_starts
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move
 from bpdiff.physics.antennas import receivers_on_grid
-from bpdiff.physics.equations.transverse_electric import SmoothTransverseElectric
+from bpdiff.physics.quantities import kind_of_waves
 
 # Shares of the score's K. A misreading is a little cheaper than a gain, since the conjugated data of a weak target are
 # nearly its mirror image's times one. A wider square has far more unknowns than the stated one, and costs more.
@@ -52,11 +52,11 @@ class WiderSquare(NamedTuple):
     width: float
 
 
-class TransverseElectric(NamedTuple):
-    pass
+class Polarisation(NamedTuple):
+    name: str | None
 
 
-Cause = Reading | WiderSquare | TransverseElectric | Unknown  # an unknown is one that the user has ruled out
+Cause = Reading | WiderSquare | Polarisation | Unknown  # an unknown is one that the user has ruled out
 
 
 class Rival(NamedTuple):
@@ -98,12 +98,9 @@ class _Trial(NamedTuple):
         if (selection := quick_selection(best.task.acquisition, widening=widening)) is None:
             return None
         task = part_of(best.task, best.hypothesis.faults, selection)
-        start = Start(misfit.eta, int(misfit.equation.is_opaque(misfit.eta)), misfit.rig.lengths, misfit.rig.gains[0])
-        return (
-            cls(Candidate(task, Hypothesis(best.hypothesis.free, start), watch))
-            if task.data.any((1, 2)).all()
-            else None
-        )
+        start = Start(misfit.stack, int(misfit.equation.is_opaque(misfit.eta)), misfit.rig.lengths, misfit.rig.gains[0])
+        hypothesis = best.hypothesis._replace(start=start, faults=NO_FAULTS)
+        return cls(Candidate(task, hypothesis, watch)) if task.data.any((1, 2)).all() else None
 
     def could_be_won(self, free: Unknown, assumptions: float) -> bool:
         task, rough = self.reference.task, self.reference.rough
@@ -112,6 +109,7 @@ class _Trial(NamedTuple):
         )
 
     def fitted(self, task: Task, hypothesis: Hypothesis) -> Candidate:
+        hypothesis = hypothesis._replace(polarisation=hypothesis.polarisation or self.reference.hypothesis.polarisation)
         if Unknown.GAINS in hypothesis.free and hypothesis.start.eta is None:
             hypothesis = hypothesis._replace(start=searched_starts(task, hypothesis, self.reference.watch)[-1])
         return Candidate(task, hypothesis, self.reference.watch, give_up=2 * POOR_FIT)
@@ -131,11 +129,12 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
         for kept in dict.fromkeys([required, required | (free & Unknown.GAINS if is_poor else NOTHING)]):
             if trial.could_be_won(kept, reading.assumptions):
                 yield trial.against(trial.fitted(reading.of(task), Hypothesis(kept)), reading, reading.assumptions)
-    # At one frequency, TE data fit a scalar medium too.
-    if len(task.data) > 1 and task.request.background is None and trial.could_be_won(NOTHING, _POLARISATION):
-        smooth = Start(np.abs(misfit.contrast.real) / 2, 0, start.lengths, start.gain)
-        waves = Hypothesis(free & ~Unknown.ABSORPTION & ~Unknown.ANTENNAS, smooth, equation=SmoothTransverseElectric)
-        yield trial.against(trial.fitted(task, waves), TransverseElectric(), _POLARISATION)
+    # At one frequency, each polarisation can imitate the other. If none was stated, the loop has tried both.
+    is_stated = task.acquisition.polarisation and kind_of_waves(task.acquisition) != "sound"
+    other = trial.reference.hypothesis.in_other_polarisation(task)
+    other = other._replace(free=other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS)))
+    if is_stated and Unknown.DENSITY not in required and len(task.data) > 1 and trial.could_be_won(NOTHING, _POLARISATION):
+        yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), _POLARISATION)
     for unknown in _ruled_out(task) & _ruled_out(best.task) if is_poor else ():
         if trial.reference.hint(unknown, sharp=False) > FAINT_HINT:
             freed = Hypothesis(free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING), start)

@@ -26,6 +26,7 @@ from bpdiff.physics.products import energy
 ASSUMPTIONS = {
     Unknown.RADIUS: 0.75,
     Unknown.SPEED: 0.75,
+    Unknown.DENSITY: 0.5,
     Unknown.ABSORPTION: 0.9,
     Unknown.GAINS: 1.0,
     Unknown.CENTRE: 1.0,
@@ -43,7 +44,7 @@ def assumptions(free: Unknown) -> float:
 
 def is_unphysical(misfit: Misfit) -> bool:
     """Whether it is as extreme as a lossless imitation of metal: 1 + η near 0, or more than the grid resolves."""
-    change = misfit.eta[0] if misfit.equation.absorbs else misfit.eta
+    change = misfit.stack[0]
     return bool(misfit.contrast.real.min() < _UNPHYSICAL or change.max() >= resolved_by_grid(misfit.rig.stated))
 
 
@@ -54,7 +55,7 @@ def implausibility(misfit: Misfit) -> float:
     """
     if not misfit.equation.absorbs or misfit.equation.is_opaque(misfit.eta):
         return float(is_unphysical(misfit))
-    real, absorption = np.abs(misfit.eta).astype(float)
+    real, absorption = np.abs(misfit.eta[:2]).astype(float)
     likeness = np.vdot(real, absorption) ** 2 / (energy(real) * energy(absorption) + LEAST_POWER)
     return is_unphysical(misfit) + _STRAY_ABSORPTION * (1 - float(likeness))
 
@@ -88,7 +89,8 @@ def score(
 
 
 def cost_of_medium(misfit: Misfit) -> float:
-    return _NATS_AN_EDGE * edge_count(misfit.eta, peaks(misfit.eta)) if misfit.eta.any() else 0.0
+    eta = misfit.eta
+    return _NATS_AN_EDGE * edge_count(eta, peaks(eta), misfit.equation.channels) if eta.any() else 0.0
 
 
 def vagueness(misfit: Misfit) -> float:

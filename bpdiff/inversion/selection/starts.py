@@ -23,6 +23,7 @@ from bpdiff.inversion.selection.score import score
 from bpdiff.physics.acquisition import wavelengths_across
 from bpdiff.physics.antennas import pixel_positions
 from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.scattering import Scattering
 from bpdiff.typing import Image
 
 Outline = Bool[np.ndarray, "y x"]
@@ -68,7 +69,7 @@ def searched_starts(task: Task, hypothesis: Hypothesis, watch: Watch) -> list[St
             leaders = sorted(fits, key=_rank)[:count]
             fits = [fit if fit.converged else descend(fit, _SEARCH._replace(steps=steps), watch) for fit in leaders]
         best = min(fits, key=_rank).misfit
-        return Start(best.eta, int(best.equation.is_opaque(best.eta)), best.rig.lengths, best.rig.gains[0])
+        return Start(best.stack, int(best.equation.is_opaque(best.eta)), best.rig.lengths, best.rig.gains[0])
 
     found = [best_of(_starts(coarse, hypothesis))]
     if Unknown.ABSORPTION in hypothesis.free:  # the coarse grid cannot judge metal, whose skin is thinner than a pixel
@@ -110,7 +111,7 @@ def _delaying(outline: Outline, periods: float, wavelengths: float) -> Image:
 
 def _outlines(empty: Misfit) -> tuple[Outline, Outline, Outline]:
     """The back-projection's bright part, a disc in place of a looser such part, and a disc that fills the square."""
-    (part, *_), n = about_empty_space(empty.rig.stated), empty.rig.stated.grid_size
+    (part, *_), n = about_empty_space(empty.rig.stated, Scattering), empty.rig.stated.grid_size
     data = empty.noise.weighted(empty.recorded[0] / empty.rig.pair_factors[0], 0)
     image = part.adjoint((data / np.abs(data).max()).astype(np.complex64)).astype(complex).reshape(n, n)
     power = scipy.ndimage.gaussian_filter(np.abs(image) ** 2, _SMOOTHING * n)

@@ -12,6 +12,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bpdiff.calibration.rig import Unknown
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
 from bpdiff.estimators import fit_and_judge
@@ -30,6 +31,7 @@ from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.standing import solvable
@@ -126,7 +128,8 @@ class GaussNewtonDiffusion(Method):
     def examine(
         self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
     ) -> tuple[Evidence, tuple[Findings, ...]]:
-        about_empty_space(solvable(acquisition).acquisition)  # once, and not once a thread
+        kind = equation_for(acquisition.polarisation, Unknown.DENSITY in request.required).scattering
+        about_empty_space(solvable(acquisition).acquisition, kind)  # once, and not once a thread
 
         def one(measurement: Measurement) -> tuple[Evidence, Findings]:
             (_, fit, _), findings = fit_and_judge(measurement, acquisition, request, progress)

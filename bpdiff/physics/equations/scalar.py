@@ -1,21 +1,36 @@
 """The scalar wave equation, Δu + k²(1 + η) u = 0, of TM waves and of sound at one density."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
-from bpdiff.physics.linearisation import Linearisation, Pixels
+from bpdiff.physics.linearisation import Linearisation, Points
 from bpdiff.physics.materials import least_absorption
-from bpdiff.typing import Contrast, Images
+from bpdiff.physics.scattering import Scattering, Slopes
+from bpdiff.typing import Contrast, Image, Images
 
 Bounds = tuple[float, float]  # on Re η of the whole medium
 Limits = tuple[Any, Any]  # on the unknown images: numbers, or arrays for each channel and pixel
 NO_BOUNDS = (LOWEST_CONTRAST, np.inf)
 
 _OPAQUE_FROM = 3.0  # an absorption whose skin depth is a sixth of a wavelength
+_LOWEST_DENSITY = 0.1  # lighter bodies all reflect nearly alike, and are slow to solve for
+
+
+class Channel(NamedTuple):
+    """One of the unknown images."""
+
+    place: int  # in a stack of all of them, which any equation can start from
+    weight: float  # of its penalty
+    shares_edges: bool  # whether its edges are expected where the others of this kind have theirs
+
+
+REAL = Channel(0, 1.0, True)
+ABSORPTION = Channel(1, 0.5, False)  # it is fainter, and would lose its contrast under the whole penalty
+DENSITY = Channel(2, 1.0, True)  # ρ − 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,44 +38,64 @@ class Scalar:
     """What an inversion's unknown images mean. It is all that the optimisers know of the physics.
 
     The images `eta` are the medium less the known `background`: Re η as (y, x) or, if it `absorbs`, Re η and the
-    absorption as (2, y, x). Another equation overrides `solved`, `derivative` and `adjoint`.
+    absorption as (2, y, x). Another equation has another `scattering`, and may have further `channels`.
     """
 
     acquisition: Acquisition
     absorbs: bool = False
     background: Contrast | None = None
 
-    def images(self, eta: Images | None = None) -> Images:
-        """`eta` with as many channels as this equation has, or empty space."""
+    scattering: ClassVar[type[Scattering]] = Scattering
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return (REAL, ABSORPTION) if self.absorbs else (REAL,)
+
+    def images(self, stack: Images | None = None) -> Images:
+        """This equation's channels of a stack, in which the later may be missing. Without one, empty space."""
         n = self.acquisition.grid_size
-        channels = np.zeros((2, n, n), np.float32)
-        if eta is not None:
-            channels[: eta.size // n**2] = eta
-        return channels if self.absorbs else channels[0]
+        whole = np.zeros((1 + DENSITY.place, n, n), np.float32)
+        if stack is not None:
+            whole[: stack.size // n**2] = stack
+        return _squeezed(whole[[channel.place for channel in self.channels]])
+
+    def stack(self, eta: Images) -> Images:
+        """The inverse of `images`."""
+        whole = np.zeros((1 + DENSITY.place, *eta.shape[-2:]), np.float32)
+        whole[[channel.place for channel in self.channels]] = eta
+        return whole
 
     def contrast(self, eta: Images) -> Contrast:
-        """The whole medium, as `simulate` takes it."""
-        change = eta[0] + 1j * time_sign(self.acquisition) * eta[1] if self.absorbs else eta
+        """The whole medium's η, as `simulate` takes it."""
+        real, *others = _each(eta)
+        change = real + 1j * time_sign(self.acquisition) * others[0] if self.absorbs else real
         return change if self.background is None else change + self.background
+
+    def density(self, eta: Images) -> Image | None:
+        """Likewise."""
+        return None
 
     def solved(self, part: Linearisation, eta: Images) -> Linearisation:
         """One frequency's prediction and linearisation about these images."""
-        return part.about(part.problem.contrast(self.contrast(eta)))
+        return part.about(part.problem.potential(self.contrast(eta), self.density(eta)))
 
-    def units(self, part: Linearisation) -> list[complex]:
-        """The contrast at that frequency for a value of 1 in each channel."""
-        return [1, 1j * time_sign(self.acquisition) * part.problem.loss_factor][: 1 + self.absorbs]
+    def slopes(self, part: Linearisation, eta: Images) -> list[Slopes]:
+        """Of the potential at that frequency, in each channel."""
+        by_contrast, by_density = part.problem.slopes(self.contrast(eta), self.density(eta))
+        loss = 1j * time_sign(self.acquisition) * part.problem.loss_factor
+        by_absorption = {component: loss * slope for component, slope in by_contrast.items()}
+        return [(by_contrast, by_absorption, by_density)[channel.place] for channel in self.channels]
 
-    def derivative(self, part: Linearisation, eta: Images, change: Images) -> Pixels:
-        """Of the contrast at that frequency, along a `change` of the images."""
-        return (change[0] + self.units(part)[1] * change[1] if self.absorbs else change).ravel()
+    def derivative(self, part: Linearisation, eta: Images, change: Images) -> Points:
+        """Of the potential at that frequency, along a `change` of the images."""
+        return part.problem.along(self.slopes(part, eta), list(_each(change)))
 
-    def adjoint(self, part: Linearisation, eta: Images, gradient: Pixels) -> Float[np.ndarray, " unknown"]:
-        """A gradient with respect to the images, from one with respect to the contrast at that frequency."""
-        return np.concatenate([(unit.conjugate() * gradient).real for unit in self.units(part)])
+    def adjoint(self, part: Linearisation, eta: Images, gradient: Points) -> Float[np.ndarray, " unknown"]:
+        """A gradient with respect to the images, from one with respect to the potential at that frequency."""
+        return np.ravel([part.problem.against(slopes, gradient).real for slopes in self.slopes(part, eta)])
 
     def limits(self, eta: Images, bounds: Bounds, sign: int = 0) -> Limits:
-        """So that the whole medium keeps within `bounds` and does not amplify.
+        """So that the whole medium keeps within `bounds`, does not amplify, and has a mass.
 
         With a `sign` of 1 or −1, Re η may only rise above the background, or only fall below it. In a lossy background
         the least absorption depends on Re η, so it is that of the present `eta`.
@@ -68,12 +103,22 @@ class Scalar:
         known = 0.0 if self.background is None else self.background
         lowest = 0.0 if sign > 0 else bounds[0] - np.real(known)
         highest = 0.0 if sign < 0 else bounds[1] - np.real(known)
-        if not self.absorbs:
+        if len(self.channels) == 1:
             return lowest, highest
         zeros, loss_sign = np.zeros_like(eta[0]), time_sign(self.acquisition)
         least = least_absorption(self.contrast(eta).real, self.acquisition) - loss_sign * np.imag(known)
-        return np.stack([zeros + lowest, least]), np.stack([zeros + highest, zeros + np.inf])
+        each = (lowest, least, _LOWEST_DENSITY - 1), (highest, np.inf, np.inf)
+        below, above = (np.stack([zeros + limits[channel.place] for channel in self.channels]) for limits in each)
+        return below, above
 
     def is_opaque(self, eta: Images) -> bool:
         """Whether hardly any wave enters some part of the medium, as with metal."""
         return self.absorbs and bool(eta[1].max() > _OPAQUE_FROM)
+
+
+def _each(eta: Images) -> Float[np.ndarray, "channel y x"]:
+    return eta.reshape(-1, *eta.shape[-2:])
+
+
+def _squeezed(eta: Float[np.ndarray, "channel y x"]) -> Images:
+    return eta[0] if len(eta) == 1 else eta

@@ -5,23 +5,28 @@ K = −ω² (L⊗I + I⊗L + ω²)⁻¹ between points of the imaged square, whi
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Complex, Int
 
 from bpdiff.physics.green.stencil import LAYER, stretched_laplacian
 
+Radiation = Callable[[np.ndarray, bool], np.ndarray]  # (currents, whether to be precise) ↦ fields, as (field, point)
+
 _FIELDS_AT_ONCE = 4  # keeps the intermediate spectra in cache
 _RANK_TOLERANCE = 1e-7
 
 
 class Green:
-    def __init__(self, grid_size: int, omega: complex, order: int, transpose: bool = False) -> None:
+    """On the square and, with a `margin`, on so many points of the absorbing layers around it."""
+
+    def __init__(self, grid_size: int, omega: complex, order: int, transpose: bool = False, margin: int = 0) -> None:
         laplacian = stretched_laplacian(grid_size, omega.real, order)
         eigenvalues, modes = np.linalg.eig(laplacian.T if transpose else laplacian)
-        self.grid_size = grid_size
-        self._synthesis = modes[LAYER:-LAYER]
-        self._analysis = np.linalg.inv(modes)[:, LAYER:-LAYER]
+        self.grid_size, kept = grid_size + 2 * margin, slice(LAYER - margin, margin - LAYER)
+        self._synthesis = modes[kept]
+        self._analysis = np.linalg.inv(modes)[:, kept]
         self._gain = -(omega**2) / (eigenvalues[:, None] + eigenvalues + omega**2)
         self._single = [np.ascontiguousarray(a, np.complex64) for a in (self._synthesis, self._analysis, self._gain)]
 
@@ -51,6 +56,20 @@ class Green:
             result[chunk] = synthesis[rows] @ spectrum @ synthesis[columns].T
         return result
 
+    def among(self, pixels: Int[np.ndarray, " point"]) -> Radiation:
+        """K between the given pixels, by way of the rectangle that holds them."""
+        y, x = np.divmod(pixels, self.grid_size)
+        rows, columns = slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1)
+        box = (rows.stop - rows.start, columns.stop - columns.start)
+        in_box = (y - rows.start) * box[1] + x - columns.start
+
+        def radiate(currents: np.ndarray, precise: bool) -> np.ndarray:
+            filled = np.zeros((len(currents), box[0] * box[1]), np.complex64)
+            filled[:, in_box] = currents
+            return self.apply(filled.reshape(-1, *box), rows, columns, precise).reshape(filled.shape).take(in_box, 1)
+
+        return radiate
+
     def matrix(self, pixels: Int[np.ndarray, " point"]) -> Complex[np.ndarray, "point point"]:
         """K between the given pixels, without forming it on the whole grid."""
         along_y, along_x = self.kronecker_factors
@@ -78,6 +97,6 @@ class Green:
 
 
 @functools.lru_cache(maxsize=32)
-def green_operator(grid_size: int, omega: complex, order: int, transpose: bool) -> Green:
+def green_operator(grid_size: int, omega: complex, order: int, transpose: bool, margin: int = 0) -> Green:
     """Kept, since acquisitions that differ only in their antennas share it."""
-    return Green(grid_size, omega, order, transpose)
+    return Green(grid_size, omega, order, transpose, margin)

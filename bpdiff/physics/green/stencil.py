@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Complex, Float
 
 ORDERS = (2, 4, 6, 8)
@@ -37,6 +38,12 @@ def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarra
         matrix[-1 - row, -order - 3 :] = (-1) ** derivative * one_sided[::-1]
     matrix.flags.writeable = False
     return matrix[1:-1, 1:-1]
+
+
+def inner_square(size: int, border: int) -> scipy.sparse.csr_array:
+    """Picks the points of a grid that lie inside a border of that width."""
+    along_axis = scipy.sparse.eye_array(size - 2 * border, size, k=border)
+    return scipy.sparse.csr_array(scipy.sparse.kron(along_axis, along_axis, "csr"))
 
 
 def phase_lag(grid_size: int, omega: float, order: int) -> float:

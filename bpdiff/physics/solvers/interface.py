@@ -14,34 +14,34 @@ from bpdiff.physics.products import born_data
 from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.solvers import rough, sparse_lu
 from bpdiff.physics.solvers.on_support import currents_on_support
-from bpdiff.typing import Contrast
+from bpdiff.typing import Potential
 
-Fields = Complex[np.ndarray, "wave pixel"]
+Fields = Complex[np.ndarray, "wave point"]
 
 _TOLERANCE = 2e-5  # of the relative residual: close to what single precision allows
 
 
 class Solver(abc.ABC):
-    """Solves for one medium at one frequency. `eta` is the contrast at that frequency."""
+    """Solves for one medium at one frequency. `eta` is its `Scattering.potential` there."""
 
     def side_by_side(self) -> int | None:
         """How many solves may run at once; None for one a core."""
         return None
 
     @abc.abstractmethod
-    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
         """The scattered field at the receivers, and 0 for the pairs that are not measured."""
 
     @abc.abstractmethod
     def fields(
-        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+        self, problem: Scattering, eta: Potential, waves: Fields, guess: Fields, transpose: bool = False
     ) -> tuple[Fields, Fields]:
         """The total fields u of the incident `waves`, and waves + K η u, which is u itself where the solve is exact.
 
         With `transpose` they are the adjoint fields of receivers. An iteration may start from the `guess`.
         """
 
-    def total_fields(self, problem: Scattering, eta: Contrast) -> Fields:
+    def total_fields(self, problem: Scattering, eta: Potential) -> Fields:
         """Those of the sources of the skeleton."""
         return self.fields(problem, eta, problem.incident, problem.incident)[1]
 
@@ -52,12 +52,12 @@ class OnSupport(Solver):
 
     tolerance: float = _TOLERANCE
 
-    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
         support, currents = currents_on_support(problem, eta, problem.incident, False, self.tolerance)
         return problem.at_antennas(problem.sensitivity[:, support] @ currents.T)
 
     def fields(
-        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+        self, problem: Scattering, eta: Potential, waves: Fields, guess: Fields, transpose: bool = False
     ) -> tuple[Fields, Fields]:
         support, currents = currents_on_support(problem, eta, waves, transpose, self.tolerance)
         on_grid = np.zeros_like(waves)
@@ -75,31 +75,31 @@ class SparseLU(Solver):
     def side_by_side(self) -> int:
         return 1  # each factorisation may take gigabytes
 
-    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
-        scattered = sparse_lu.scattered_fields(eta, problem.incident, problem.omega, problem.order)
+    def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
+        scattered = sparse_lu.scattered_fields(problem, eta, problem.incident)
         data = problem.sensitivity @ (eta.ravel() * (problem.incident + scattered)).T
         if (on_grid := antennas.receivers_on_grid(problem.acquisition)).any():
-            data[on_grid] = antennas.interpolation_matrix(problem.acquisition) @ scattered.T
+            data[on_grid] = antennas.interpolation_matrix(problem.acquisition) @ problem.values(scattered).T
         return problem.at_antennas(data)
 
     def fields(
-        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+        self, problem: Scattering, eta: Potential, waves: Fields, guess: Fields, transpose: bool = False
     ) -> tuple[Fields, Fields]:
-        total = waves + sparse_lu.scattered_fields(eta, waves, problem.omega, problem.order, transpose)
+        total = waves + sparse_lu.scattered_fields(problem, eta, waves, transpose)
         return total, total
 
 
 class Rough(Solver):
     """Gauss–Newton's: it improves a guess until it is good to 2%. On a large grid it has the operator of free space."""
 
-    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
         fields = rough.source_fields(problem, eta.ravel()) if is_large(problem.acquisition) else None
         if fields is None:
             return OnSupport().data(problem, eta)
         return problem.at_antennas(born_data(problem.sensitivity, fields, eta.ravel().astype(np.complex64)))
 
     def fields(
-        self, problem: Scattering, eta: Contrast, waves: Fields, guess: Fields, transpose: bool = False
+        self, problem: Scattering, eta: Potential, waves: Fields, guess: Fields, transpose: bool = False
     ) -> tuple[Fields, Fields]:
         return rough.improved_fields(problem, eta.ravel(), waves, guess, transpose)
 
@@ -114,13 +114,13 @@ class OnDevice(OnSupport):
 
         return None if jax.default_backend() == "cpu" else 2 * jax.local_device_count()  # one runs, and one waits
 
-    def data(self, problem: Scattering, eta: Contrast) -> Complex[np.ndarray, "receiver source"]:
+    def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
         from bpdiff.physics.solvers.device import host
 
         data = host.solved_data(problem, eta, next(self._turns))
         return problem.at_antennas(data) if self._converged(data) else super().data(problem, eta)
 
-    def total_fields(self, problem: Scattering, eta: Contrast) -> Fields:
+    def total_fields(self, problem: Scattering, eta: Potential) -> Fields:
         from bpdiff.physics.solvers.device import host
 
         fields = host.solved_fields(problem, eta, next(self._turns))

@@ -6,18 +6,17 @@ import warnings
 import numpy as np
 import scipy.linalg
 
-from bpdiff.physics.green.finite_differences import Green
-from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.scattering import AnyGreen, Scattering
 from bpdiff.physics.solvers import sparse_lu
 from bpdiff.physics.solvers.krylov import solve_block
-from bpdiff.typing import Contrast
+from bpdiff.typing import Potential
 
 _DENSE_UP_TO = 700  # points of support; the iteration is faster beyond
 _NEGLIGIBLE = 1e-7  # of the peak contrast: below single-precision rounding
 
 
 def currents_on_support(
-    problem: Scattering, eta: Contrast, waves: np.ndarray, transpose: bool, tolerance: float
+    problem: Scattering, eta: Potential, waves: np.ndarray, transpose: bool, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The medium's support, and η·u on it for each of the incident `waves`."""
     support = np.flatnonzero(np.abs(eta) > _NEGLIGIBLE * np.abs(eta).max())
@@ -32,11 +31,11 @@ def currents_on_support(
         fields = iterated
     else:
         warnings.warn("The iterative solve did not converge, so the slower sparse LU takes over.", stacklevel=2)
-        fields = rhs + sparse_lu.scattered_fields(eta, waves, problem.omega, problem.order, transpose)[:, support]
+        fields = rhs + sparse_lu.scattered_fields(problem, eta, waves, transpose)[:, support]
     return support, contrast * fields
 
 
-def _solve_directly(green: Green, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+def _solve_directly(green: AnyGreen, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     system = green.matrix(support)
     system *= -contrast
     system[np.diag_indices_from(system)] += 1
@@ -45,20 +44,14 @@ def _solve_directly(green: Green, support: np.ndarray, contrast: np.ndarray, rhs
 
 
 def _solve_iteratively(
-    green: Green, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray, tolerance: float
+    green: AnyGreen, support: np.ndarray, contrast: np.ndarray, rhs: np.ndarray, tolerance: float
 ) -> np.ndarray | None:
-    y, x = np.divmod(support, green.grid_size)
-    rows, columns = slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1)
-    box = (rows.stop - rows.start, columns.stop - columns.start)
-    in_box = (y - rows.start) * box[1] + x - columns.start
+    radiate = green.among(support)
     # The unknown is √|η|·u, so that the residual counts each point by how much it scatters.
     weight = np.sqrt(np.abs(contrast) / np.abs(contrast).max())
 
     def operator(fields: np.ndarray, precise: bool) -> np.ndarray:
-        currents = np.zeros((len(fields), box[0] * box[1]), np.complex64)
-        currents[:, in_box] = fields * (contrast / weight)
-        scattered = green.apply(currents.reshape(-1, *box), rows, columns, precise).reshape(currents.shape)
-        return fields - weight * scattered.take(in_box, axis=1)
+        return fields - weight * radiate(fields * (contrast / weight), precise)
 
     scale = np.abs(rhs).max()
     rhs = rhs * (weight / scale)

@@ -9,51 +9,51 @@ import numpy as np
 from jaxtyping import Array
 
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.materials import contrast_at
-from bpdiff.physics.scattering import scattering_problems
+from bpdiff.physics.equations.density import equation_for
+from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.physics.skeleton import expanded
 from bpdiff.physics.solvers.device.operators import Operators, operators_of
 from bpdiff.physics.solvers.device.solve import TOLERANCES, skeleton_data
 from bpdiff.physics.standing import solvable
 
 
-def device_map(acquisition: Acquisition, order: int, tolerance: float | None = None) -> Callable[[Array], Array]:
-    """Of media (..., y, x), in their precision. The `tolerance` of the residual follows that by default."""
+def device_map(acquisition: Acquisition, order: int, tolerance: float | None = None) -> Callable[..., Array]:
+    """Of media (..., y, x) in their precision, and of as many densities if they are given.
+
+    The `tolerance` of the residual follows that precision by default.
+    """
     equivalent = solvable(acquisition)
-    problems = scattering_problems(equivalent.acquisition, order)
 
-    all_weights = [(problem.receivers.weights, problem.sources.weights) for problem in problems]
+    @functools.cache
+    def for_media(has_density: bool, double: bool) -> Callable[..., Array]:
+        kind = equation_for(acquisition.polarisation, has_density).scattering
+        problems = scattering_problems(equivalent.acquisition, order, kind)
+        with jax.ensure_compile_time_eval():
+            each = [one.kept((Operators, double), functools.partial(operators_of, one, double)) for one in problems]
+            return functools.partial(jax.jit(functools.partial(of_one, problems)), jax.device_put(_stacked(each)))
 
-    @jax.jit
-    def of_one(eta: Array, operators: list[Operators]) -> Array:
-        eta = eta.ravel().astype(operators[0].incident.dtype)
-        contrasts = [contrast_at(eta, problem.loss_factor) for problem in problems]
+    def of_one(problems: tuple[Scattering, ...], operators: list[Operators], *medium: Array) -> Array:
+        kind = operators[0].incident.dtype
+        potentials = [problem.potential(*medium).ravel().astype(kind) for problem in problems]
 
         def solve(given: tuple[Operators, Array]) -> Array:
-            return skeleton_data(*given, tolerance or TOLERANCES[eta.dtype.name])
+            return skeleton_data(*given, tolerance or TOLERANCES[kind.name])
 
         if len(operators) < len(problems):
-            solved = list(jax.lax.map(solve, (operators[0], jnp.stack(contrasts))))
+            solved = list(jax.lax.map(solve, (operators[0], jnp.stack(potentials))))
         else:
-            solved = list(map(solve, zip(operators, contrasts, strict=True)))
+            solved = list(map(solve, zip(operators, potentials, strict=True)))
         with jax.default_matmul_precision("highest"):
             data = [
-                problem.measured * expanded(*weights, values)
-                for problem, weights, values in zip(problems, all_weights, solved, strict=True)
+                problem.measured * expanded(problem.receivers.weights, problem.sources.weights, values)
+                for problem, values in zip(problems, solved, strict=True)
             ]
         return equivalent.gather(jnp.stack(data))  # type: ignore[arg-type, return-value]
 
-    kept: dict[bool, list[Operators]] = {}
-
-    def forward(eta: Array) -> Array:
-        double = jnp.finfo(eta.dtype).bits == 64
-        if double not in kept:
-            with jax.ensure_compile_time_eval():
-                each = [one.kept((Operators, double), functools.partial(operators_of, one, double)) for one in problems]
-                kept[double] = jax.device_put(_stacked(each))
-        if eta.ndim == 2:
-            return of_one(eta, kept[double])
-        return jax.vmap(forward)(eta)
+    def forward(eta: Array, *density: Array) -> Array:
+        if eta.ndim > 2:
+            return jax.vmap(forward)(eta, *density)
+        return for_media(bool(density), jnp.finfo(eta.dtype).bits == 64)(eta, *density)
 
     return forward
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
 from bpdiff.physics.solvers.device.krylov import solve_block
-from bpdiff.physics.solvers.device.operators import Fields, GreenMatrices, Operators, product
+from bpdiff.physics.solvers.device.operators import AnyMatrices, Fields, GreenMatrices, Operators, product
 
 Pixels = Complex[Array, " pixel"]
 OnSupport = Callable[[Int[Array, " point"], Complex[Array, "point field"]], Array]
@@ -40,10 +40,10 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
 
 
 def total_fields(
-    green: GreenMatrices, transposed: GreenMatrices, eta: Pixels, waves: Fields, tolerance: float
+    green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float
 ) -> Fields:
     @_one_at_a_time
-    def radiated(matrices: GreenMatrices, eta: Pixels, lighting: Fields) -> Fields:
+    def radiated(matrices: AnyMatrices, eta: Pixels, lighting: Fields) -> Fields:
         """K η (I − K η)⁻¹ lighting."""
 
         def on_grid(support: Array, currents: Array) -> Fields:
@@ -73,7 +73,7 @@ def _data_on_support(operators: Operators, eta: Pixels, tolerance: float) -> Arr
     return _with_currents(heard, operators.green, eta, operators.incident, tolerance)
 
 
-def _with_currents(use: OnSupport, green: GreenMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Array:
+def _with_currents(use: OnSupport, green: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Array:
     """What `use` makes of the padded support, and of η·u on it."""
     occupied_first, pixels = jnp.argsort(eta == 0, stable=True), len(eta)
     direct = [size for size in _DIRECT_SIZES if green.factors and size < pixels]
@@ -83,22 +83,21 @@ def _with_currents(use: OnSupport, green: GreenMatrices, eta: Pixels, waves: Fie
     def branch(size: int) -> Array:
         support = occupied_first[:size]
         contrast, lighting = eta[support], waves[support]
-        if size in direct:
+        if size in direct and isinstance(green, GreenMatrices):
             system = jnp.eye(size) - green.between(support) * contrast
             return use(support, contrast[:, None] * jnp.linalg.solve(system.astype(eta.dtype), lighting))
-        return use(support, _iterated_currents(green, support, contrast, lighting, tolerance))
+        return use(support, _iterated_currents(green, pixels, support, contrast, lighting, tolerance))
 
     chosen = jnp.searchsorted(jnp.array(sizes), jnp.count_nonzero(eta))
     return jax.lax.switch(chosen, [functools.partial(branch, size) for size in sizes])
 
 
 def _iterated_currents(
-    green: GreenMatrices, support: Array, contrast: Array, lighting: Array, tolerance: float
+    green: AnyMatrices, pixels: int, support: Array, contrast: Array, lighting: Array, tolerance: float
 ) -> Array:
     # The unknown is √|η|·u, so that the residual counts each point by how much it scatters, and the padding not at all.
     weight = jnp.sqrt(jnp.abs(contrast))[:, None]
     strength = contrast[:, None] / jnp.where(weight > 0, weight, 1)
-    pixels = (green.along_x.shape[1] // 2) ** 2
     place = jnp.full(pixels, len(support)).at[support].set(jnp.arange(len(support)))  # past the end, off the support
 
     def operator(fields: Array) -> Array:
