@@ -1,6 +1,7 @@
 """Disc scenes in TE polarisation or with densities, and their exact data."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks.truth import discs, moments
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import TEST_RIG, Rig, circle
 from benchmarks.truth.scenes import disc_scene
+from bpdiff.physics.acquisition import at_frequencies
 
 _WATER, _WIDTH = 1500.0, 0.04  # m/s, and m
 _LINE = np.linspace(-0.03, 0.03, 32)
@@ -57,7 +59,9 @@ def transverse_electric(rng: np.random.Generator) -> Scene:
 
 def dense_discs(rng: np.random.Generator) -> Scene:
     """Each layer has a density of 0.8 to 1.5."""
-    scene = [dataclasses.replace(one, densities=tuple(rng.uniform(0.8, 1.5, len(one.radii)))) for one in disc_scene(rng)]
+    scene = [
+        dataclasses.replace(one, densities=tuple(rng.uniform(0.8, 1.5, len(one.radii)))) for one in disc_scene(rng)
+    ]
     return Scene(scene, TEST_RIG, acquisition_of(TEST_RIG))
 
 
@@ -76,3 +80,17 @@ def rods(rng: np.random.Generator, rig: Rig = RING_IN_WATER) -> Scene:
             scene.append(Disc(centre, (radius,), (eta,), (density,)))
     fields = {"frequencies": (1e5, 1.5e5, 2e5), "wave_speed": _WATER, "width": _WIDTH, "length_unit": "m"}
     return Scene(scene, rig, acquisition_of(rig, grid_size=40, **fields))
+
+
+def rods_at_one_frequency(rng: np.random.Generator) -> Scene:
+    scene = rods(rng)
+    return scene._replace(acquisition=at_frequencies(scene.acquisition, [1]))
+
+
+CASES = {
+    "te": transverse_electric,
+    "dense": dense_discs,
+    "rods": rods,
+    "one_frequency": rods_at_one_frequency,
+    "transmission": functools.partial(rods, rig=TRANSMISSION),
+}

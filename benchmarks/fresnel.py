@@ -54,6 +54,7 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--output", type=Path, default=Path("results/fresnel"))
     parser.add_argument("--sample", action="store_true", help="with the model general, in place of invert")
+    parser.add_argument("--polarisation", default="TM", help="of the simulated files")
     flags = parser.parse_args()
     command = list(COMMANDS)[flags.sample]
     print("| target | command | rods: ε, radius, distance from the axis (mm) | foam: ε, radius | seconds |")
@@ -61,8 +62,8 @@ def main() -> None:
         report(f"`{path.name}`", path, flags.output / path.stem, command)
     with tempfile.TemporaryDirectory() as folder:
         for index, (name, target) in enumerate({} if flags.files else TARGETS.items()):
-            path = Path(folder) / "simulated.txt"
-            np.savetxt(path, simulated_rows(target), ["%d", "%d", "%g", *4 * ["%.5e"]])
+            path = Path(folder) / f"simulated{flags.polarisation}.txt"
+            np.savetxt(path, simulated_rows(target, polarisation=flags.polarisation), ["%d", "%d", "%g", *4 * ["%.5e"]])
             report(name, path, flags.output / f"simulated_{index}", command)
 
 

@@ -39,7 +39,7 @@ TARGETS = {
 }
 
 
-def simulated_rows(target: Target, grid_size: int = 120, noise: float = 0.1) -> np.ndarray:
+def simulated_rows(target: Target, grid_size: int = 120, noise: float = 0.1, polarisation: str = "TM") -> np.ndarray:
     """The seven columns, by order 6 on another grid than the inversion's, with an unknown gain a frequency and view."""
     series, rng = next(series for series in SERIES if series.year == target.year), np.random.default_rng(0)
     width = 2.1e-3 * max(np.hypot(disc.x, disc.y) + disc.radius for disc in target.discs)
@@ -52,6 +52,7 @@ def simulated_rows(target: Target, grid_size: int = 120, noise: float = 0.1) -> 
         source_kind="line",
         width=width,
         wave_speed=scipy.constants.c,
+        polarisation=polarisation,
     )
     fine = 1e3 * (rig.coordinates[:, None] + width / (grid_size - 1) * (np.arange(4) - 1.5) / 4).ravel()
     eta = np.zeros((len(fine), len(fine)))

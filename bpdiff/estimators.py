@@ -6,31 +6,34 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bpdiff.calibration.rig import OF_MEDIUM, Unknown, names_of
+from bpdiff.diagnostics.density import with_word_on_density
 from bpdiff.diagnostics.faults import caution_of, describe_faults, named_faults
 from bpdiff.diagnostics.scale import implausible_scale
 from bpdiff.diagnostics.verdict import doubts_of, poor_fit
 from bpdiff.errors import require_choice
 from bpdiff.inversion import linear
-from bpdiff.inversion.optimisers import lbfgs
 from bpdiff.inversion.optimisers.gauss_newton import Fit
-from bpdiff.inversion.optimisers.stopping import NO_FIT, POOR_FIT, Outcome, outcome_at_rest
+from bpdiff.inversion.optimisers.stopping import POOR_FIT, Outcome, outcome_at_rest
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Estimate, Fault, Findings, absorption_of, describe_rig, judged_residual
+from bpdiff.inversion.result import Estimate, Fault, Findings, absorption_of, describe_rig
+from bpdiff.inversion.selection.full_waveform import best_of_lbfgs
 from bpdiff.inversion.selection.hypotheses import Task
 from bpdiff.inversion.selection.loop import Selected, select
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.antennas import receivers_on_grid
-from bpdiff.physics.forward import dispersion, simulate
+from bpdiff.physics.forward import dispersion
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.materials import unstated_bath
 from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Measurement, Progress
 
-_MAY_ABSORB = 0.1  # an unexplained share from which `fwi` tries absorption
 _NO_CONDUCTIVITY = (
     "This method estimates no absorption, so it gives every material the bath's loss tangent, and both the "
     "permittivity and the conductivity may be far off. Use gauss_newton."
+)
+_NO_POLARISATION = (
+    "No polarisation is stated, and this method takes TM without trying TE. State it, or use gauss_newton."
 )
 
 Estimator = Callable[[Measurement, Acquisition, Request, Progress], Estimate]
@@ -71,7 +74,9 @@ def fit_and_judge(
     doubts = [*doubts_of(selected, progress), *unstated_bath(acquisition)]
     if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
         doubts += [lag]
-    return selected, dataclasses.replace(_findings(selected, acquisition), doubts=tuple(doubts))
+    findings, misfit = dataclasses.replace(_findings(selected, acquisition), doubts=tuple(doubts)), selected.fit.misfit
+    left = misfit.powers.unexplained_share
+    return selected, with_word_on_density(findings, misfit.stack[0], left, data, acquisition, request)
 
 
 def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
@@ -107,31 +112,24 @@ def _taken(polarisation: str | None) -> list[str]:
 
 
 def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
-    """Unless the absorption is required or ruled out, it is tried where a lossless medium fits poorly."""
     request = request.in_background_of(acquisition)
-
-    def fitted(absorbs: bool) -> tuple[float, lbfgs.Result]:
-        result = lbfgs.continuation(data, acquisition, absorbs, request.background, progress)
-        return judged_residual(simulate(result.contrast, acquisition), data, acquisition).unexplained, result
-
-    left, result = fitted(Unknown.ABSORPTION in request.required)
-    is_lossy = Unknown.ABSORPTION in request.required
-    if Unknown.ABSORPTION in request.optional and _MAY_ABSORB < left < NO_FIT:
-        other_left, other = fitted(True)
-        if request.settings.price * other_left < left:
-            left, result, is_lossy = other_left, other, True
+    hypothesis, equation, result, left = best_of_lbfgs(data, acquisition, request, progress)
     outcome = Outcome.UNFINISHED if result.ran_out else outcome_at_rest(left, result.levelled_off)
     reports = {
         Outcome.CONVERGED: f"converged in {result.work}",
         Outcome.UNFINISHED: f"still improving after {result.work}",
     }
+    contrast, found = equation.contrast(result.eta), names_of(hypothesis.free)
     findings = Findings(
-        absorption_of(result.contrast, acquisition),
-        notes=("found absorption",) * is_lossy,
+        absorption_of(contrast, acquisition),
+        notes=(*_taken(hypothesis.polarisation), *[f"found {'; '.join(found)}"] * bool(found)),
         doubts=() if left <= POOR_FIT else (poor_fit(left),),
+        density=equation.density(result.eta),
+        polarisation=hypothesis.polarisation,
     )
+    findings = with_word_on_density(findings, equation.stack(result.eta)[0], left, data, acquisition, request)
     report = reports.get(outcome) or _stall_report(result.work, left)
-    return Estimate(result.contrast.real, outcome is Outcome.CONVERGED, report, findings)
+    return Estimate(contrast.real, outcome is Outcome.CONVERGED, report, findings)
 
 
 def _stall_report(work: str, unexplained: float) -> str:
@@ -146,7 +144,8 @@ def _judged_linear(estimator: Estimator) -> Estimator:
         doubts = [_NO_CONDUCTIVITY] * bool(acquisition.conductivity)
         if cause := data.any() and implausible_scale(data, acquisition):
             doubts += [f"The image shows where the medium scatters, and not its values. {cause}"]
-        findings = Findings(doubts=tuple(doubts), has_scale=not cause)
+        cautions = (_NO_POLARISATION,) * (acquisition.polarisation is None)
+        findings = Findings(doubts=tuple(doubts), cautions=cautions, has_scale=not cause)
         return estimator(data, acquisition, request, progress)._replace(findings=findings)
 
     return judged

@@ -25,13 +25,13 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 8,
-    "data file": 8,
-    "run": 8,
+    "data set": 9,
+    "data file": 9,
+    "run": 9,
     "cache": 2,
-    "model": 8,
-    "posterior": 8,
-    "reconstruction": 8,
+    "model": 9,
+    "posterior": 9,
+    "reconstruction": 9,
     "metrics": 1,
     "study": 1,
 }

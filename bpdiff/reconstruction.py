@@ -34,6 +34,7 @@ from bpdiff.inversion.result import (
     predicted,
     stored_gains,
     stored_polarisations,
+    telling_density,
     warnings_of,
 )
 from bpdiff.inversion.settings import InversionSettings
@@ -87,6 +88,11 @@ class Reconstruction(Properties):
     def density(self) -> Float[np.ndarray, "*batch y x"]:
         """ρ, relative to the background's, (..., y, x). It is 1 where it was not estimated."""
         return densities(self.findings, self.eta.shape)
+
+    @property
+    def tells_density(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether the method and the data could tell a density from η, (...). Transmission alone cannot."""
+        return telling_density(self.findings, self.eta.shape[:-2])
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.eta, self.absorption, at_found_speeds(self.acquisition, self.gains)
@@ -153,7 +159,8 @@ class Reconstruction(Properties):
             return plot_shape(select(self.eta, index), self.acquisition, ax)
         known = None if truth is None else select(checked_image(truth, self.acquisition), index)
         acquisition = at_found_speeds(self.acquisition, self.gains)[index]
-        return plot_estimate(select(self.eta, index), known, acquisition, ax, select(self.absorption, index), select(self.density, index))
+        eta, absorption, density = (select(images, index) for images in (self.eta, self.absorption, self.density))
+        return plot_estimate(eta, known, acquisition, ax, absorption, density)
 
     def __repr__(self) -> str:
         done = f"{self.converged.sum()} of {self.converged.size} converged"
@@ -233,7 +240,9 @@ def _invert(
         warnings.warn(warning, stacklevel=3)
     reports = tuple("; ".join((estimate.report, *estimate.findings.notes)) for estimate in estimates)
     misfit = relative_misfit(prediction, data)
-    return Reconstruction(eta, misfit, converged, reports, as_taken(acquisition, findings), findings, data - prediction, data)
+    return Reconstruction(
+        eta, misfit, converged, reports, as_taken(acquisition, findings), findings, data - prediction, data
+    )
 
 
 def write_reconstructions(
@@ -244,12 +253,13 @@ def write_reconstructions(
     truths = measurements.first_media(len(pictures))
     records = {"acquisition": dataclasses.asdict(acquisition), "method": method, "data": measurements.name}
     shared = {"x": acquisition.x, "y": acquisition.y} | request.arrays()
-    batch = Batch(path, "reconstruction", records | request.record(), shared, pictures, depends_on="the density")
+    batch = Batch(path, "reconstruction", records | request.record(), shared, pictures)
 
     def work(rows: range, data: Data) -> Finished:
         first = rows.start if measurements.count > 1 else None
         result = _invert(*with_gaps(data, acquisition), inversion, request, ticker(bar), first)
-        arrays = {name: getattr(result, name) for name in ("eta", "absorption", "density", "misfit", "converged")}
+        names = ("eta", "absorption", "density", "tells_density", "misfit", "converged")
+        arrays = {name: getattr(result, name) for name in names}
         if all(found.noise is not None for found in result.findings):
             arrays |= {
                 "noise": result.noise.astype(np.float32),

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from bpdiff.physics.equations.transverse_electric import SmoothTransverseElectric
 from scipy.special import h1vp, hankel1, jv, jvp
 
 import bpdiff
@@ -19,7 +20,6 @@ from bpdiff.inversion.optimisers.projection import Projected
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.selection.hypotheses import Hypothesis, Start, Task
 from bpdiff.physics.equations.scalar import Scalar
-from bpdiff.physics.equations.transverse_electric import SmoothTransverseElectric
 from tests.support import relative_error
 
 SCENE = [Disc(0.2 + 0.1j, (0.07, 0.17), (0.8, 0.5)), Disc(-0.15 - 0.2j, (0.12,), (0.6,))]

@@ -73,7 +73,7 @@ def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = 
         type=path,
         required=required,
         help="a data set, the output of `simulate`, the authors' folder, a .npy, .npz or .mat array, a long-form CSV, "
-        "a Touchstone file, or an Institut Fresnel file (TM only)" + extra_help,
+        "a Touchstone file, or an Institut Fresnel file" + extra_help,
     )
     add_imaging(parser)
     parser.add_argument("--split", default="test", help="of a data set: train, validation or test (default)")
@@ -122,14 +122,15 @@ def measurements(
 
 
 def add_unknowns(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--absorption",
-        type=choice,
-        nargs="?",
-        const=True,
-        metavar="true|false",
-        help="whether to estimate Im η too (default: where the data call for it)",
-    )
+    for flag, image in (("--absorption", "Im η"), ("--density", "the density, for sound,")):
+        parser.add_argument(
+            flag,
+            type=choice,
+            nargs="?",
+            const=True,
+            metavar="true|false",
+            help=f"whether to estimate {image} too (default: where the data call for it)",
+        )
     parser.add_argument(
         "--self_calibrate",
         type=choice,
@@ -162,7 +163,8 @@ def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
     from bpdiff.inversion.request import Request
 
     known = background(flags, acquisition) if flags.background else None
-    return Request.of(acquisition, flags.absorption, flags.self_calibrate, known, getattr(flags, "bounds", None))
+    bounds = getattr(flags, "bounds", None)
+    return Request.of(acquisition, flags.absorption, flags.self_calibrate, known, bounds, flags.density)
 
 
 def add_noise(parser: argparse.ArgumentParser) -> None:

@@ -15,6 +15,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--media", type=shared.path, required=True, help="η (..., y, x): .npy, .npz, .mat, .h5 or image"
     )
+    parser.add_argument("--density", type=shared.path, help="for sound: a file with ρ over the background's, likewise")
     shared.add_output(parser, "the HDF5 file to write", required=True)
     shared.add_config(parser, required=False)
     parser.add_argument("--geometry", type=shared.path, help="a TOML file with the acquisition")
@@ -29,7 +30,7 @@ def run(flags: argparse.Namespace) -> None:
 
     from bpdiff.data.data_file import simulate_to_file
     from bpdiff.data.geometry import read_geometry, with_frequencies
-    from bpdiff.data.media_files import read_media
+    from bpdiff.data.media_files import read_density, read_media
     from bpdiff.files import refuse_to_overwrite
     from bpdiff.physics.acquisition import Acquisition, time_sign
 
@@ -54,5 +55,6 @@ def run(flags: argparse.Namespace) -> None:
     else:
         media = read_media(flags.media)
         acquisition = Acquisition(grid_size=media.shape[-1], **chosen)
-    simulate_to_file(flags.output, media, acquisition, flags.solver, flags.order, flags.noise, flags.seed)
+    density = read_density(flags.density) if flags.density else None
+    simulate_to_file(flags.output, media, acquisition, flags.solver, flags.order, flags.noise, flags.seed, density)
     print(f"Wrote the data of {len(media)} media to {flags.output}, for {acquisition}.")

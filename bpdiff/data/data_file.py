@@ -13,7 +13,7 @@ from bpdiff.data.rows import read_rows
 from bpdiff.errors import require_positive
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.forward import simulate
-from bpdiff.physics.inputs import checked_contrast
+from bpdiff.physics.inputs import checked_contrast, checked_density, common_shape
 from bpdiff.physics.noise import add_noise, data_std
 from bpdiff.progress import progress_bar
 
@@ -24,33 +24,44 @@ def write_data_file(
     path: Path,
     acquisition: Acquisition,
     count: int,
-    make: Callable[[range], tuple[np.ndarray, np.ndarray]],
+    make: Callable[[range], tuple[np.ndarray, ...]],
     recipe: dict[str, Any],
 ) -> None:
-    """`make` gives the media and data of a few indices at a time."""
+    """`make` gives the media and data of a few indices at a time, and then their densities if they have any."""
     resources.require_disk(path, count * bytes_per_medium(acquisition))
     with files.write_hdf5(path, "data file", acquisition=dataclasses.asdict(acquisition), recipe=recipe) as file:
         for start in range(0, count, _CHUNK):
             rows = range(start, min(start + _CHUNK, count))
-            files.write_rows(file, count, rows, dict(zip(("eta", "data"), make(rows), strict=True)))
+            files.write_rows(file, count, rows, dict(zip(("eta", "data", "density"), make(rows), strict=False)))
 
 
 def simulate_to_file(
-    path: Path, media: np.ndarray, acquisition: Acquisition, solver: str, order: int, noise: float, seed: int
+    path: Path,
+    media: np.ndarray,
+    acquisition: Acquisition,
+    solver: str,
+    order: int,
+    noise: float,
+    seed: int,
+    density: np.ndarray | None = None,
 ) -> None:
     """The noise of each medium is relative to its own data."""
     media, mask = checked_contrast(media, acquisition), measured(acquisition)
+    if density is not None:
+        density = checked_density(density, acquisition)
+        media, density = (np.broadcast_to(one, common_shape(media.shape, density.shape)) for one in (media, density))
     require_positive("The noise level", noise, or_zero=True)
     with progress_bar("Simulating", len(media), "media") as bar:
 
-        def make(rows: range) -> tuple[np.ndarray, np.ndarray]:
-            data = simulate(media[rows], acquisition, solver=solver, order=order)
+        def make(rows: range) -> tuple[np.ndarray, ...]:
+            densities = None if density is None else density[rows]
+            data = simulate(media[rows], acquisition, density=densities, solver=solver, order=order)
             bar.update(len(rows))
             noisy = [
                 add_noise(clean, noise, seed=(seed << 32) + row, std=data_std(clean, mask))
                 for row, clean in zip(rows, data, strict=True)
             ]
-            return media[rows], mask * np.stack(noisy)
+            return media[rows], mask * np.stack(noisy), *([] if densities is None else [densities])
 
         recipe = {"solver": solver, "order": order, "noise": noise, "seed": seed}
         write_data_file(path, acquisition, len(media), make, recipe)

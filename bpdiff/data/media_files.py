@@ -43,6 +43,14 @@ def read_media(path: Path, grid_size: int | None = None, loss_sign: int = 1) -> 
     return media.reshape(-1, side, side).astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
 
 
+def read_density(path: Path) -> np.ndarray:
+    """The array `density`, or the only one."""
+    if (arrays := open_arrays(path)) is None:
+        raise BpdiffError(f"{path} is not a file of arrays, and a picture has no scale. Save the density as .npy.")
+    density = arrays.load(arrays.choose("density", "the density", "eta"))
+    return density.reshape(-1, *density.shape[-2:]) if density.ndim > 3 else density
+
+
 def _are_authors_rows(shape: tuple[int, ...], grid_size: int | None, path: Path) -> bool:
     """Whether the shape is (count, n²). With n² rows it is also that of one medium, and the grid decides."""
     if len(shape) != 2:

@@ -260,7 +260,9 @@ def _multiple_scattering(misfit: Misfit) -> float:
     """The share of the predicted data that no multiple of their Born approximation gives, where it is largest."""
     shares = []
     for part in misfit.parts:
-        born = born_data(part.receivers.fields, part.sources.fields, part.problem.potential(misfit.contrast, misfit.density).ravel())
+        born = born_data(
+            part.receivers.fields, part.sources.fields, part.problem.potential(misfit.contrast, misfit.density).ravel()
+        )
         rest = part.predicted - best_gain(born, part.predicted) * born
         shares += [np.sqrt(energy(rest) / (energy(part.predicted) or 1))]
     return float(max(shares))

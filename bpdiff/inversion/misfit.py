@@ -189,11 +189,15 @@ class Misfit:
         """Each frequency's term of `descent`."""
         each = enumerate(zip(self.parts, self.residuals, self.variances, strict=True))
         gradients = [(part, 2 / variance, part.adjoint(self.noise.weighted(r, at))) for at, (part, r, variance) in each]
-        return [scale * self.equation.adjoint(part, self.eta, g).reshape(self.eta.shape) for part, scale, g in gradients]
+        return [
+            scale * self.equation.adjoint(part, self.eta, g).reshape(self.eta.shape) for part, scale, g in gradients
+        ]
 
     def curvatures(self, change: Images) -> PerFrequency:
         """Each frequency's term of changeᵀ H change."""
-        data = (one.problem.measured * one.derivative(self.equation.derivative(one, self.eta, change)) for one in self.parts)
+        data = (
+            one.problem.measured * one.derivative(self.equation.derivative(one, self.eta, change)) for one in self.parts
+        )
         return 2 / self.variances * [energy(self.noise.whitened(values, index)) for index, values in enumerate(data)]
 
     def hessian_matrix(self, region: Bool[np.ndarray, "y x"]) -> Float[np.ndarray, "point point"]:

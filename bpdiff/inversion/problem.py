@@ -19,7 +19,14 @@ from bpdiff.inversion.selection.loop import select
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import Born
 from bpdiff.physics.differentiable import forward_map
-from bpdiff.physics.inputs import is_allowed, require_grid, with_gaps
+from bpdiff.physics.inputs import (
+    checked_density,
+    common_shape,
+    is_allowed,
+    require_density_suits,
+    require_grid,
+    with_gaps,
+)
 from bpdiff.physics.standing import solvable
 from bpdiff.typing import Measurement
 
@@ -36,6 +43,7 @@ class InverseProblem:
         acquisition: the paper's by default.
         noise: √E|n|², broadcast to the data, and infinite to set a datum aside. By default it is estimated as in
             `invert`, which takes one inversion.
+        density: for sound, the known one, as in `simulate`. Each method also takes one, which then replaces it.
         solver: as in `forward_map`. "auto" has no second derivatives, but needs no compiling and is quicker on a CPU.
 
     Attributes:
@@ -55,38 +63,51 @@ class InverseProblem:
         acquisition: Acquisition | None = None,
         *,
         noise: ArrayLike | None = None,
+        density: ArrayLike | None = None,
         solver: str = "jax",
     ) -> None:
         self.data, self.acquisition = with_gaps(data, acquisition or Acquisition())
+        if self.acquisition.polarisation is None:
+            warnings.warn("No polarisation is stated, so the likelihood is that of TM waves.", stacklevel=2)
+        self._density = None if density is None else checked_density(density, self.acquisition)
         self._forward = forward_map(self.acquisition, solver=solver)
         if noise is None:
-            each = [_estimated_noise(one, self.acquisition) for one in self.data.reshape(-1, *self.data.shape[-3:])]
-            noise = np.reshape(each, self.data.shape)
+            each = self.data.reshape(-1, *self.data.shape[-3:])
+            noise = np.reshape([_estimated_noise(one, self.acquisition) for one in each], self.data.shape)
         self.noise = checked_std(noise, self.data.shape, self.acquisition)
         self._weights = (1 / self.noise).astype(np.float32)
 
-    def log_likelihood(self, eta: ArrayLike) -> Float[Array, "*batch"]:
-        """−Σ |(data − simulate(η)) / noise|², of media (..., y, x). It is −∞ where Re η ≤ −1 or η is not finite."""
+    def log_likelihood(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """−Σ |(data − simulate(η)) / noise|², of media (..., y, x). It is −∞ where Re η ≤ −1, ρ ≤ 0, or not finite."""
         require_grid(np.shape(eta), self.acquisition)
-        media = jnp.asarray(eta)
-        allowed = is_allowed(media)
-        residual = self._weights * (self.data - self._forward(jnp.where(allowed[..., None, None], media, 0)))
+        images = [jnp.asarray(eta)]
+        if (density := self._density if density is None else density) is not None:
+            require_density_suits(np.shape(density), self.acquisition)
+            common_shape(np.shape(eta), np.shape(density))
+            images += [jnp.asarray(density)]
+        allowed = is_allowed(*images)
+        harmless = (jnp.where(allowed[..., None, None], *pair) for pair in zip(images, (0, 1), strict=False))
+        residual = self._weights * (self.data - self._forward(*harmless))
         return jnp.where(allowed, -jnp.sum(residual.real**2 + residual.imag**2, _PAIRS), -jnp.inf)
 
-    def chi_square(self, eta: ArrayLike) -> Float[Array, "*batch"]:
+    def chi_square(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
         """The mean of |residual / noise|² over the data that count, which is about 1 at the true medium."""
-        return -self.log_likelihood(eta) / np.isfinite(self.noise).sum(_PAIRS)
+        return -self.log_likelihood(eta, density) / np.isfinite(self.noise).sum(_PAIRS)
 
-    def linearised(self, eta: ArrayLike) -> "LinearisedProblem":
-        """The Gaussian likelihood that the distorted Born approximation gives about one medium (y, x)."""
+    def linearised(self, eta: ArrayLike, density: ArrayLike | None = None) -> "LinearisedProblem":
+        """The Gaussian likelihood that the distorted Born approximation gives about one medium (y, x).
+
+        It is a function of η alone, at that density.
+        """
         if self.data.ndim > 3:
             raise BpdiffError(
                 f"These data are a batch of shape {self.data.shape[:-3]}, and a linearisation serves one measurement. "
                 "Make an InverseProblem of data[0]."
             )
-        born = Born(self.acquisition, background=eta)
+        density = self._density if density is None else density
+        born = Born(self.acquisition, background=eta, density=density)
         medium = jnp.asarray(eta, jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32)
-        return LinearisedProblem(medium, self.data - self._forward(medium), born, self._weights)
+        return LinearisedProblem(medium, self.data - self._forward(medium, density), born, self._weights)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

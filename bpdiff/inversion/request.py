@@ -22,7 +22,9 @@ SelfCalibrate = bool | str | Sequence[str] | None
 RIG_UNKNOWNS = dict(zip(names_of(OF_RIG), OF_RIG, strict=True))
 Callback = Callable[[InversionProgress], bool | None]
 
-_NO_DENSITY_IN_LIGHT = 'These waves are electromagnetic, and density is for sound. Leave it out, or try polarisation="TE".'
+_NO_DENSITY_IN_LIGHT = (
+    'These waves are electromagnetic, and density is for sound. Leave it out, or try polarisation="TE".'
+)
 _MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as the cube of their number
 
 

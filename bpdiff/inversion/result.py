@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from bpdiff.calibration.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
 from bpdiff.calibration.wiring import Wiring
@@ -78,6 +78,7 @@ class Findings:
     noise: PerDatum | None = None  # the standard deviation that the fit ended with, in the user's layout
     density: Image | None = None  # where it was estimated
     polarisation: str | None = None  # the one that was taken, where the acquisition states none
+    tells_density: bool = False  # whether the data could tell a density from η
 
 
 class Estimate(NamedTuple):
@@ -155,6 +156,10 @@ def densities(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
     findings = findings or [Findings()] * math.prod(shape[:-2])
     images = [np.ones(shape[-2:]) if found.density is None else found.density for found in findings]
     return np.array(images, np.float32).reshape(shape)
+
+
+def telling_density(findings: Sequence[Findings], batch: tuple[int, ...]) -> Bool[np.ndarray, "*batch"]:
+    return np.reshape([found.tells_density for found in findings] or [False] * math.prod(batch), batch)
 
 
 def as_taken(acquisition: Acquisition, findings: Sequence[Findings]) -> Acquisition:

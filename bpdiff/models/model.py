@@ -127,6 +127,7 @@ class Model:
         guidance: Guidance | None = None,
         acquisition: Acquisition | None = None,
         absorption: bool | None = None,
+        density: bool | None = None,
         self_calibrate: SelfCalibrate = None,
         background: ArrayLike | None = None,
     ) -> Posterior:
@@ -143,14 +144,15 @@ class Model:
                 default), "leap", "ancestral" or the paper's "euler_maruyama".
             guidance: a function that wraps the denoiser of each medium. It is traced by JAX.
             acquisition: of the data; the model's by default. The shipped model "general" takes any.
-            absorption: as in `invert`. This and the next two need a model that solves the wave equation, as "general"
+            absorption: as in `invert`. This and the next three need a model that solves the wave equation, as "general"
                 does, which also draws the absorption. The samples share one estimate of the rig.
+            density: as in `invert`. The samples share one estimate of it.
             self_calibrate: as in `invert`.
             background: as in `invert`. The model draws the change from it, and the samples include it.
         """
         options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
         values, acquisition = taken_by(self, data, acquisition)
-        request = Request.of(acquisition, absorption, self_calibrate, background)
+        request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
         if background is not None and getattr(guidance, "knows_no_background", False):
             raise BpdiffError("physics_guidance knows no background. Leave one of the two out.")
         warn_of_caveats(self, options)
@@ -245,7 +247,7 @@ def fingerprint(model: Model) -> str:
 def _described(acquisition: Acquisition) -> tuple:
     """Without the later fields where they are at their defaults, so that stored studies keep their names."""
     fields = dataclasses.astuple(acquisition)
-    for defaults in ((None, 0), (0, 0, (0, 0))):
+    for defaults in (("TM",), (None, 0), (0, 0, (0, 0))):
         if fields[-len(defaults) :] == defaults:
             fields = fields[: -len(defaults)]
     return fields

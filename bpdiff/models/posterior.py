@@ -10,7 +10,18 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
-from bpdiff.inversion.result import Findings, Gains, absorptions, at_found_speeds, gains_of, judged_residual, predicted
+from bpdiff.inversion.result import (
+    Findings,
+    Gains,
+    absorptions,
+    as_taken,
+    at_found_speeds,
+    densities,
+    gains_of,
+    judged_residual,
+    predicted,
+    telling_density,
+)
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.regions import Interval, mean_over
@@ -43,7 +54,7 @@ class Posterior(Properties):
     ) -> None:
         if np.isnan(data).any():
             data, acquisition = with_gaps(data, acquisition)
-        self.samples, self.acquisition = samples, acquisition
+        self.samples, self.acquisition = samples, as_taken(acquisition, findings)
         self._data, self._blur, self.findings = data, blur, findings
         # From the training media, where the model measures it; 1 is far.
         self.distance = np.zeros(samples.shape[:-3]) if distance is None else distance
@@ -71,6 +82,17 @@ class Posterior(Properties):
         each = zip(self.findings, shared.reshape(-1, *shared.shape[-3:]), strict=True)
         drawn = [same if found.absorption_samples is None else found.absorption_samples for found, same in each]
         return np.reshape(drawn, shared.shape)
+
+    @functools.cached_property
+    def density(self) -> Samples:
+        """As in a `Reconstruction`, but shaped and blurred like `samples`. All have Gauss–Newton's estimate."""
+        images = 1 + blur(densities(self.findings, self.mean.shape) - 1, self._blur)
+        return np.broadcast_to(images[..., None, :, :], self.samples.shape)
+
+    @property
+    def tells_density(self) -> Bool[np.ndarray, "*batch"]:
+        """As in a `Reconstruction`."""
+        return telling_density(self.findings, self.samples.shape[:-3])
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.samples, self.absorption, at_found_speeds(self.acquisition, self.gains)
@@ -153,7 +175,8 @@ class Posterior(Properties):
         known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self._blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
         acquisition = at_found_speeds(self.acquisition, self.gains)[index]
-        return plot_posterior(samples, known, acquisition, ax, select(self.absorption.mean(-3), index))
+        absorption, density = select(self.absorption.mean(-3), index), select(self.density[..., 0, :, :], index)
+        return plot_posterior(samples, known, acquisition, ax, absorption, density)
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape

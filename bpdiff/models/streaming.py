@@ -16,7 +16,7 @@ from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import stored_gains, warnings_of
+from bpdiff.inversion.result import stored_gains, stored_polarisations, warnings_of
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, Views, family_views
 from bpdiff.metrics.pointwise import rrmse
@@ -116,12 +116,21 @@ def write_posteriors(
         "data": measurements.name,
     }
     shared = {"x": acquisition.x, "y": acquisition.y} | request.arrays()
-    batch = Batch(path, "posterior", records | request.record(), shared, pictures, depends_on=fingerprint(model))
+    batch = Batch(
+        path,
+        "posterior",
+        records | request.record(),
+        shared,
+        pictures,
+        depends_on=fingerprint(model),
+    )
 
     def work(rows: range, data: Data) -> Finished:
         posterior = _sample_rows(model, source, rows, data, options, request)
         arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
         arrays |= {"absorption": posterior.absorption.mean(1), **stored_gains(posterior.gains)}
+        arrays |= {"density": posterior.density[:, 0], "tells_density": posterior.tells_density}
+        arrays |= stored_polarisations(posterior.findings)
         arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
         arrays |= {name: values.mean(1) for name, values in physical_arrays(posterior).items()}
         lines: list[list[str]] = [[] for _ in rows]

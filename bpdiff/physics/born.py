@@ -10,7 +10,16 @@ from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.green.stencil import ORDERS
-from bpdiff.physics.inputs import checked_background, checked_data, checked_density, checked_image, common_shape, require_density_suits, require_grid, require_one_medium
+from bpdiff.physics.inputs import (
+    checked_background,
+    checked_data,
+    checked_density,
+    checked_image,
+    common_shape,
+    require_density_suits,
+    require_grid,
+    require_one_medium,
+)
 from bpdiff.physics.linearisation import linearised
 from bpdiff.physics.standing import solvable
 

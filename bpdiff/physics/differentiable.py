@@ -16,7 +16,14 @@ from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate, warn_of_dispersion
 from bpdiff.physics.green.stencil import ORDERS
-from bpdiff.physics.inputs import COMPLEX_DENSITY, checked_density, common_shape, is_allowed, require_density_suits, require_grid
+from bpdiff.physics.inputs import (
+    COMPLEX_DENSITY,
+    checked_density,
+    common_shape,
+    is_allowed,
+    require_density_suits,
+    require_grid,
+)
 from bpdiff.physics.solvers.device.forward import device_map
 from bpdiff.physics.traced import in_single, on_host, refuse_derivative
 

@@ -64,7 +64,9 @@ def simulate(
     return _solve_each(eta, density, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
 
 
-def modelled_data(eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None) -> Complex[np.ndarray, "*batch frequency receiver source"]:
+def modelled_data(
+    eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None
+) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """`simulate`, but on a large grid with the operator of `free_space`, as Gauss–Newton has it there."""
     gather = solvable(acquisition).gather
 
@@ -116,7 +118,9 @@ def total_field(
     chosen, shape = SOLVERS[solver], (len(acquisition.sources), acquisition.grid_size, acquisition.grid_size)
 
     def solve(problem: Scattering, potential: Potential) -> np.ndarray:
-        return problem.sources._replace(fields=problem.values(chosen.total_fields(problem, potential))).of_each_antenna()
+        return problem.sources._replace(
+            fields=problem.values(chosen.total_fields(problem, potential))
+        ).of_each_antenna()
 
     warn_of_dispersion(acquisition, order)
     return _solve_each(eta, density, acquisition, order, solve, shape, chosen.side_by_side())

@@ -58,15 +58,17 @@ def plot_posterior(
     acquisition: Acquisition,
     ax: Any = None,
     absorption: Image | None = None,
+    density: Image | None = None,
 ) -> Figure:
     if len(samples) == 1:
-        return plot_estimate(samples[0], truth, acquisition, ax, absorption)
+        return plot_estimate(samples[0], truth, acquisition, ax, absorption, density)
     (_, name, values), loss = quantities(samples, 0 if absorption is None else absorption, acquisition)
     true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
     images = {} if true is None else {f"True {name}": true}
     images |= {"Sample 1": values[0], "Sample 2": values[1], f"Mean {name} of {len(samples)}": values.mean(0)}
     limits, absorbs = colour_limits(*images.values()), _absorbs(absorption, truth)
-    figure, axes = panels(3 if absorbs else 2, 2 if truth is None else 3, ax)
+    densities = _density_quantities(density)
+    figure, axes = panels(2 + absorbs + len(densities), 2 if truth is None else 3, ax)
     for panel, (title, image) in zip(axes.flat, images.items(), strict=False):
         show(panel, image, acquisition, title, limits)
     std = values.std(0)
@@ -81,20 +83,30 @@ def plot_posterior(
             _parts(absorption, truth, acquisition),
             acquisition,
         )
+    for estimate in densities:
+        _show_row(axes[-1], estimate, None, None, acquisition)
     return figure
 
 
 def plot_estimate(
-    eta: Image, truth: Contrast | None, acquisition: Acquisition, ax: Any = None, absorption: Image | None = None
+    eta: Image,
+    truth: Contrast | None,
+    acquisition: Acquisition,
+    ax: Any = None,
+    absorption: Image | None = None,
+    density: Image | None = None,
 ) -> Figure:
     real, loss = quantities(eta, 0 if absorption is None else absorption, acquisition)
     true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
-    absorbs = _absorbs(absorption, truth)
-    figure, axes = panels(*((1, 1 + absorbs) if truth is None else (1 + absorbs, 3)), ax)
-    rows = axes.reshape(1 + absorbs, -1)
+    absorbs, densities = _absorbs(absorption, truth), _density_quantities(density)
+    count = 1 + absorbs + len(densities)
+    figure, axes = panels(*((1, count) if truth is None else (count, 3)), ax)
+    rows = axes.reshape(count, -1)
     _show_row(rows[0], real, true, None if truth is None else (eta, truth.real), acquisition)
     if absorbs:
         _show_row(rows[1], loss, true_loss, _parts(absorption, truth, acquisition), acquisition)
+    for estimate in densities:
+        _show_row(rows[-1], estimate, None, None, acquisition)
     return figure
 
 
@@ -128,6 +140,11 @@ def _show_row(
 def _true_quantities(truth: Contrast, acquisition: Acquisition) -> tuple[Image, Image]:
     real, loss = quantities(truth.real, time_sign(acquisition) * truth.imag, acquisition)
     return real.values, loss.values
+
+
+def _density_quantities(density: Image | None) -> list[Quantity]:
+    """One, unless it is the background's everywhere."""
+    return [] if density is None or (density == 1).all() else [Quantity("density", "relative density", density)]
 
 
 def _absorbs(absorption: Image | None, truth: Contrast | None) -> bool:

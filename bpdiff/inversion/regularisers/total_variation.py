@@ -45,6 +45,7 @@ _THRESHOLD = 0.4  # t / RMS
 _MOST_SIZE = 0.5  # of that RMS: beside metal, ρ must still hold the empty pixels to their bounds
 _INEXACT_THRESHOLD_RATIO = 0.5  # a larger ρ conditions the linear system better, which an inexact solver needs
 
+_FAINTEST_SHARED = 0.5  # of the largest RMS: materials differ in density about as much as in η
 _TINY = 1e-20  # keeps a length above 0
 
 
@@ -135,6 +136,13 @@ class JointVariationPenalty(VariationPenalty):
     An edge in one then costs little where another has an edge already, and in full anywhere else (Bresson and Chan,
     Inverse Probl. Imaging 2 (2008) 455).
     """
+
+    def scaled_to(self, eta: Images, exact: bool) -> Self:
+        """A faint image counts as a multiple of the largest that it shares edges with, or it could never grow."""
+        sizes = np.array([rms(image) for image in eta])[:, None, None]
+        is_faint = self._is_shared & (sizes < _FAINTEST_SHARED * sizes[self._is_shared].max())
+        largest = eta[np.argmax(sizes * self._is_shared)]
+        return super().scaled_to(np.where(is_faint, np.float32(_FAINTEST_SHARED) * largest, eta), exact)
 
     @property
     def background_level(self) -> PerChannel:

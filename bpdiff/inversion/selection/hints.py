@@ -10,6 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from bpdiff.calibration.rig import NOTHING, Unknown
+from bpdiff.inversion.density import tells_density
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.projection import decrease_by_rig
 from bpdiff.physics.materials import least_absorption
@@ -59,6 +60,8 @@ def _by_density(misfit: Misfit) -> float:
     The fit has taken up a mean of it. So this is one step of steepest descent along the frequencies' departures from
     that mean, near the medium. It needs no field of the equation with density.
     """
+    if not tells_density(misfit.recorded, misfit.rig.stated):
+        return 0.0
     falling = np.abs(misfit.rig.omegas[: len(misfit.parts)]) ** -2.0
     descents = np.array([misfit.equation.stack(descent)[0] for descent in misfit.descents()])
     near = scipy.ndimage.gaussian_filter(np.abs(misfit.stack[0]), _RIM)

@@ -13,8 +13,9 @@ from bpdiff.inversion.request import Request
 from bpdiff.inversion.selection.reduction import Selection, resampled
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.equations.density import equation_for
+from bpdiff.physics.equations.scalar import Scalar
 from bpdiff.physics.standing import solvable
-from bpdiff.typing import Images, Measurement
+from bpdiff.typing import Contrast, Images, Measurement
 
 
 class Task(NamedTuple):
@@ -85,6 +86,10 @@ class Hypothesis(NamedTuple):
         is_te = (self.polarisation or task.acquisition.polarisation) == "TE"
         return self._replace(free=self.free & ~Unknown.DENSITY, start=EMPTY_SPACE, polarisation="TM" if is_te else "TE")
 
+    def equation(self, acquisition: Acquisition, background: Contrast | None) -> Scalar:
+        kind = equation_for(self.polarisation or acquisition.polarisation, Unknown.DENSITY in self.free)
+        return kind(acquisition, Unknown.ABSORPTION in self.free, background)
+
     def misfit(self, task: Task) -> Misfit:
         """At the start, with no frequency included yet."""
         start, acquisition = self.start, task.acquisition
@@ -93,8 +98,7 @@ class Hypothesis(NamedTuple):
             rig.lengths[rig.free_lengths] = start.lengths[rig.free_lengths]
         if Unknown.GAINS in self.free:
             rig.gains[:] = start.gain
-        kind = equation_for(self.polarisation or acquisition.polarisation, Unknown.DENSITY in self.free)
-        equation = kind(acquisition, Unknown.ABSORPTION in self.free, task.request.background)
+        equation = self.equation(acquisition, task.request.background)
         eta = equation.images(None if start.eta is None else resampled(start.eta, acquisition.grid_size))
         data, noise = self.faults.applied(task)
         return Misfit(data, rig, equation, eta, noise)

@@ -74,7 +74,9 @@ class _Loop:
 
     def first(self) -> Candidate:
         """From empty space, unless the data's scale is unknown, or the square is too wide for its first step."""
-        plain = Hypothesis(self.task.request.required, polarisation=None if self.task.acquisition.polarisation else "TM")
+        plain = Hypothesis(
+            self.task.request.required, polarisation=None if self.task.acquisition.polarisation else "TM"
+        )
         if Unknown.GAINS in plain.free:
             return self.candidate([plain, *self.search(plain)][-1])
         first = self.candidate(plain._replace(start=rytov_start(self.task) or EMPTY_SPACE))

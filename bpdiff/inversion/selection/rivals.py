@@ -133,7 +133,12 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
     is_stated = task.acquisition.polarisation and kind_of_waves(task.acquisition) != "sound"
     other = trial.reference.hypothesis.in_other_polarisation(task)
     other = other._replace(free=other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS)))
-    if is_stated and Unknown.DENSITY not in required and len(task.data) > 1 and trial.could_be_won(NOTHING, _POLARISATION):
+    if (
+        is_stated
+        and Unknown.DENSITY not in required
+        and len(task.data) > 1
+        and trial.could_be_won(NOTHING, _POLARISATION)
+    ):
         yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), _POLARISATION)
     for unknown in _ruled_out(task) & _ruled_out(best.task) if is_poor else ():
         if trial.reference.hint(unknown, sharp=False) > FAINT_HINT:

@@ -33,14 +33,18 @@ def axis_factors(grid_size: int, omega: complex, order: int) -> tuple[list[Any],
     return [value, slope, value], [value, value, slope]
 
 
-def rows_and_reach(matrix: scipy.sparse.csr_array, points: np.ndarray | slice) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+def rows_and_reach(
+    matrix: scipy.sparse.csr_array, points: np.ndarray | slice
+) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """The rows of T for those points, cut down to the columns that they reach, and those columns."""
     rows = matrix[points]
     reached = np.unique(rows.indices)
     return rows[:, reached], reached
 
 
-def applied(matrix: scipy.sparse.sparray, fields: Complex[np.ndarray, "field point"]) -> Complex[np.ndarray, "field row"]:
+def applied(
+    matrix: scipy.sparse.sparray, fields: Complex[np.ndarray, "field point"]
+) -> Complex[np.ndarray, "field row"]:
     """A real matrix on each field. It takes the real and the imaginary parts as columns, which halves the work."""
     columns = np.ascontiguousarray(fields.T)
     return np.ascontiguousarray((matrix @ columns.view(columns.real.dtype)).view(columns.dtype).T)

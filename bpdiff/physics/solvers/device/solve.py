@@ -39,9 +39,7 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
     return data(operators, eta)
 
 
-def total_fields(
-    green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float
-) -> Fields:
+def total_fields(green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Fields:
     @_one_at_a_time
     def radiated(matrices: AnyMatrices, eta: Pixels, lighting: Fields) -> Fields:
         """K η (I − K η)⁻¹ lighting."""

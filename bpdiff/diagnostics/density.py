@@ -1,0 +1,35 @@
+"""What a result says where its data cannot tell density from speed."""
+
+import dataclasses
+
+from bpdiff.calibration.rig import Unknown
+from bpdiff.inversion.density import has_rims, tells_density
+from bpdiff.inversion.request import Request
+from bpdiff.inversion.result import Findings
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.quantities import kind_of_waves, may_be_sound
+from bpdiff.typing import Image, Measurement
+
+_CANNOT_TELL = "These data cannot tell density from speed, which takes several frequencies and waves scattered widely."
+_ESTIMATED = f"{_CANNOT_TELL} The density is a guess, and η makes up for its error, so do not trust either."
+_SUSPECTED = (
+    f"{_CANNOT_TELL} So the density was taken to be the background's, but the result has rims or leaves a residual, as "
+    "it would if that were wrong. η may then be far off. If the density is the same, say so with density=False."
+)
+_ASSUMED = "took the density to be the background's, since these data cannot tell density from speed"
+
+
+def with_word_on_density(
+    found: Findings, eta: Image, unexplained: float, data: Measurement, acquisition: Acquisition, request: Request
+) -> Findings:
+    """A doubt if it was estimated even so. For sound, a note if it was not, and a caution if it seems to differ."""
+    if not may_be_sound(acquisition) or tells_density(data, acquisition):
+        return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
+    if found.density is not None:
+        return dataclasses.replace(found, doubts=(*found.doubts, _ESTIMATED))
+    if Unknown.DENSITY not in request.optional or kind_of_waves(acquisition) != "sound":
+        return found
+    is_suspect = unexplained > 2 * request.settings.solver_error or has_rims(eta, acquisition)
+    return dataclasses.replace(
+        found, notes=(*found.notes, _ASSUMED), cautions=found.cautions + (_SUSPECTED,) * is_suspect
+    )
