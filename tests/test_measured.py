@@ -177,11 +177,21 @@ def test_a_measured_metal_bar_is_an_absorbing_one(reference):
 
 
 @pytest.mark.slow
-def test_measured_te_data_are_named_whatever_their_file_is_called(reference, tmp_path):
-    (tmp_path / "scan.txt").symlink_to(reference.parent / "fresnel/FoamDielExtTE.txt")
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_measured_te_data_show_the_rod_and_the_foam(reference):
+    result = inverted(reference, "FoamDielExtTE")
+    assert_shows(result.eta, result.acquisition, [55.5], has_foam=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("polarisation", ["TM", "TE"])
+def test_measured_data_are_taken_in_their_polarisation_whatever_their_file_is_called(polarisation, reference, tmp_path):
+    lines = (reference.parent / f"fresnel/FoamDielExt{polarisation}.txt").read_bytes().splitlines(keepends=True)
+    (tmp_path / "scan.txt").write_bytes(b"".join(line for line in lines if polarisation.encode() not in line))
     (data,), acquisition, _ = bpdiff.load_data(tmp_path / "scan.txt", frequencies=[2, 3, 4], grid_size=32)
-    with pytest.warns(UserWarning, match="TE data"):
-        bpdiff.invert(data, acquisition, method="gauss_newton")
+    result = bpdiff.invert(data, acquisition, method="gauss_newton")
+    assert acquisition.polarisation is None and result.acquisition.polarisation == polarisation
+    assert f"took {polarisation} waves" in result.reports[0]
 
 
 @pytest.mark.slow

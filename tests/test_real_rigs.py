@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pytest
-from bpdiff.physics.equations.transverse_electric import SmoothTransverseElectric
 from scipy.special import h1vp, hankel1, jv, jvp
 
 import bpdiff
@@ -19,7 +18,6 @@ from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.projection import Projected
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.selection.hypotheses import Hypothesis, Start, Task
-from bpdiff.physics.equations.scalar import Scalar
 from tests.support import relative_error
 
 SCENE = [Disc(0.2 + 0.1j, (0.07, 0.17), (0.8, 0.5)), Disc(-0.15 - 0.2j, (0.12,), (0.6,))]
@@ -226,11 +224,14 @@ def test_one_step_of_the_rig_undoes_a_small_change_of_it(free):
     assert relative_error(found.factors - 1, true.factors - 1) < 0.15
 
 
-@pytest.mark.parametrize("equation", [Scalar, SmoothTransverseElectric])
-def test_each_equation_descends_along_its_finite_differences(equation):
+@pytest.mark.parametrize(
+    ("free", "polarisation"), [(rigs.NOTHING, "TM"), (rigs.NOTHING, "TE"), (Unknown.ABSORPTION | Unknown.DENSITY, "TM")]
+)
+def test_each_equation_descends_along_its_finite_differences(free, polarisation):
     data, acquisition, truth = case(frequencies=(1.5, 3), grid_size=32)
     task, eta = Task.of(data.astype(np.complex64), acquisition, Request.of(acquisition)), 0.1 + truth.real / 2
-    misfit = Hypothesis(rigs.NOTHING, Start(eta), equation=equation).misfit(task).including(2)
+    start = Start(np.stack([eta, eta / 4, eta.T / 2]))
+    misfit = Hypothesis(free, start, polarisation=polarisation).misfit(task).including(2)
     misfit, change = misfit.about(misfit.eta), 0.05 * misfit.eta
     ahead, behind = (np.sum(misfit.about(misfit.eta + sign * change).energies / misfit.variances) for sign in (1, -1))
     assert -np.vdot(misfit.descent(), change) == pytest.approx((ahead - behind) / 2, rel=0.05)

@@ -101,8 +101,8 @@ class Measurements:
         have = self.acquisition
         if set(wanted.frequencies) <= set(have.frequencies):
             chosen = self.at_frequencies([have.frequencies.index(frequency) for frequency in wanted.frequencies])
-            open_to_it = {"length_unit": wanted.length_unit, "polarisation": have.polarisation or wanted.polarisation}
-            if dataclasses.replace(chosen.acquisition, **open_to_it) == wanted:
+            unit, polarisation = wanted.length_unit, have.polarisation or wanted.polarisation
+            if dataclasses.replace(chosen.acquisition, length_unit=unit, polarisation=polarisation) == wanted:
                 return chosen
         elsewhere = " with its antennas elsewhere" if repr(have) == repr(wanted) else ""
         raise BpdiffError(

@@ -116,14 +116,7 @@ def write_posteriors(
         "data": measurements.name,
     }
     shared = {"x": acquisition.x, "y": acquisition.y} | request.arrays()
-    batch = Batch(
-        path,
-        "posterior",
-        records | request.record(),
-        shared,
-        pictures,
-        depends_on=fingerprint(model),
-    )
+    batch = Batch(path, "posterior", records | request.record(), shared, pictures, depends_on=fingerprint(model))
 
     def work(rows: range, data: Data) -> Finished:
         posterior = _sample_rows(model, source, rows, data, options, request)

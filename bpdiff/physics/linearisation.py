@@ -23,7 +23,7 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.antennas import pixel_positions
 from bpdiff.physics.green.free_space import is_large
 from bpdiff.physics.products import back_project, born_data, energy, gram, mixed, single
-from bpdiff.physics.scattering import Scattering, Slopes, field_bytes, scattering_problems
+from bpdiff.physics.scattering import Scattering, Slopes, field_bytes, keeping_latest, scattering_problems
 from bpdiff.physics.skeleton import Skeleton, expanded, reduced
 from bpdiff.physics.solvers.interface import OnSupport, Rough, Solver
 from bpdiff.physics.threads import in_parallel
@@ -307,7 +307,7 @@ def linearised(
     return parts if eta is None else in_parallel(lambda part: part.about(part.problem.potential(eta, density)), parts)
 
 
-@functools.lru_cache(maxsize=4)
+@keeping_latest
 def about_empty_space(acquisition: Acquisition, kind: type[Scattering], /) -> tuple[Linearisation, ...]:
     """One a frequency, on the modes of the antennas, with rough solves. Every `kind` has the same modes."""
     remedy = "Use a smaller grid or square, or fewer frequencies."

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
@@ -21,6 +21,7 @@ from bpdiff.physics.threads import in_parallel
 from bpdiff.resources import require_memory
 
 Kept = TypeVar("Kept")
+Function = TypeVar("Function", bound=Callable[..., Any])
 AnyGreen = Green | GreenWithGradient
 Slopes = dict[int, Any]  # for each component of the potential that an image changes: by how much, at each pixel
 
@@ -181,7 +182,12 @@ def field_bytes(acquisition: Acquisition) -> float:
     return 8 * total
 
 
-@functools.lru_cache(maxsize=4)
+def keeping_latest(function: Function) -> Function:
+    """A cache of the four latest results, which leaves the function its signature."""
+    return cast(Function, functools.lru_cache(maxsize=4)(function))
+
+
+@keeping_latest
 def scattering_problems(acquisition: Acquisition, order: int, kind: type[Scattering], /) -> tuple[Scattering, ...]:
     """One problem a frequency, set up once and kept. The acquisition is `solvable`."""
     needed = kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))

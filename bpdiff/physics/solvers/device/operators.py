@@ -88,10 +88,10 @@ def operators_of(problem: Scattering, double: bool) -> Operators:
     if isinstance(green, Green):
         pair = _matrices(green, real, with_factors=n <= _FACTORS_UP_TO and not double)
     else:
-        by_axis = [
+        along_y, along_x = (
             np.array([one.toarray() for one in own], real) for own in axis_factors(n, problem.omega, problem.order)
-        ]
-        pair = [MatricesWithGradient(own, *by_axis) for own in _matrices(of_values, real, with_factors=False)]
+        )
+        pair = [MatricesWithGradient(own, along_y, along_x) for own in _matrices(of_values, real, with_factors=False)]
     incident, sensitivity = (fields.T.astype(kind, order="C") for fields in (problem.incident, problem.sensitivity))
     return Operators(pair[0], pair[1], incident, sensitivity)
 

@@ -1,0 +1,164 @@
+"""Inversions of exact data of dense rods and of TE waves, in Python and by the commands."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pytest
+
+import bpdiff
+from benchmarks.equation_cases import RING_IN_WATER, TRANSMISSION, Scene
+from benchmarks.rig_cases import acquisition_of
+from benchmarks.truth.discs import Disc
+from benchmarks.truth.rig import Rig, circle
+from bpdiff import metrics
+from bpdiff.physics.acquisition import at_frequencies
+from tests.support import command, datasets, relative_error
+
+ROD = Disc(0.005 - 0.003j, (0.007,), (-0.1,), (1.2,))
+WATER = {"frequencies": (1e5, 1.5e5, 2e5), "wave_speed": 1500, "width": 0.04, "length_unit": "m", "grid_size": 32}
+DENSE = Scene([ROD], RING_IN_WATER, acquisition_of(RING_IN_WATER, **WATER))
+RIG = Rig(circle(16, 1), circle(32, 1.1))
+TE = Scene(
+    [Disc(0.2 + 0.1j, (0.07, 0.17), (0.8, 0.5)), Disc(-0.15 - 0.2j, (0.12,), (0.6,))],
+    RIG,
+    acquisition_of(RIG, frequencies=(1.5, 3, 4.5), grid_size=44, polarisation="TE"),
+)
+GEOMETRY = """
+frequencies = [1e5, 1.5e5, 2e5]
+wave_speed = 1500
+width = 0.04
+grid_size = 32
+length_unit = "m"
+source_kind = "line"
+sources = { count = 32, radius = 0.06 }
+receivers = { count = 32, radius = 0.06 }
+"""
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def data_of(scene):
+    return scene.data(np.random.default_rng(0))
+
+
+def inverted(scene, method="gauss_newton", **options):
+    return bpdiff.invert(data_of(scene), scene.acquisition, method=method, **options)
+
+
+@functools.cache
+def of_the_dense_rod():
+    return inverted(DENSE)
+
+
+def test_a_dense_rod_has_its_speed_and_its_density():
+    result, inside = of_the_dense_rod(), DENSE.inside(ROD)
+    assert relative_error(result.eta, DENSE.eta) < 0.1 and result.misfit.max() < 0.06
+    assert result.density[inside].mean() == pytest.approx(1.2, abs=0.05)
+    assert result.sound_speed[inside].mean() == pytest.approx(1500 / np.sqrt(0.9), abs=5)
+    assert result.tells_density and "found density" in result.reports[0]
+
+
+def test_the_picture_shows_the_density():
+    (panel,) = [ax for ax in of_the_dense_rod().plot().axes if "density" in ax.get_title()]
+    np.testing.assert_array_equal(panel.images[0].get_array(), of_the_dense_rod().density)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gauss_newton", "fwi"])
+def test_equal_density_is_left_alone(method):
+    assert (inverted(DENSE.scalar_twin(), method).density == 1).all()
+
+
+@pytest.mark.slow
+def test_fwi_frees_the_density_too():
+    result = inverted(DENSE, "fwi")
+    assert relative_error(result.eta, DENSE.eta) < 2 * relative_error(
+        inverted(DENSE.scalar_twin(), "fwi").eta, DENSE.eta
+    )
+    assert result.density[DENSE.inside(ROD)].mean() == pytest.approx(1.2, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_lossy_dense_rod_has_all_three_images():
+    scene = DENSE._replace(discs=[dataclasses.replace(ROD, contrasts=(-0.1 + 0.04j,))])
+    result = inverted(scene)
+    means = [image[scene.inside(ROD)].mean() for image in (result.eta, result.absorption, result.density - 1)]
+    assert means == pytest.approx([-0.1, 0.04, 0.2], rel=0.25)
+
+
+@pytest.mark.slow
+def test_a_density_that_was_ruled_out_is_named():
+    with pytest.warns(UserWarning, match="contrast of density"):
+        inverted(DENSE, density=False, self_calibrate=False)
+
+
+@pytest.mark.slow
+def test_transmission_alone_is_said_not_to_tell_density_from_speed():
+    scene = Scene([ROD], TRANSMISSION, acquisition_of(TRANSMISSION, **WATER))
+    with pytest.warns(UserWarning, match="cannot tell density from speed"):
+        assert not inverted(scene, "fwi", density=True).tells_density
+
+
+def test_one_frequency_is_said_not_to_tell_density_from_speed():
+    scene = DENSE._replace(acquisition=at_frequencies(DENSE.acquisition, [1]))
+    with pytest.warns(UserWarning, match="cannot tell density from speed"):
+        assert (inverted(scene).density == 1).all()
+    assert "cannot tell density from speed" in inverted(scene.scalar_twin()).reports[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "bound"), [("gauss_newton", 0.1), ("fwi", 0.2)])
+@pytest.mark.parametrize("scene", [TE, TE.scalar_twin()], ids=["TE", "TM"])
+def test_an_unstated_polarisation_is_found(scene, method, bound):
+    result = bpdiff.invert(data_of(scene), dataclasses.replace(scene.acquisition, polarisation=None), method=method)
+    assert result.acquisition == scene.acquisition and f"took {scene.acquisition.polarisation}" in result.reports[0]
+    assert relative_error(result.eta, scene.eta) < bound and result.misfit.max() < 0.08
+
+
+@pytest.mark.slow
+def test_tm_data_that_are_stated_as_te_are_named():
+    with pytest.warns(UserWarning, match='polarisation = "TM"'):
+        bpdiff.invert(data_of(TE.scalar_twin()), TE.acquisition, method="gauss_newton")
+
+
+def test_the_linear_methods_take_te_waves_and_say_that_they_do_not_try_both():
+    weak = TE._replace(discs=[Disc(0.1j, (0.2,), (0.02,))])
+    assert relative_error(inverted(weak, "least_squares").eta, weak.eta) < 0.25
+    with pytest.warns(UserWarning, match="takes TM without trying TE"):
+        bpdiff.invert(data_of(weak), dataclasses.replace(weak.acquisition, polarisation=None), method="fbp")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scene", [DENSE, TE], ids=["density", "TE"])
+def test_the_general_model_samples_both_equations(scene):
+    posterior, truth = bpdiff.load_model("general").sample(data_of(scene), acquisition=scene.acquisition), scene.eta
+    assert relative_error(posterior.mean, metrics.blur(truth)) < 0.08
+    assert metrics.coverage(posterior.samples, metrics.blur(truth)) > 0.7
+    assert posterior.density.max() == pytest.approx(1.2 if scene is DENSE else 1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("acquisition", "options", "message"),
+    [
+        (TE.acquisition, {"density": True}, "TE waves have no density"),
+        (dataclasses.replace(DENSE.acquisition, wave_speed=3e8, frequencies=[2e10]), {"density": True}, "for sound"),
+        (DENSE.acquisition, {"density": np.ones((32, 32))}, "Give True, False"),
+        (DENSE.acquisition, {"density": True, "method": "fbp"}, "fbp takes no density"),
+    ],
+)
+def test_impossible_requests_are_refused(acquisition, options, message):
+    with pytest.raises(bpdiff.BpdiffError, match=message):
+        bpdiff.invert(np.full(acquisition.data_shape, 1j), acquisition, **{"method": "gauss_newton"} | options)
+
+
+@pytest.mark.slow
+def test_the_commands_store_the_density(tmp_path):
+    (geometry := tmp_path / "rig.toml").write_text(GEOMETRY)
+    np.savez(rod := tmp_path / "rod.npz", eta=DENSE.eta, density=DENSE.density)
+    data = tmp_path / "data.h5"
+    command("simulate", "--media", rod, "--density", rod, "--geometry", geometry, "--noise=0.05", "--output", data)
+    np.testing.assert_allclose(datasets(data)["density"][0], DENSE.density, rtol=1e-6)
+    command("invert", "--method=gauss_newton", "--data", data, "--output", tmp_path)
+    stored = datasets(tmp_path / "reconstruction.h5")
+    assert relative_error(stored["density"][0] - 1, DENSE.density - 1) < 0.25 and stored["tells_density"].all()
