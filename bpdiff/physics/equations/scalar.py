@@ -51,7 +51,7 @@ class Scalar:
     def channels(self) -> tuple[Channel, ...]:
         return (REAL, ABSORPTION) if self.absorbs else (REAL,)
 
-    def images(self, stack: Images | None = None) -> Images:
+    def images(self, stack: Float[np.ndarray, "*place y x"] | None = None) -> Images:
         """This equation's channels of a stack, in which the later may be missing. Without one, empty space."""
         n = self.acquisition.grid_size
         whole = np.zeros((1 + DENSITY.place, n, n), np.float32)
@@ -59,7 +59,7 @@ class Scalar:
             whole[: stack.size // n**2] = stack
         return _squeezed(whole[[channel.place for channel in self.channels]])
 
-    def stack(self, eta: Images) -> Images:
+    def stack(self, eta: Images) -> Float[np.ndarray, "place y x"]:
         """The inverse of `images`."""
         whole = np.zeros((1 + DENSITY.place, *eta.shape[-2:]), np.float32)
         whole[[channel.place for channel in self.channels]] = eta
