@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import multiprocessing
 import time
-import tracemalloc
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,21 +30,31 @@ def watched(record: list[tuple[float, bool]]) -> Iterator[None]:
 
 
 def simulations(name: str, generators: Generators) -> None:
-    """The first scene sets the operators up. Its memory counts, and its time does not."""
+    """The time leaves out the setting up of the operators. The memory is the first scene's, in a new process."""
     scenes, cells = [CASES[name](rng) for rng in generators], []
     for each in (scenes, [scene.scalar_twin() for scene in scenes]):
         media, errors = [(scene.eta, scene.density, scene.acquisition) for scene in each], []
         record: list[tuple[float, bool]] = []
-        tracemalloc.start()
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            peak = pool.apply(_added_kilobytes, media[0])
         bpdiff.simulate(media[0][0], media[0][2], density=media[0][1])
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
         for scene, (eta, density, acquisition) in zip(each, media, strict=True):
             with watched(record):
                 data = bpdiff.simulate(eta, acquisition, density=density)
             errors.append(100 * metrics.relative_misfit(data, scene.exact()).max())
-        cells += [f"{np.mean(errors):.1f}, {max(errors):.1f}% in {np.mean(record, 0)[0]:.2f} s and {peak / 1e6:.0f} MB"]
+        cells += [f"{np.mean(errors):.1f}, {max(errors):.1f}% in {np.mean(record, 0)[0]:.2f} s and {peak / 1e3:.0f} MB"]
     print(f"| `{name}` | simulate | {' | '.join(cells)} |", flush=True)
+
+
+def _added_kilobytes(eta: np.ndarray, density: np.ndarray | None, acquisition: bpdiff.Acquisition) -> int:
+    """By how much a simulation raises the peak of the resident memory, which Linux alone tells."""
+
+    def peak() -> int:
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+    simulate, before = bpdiff.simulate, peak()
+    simulate(eta, acquisition, density=density)
+    return peak() - before
 
 
 def inversions(name: str, generators: Generators, method: str) -> None:

@@ -34,7 +34,7 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform =
 seconds, busy = time.perf_counter() - began, time.process_time() - busy
 pickle.dump((result.eta, result.misfit, seconds, busy, peak), open("result", "wb"))
 """
-ADDED_FIELDS = ("attenuation", "loss_exponent", "centre", "permittivity", "conductivity")  # left at their defaults
+ADDED_FIELDS = ("attenuation", "loss_exponent", "centre", "permittivity", "conductivity", "polarisation")  # unused
 
 
 def named_case(name: str) -> Case:

@@ -12,6 +12,7 @@ from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import metrics
+from bpdiff.data.media_files import read_media
 from bpdiff.physics.acquisition import at_frequencies
 from tests.support import command, datasets, relative_error
 
@@ -119,7 +120,7 @@ def test_an_unstated_polarisation_is_found(scene, method, bound):
 @pytest.mark.slow
 def test_tm_data_that_are_stated_as_te_are_named():
     with pytest.warns(UserWarning, match='polarisation = "TM"'):
-        bpdiff.invert(data_of(TE.scalar_twin()), TE.acquisition, method="gauss_newton")
+        bpdiff.invert(data_of(TE.scalar_twin()), TE.acquisition, method="gauss_newton", self_calibrate=False)
 
 
 def test_the_linear_methods_take_te_waves_and_say_that_they_do_not_try_both():
@@ -162,3 +163,11 @@ def test_the_commands_store_the_density(tmp_path):
     command("invert", "--method=gauss_newton", "--data", data, "--output", tmp_path)
     stored = datasets(tmp_path / "reconstruction.h5")
     assert relative_error(stored["density"][0] - 1, DENSE.density - 1) < 0.25 and stored["tells_density"].all()
+
+
+def test_a_density_beside_the_media_is_not_left_out_in_silence(tmp_path, caplog):
+    np.savez(tmp_path / "rod.npz", eta=DENSE.eta, density=DENSE.density)
+    read_media(tmp_path / "rod.npz", has_density=True)
+    assert not caplog.text
+    np.testing.assert_allclose(read_media(tmp_path / "rod.npz")[0], DENSE.eta, rtol=1e-6)
+    assert "simulate --density" in caplog.text

@@ -121,6 +121,15 @@ STORED_CONFIGS = {
             train={"num_steps": 2, "batch_size": 2},
         ),
     ],
+    "v9": [
+        "--config=squares",
+        *overrides(
+            acquisition={"grid_size": 8, "frequencies": 1, "polarisation": "TE"},
+            data={"num_train": 4, "num_validation": 0, "num_test": 1},
+            model={"width": 8, "depth": 1},
+            train={"num_steps": 2, "batch_size": 2},
+        ),
+    ],
 }
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
@@ -249,6 +258,20 @@ ADDED_WITH_THE_INVERSE_PROBLEM = {
     "regularisers.Tikhonov": "weight=100.0",
     "regularisers.TotalVariation": "weight=1.0",
 }
+ADDED_WITH_VERSION_9 = {
+    "Acquisition": "* polarisation='TM'",
+    "Born": "acquisition=None * density=None",
+    "Born.__call__": "self eta density=None",
+    "Born.density_adjoint": "self data",
+    "InverseProblem": "data * density=None",
+    "InverseProblem.chi_square": "self eta density=None",
+    "InverseProblem.linearised": "self eta density=None",
+    "InverseProblem.log_likelihood": "self eta density=None",
+    "Model.sample": "self data * density=None",
+    "invert": "data * method density=None",
+    "simulate": "eta * density=None",
+    "total_field": "eta * density=None",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -263,8 +286,8 @@ FLAGS = {
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
 ADDED_FLAGS = {"train": "initial", "sample": "config", "evaluate": "config", "check": "help"}
-ADDED_FLAGS |= {"compare": f"num_samples blur {DATA}"}
-UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate background")
+ADDED_FLAGS |= {"compare": f"num_samples blur {DATA}", "simulate": "density"}
+UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate background density")
 
 
 @pytest.mark.parametrize(
@@ -278,6 +301,7 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
         *ADDED_WITH_VERSION_7.items(),
         *ADDED_WITH_VERSION_8.items(),
         *ADDED_WITH_THE_INVERSE_PROBLEM.items(),
+        *ADDED_WITH_VERSION_9.items(),
     ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
@@ -307,7 +331,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 @each_version
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
-    order = {"v1": 8, "v2": 6, "v3": 8, "v3_calibrated": 6, "v4": 8, "v5": 8, "v6": 6, "v7": 8, "v8": 8}[version]
+    order = 6 if version in ("v2", "v3_calibrated", "v6") else 8
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)

@@ -27,6 +27,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> None:
     import dataclasses
+    import functools
 
     from bpdiff.data.data_file import simulate_to_file
     from bpdiff.data.geometry import read_geometry, with_frequencies
@@ -40,9 +41,10 @@ def run(flags: argparse.Namespace) -> None:
     chosen = {"frequencies": flags.frequencies} if flags.frequencies else {}
     if flags.config and flags.geometry:
         raise BpdiffError("--config and --geometry both give an acquisition. Leave one out.")
+    read = functools.partial(read_media, flags.media, has_density=bool(flags.density))
     if flags.geometry:
         acquisition = read_geometry(flags.geometry).acquisition(**chosen)
-        media = read_media(flags.media, acquisition.grid_size, time_sign(acquisition))
+        media = read(acquisition.grid_size, time_sign(acquisition))
     elif flags.config:
         from bpdiff.training.config import load_run
 
@@ -51,9 +53,9 @@ def run(flags: argparse.Namespace) -> None:
                 dataclasses.asdict(load_run(flags.config, flags.overrides).data.acquisition), flags.frequencies
             )
         )
-        media = read_media(flags.media, acquisition.grid_size, time_sign(acquisition))
+        media = read(acquisition.grid_size, time_sign(acquisition))
     else:
-        media = read_media(flags.media)
+        media = read()
         acquisition = Acquisition(grid_size=media.shape[-1], **chosen)
     density = read_density(flags.density) if flags.density else None
     simulate_to_file(flags.output, media, acquisition, flags.solver, flags.order, flags.noise, flags.seed, density)

@@ -17,11 +17,14 @@ _PAPER_GRID_SIZE = 80
 _SMALLEST_GRID_SIZE = 8  # that an acquisition takes
 
 
-def read_media(path: Path, grid_size: int | None = None, loss_sign: int = 1) -> Inexact[np.ndarray, "medium y x"]:
+def read_media(
+    path: Path, grid_size: int | None = None, loss_sign: int = 1, has_density: bool = False
+) -> Inexact[np.ndarray, "medium y x"]:
     """An array must have the grid's size already. An image is resized to it, or to 80 where none is given.
 
     An array `absorption` beside a real medium, as in reconstruction.h5, is its imaginary part times `loss_sign`.
-    What had to be assumed about an array is logged as a warning of the logger "bpdiff".
+    What had to be assumed about an array is logged as a warning of the logger "bpdiff". So is a density beside it,
+    unless the caller `has_density` from elsewhere.
     """
     arrays = open_arrays(path)
     if arrays is None:
@@ -30,6 +33,8 @@ def read_media(path: Path, grid_size: int | None = None, loss_sign: int = 1) -> 
     if (name := arrays.find("absorption")) and arrays.shapes[name] == media.shape and not np.iscomplexobj(media):
         absorption = arrays.load(name)
         media = media + 1j * loss_sign * absorption if absorption.any() and len(arrays.shapes) > 1 else media
+    if not has_density and (name := arrays.find("density")) and (arrays.load(name) != 1).any():
+        logging.getLogger("bpdiff").warning(f"The density in {path} is left out. Only `simulate --density` reads one.")
     require_finite(str(path), media)
     shape = media.shape
     if arrays.is_plain_hdf5 and _are_authors_rows(shape, grid_size, path):

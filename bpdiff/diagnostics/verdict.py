@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bpdiff.calibration.rig import ANY_GAIN, Unknown, names_of
+from bpdiff.calibration.rig import ANY_GAIN, Unknown
 from bpdiff.diagnostics.scale import implausible_scale
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.noise import LEAST_POWER, Powers
@@ -238,10 +238,11 @@ def _of_ambiguity(selected: Selected) -> Iterator[str]:
             f"The absorption may be far off. {_CALIBRATE}"
         )
     elif other := next(filter(functools.partial(_fits_alike, selected), selected.others), None):
-        names = (" and ".join(names_of(one.hypothesis.free)) or "the stated rig" for one in (selected.best, other))
+        names = (" and ".join(one.hypothesis.assumes()) or "the stated rig" for one in (selected.best, other))
         yield (
             "Two different media fit the data alike, the one with {} and the other with {}. This is the first. Add "
-            "frequencies or antennas, or say what you know with absorption and self_calibrate."
+            "frequencies or antennas, or say what you know of the polarisation, or with absorption, density and "
+            "self_calibrate."
         ).format(*names)
 
 

@@ -4,9 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 
-from bpdiff.physics.equations.scalar import NO_BOUNDS, Channel, Scalar
+from bpdiff.physics.acquisition import wavelengths_across
+from bpdiff.physics.equations.scalar import DENSITY, NO_BOUNDS, Channel, Scalar
 from bpdiff.physics.linearisation import Linearisation
 from bpdiff.physics.scattering import scattering_problems
 from bpdiff.physics.solvers.interface import OnSupport
@@ -21,6 +23,8 @@ _SOLVER = OnSupport(tolerance=5e-4)
 _SMOOTHING = 0.02  # the jump in η below which total variation turns quadratic
 _VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, for the variation that it starts from
 _LEAST_GAIN = 0.02  # a stage has levelled off when three iterations gain less than this share each
+_RIMS_SHARE = 0.1  # of the data, and so of the gain that is worth waiting for where a channel shows by its rims
+_INSIDE_BOOST = 4.0  # of such a channel's long waves: they scatter as q², so that is an octave's worth
 _LEAST_NORM = 1e-15  # of the data: the squares of smaller ones underflow single precision
 _OUT_OF_ITERATIONS = 1  # L-BFGS-B's status
 
@@ -65,7 +69,8 @@ def continuation(data: Measurement, equation: Scalar, progress: Progress) -> Res
         stage = _stage(fit.first(count), eta, 0, _LAST_ITERATIONS if count == len(parts) else _EARLY_ITERATIONS)
         eta = stage.eta
         counts.append(str(stage.iterations))
-    if 0 < -eta.min() < _RINGING * eta.max():
+    contrast = equation.stack(eta)[: DENSITY.place]
+    if 0 < -contrast.min() < _RINGING * contrast.max():
         # The dips may be mere ringing. A bound at 0 sharpens the image, and is kept only if the data do not object.
         bounded = _stage(fit, np.maximum(eta, equation.limits(eta, NO_BOUNDS, 1)[0]), 1, _BOUNDED_ITERATIONS)
         counts.append(str(bounded.iterations))
@@ -78,20 +83,27 @@ def continuation(data: Measurement, equation: Scalar, progress: Progress) -> Res
 def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
     lowest = np.broadcast_to(fit.equation.limits(start, NO_BOUNDS, sign)[0], start.shape)
     values: list[float] = []
+    least_gain = _LEAST_GAIN * (_RIMS_SHARE if any(one.shows_by_rims for one in fit.equation.channels) else 1)
     weight = None
+
+    def images(flat: np.ndarray) -> Images:
+        variables = flat.reshape(start.shape)
+        return variables + _insides(variables - start, fit.equation)
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal weight
         fit.progress("")
-        eta = flat.reshape(start.shape)
+        unbounded = images(flat)
+        eta = np.maximum(unbounded, lowest)
         misfit, gradient = _misfit_and_gradient(fit, eta)
         variation, variation_gradient = _total_variation(eta, fit.equation.channels)
         if weight is None:
             weight = _VARIATION_WEIGHT * misfit / variation if variation > 0 else 0.0
-        return misfit + weight * variation, (gradient + weight * variation_gradient).ravel()
+        gradient = (gradient + weight * variation_gradient) * (unbounded >= lowest)
+        return misfit + weight * variation, (gradient + _insides(gradient, fit.equation)).ravel()
 
     def levelled_off() -> bool:
-        return len(values) > 3 and values[-1] > (1 - _LEAST_GAIN) ** 3 * values[-4]
+        return len(values) > 3 and values[-1] > (1 - least_gain) ** 3 * values[-4]
 
     def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         values.append(intermediate_result.fun)
@@ -108,7 +120,16 @@ def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
         options={"maxiter": limit, "maxfun": limit + 8, "maxls": 6, "maxcor": 20, "ftol": 0, "gtol": 1e-12},
     )
     ran_out = not levelled_off() and result.status == _OUT_OF_ITERATIONS
-    return _Stage(result.x.reshape(start.shape), len(values), levelled_off(), ran_out)
+    return _Stage(np.maximum(images(result.x), lowest), len(values), levelled_off(), ran_out)
+
+
+def _insides(change: Images, equation: Scalar) -> Images:
+    """A symmetric preconditioner, less the identity. It moves a body's inside along with the rim that the data see."""
+    acquisition = equation.acquisition
+    pixels = (acquisition.grid_size - 1) / (2 * np.pi * wavelengths_across(acquisition)[0])  # 1/k
+    boosts = _INSIDE_BOOST * np.array([channel.shows_by_rims for channel in equation.channels])
+    smooth = scipy.ndimage.gaussian_filter(change, pixels, mode="constant", axes=(-2, -1))
+    return (boosts[:, None, None] * smooth).reshape(change.shape)
 
 
 def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:

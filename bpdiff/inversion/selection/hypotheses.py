@@ -103,9 +103,11 @@ class Hypothesis(NamedTuple):
         data, noise = self.faults.applied(task)
         return Misfit(data, rig, equation, eta, noise)
 
+    def assumes(self) -> list[str]:
+        return [f"{self.polarisation} waves"] * bool(self.polarisation) + names_of(self.free)
+
     def __str__(self) -> str:
-        parts = [f"{self.polarisation} waves"] * bool(self.polarisation) + names_of(self.free)
-        parts += ["faulty antennas"] * (self.faults is not NO_FAULTS)
+        parts = self.assumes() + ["faulty antennas"] * (self.faults is not NO_FAULTS)
         return (" and ".join(parts) or "the stated rig") + " from another start" * (self.start is not EMPTY_SPACE)
 
 

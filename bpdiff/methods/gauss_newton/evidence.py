@@ -26,6 +26,7 @@ from bpdiff.typing import Image, Images, Media, PerMedium, Spectrum
 _LEAKAGE = 0.05  # of the typical precision: pixels beside an antenna put this much noise at every wavenumber
 _SEEN = 0.1  # of the typical precision
 _NOISE_SHARE = 0.25  # of the noise's variance, added to the squared height of an edge so that the unit is never 0
+_DENSITY_LEAK = 0.002  # of ρ − 1, which enters η where the grid cuts an edge, as on validation rods
 _TINY = 1e-30
 
 
@@ -54,7 +55,7 @@ class Evidence(NamedTuple):
 def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> Evidence:
     """Of the change from the background: of its real part, or of the absorption in `channel` 1.
 
-    The other part counts as known, and so does the rig, except in the `scale_error`.
+    The other images count as known, and so does the rig, except in the `scale_error`.
     """
     misfit = dataclasses.replace(result, floor=settings.solver_error, is_whole=False)
     wanted = (channel,) if misfit.eta.ndim == 3 else ()
@@ -63,9 +64,11 @@ def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> E
     )
     direction = np.zeros_like(misfit.eta)
     direction[wanted] = estimate
+    excess = 0.0 if misfit.density is None else np.linalg.norm(misfit.density - 1)
+    leak = min(_DENSITY_LEAK * excess / max(np.linalg.norm(estimate), _TINY), 1)
     return in_own_unit(estimate, descent, spectrum, settings)._replace(
         unexplained=np.asarray(misfit.powers.unexplained_share, np.float32),
-        scale_error=np.asarray(_scale_error(misfit, direction), np.float32),
+        scale_error=np.asarray(np.hypot(_scale_error(misfit, direction), leak), np.float32),
     )
 
 

@@ -26,11 +26,12 @@ class Channel(NamedTuple):
     place: int  # in a stack of all of them, which any equation can start from
     weight: float  # of its penalty
     shares_edges: bool  # whether its edges are expected where the others of this kind have theirs
+    shows_by_rims: bool = False  # whether only a faint rim around each body tells it from Re η
 
 
 REAL = Channel(0, 1.0, True)
 ABSORPTION = Channel(1, 0.5, False)  # it is fainter, and would lose its contrast under the whole penalty
-DENSITY = Channel(2, 1.0, True)  # ρ − 1
+DENSITY = Channel(2, 1.0, True, shows_by_rims=True)  # ρ − 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
