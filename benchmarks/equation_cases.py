@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import bpdiff
+from benchmarks.population_cases import GRID_SIZE, random_experiment
 from benchmarks.rig_cases import acquisition_of, noisy, on_grid
 from benchmarks.truth import discs, moments
 from benchmarks.truth.discs import Disc
@@ -58,11 +59,11 @@ def transverse_electric(rng: np.random.Generator) -> Scene:
 
 
 def dense_discs(rng: np.random.Generator) -> Scene:
-    """Each layer has a density of 0.8 to 1.5."""
-    scene = [
-        dataclasses.replace(one, densities=tuple(rng.uniform(0.8, 1.5, len(one.radii)))) for one in disc_scene(rng)
-    ]
-    return Scene(scene, TEST_RIG, acquisition_of(TEST_RIG))
+    return Scene(_with_densities(rng, disc_scene(rng)), TEST_RIG, acquisition_of(TEST_RIG))
+
+
+def _with_densities(rng: np.random.Generator, scene: list[Disc]) -> list[Disc]:
+    return [dataclasses.replace(disc, densities=tuple(rng.uniform(0.8, 1.5, len(disc.radii)))) for disc in scene]
 
 
 def rods(rng: np.random.Generator, rig: Rig = RING_IN_WATER) -> Scene:
@@ -87,10 +88,21 @@ def rods_at_one_frequency(rng: np.random.Generator) -> Scene:
     return scene._replace(acquisition=at_frequencies(scene.acquisition, [1]))
 
 
+def on_a_random_rig(rng: np.random.Generator, is_te: bool) -> Scene:
+    """Discs of either sign before 10 to 32 sources, at two to four frequencies. In TM they have densities."""
+    while len((drawn := random_experiment(rng)).frequencies) < 2:
+        pass
+    fields = {"frequencies": drawn.frequencies.tolist(), "grid_size": GRID_SIZE, "mask": drawn.measured}
+    acquisition = acquisition_of(drawn.rig, polarisation="TE" if is_te else "TM", **fields)
+    return Scene(drawn.scene if is_te else _with_densities(rng, drawn.scene), drawn.rig, acquisition)
+
+
 CASES = {
     "te": transverse_electric,
     "dense": dense_discs,
     "rods": rods,
+    "random_te": functools.partial(on_a_random_rig, is_te=True),
+    "random_dense": functools.partial(on_a_random_rig, is_te=False),
     "one_frequency": rods_at_one_frequency,
     "transmission": functools.partial(rods, rig=TRANSMISSION),
 }

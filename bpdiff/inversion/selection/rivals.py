@@ -129,21 +129,22 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
         for kept in dict.fromkeys([required, required | (free & Unknown.GAINS if is_poor else NOTHING)]):
             if trial.could_be_won(kept, reading.assumptions):
                 yield trial.against(trial.fitted(reading.of(task), Hypothesis(kept)), reading, reading.assumptions)
-    # At one frequency, each polarisation can imitate the other. If none was stated, the loop has tried both.
-    is_stated = task.acquisition.polarisation and kind_of_waves(task.acquisition) != "sound"
-    other = trial.reference.hypothesis.in_other_polarisation(task)
-    other = other._replace(free=other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS)))
-    if (
-        is_stated
-        and Unknown.DENSITY not in required
-        and len(task.data) > 1
-        and trial.could_be_won(NOTHING, _POLARISATION)
-    ):
+    if _may_be_misstated(task) and trial.could_be_won(NOTHING, _POLARISATION):
+        other = trial.reference.hypothesis.in_other_polarisation(task)
+        kept = other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS))
+        # Half of the medium lies within a cycle of the other equation's, and spares the search for a gain.
+        other = other._replace(free=kept, start=Start(misfit.stack[0] / 2, 0, start.lengths, start.gain))
         yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), _POLARISATION)
     for unknown in _ruled_out(task) & _ruled_out(best.task) if is_poor else ():
         if trial.reference.hint(unknown, sharp=False) > FAINT_HINT:
             freed = Hypothesis(free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING), start)
             yield trial.against(trial.fitted(task, freed), unknown, 0)
+
+
+def _may_be_misstated(task: Task) -> bool:
+    """Of the polarisation. At one frequency each can imitate the other, and if none was stated both have been tried."""
+    is_sound = kind_of_waves(task.acquisition) == "sound" or Unknown.DENSITY in task.request.required
+    return task.acquisition.polarisation is not None and not is_sound and len(task.data) > 1
 
 
 def _outside(best: Candidate, misfit: Misfit, watch: Watch) -> Iterator[Rival]:
