@@ -108,7 +108,7 @@ def _findings(selected: Selected, acquisition: Acquisition) -> Findings:
 
 
 def _taken(polarisation: str | None) -> list[str]:
-    return [f"took {polarisation} waves, which fit better than the other polarisation"] if polarisation else []
+    return [f"took {polarisation} waves, since no polarisation was stated"] if polarisation else []
 
 
 def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:

@@ -1,6 +1,8 @@
 """The wave equation with a density, and TE waves: exact solutions, symmetries, derivatives and refusals."""
 
+import copy
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -221,3 +223,14 @@ def test_the_memory_guard_counts_the_gradients(monkeypatch):
     assert not bpdiff.simulate(empty, acquisition).any()
     with pytest.raises(bpdiff.BpdiffError, match="smaller grid"):
         bpdiff.simulate(empty, acquisition, density=1 + empty)
+
+
+def test_an_edge_too_steep_for_the_grid_is_warned_of():
+    with pytest.warns(UserWarning, match="jumps by 9 at an edge"):
+        bpdiff.simulate(np.pad(np.full((4, 4), 9.0), 4), SMALL_TE)
+
+
+def test_an_acquisition_that_was_pickled_without_a_polarisation_is_tm():
+    earlier = copy.copy(SMALL)
+    del vars(earlier)["polarisation"]
+    assert pickle.loads(pickle.dumps(earlier)) == SMALL

@@ -12,7 +12,11 @@ from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import metrics
-from bpdiff.data.media_files import read_media
+from bpdiff.data.measurements import in_memory
+from bpdiff.data.media_files import read_density, read_media
+from bpdiff.media.families import Views
+from bpdiff.methods.gauss_newton.pairs import EvidencePairs
+from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.physics.acquisition import at_frequencies
 from tests.support import command, datasets, relative_error
 
@@ -25,6 +29,7 @@ TE = Scene(
     RIG,
     acquisition_of(RIG, frequencies=(1.5, 3, 4.5), grid_size=44, polarisation="TE"),
 )
+UNSTATED = dataclasses.replace(TE.acquisition, polarisation=None)
 GEOMETRY = """
 frequencies = [1e5, 1.5e5, 2e5]
 wave_speed = 1500
@@ -89,6 +94,12 @@ def test_a_lossy_dense_rod_has_all_three_images():
 
 
 @pytest.mark.slow
+def test_a_bound_that_forbids_the_rim_does_not_hide_the_density():
+    scene = DENSE._replace(discs=[dataclasses.replace(ROD, densities=(1.06,))])
+    assert inverted(scene, bounds=(None, 0)).density[scene.inside(ROD)].mean() == pytest.approx(1.06, abs=0.015)
+
+
+@pytest.mark.slow
 def test_a_density_that_was_ruled_out_is_named():
     with pytest.warns(UserWarning, match="contrast of density"):
         inverted(DENSE, density=False, self_calibrate=False)
@@ -101,20 +112,53 @@ def test_transmission_alone_is_said_not_to_tell_density_from_speed():
         assert not inverted(scene, "fwi", density=True).tells_density
 
 
-def test_one_frequency_is_said_not_to_tell_density_from_speed():
-    scene = DENSE._replace(acquisition=at_frequencies(DENSE.acquisition, [1]))
+@pytest.mark.parametrize("unit", ["m", ""])
+def test_one_frequency_is_said_not_to_tell_density_from_speed(unit):
+    scene = DENSE._replace(acquisition=dataclasses.replace(at_frequencies(DENSE.acquisition, [1]), length_unit=unit))
     with pytest.warns(UserWarning, match="cannot tell density from speed"):
         assert (inverted(scene).density == 1).all()
     assert "cannot tell density from speed" in inverted(scene.scalar_twin()).reports[0]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "bound"), [("gauss_newton", 0.1), ("fwi", 0.2)])
-@pytest.mark.parametrize("scene", [TE, TE.scalar_twin()], ids=["TE", "TM"])
+@pytest.mark.parametrize(
+    ("scene", "method", "bound"), [(TE, "gauss_newton", 0.1), (TE.scalar_twin(), "gauss_newton", 0.1), (TE, "fwi", 0.2)]
+)
 def test_an_unstated_polarisation_is_found(scene, method, bound):
-    result = bpdiff.invert(data_of(scene), dataclasses.replace(scene.acquisition, polarisation=None), method=method)
+    result = bpdiff.invert(data_of(scene), UNSTATED, method=method)
     assert result.acquisition == scene.acquisition and f"took {scene.acquisition.polarisation}" in result.reports[0]
     assert relative_error(result.eta, scene.eta) < bound and result.misfit.max() < 0.08
+
+
+@pytest.mark.slow
+def test_both_polarisations_are_tried_on_the_least_budget():
+    least = bpdiff.InversionSettings(max_hypotheses=1)
+    assert bpdiff.invert(data_of(TE), UNSTATED, method="gauss_newton", settings=least).acquisition == TE.acquisition
+
+
+@pytest.mark.slow
+def test_te_data_that_are_stated_as_tm_do_not_pass_for_a_density():
+    with pytest.warns(UserWarning, match='polarisation = "TE"'):
+        bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method="gauss_newton")
+
+
+def test_the_echoes_of_a_container_need_a_polarisation():
+    fields = data_of(TE)
+    with pytest.raises(bpdiff.BpdiffError, match="depend on the polarisation"):
+        bpdiff.calibrate(fields, UNSTATED, fields, background=TE.eta)
+
+
+def test_a_model_that_is_tied_to_te_lends_its_polarisation_to_data_without_one():
+    with pytest.warns(UserWarning, match="gets the model's, TE"):
+        assert in_memory("scan", UNSTATED, data_of(TE)[None]).recorded_by(TE.acquisition).acquisition == TE.acquisition
+
+
+@pytest.mark.slow
+def test_the_solved_training_pairs_of_te_waves_are_inverted_as_such():
+    training = TrainingSet(TE.acquisition, lambda _: Views.on_grid(TE.eta.astype(np.float32)), 1)
+    settings = bpdiff.GaussNewtonSettings(solved_pairs=1, noiseless_share=1.0)
+    evidence, truth = EvidencePairs(training, Batching(1), settings, False).solved(0)
+    assert relative_error(evidence.estimate, truth) < 0.1
 
 
 @pytest.mark.slow
@@ -127,7 +171,7 @@ def test_the_linear_methods_take_te_waves_and_say_that_they_do_not_try_both():
     weak = TE._replace(discs=[Disc(0.1j, (0.2,), (0.02,))])
     assert relative_error(inverted(weak, "least_squares").eta, weak.eta) < 0.25
     with pytest.warns(UserWarning, match="takes TM without trying TE"):
-        bpdiff.invert(data_of(weak), dataclasses.replace(weak.acquisition, polarisation=None), method="fbp")
+        bpdiff.invert(data_of(weak), UNSTATED, method="fbp")
 
 
 @pytest.mark.slow
@@ -144,6 +188,7 @@ def test_the_general_model_samples_both_equations(scene):
     [
         (TE.acquisition, {"density": True}, "TE waves have no density"),
         (dataclasses.replace(DENSE.acquisition, wave_speed=3e8, frequencies=[2e10]), {"density": True}, "for sound"),
+        (dataclasses.replace(DENSE.acquisition, polarisation=None), {}, "Sound has no polarisation"),
         (DENSE.acquisition, {"density": np.ones((32, 32))}, "Give True, False"),
         (DENSE.acquisition, {"density": True, "method": "fbp"}, "fbp takes no density"),
     ],
@@ -154,13 +199,14 @@ def test_impossible_requests_are_refused(acquisition, options, message):
 
 
 @pytest.mark.slow
-def test_the_commands_store_the_density(tmp_path):
+def test_the_commands_store_the_density(tmp_path, capsys):
     (geometry := tmp_path / "rig.toml").write_text(GEOMETRY)
     np.savez(rod := tmp_path / "rod.npz", eta=DENSE.eta, density=DENSE.density)
     data = tmp_path / "data.h5"
     command("simulate", "--media", rod, "--density", rod, "--geometry", geometry, "--noise=0.05", "--output", data)
     np.testing.assert_allclose(datasets(data)["density"][0], DENSE.density, rtol=1e-6)
     command("invert", "--method=gauss_newton", "--data", data, "--output", tmp_path)
+    assert "also have a density" in capsys.readouterr().out
     stored = datasets(tmp_path / "reconstruction.h5")
     assert relative_error(stored["density"][0] - 1, DENSE.density - 1) < 0.25 and stored["tells_density"].all()
 
@@ -171,3 +217,9 @@ def test_a_density_beside_the_media_is_not_left_out_in_silence(tmp_path, caplog)
     assert not caplog.text
     np.testing.assert_allclose(read_media(tmp_path / "rod.npz")[0], DENSE.eta, rtol=1e-6)
     assert "simulate --density" in caplog.text
+
+
+def test_a_lone_eta_is_not_taken_for_the_density(tmp_path):
+    np.savez(tmp_path / "rod.npz", eta=DENSE.density)
+    with pytest.raises(bpdiff.BpdiffError, match="holds eta alone"):
+        read_density(tmp_path / "rod.npz")

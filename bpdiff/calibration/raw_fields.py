@@ -88,11 +88,7 @@ def calibrated(
     references = np.broadcast_to(references.reshape(-1, *acquisition.data_shape), flat.shape)
     if background is not None and incident is None:
         raise BpdiffError("background is what the reference scan holds, and there is none. Give `incident` too.")
-    known = (
-        np.zeros(acquisition.data_shape)
-        if background is None
-        else simulate(checked_background(background, acquisition), acquisition)
-    )
+    known = np.zeros(acquisition.data_shape) if background is None else _echoes(background, acquisition)
     rigs = [DirectWaves(acquisition, *each) for each in zip(acquisition.frequencies, known, strict=True)]
     outcomes, drifts = [], []  # by medium, and the outcomes then by frequency
     for index, (scan, reference) in enumerate(zip(flat, references, strict=True)):
@@ -130,10 +126,16 @@ def _by_reference_scan(
     return list(map(DirectWaves.difference, rigs, scans)), drift
 
 
+def _echoes(background: ArrayLike, acquisition: Acquisition) -> Data:
+    if acquisition.polarisation is None:
+        raise BpdiffError('The echoes of the background depend on the polarisation. State it, as "TM" or "TE".')
+    return simulate(checked_background(background, acquisition), acquisition)
+
+
 def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acquisition) -> bool | None:
     """Whether the first reference scan is one of that medium, or of the empty rig. None if it fits both alike."""
     scan = _raw(incident, acquisition, "the incident field").reshape(-1, *acquisition.data_shape)[0]
-    known = simulate(checked_background(background, acquisition), acquisition)
+    known = _echoes(background, acquisition)
 
     def unexplained(echoes: Data) -> float:
         each = zip(acquisition.frequencies, echoes, scan, strict=True)

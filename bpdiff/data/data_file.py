@@ -74,7 +74,8 @@ def bytes_per_medium(acquisition: Acquisition) -> int:
 def open_data_file(path: Path) -> Measurements:
     with files.read_hdf5(path, "data file") as file:
         acquisition, count = Acquisition(**files.record(file, "acquisition")), len(file["data"])
-    return Measurements(str(path), acquisition, count, row_reader(path, "data"), row_reader(path, "eta"))
+        notes = (f"The media of {path} also have a density, which is not read with their η.",) * ("density" in file)
+    return Measurements(str(path), acquisition, count, row_reader(path, "data"), row_reader(path, "eta"), notes)
 
 
 def row_reader(path: Path, name: str) -> Reader:

@@ -1,6 +1,7 @@
 """Data of many media, read a few at a time from wherever they are kept."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -97,13 +98,19 @@ class Measurements:
         )
 
     def recorded_by(self, wanted: Acquisition) -> "Measurements":
-        """These data at the frequencies of `wanted`, which must agree with them in all else."""
+        """These data at the frequencies of `wanted`, which must agree with them in all else that they state."""
         have = self.acquisition
         if set(wanted.frequencies) <= set(have.frequencies):
             chosen = self.at_frequencies([have.frequencies.index(frequency) for frequency in wanted.frequencies])
             unit, polarisation = wanted.length_unit, have.polarisation or wanted.polarisation
             if dataclasses.replace(chosen.acquisition, length_unit=unit, polarisation=polarisation) == wanted:
-                return chosen
+                if polarisation != have.polarisation:
+                    warnings.warn(
+                        f"{self.name} states no polarisation, and gets the model's, {polarisation}.", stacklevel=2
+                    )
+                return dataclasses.replace(
+                    chosen, acquisition=dataclasses.replace(wanted, length_unit=have.length_unit)
+                )
         elsewhere = " with its antennas elsewhere" if repr(have) == repr(wanted) else ""
         raise BpdiffError(
             f"{self.name} was recorded with {have}, and the model is tied to {wanted}{elsewhere}. "

@@ -52,7 +52,9 @@ def read_density(path: Path) -> np.ndarray:
     """The array `density`, or the only one."""
     if (arrays := open_arrays(path)) is None:
         raise BpdiffError(f"{path} is not a file of arrays, and a picture has no scale. Save the density as .npy.")
-    density = arrays.load(arrays.choose("density", "the density", "eta"))
+    if (name := arrays.choose("density", "the density", "eta")) == arrays.find("eta"):
+        raise BpdiffError(f"{path} holds eta alone. Save the density as an array of its own, named 'density'.")
+    density = arrays.load(name)
     return density.reshape(-1, *density.shape[-2:]) if density.ndim > 3 else density
 
 

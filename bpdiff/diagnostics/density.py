@@ -7,7 +7,7 @@ from bpdiff.inversion.density import has_rims, tells_density
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Findings
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.quantities import kind_of_waves, may_be_sound
+from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
 _CANNOT_TELL = "These data cannot tell density from speed, which takes several frequencies and waves scattered widely."
@@ -27,7 +27,7 @@ def with_word_on_density(
         return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
     if found.density is not None:
         return dataclasses.replace(found, doubts=(*found.doubts, _ESTIMATED))
-    if Unknown.DENSITY not in request.optional or kind_of_waves(acquisition) != "sound":
+    if Unknown.DENSITY not in request.optional or not seems_to_be_sound(acquisition):
         return found
     is_suspect = unexplained > 2 * request.settings.solver_error or has_rims(eta, acquisition)
     return dataclasses.replace(

@@ -14,7 +14,7 @@ from bpdiff.inversion.settings import InversionProgress, InversionSettings
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.equations.scalar import NO_BOUNDS
 from bpdiff.physics.inputs import NO_DENSITY_IN_TE, checked_background
-from bpdiff.physics.quantities import may_be_sound
+from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.resources import require_memory
 from bpdiff.typing import Contrast
 
@@ -55,6 +55,8 @@ class Request:
         for name, choice in (("absorption", absorption), ("density", density)):
             if choice is not None and not isinstance(choice, bool | np.bool_):
                 raise BpdiffError(f"{name} is {choice!r:.40}. Give True, False, or None to let the data decide.")
+        if acquisition.polarisation is None and (density or seems_to_be_sound(acquisition)):
+            raise BpdiffError('Sound has no polarisation, and None would rule out its density. Leave it at "TM".')
         if density and not may_be_sound(acquisition):
             raise BpdiffError(NO_DENSITY_IN_TE if acquisition.polarisation == "TE" else _NO_DENSITY_IN_LIGHT)
         required, optional = _rig_unknowns(self_calibrate, acquisition)

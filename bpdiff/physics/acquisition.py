@@ -86,7 +86,7 @@ class Acquisition:
     centre: tuple[float, float]
     permittivity: float | None
     conductivity: float
-    polarisation: str | None
+    polarisation: str | None = "TM"  # also of one that was pickled without it
 
     def __init__(
         self,

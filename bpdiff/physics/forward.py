@@ -22,6 +22,7 @@ from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Potential
 
 _MOST_LAG = 0.5  # radians
+_STEEPEST_EDGE = 4.0  # in ρ, over two pixels: beyond, the data of a disc some ten pixels across err by over 5%
 
 
 def simulate(
@@ -61,7 +62,9 @@ def simulate(
         return gather(chosen.data(problem, potential))
 
     warn_of_dispersion(acquisition, order)
-    return _solve_each(eta, density, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
+    data = _solve_each(eta, density, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
+    _warn_of_steep_edges(eta if acquisition.polarisation == "TE" else density)
+    return data
 
 
 def modelled_data(
@@ -123,7 +126,23 @@ def total_field(
         ).of_each_antenna()
 
     warn_of_dispersion(acquisition, order)
-    return _solve_each(eta, density, acquisition, order, solve, shape, chosen.side_by_side())
+    fields = _solve_each(eta, density, acquisition, order, solve, shape, chosen.side_by_side())
+    _warn_of_steep_edges(eta if acquisition.polarisation == "TE" else density)
+    return fields
+
+
+def _warn_of_steep_edges(density: ArrayLike | None) -> None:
+    """The gradient of u jumps at an edge of ρ, so the error there is of first order in the step."""
+    if density is None:
+        return
+    values = np.asarray(density).astype(complex)
+    jump = max(np.abs(rows[..., 2:] - rows[..., :-2]).max(initial=0) for rows in (values, values.swapaxes(-1, -2)))
+    if jump > _STEEPEST_EDGE:
+        warnings.warn(
+            f"The density, or for TE waves η, jumps by {jump:.3g} at an edge. The waves may then err by 5 to 20%, and "
+            "that only halves with the step. Compare with a finer grid.",
+            stacklevel=3,
+        )
 
 
 def _solve_each(

@@ -56,6 +56,12 @@ def kind_of_waves(acquisition: Acquisition) -> str | None:
     return "sound" if _SOUND[0] <= speed <= _SOUND[1] else None
 
 
+def seems_to_be_sound(acquisition: Acquisition) -> bool:
+    """Without a unit of length, a speed such as 1500 is taken to be in metres a second."""
+    speed = np.ravel(acquisition.wave_speed)[0] * METRES.get(acquisition.length_unit or "m", 0)
+    return bool(_SOUND[0] <= speed <= _SOUND[1])
+
+
 def may_be_sound(acquisition: Acquisition) -> bool:
     """Only then can the medium have a density."""
     return acquisition.polarisation == "TM" and kind_of_waves(acquisition) != "light"

@@ -17,6 +17,7 @@ from bpdiff.inversion.selection.hints import hint
 from bpdiff.inversion.selection.hypotheses import NO_FAULTS, Hypothesis, Task
 from bpdiff.inversion.selection.reduction import resolved_contrast
 from bpdiff.inversion.selection.score import assumptions, implausibility, score
+from bpdiff.physics.equations.scalar import NO_BOUNDS
 
 ROUGHNESS = 0.08  # an unexplained share that the rough steps may leave on a perfect rig
 _EMPTIED = 0.2  # of the rough medium's size
@@ -80,7 +81,7 @@ class Candidate:
 
     def hint(self, unknown: Unknown, sharp: bool) -> float:
         if (unknown, sharp) not in self._hints:
-            self._hints[unknown, sharp] = hint(self.fit(sharp).misfit, unknown)
+            self._hints[unknown, sharp] = hint(self.fit(sharp).misfit, unknown, self.task.request.bounds != NO_BOUNDS)
         return self._hints[unknown, sharp]
 
     def repeats(self, other: "Candidate") -> bool:

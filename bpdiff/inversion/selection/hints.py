@@ -20,10 +20,14 @@ _RIM = 2.0  # pixels by which the rim of a body reaches beyond it
 
 
 @np.errstate(all="ignore")
-def hint(misfit: Misfit, unknown: Unknown) -> float:
+def hint(misfit: Misfit, unknown: Unknown, is_bounded: bool = False) -> float:
+    """`is_bounded` says whether the user has confined Re η."""
     powers = misfit.powers
     unexplained = np.sum(powers.modes * powers.unexplained / misfit.variances)
-    decrease = _BY_MEDIUM[unknown](misfit) if unknown in _BY_MEDIUM else _by_rig(misfit, unknown)
+    if unknown is Unknown.DENSITY:
+        decrease = _by_density(misfit, is_bounded)
+    else:
+        decrease = _by_absorption(misfit) if unknown is Unknown.ABSORPTION else _by_rig(misfit, unknown)
     # Unequal antennas fill the silent modes, so they may remove more than seems to be unexplained.
     return float(np.nan_to_num(decrease / np.maximum(unexplained, np.sqrt(powers.modes.sum()))))
 
@@ -54,22 +58,19 @@ def _by_absorption(misfit: Misfit) -> float:
     return float(np.vdot(direction, descent)) ** 2 / (2 * curvature)
 
 
-def _by_density(misfit: Misfit) -> float:
+def _by_density(misfit: Misfit, is_bounded: bool) -> float:
     """By Liouville's substitution u = √ρ w, a density acts as the contrast −√ρ Δ(1/√ρ) / k², a rim that falls as 1/k².
 
-    The fit has taken up a mean of it. So this is one step of steepest descent along the frequencies' departures from
-    that mean, near the medium. It needs no field of the equation with density.
+    The fit has taken up a mean of it, unless bounds forbid that. So this is one step of steepest descent along the
+    frequencies' departures from that mean, near the medium. It needs no field of the equation with density.
     """
     if not tells_density(misfit.recorded, misfit.rig.stated):
         return 0.0
     falling = np.abs(misfit.rig.omegas[: len(misfit.parts)]) ** -2.0
     descents = np.array([misfit.equation.stack(descent)[0] for descent in misfit.descents()])
     near = scipy.ndimage.gaussian_filter(np.abs(misfit.stack[0]), _RIM)
-    rim = near * np.tensordot(falling - falling.mean(), descents, 1)
+    rim = near * np.tensordot(falling - (0 if is_bounded else falling.mean()), descents, 1)
     rim = (rim / np.abs(rim).max()).astype(np.float32)
     slopes, curvatures = np.tensordot(descents, rim, 2), misfit.curvatures(misfit.equation.images(rim))
-    departures = falling - falling @ curvatures / curvatures.sum()
+    departures = falling - (0 if is_bounded else falling @ curvatures / curvatures.sum())
     return float((departures @ slopes) ** 2 / (2 * departures**2 @ curvatures))
-
-
-_BY_MEDIUM = {Unknown.ABSORPTION: _by_absorption, Unknown.DENSITY: _by_density}

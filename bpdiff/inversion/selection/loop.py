@@ -118,7 +118,10 @@ class _Loop:
         return self._searches.get(key, [])
 
     def _is_affordable(self, hypothesis: Hypothesis) -> bool:
-        return hypothesis in self.candidates or len(self.candidates) < self.task.request.settings.max_hypotheses
+        """Each polarisation that is possible gets one fit, whatever the budget."""
+        is_owed = all(hypothesis.polarisation != tried.polarisation for tried in self.candidates)
+        has_room = len(self.candidates) < self.task.request.settings.max_hypotheses
+        return hypothesis in self.candidates or is_owed or has_room
 
     def _beats(self, other: Candidate, best: Candidate, sharp: bool) -> bool:
         if other.repeats(best):

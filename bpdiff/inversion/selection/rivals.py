@@ -20,7 +20,7 @@ from bpdiff.inversion.selection.reduction import quick_selection
 from bpdiff.inversion.selection.starts import searched_starts
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move
 from bpdiff.physics.antennas import receivers_on_grid
-from bpdiff.physics.quantities import kind_of_waves
+from bpdiff.physics.quantities import seems_to_be_sound
 
 # Shares of the score's K. A misreading is a little cheaper than a gain, since the conjugated data of a weak target are
 # nearly its mirror image's times one. A wider square has far more unknowns than the stated one, and costs more.
@@ -129,12 +129,13 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
         for kept in dict.fromkeys([required, required | (free & Unknown.GAINS if is_poor else NOTHING)]):
             if trial.could_be_won(kept, reading.assumptions):
                 yield trial.against(trial.fitted(reading.of(task), Hypothesis(kept)), reading, reading.assumptions)
-    if _may_be_misstated(task) and trial.could_be_won(NOTHING, _POLARISATION):
+    price = 0.0 if Unknown.DENSITY in free else _POLARISATION  # TE waves are a special case of a density
+    if _may_be_misstated(task) and trial.could_be_won(NOTHING, price):
         other = trial.reference.hypothesis.in_other_polarisation(task)
         kept = other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS))
         # Half of the medium lies within a cycle of the other equation's, and spares the search for a gain.
         other = other._replace(free=kept, start=Start(misfit.stack[0] / 2, 0, start.lengths, start.gain))
-        yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), _POLARISATION)
+        yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), price)
     for unknown in _ruled_out(task) & _ruled_out(best.task) if is_poor else ():
         if trial.reference.hint(unknown, sharp=False) > FAINT_HINT:
             freed = Hypothesis(free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING), start)
@@ -143,7 +144,7 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
 
 def _may_be_misstated(task: Task) -> bool:
     """Of the polarisation. At one frequency each can imitate the other, and if none was stated both have been tried."""
-    is_sound = kind_of_waves(task.acquisition) == "sound" or Unknown.DENSITY in task.request.required
+    is_sound = seems_to_be_sound(task.acquisition) or Unknown.DENSITY in task.request.required
     return task.acquisition.polarisation is not None and not is_sound and len(task.data) > 1
 
 

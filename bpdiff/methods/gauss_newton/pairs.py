@@ -19,6 +19,7 @@ from bpdiff.methods.pairs import MIXING_STREAM, PAIR_STREAM, SOLVED_STREAM, Batc
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics import symmetry
 from bpdiff.physics.acquisition import Acquisition, measured, wavelengths_across
+from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import add_noise
 from bpdiff.physics.standing import solvable
@@ -107,7 +108,9 @@ class EvidencePairs(Pairs):
         exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8)
         level = random_noise_level(rng, self._settings) * np.sqrt(measured(acquisition)[-1].sum() / _PAPERS_PAIRS)
         data = add_noise(exact, level, seed=int(rng.integers(2**31)))
-        fit = continuation(Fit.starting(Misfit.starting_at(data, Rig.perfect(acquisition))), give_up=_LOST)
+        equation = equation_for(acquisition.polarisation)(acquisition)
+        start = Misfit(data, Rig.perfect(acquisition), equation, equation.images())
+        fit = continuation(Fit.starting(start), give_up=_LOST)
         fit = descend(fit, FINE) if fit.misfit.has_all_frequencies else fit
         return gather(fit.misfit, self._settings), medium.image
 
