@@ -9,6 +9,7 @@ nav:
       - data.md
       - calibration.md
       - rigs.md
+      - density.md
       - large.md
       - python.md
       - training.md

@@ -131,9 +131,10 @@ def _words_for(rival: Rival) -> str:
             "Change its width or centre."
         )
     field = "in the imaged plane" if cause.name == "TE" else "along the axis"
+    otherwise = " or, for sound, density=True" * (cause.name == "TE")
     return (
         f"These seem to be {cause.name} data, with the electric field {field}: as such they leave {shares} as they "
-        f'are stated. Set polarisation = "{cause.name}".'
+        f'are stated. Set polarisation = "{cause.name}"{otherwise}.'
     )
 
 

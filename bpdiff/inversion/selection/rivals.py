@@ -17,6 +17,7 @@ from bpdiff.inversion.selection.candidates import Candidate, priced
 from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
 from bpdiff.inversion.selection.hypotheses import NO_FAULTS, Hypothesis, Start, Task, part_of
 from bpdiff.inversion.selection.reduction import quick_selection
+from bpdiff.inversion.selection.score import ASSUMPTIONS
 from bpdiff.inversion.selection.starts import searched_starts
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move
 from bpdiff.physics.antennas import receivers_on_grid
@@ -129,7 +130,8 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
         for kept in dict.fromkeys([required, required | (free & Unknown.GAINS if is_poor else NOTHING)]):
             if trial.could_be_won(kept, reading.assumptions):
                 yield trial.against(trial.fitted(reading.of(task), Hypothesis(kept)), reading, reading.assumptions)
-    price = 0.0 if Unknown.DENSITY in free else _POLARISATION  # TE waves are a special case of a density
+    # TE waves are a special case of a density. So it is the density that must pay a whole assumption against them.
+    price = ASSUMPTIONS[Unknown.DENSITY] - _POLARISATION if Unknown.DENSITY in free else _POLARISATION
     if _may_be_misstated(task) and trial.could_be_won(NOTHING, price):
         other = trial.reference.hypothesis.in_other_polarisation(task)
         kept = other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS))

@@ -65,7 +65,7 @@ def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> E
     direction = np.zeros_like(misfit.eta)
     direction[wanted] = estimate
     excess = 0.0 if misfit.density is None else np.linalg.norm(misfit.density - 1)
-    leak = min(_DENSITY_LEAK * excess / max(np.linalg.norm(estimate), _TINY), 1)
+    leak = min(_DENSITY_LEAK * excess / (np.linalg.norm(estimate) + _TINY), 1.0)
     return in_own_unit(estimate, descent, spectrum, settings)._replace(
         unexplained=np.asarray(misfit.powers.unexplained_share, np.float32),
         scale_error=np.asarray(np.hypot(_scale_error(misfit, direction), leak), np.float32),

@@ -11,7 +11,7 @@ potential (κ, −β, −β). So every solver serves it.
 
 A pixel on an edge should hold the means of η and ρ over its area. Its 1/ρ is then the harmonic mean, which is exact
 for the flux across the edge. Along the edge the arithmetic mean would be, but that needs the edge's direction, and
-gains only about a sixth of the error.
+gains only about a sixth of the error at contrasts up to 0.6.
 """
 
 import dataclasses

@@ -56,5 +56,8 @@ def _solve_iteratively(
     scale = np.abs(rhs).max()
     rhs = rhs * (weight / scale)
     rounding = np.linalg.norm(operator(rhs[:1], False) - operator(rhs[:1], True)) / np.linalg.norm(rhs[0])
-    solution = solve_block(functools.partial(operator, precise=bool(rounding > tolerance / 4)), rhs, tolerance)
-    return None if solution is None else solution * (scale / weight)
+    # The solution can be rougher than the incident wave, and suffer more from single precision.
+    for precise in dict.fromkeys([bool(rounding > tolerance / 4), True]):
+        if (solution := solve_block(functools.partial(operator, precise=precise), rhs, tolerance)) is not None:
+            return solution * (scale / weight)
+    return None
