@@ -8,6 +8,7 @@ import numpy as np
 from bpdiff.calibration.rig import OF_MEDIUM, Unknown, names_of
 from bpdiff.diagnostics.density import with_word_on_density
 from bpdiff.diagnostics.faults import caution_of, describe_faults, named_faults
+from bpdiff.diagnostics.mirror import mirror_ambiguity
 from bpdiff.diagnostics.scale import implausible_scale
 from bpdiff.diagnostics.verdict import doubts_of, poor_fit
 from bpdiff.errors import require_choice
@@ -71,10 +72,12 @@ def fit_and_judge(
     if data.any() and implausible_scale(data, acquisition):
         request = request.requiring(Unknown.GAINS)
     selected = select(Task.of(data, acquisition, request), progress)
+    misfit = selected.fit.misfit
     doubts = [*doubts_of(selected, progress), *unstated_bath(acquisition)]
+    doubts += mirror_ambiguity(np.abs(misfit.stack).sum(0), acquisition)
     if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
         doubts += [lag]
-    findings, misfit = dataclasses.replace(_findings(selected, acquisition), doubts=tuple(doubts)), selected.fit.misfit
+    findings = dataclasses.replace(_findings(selected, acquisition), doubts=tuple(doubts))
     left = misfit.powers.unexplained_share
     return selected, with_word_on_density(findings, misfit.stack[0], left, data, acquisition, request)
 
@@ -120,14 +123,16 @@ def fwi(data: Measurement, acquisition: Acquisition, request: Request, progress:
         Outcome.UNFINISHED: f"still improving after {result.work}",
     }
     contrast, found = equation.contrast(result.eta), names_of(hypothesis.free)
+    stack = equation.stack(result.eta)
+    doubts = ([] if left <= POOR_FIT else [poor_fit(left)]) + mirror_ambiguity(np.abs(stack).sum(0), acquisition)
     findings = Findings(
         absorption_of(contrast, acquisition),
         notes=(*_taken(hypothesis.polarisation), *[f"found {'; '.join(found)}"] * bool(found)),
-        doubts=() if left <= POOR_FIT else (poor_fit(left),),
+        doubts=tuple(doubts),
         density=equation.density(result.eta),
         polarisation=hypothesis.polarisation,
     )
-    findings = with_word_on_density(findings, equation.stack(result.eta)[0], left, data, acquisition, request)
+    findings = with_word_on_density(findings, stack[0], left, data, acquisition, request)
     report = reports.get(outcome) or _stall_report(result.work, left)
     return Estimate(contrast.real, outcome is Outcome.CONVERGED, report, findings)
 
@@ -141,12 +146,13 @@ def _judged_linear(estimator: Estimator) -> Estimator:
     """A linear image of data in an instrument's own scale has the right shape, and values that mean nothing."""
 
     def judged(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
-        doubts = [_NO_CONDUCTIVITY] * bool(acquisition.conductivity)
+        estimate = estimator(data, acquisition, request, progress)
+        doubts = [_NO_CONDUCTIVITY] * bool(acquisition.conductivity) + mirror_ambiguity(estimate.eta, acquisition)
         if cause := data.any() and implausible_scale(data, acquisition):
             doubts += [f"The image shows where the medium scatters, and not its values. {cause}"]
         cautions = (_NO_POLARISATION,) * (acquisition.polarisation is None)
         findings = Findings(doubts=tuple(doubts), cautions=cautions, has_scale=not cause)
-        return estimator(data, acquisition, request, progress)._replace(findings=findings)
+        return estimate._replace(findings=findings)
 
     return judged
 
