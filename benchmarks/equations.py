@@ -86,21 +86,25 @@ def _density_misses(scene: Scene, density: np.ndarray) -> list[float]:
 
 
 def samples(name: str, generators: Generators) -> None:
+    pairs = [(scene := CASES[name](rng), scene.scalar_twin(), rng) for rng in generators]
+    cells = [_sampled([(pair[which], pair[which].data(pair[2])) for pair in pairs]) for which in (0, 1)]
+    print(f"| `{name}` | general | {' | '.join(cells)} |", flush=True)
+
+
+def _sampled(measurements: list[tuple[Scene, np.ndarray]]) -> str:
     model, rows, held = bpdiff.load_model("general"), [], []
     record: list[tuple[float, bool]] = []
-    for rng in generators:
-        scene = CASES[name](rng)
-        data, truth = scene.data(rng), metrics.blur(scene.eta)
+    for scene, data in measurements:
+        truth = metrics.blur(scene.eta)
         with watched(record):
             posterior = model.sample(data, acquisition=scene.acquisition)
         rows.append((metrics.rrmse(posterior.mean[None], truth), metrics.coverage(posterior.samples, truth)))
         intervals = ((posterior.mean_over(region), truth[region].mean()) for region in objects(truth))
         held += [at.low <= true <= at.high for at, true in intervals]
     means, spreads = 100 * np.mean(rows, 0), 100 * np.std(rows, 0, ddof=1) / np.sqrt(len(rows))
-    print(
-        f"| `{name}` | general | {means[0]:.1f}% | pixels held {means[1]:.1f} ± {spreads[1]:.1f}% | objects held "
-        f"{sum(held)} of {len(held)} | {np.sum(record, 0)[1]:.0f} warned |",
-        flush=True,
+    return (
+        f"{means[0]:.1f}%; pixels held {means[1]:.1f} ± {spreads[1]:.1f}%; objects held {sum(held)} of {len(held)}; "
+        f"{np.sum(record, 0)[1]:.0f} warned"
     )
 
 

@@ -268,6 +268,7 @@ ADDED_WITH_VERSION_9 = {
     "InverseProblem.linearised": "self eta density=None",
     "InverseProblem.log_likelihood": "self eta density=None",
     "Model.sample": "self data * density=None",
+    "forward_map": "acquisition=None * density=None",
     "invert": "data * method density=None",
     "simulate": "eta * density=None",
     "total_field": "eta * density=None",
