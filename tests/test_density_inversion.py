@@ -183,6 +183,13 @@ def test_the_general_model_samples_both_equations(scene):
     assert posterior.density.max() == pytest.approx(1.2 if scene is DENSE else 1, abs=0.05)
 
 
+@pytest.mark.slow
+def test_samples_are_doubted_where_the_density_does_not_follow_the_speed():
+    scene = DENSE._replace(discs=[ROD, Disc(-0.009 + 0.007j, (0.006,), (0.1,), (1.2,))])
+    with pytest.warns(UserWarning, match="error bars are too narrow"):
+        assert not bpdiff.load_model("general").sample(data_of(scene), acquisition=scene.acquisition).trusted
+
+
 @pytest.mark.parametrize(
     ("acquisition", "options", "message"),
     [

@@ -1,6 +1,8 @@
-"""What a result says where its data cannot tell density from speed."""
+"""What a result says where density and speed can be taken for each other."""
 
 import dataclasses
+
+import numpy as np
 
 from bpdiff.calibration.rig import Unknown
 from bpdiff.inversion.density import has_rims, tells_density
@@ -10,6 +12,14 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
+_IN_PROPORTION = (
+    0.9  # a cosine: above it the error bars held 90% of validation pixels, and below it 65%
+)
+
+_SHARED = (
+    "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
+    "estimate of the density and omit that, so their error bars are too narrow."
+)
 _CANNOT_TELL = "These data cannot tell density from speed, which takes several frequencies and waves scattered widely."
 _ESTIMATED = f"{_CANNOT_TELL} The density is a guess, and η makes up for its error, so do not trust either."
 _SUSPECTED = (
@@ -33,3 +43,11 @@ def with_word_on_density(
     return dataclasses.replace(
         found, notes=(*found.notes, _ASSUMED), cautions=found.cautions + (_SUSPECTED,) * is_suspect
     )
+
+
+def doubts_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:
+    """For samples of η that share one density. The joint penalty pins that down only where it is a multiple of η."""
+    if density is None:
+        return ()
+    product, norms = np.vdot(eta, density - 1), np.linalg.norm(eta) * np.linalg.norm(density - 1)
+    return (_SHARED,) * bool(abs(product) < _IN_PROPORTION * norms)

@@ -13,6 +13,7 @@ from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bpdiff.calibration.rig import Unknown
+from bpdiff.diagnostics.density import doubts_of_shared_density
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
 from bpdiff.estimators import fit_and_judge
@@ -137,7 +138,8 @@ class GaussNewtonDiffusion(Method):
                 findings = dataclasses.replace(
                     findings, absorption_conditions=stack([gather(fit.misfit, self.settings, 1)])
                 )
-            return gather(fit.misfit, self.settings), findings
+            doubts = findings.doubts + doubts_of_shared_density(fit.misfit.stack[0], findings.density)
+            return gather(fit.misfit, self.settings), dataclasses.replace(findings, doubts=doubts)
 
         each, findings = zip(*in_parallel(one, data, media_at_once(acquisition)), strict=True)
         return stack(each), findings
