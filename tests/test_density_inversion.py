@@ -195,6 +195,7 @@ def test_samples_are_doubted_where_the_density_does_not_follow_the_speed():
     [
         (TE.acquisition, {"density": True}, "TE waves have no density"),
         (dataclasses.replace(DENSE.acquisition, wave_speed=3e8, frequencies=[2e10]), {"density": True}, "for sound"),
+        (bpdiff.Acquisition(wave_speed=3e8, frequencies=[3e8], grid_size=8), {"density": True}, "for sound"),
         (dataclasses.replace(DENSE.acquisition, polarisation=None), {}, "Sound has no polarisation"),
         (DENSE.acquisition, {"density": np.ones((32, 32))}, "Give True, False"),
         (DENSE.acquisition, {"density": True, "method": "fbp"}, "fbp takes no density"),

@@ -12,9 +12,7 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
-_IN_PROPORTION = (
-    0.9  # a cosine: above it the error bars held 90% of validation pixels, and below it 65%
-)
+_IN_PROPORTION = 0.9  # a cosine: above it the error bars held 90% of validation pixels, and below it 65%
 
 _SHARED = (
     "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "

@@ -46,25 +46,22 @@ def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acq
     )
 
 
-def kind_of_waves(acquisition: Acquisition) -> str | None:
+def kind_of_waves(acquisition: Acquisition, unstated_unit: str = "") -> str | None:
     """Either "light" or "sound", by the background's speed. None where the units are not physical."""
-    if acquisition.length_unit not in METRES:
-        return None
-    speed = np.ravel(acquisition.wave_speed)[0] * METRES[acquisition.length_unit]
+    speed = np.ravel(acquisition.wave_speed)[0] * METRES.get(acquisition.length_unit or unstated_unit, np.nan)
     if acquisition.permittivity or _LIGHT[0] <= speed <= _LIGHT[1]:
         return "light"
     return "sound" if _SOUND[0] <= speed <= _SOUND[1] else None
 
 
 def seems_to_be_sound(acquisition: Acquisition) -> bool:
-    """Without a unit of length, a speed such as 1500 is taken to be in metres a second."""
-    speed = np.ravel(acquisition.wave_speed)[0] * METRES.get(acquisition.length_unit or "m", 0)
-    return bool(_SOUND[0] <= speed <= _SOUND[1])
+    """Without a unit of length, a speed such as 1500 or 3e8 is taken to be in metres a second."""
+    return kind_of_waves(acquisition, "m") == "sound"
 
 
 def may_be_sound(acquisition: Acquisition) -> bool:
     """Only then can the medium have a density."""
-    return acquisition.polarisation == "TM" and kind_of_waves(acquisition) != "light"
+    return acquisition.polarisation == "TM" and kind_of_waves(acquisition, "m") != "light"
 
 
 class Properties:
