@@ -57,7 +57,7 @@ class Trial:
         if self.kind in ("unseen", "relief") or (self.kind.endswith("ring") and self.index % 2):
             contrast = self._contrast(rng)
             name = f"{'shapes' if self.kind.endswith('ring') else self.kind} {self.seed} {self.index}"
-            data, rig = kept(cache / name, functools.partial(_by_moments, contrast)), TEST_RIG
+            data, rig = kept(cache / name, functools.partial(by_moments, contrast)), TEST_RIG
         else:
             scene, data, rig = self._discs(rng)
             contrast = functools.partial(discs.contrast_at, scene)
@@ -103,7 +103,7 @@ class Trial:
             return _SHAPES[self.index // 2 % len(_SHAPES)](rng)
         if self.index % 2:
             return scenes.letters(rng)
-        slices = _brain_slices()
+        slices = brain_slices()
         return scenes.picture(rng, slices.medium("train", rng.integers(slices.counts["train"])))
 
     def _discs(self, rng: np.random.Generator) -> tuple[list[discs.Disc], np.ndarray, Rig]:
@@ -136,7 +136,7 @@ def kept(path: Path, make: Callable[[], Any]) -> Any:
     return pickle.loads(path.read_bytes())
 
 
-def _by_moments(contrast: moments.Contrast) -> np.ndarray:
+def by_moments(contrast: moments.Contrast) -> np.ndarray:
     """On cells of a 24th of the wavelength at most, which is three to a pixel at the highest frequency."""
     cells = np.maximum(24 * WAVENUMBERS / (2 * np.pi), 120).round().astype(int).tolist()
     pairs = zip(WAVENUMBERS, cells, strict=True)
@@ -144,7 +144,7 @@ def _by_moments(contrast: moments.Contrast) -> np.ndarray:
 
 
 @functools.cache
-def _brain_slices() -> Any:
+def brain_slices() -> Any:
     return media_source(Recipe(bpdiff.Acquisition(grid_size=240), "mri"))
 
 

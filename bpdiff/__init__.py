@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from bpdiff.methods.gauss_newton.method import GaussNewtonDiffusion as GaussNewtonDiffusion
     from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings as GaussNewtonSettings
     from bpdiff.methods.method import Method as Method
+    from bpdiff.methods.prior.method import DiffusionPrior as DiffusionPrior
     from bpdiff.methods.regression import Regression as Regression
     from bpdiff.metrics.regions import Interval as Interval
     from bpdiff.models.comparison import Comparison as Comparison
@@ -58,6 +59,7 @@ _HOMES = {
     "Born": "physics.born",
     "BpdiffError": "errors",
     "Comparison": "models.comparison",
+    "DiffusionPrior": "methods.prior.method",
     "Fault": "inversion.result",
     "Gains": "inversion.result",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",

@@ -200,7 +200,8 @@ def invert(
         noise: √E|n|², broadcast to the data, and infinite to set a datum aside. By default it is estimated for each
             frequency. Either way it is raised for noisy antennas, and wild values are set aside. This and the next
             three are for "gauss_newton".
-        regulariser: `regularisers.TotalVariation()` by default, or any object with `prox(image, step)`.
+        regulariser: `regularisers.TotalVariation()` by default, a model of `DiffusionPrior`, or any object with
+            `prox(image, step)`.
         callback: is given an `InversionProgress` before each step on the whole grid, also under hypotheses that are
             only tried. If it returns True, the medium that it saw is the result, and is not trusted.
         settings: `InversionSettings()` by default.
@@ -229,9 +230,7 @@ def _invert(
     first_index: int | None = None,
 ) -> Reconstruction:
     batch, n, flat = data.shape[:-3], acquisition.grid_size, data.reshape(-1, *acquisition.data_shape)
-    noises = [None] * len(flat) if request.noise is None else request.noise.reshape(flat.shape)
-    requests = [dataclasses.replace(request, noise=std) for std in noises]
-    estimates = inversion.estimate_each(flat, acquisition, requests, progress)
+    estimates = inversion.estimate_each(flat, acquisition, request.for_each(flat), progress)
     eta = np.array([estimate.eta for estimate in estimates], np.float32).reshape(*batch, n, n)
     converged = np.reshape([estimate.converged for estimate in estimates], batch)
     findings = tuple(estimate.findings for estimate in estimates)

@@ -11,6 +11,7 @@ import argparse
 from bpdiff.cli import flags as shared
 
 _FRESH_MEDIA = 8
+_CHARTS = ("calibration.png", "posterior_tests.png")
 _ROWS = {
     "rrmse": ("RRMSE of single samples", ".3%"),
     "rrmse_of_mean": ("RRMSE of the mean", ".3%"),
@@ -19,6 +20,12 @@ _ROWS = {
     "crps_unbiased": ("CRPS, unbiased", ".3e"),
     "spread": ("Spread", ".3e"),
     "coverage": ("Coverage of 90% intervals", ".1%"),
+    "conformal_coverage": ("The same, conformal", ".1%"),
+    "rank_deviation": ("Ranks, from uniform (0%)", ".1%"),
+    "tarp": ("TARP (exact: 0.5)", ".2f"),
+    "chi_square": ("χ² of the samples", ".3f"),
+    "chi_square_of_truth": ("χ² of the truth", ".3f"),
+    "fit_better_than_truth": ("Samples below that (50%)", ".0%"),
     "misfit": ("Data misfit of the mean", ".3%"),
     "sinkhorn_cost": ("Sinkhorn cost (paper's SD)", ".3f"),
     "sinkhorn_divergence": ("Sinkhorn divergence", ".3f"),
@@ -27,39 +34,48 @@ _ROWS = {
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_sampling(parser, num_samples=4)
+    shared.add_blur(parser)
     shared.add_data(
-        parser, required=False, extra_help=" (default: the model's own data set, or fresh media for a shipped one)"
+        parser,
+        required=False,
+        extra_help=" (default: the model's own data set, or fresh media for a shipped one or a prior)",
     )
     shared.add_output(parser, "the folder for results")
-    parser.add_argument("--skip_misfit", action="store_true", help="leave out the misfit, which costs a solve a medium")
+    parser.add_argument(
+        "--skip_misfit", action="store_true", help="leave out misfit and χ², which cost a solve a sample"
+    )
 
 
 def run(flags: argparse.Namespace) -> None:
     source = shared.model_path(flags)
-    folder = shared.output_folder(flags, "metrics.json", "example.png", "calibration.png")
+    folder = shared.output_folder(flags, "metrics.json", "example.png", *_CHARTS)
 
     from bpdiff import files
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
     from bpdiff.models.sampling import SamplingOptions
     from bpdiff.models.shipped import MODEL_FILE, find_model
     from bpdiff.models.streaming import score_model
-    from bpdiff.plots.charts import plot_calibration
+    from bpdiff.plots.charts import plot_calibration, plot_posterior_tests
     from bpdiff.plots.figures import save_figure
 
-    options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
+    options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler, blur=flags.blur)
     model = shared.open_model(flags, source)
-    if flags.data is None and find_model(source) in (source, source / MODEL_FILE):
+    has_data = find_model(source) in (source, source / MODEL_FILE) and not model.method.is_prior
+    if flags.data is None and has_data:
         flags.data = find_model(source).parent
     measurements = shared.measurements(flags, model, fresh=_FRESH_MEDIA)
-    card, first = score_model(model, measurements, options, not flags.skip_misfit)
+    card, first = score_model(model, measurements, options, not flags.skip_misfit, chi_square=not flags.skip_misfit)
     summary = card.summary()
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
     how["method"] = model.architecture.source
-    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record())
-    (folder / "calibration.png").unlink(missing_ok=True)  # it shows the scores that have just been replaced
+    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record(model.method))
+    for chart in _CHARTS:
+        (folder / chart).unlink(missing_ok=True)  # it shows the scores that have just been replaced
     save_figure(first.plot(measurements.media([0])), folder / "example.png")
     if (reached := card.calibration()) is not None:
         save_figure(plot_calibration(NOMINAL_COVERAGES, reached), folder / "calibration.png")
+    if (rank_shares := card.rank_shares()) is not None:
+        save_figure(plot_posterior_tests(rank_shares, card.per_medium), folder / "posterior_tests.png")
 
     print(f"{f'{measurements.count} media':28}{'mean':>11}{'std. error':>12}{'median':>11}")
     for name, (label, style) in _ROWS.items():

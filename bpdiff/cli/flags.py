@@ -180,8 +180,16 @@ def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
     )
     parser.add_argument("--config", help="only for a model with modules of your own: the config that names them")
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
-    parser.add_argument("--sampler", help="multistep (default), leap, ancestral, or the paper's euler_maruyama")
-    parser.add_argument("--num_steps", type=int, help="denoiser calls a sample (default: the sampler's own)")
+    parser.add_argument(
+        "--sampler",
+        help="multistep (default), leap, ancestral, or the paper's euler_maruyama. For a prior: langevin (default), "
+        "dps, daps, diffpir or split_gibbs",
+    )
+    parser.add_argument("--num_steps", type=int, help="noise levels a sample (default: the sampler's own)")
+
+
+def add_blur(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--blur", type=float, help="of the samples, 0 to 1 pixels (default: the model's own)")
 
 
 def add_output(parser: argparse.ArgumentParser, what: str, required: bool = False) -> None:

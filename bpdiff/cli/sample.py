@@ -15,6 +15,7 @@ from bpdiff.cli import flags as shared
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_sampling(parser, num_samples=16)
+    shared.add_blur(parser)
     shared.add_unknowns(parser)
     shared.add_data(parser, required=False, extra_help=" (default: a fresh medium)")
     shared.add_output(parser, "the folder for results")
@@ -29,7 +30,7 @@ def run(flags: argparse.Namespace) -> None:
     from bpdiff.models.sampling import SamplingOptions
     from bpdiff.models.streaming import write_posteriors
 
-    options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler)
+    options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler, blur=flags.blur)
     model = shared.open_model(flags, source)
     measurements, path = shared.measurements(flags, model), folder / "posterior.h5"
     request = shared.request(flags, restrict_to(model, measurements).acquisition)

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bpdiff.diffusion.denoising import Denoiser
+from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS, PosteriorSampler
 from bpdiff.diffusion.schedule import SIGMA_MAX, sigma_rate, time_at
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 
@@ -209,14 +210,15 @@ SAMPLERS: dict[str, Callable[..., Sampler]] = {
     "ancestral": Ancestral,
     "euler_maruyama": EulerMaruyama,
 }
+_BY_NAME: dict[str, Callable[..., Any]] = {**SAMPLERS, **POSTERIOR_SAMPLERS}
 
 
-def choose_sampler(sampler: str | AnySampler | None, num_steps: int | None = None) -> AnySampler:
+def choose_sampler(sampler: str | AnySampler | PosteriorSampler | None, num_steps: int | None = None) -> Any:
     """The object that a name, or no choice at all, stands for."""
     if sampler is None or isinstance(sampler, str):
-        require_choice("sampler", sampler or "multistep", SAMPLERS)
-        kind = SAMPLERS[sampler or "multistep"]
-        return kind() if num_steps is None else kind(num_steps)
+        require_choice("sampler", sampler or "multistep", _BY_NAME)
+        kind = _BY_NAME[sampler or "multistep"]
+        return kind() if num_steps is None else kind(num_steps=num_steps)
     if isinstance(sampler, type) or not callable(sampler):
         raise BpdiffError(
             f"The sampler is {sampler!r}. Give a name, an object such as diffusion.Multistep(), or a function of "
@@ -229,4 +231,4 @@ def choose_sampler(sampler: str | AnySampler | None, num_steps: int | None = Non
 
 def sampler_name(sampler: AnySampler) -> str | None:
     """None for a user's own, a subclass of ours included."""
-    return next((name for name, kind in SAMPLERS.items() if type(sampler) is kind), None)
+    return next((name for name, kind in _BY_NAME.items() if type(sampler) is kind), None)

@@ -42,6 +42,12 @@ def logarithmic_levels(key: PRNGKeyArray, count: int, skew: float = 1.3) -> Floa
     return SIGMA_MAX * _LOGARITHMIC_RANGE ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** skew)
 
 
+def lognormal_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """ln σ ~ N(ln 0.5, 1.8²), stratified: most where a prior decides edges and texture, and some at either end."""
+    deviations = jax.scipy.special.ndtri((jnp.arange(count) + jax.random.uniform(key)) / count)
+    return jnp.clip(0.5 * jnp.exp(1.8 * deviations), SIGMA_MAX * _LOGARITHMIC_RANGE, SIGMA_MAX)
+
+
 class NoiseLevels(NamedTuple):
     """A distribution of σ to train on. A network knows nothing of the levels below `lowest`."""
 
@@ -54,4 +60,5 @@ TRAINING_LEVELS = {
     "logarithmic": NoiseLevels(logarithmic_levels, SIGMA_MAX * _LOGARITHMIC_RANGE),
     # From noisy data, the first steps of a sampler decide which shapes there are.
     "high": NoiseLevels(functools.partial(logarithmic_levels, skew=3), SIGMA_MAX * _LOGARITHMIC_RANGE),
+    "lognormal": NoiseLevels(lognormal_levels, SIGMA_MAX * _LOGARITHMIC_RANGE),
 }

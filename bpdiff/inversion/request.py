@@ -16,7 +16,7 @@ from bpdiff.physics.equations.scalar import NO_BOUNDS
 from bpdiff.physics.inputs import NO_DENSITY_IN_TE, checked_background
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.resources import require_memory
-from bpdiff.typing import Contrast
+from bpdiff.typing import Contrast, Data
 
 SelfCalibrate = bool | str | Sequence[str] | None
 RIG_UNKNOWNS = dict(zip(names_of(OF_RIG), OF_RIG, strict=True))
@@ -82,6 +82,11 @@ class Request:
         if settings is not None and not isinstance(settings, InversionSettings):
             raise BpdiffError(f"settings is {settings!r:.40}. Give a bpdiff.InversionSettings(...).")
         return dataclasses.replace(self, penalty=penalty, callback=callback, settings=settings or self.settings)
+
+    def for_each(self, data: Data) -> list["Request"]:
+        """Each medium of a flat batch has its own noise."""
+        noises = [None] * len(data) if self.noise is None else self.noise.reshape(data.shape)
+        return [dataclasses.replace(self, noise=std) for std in noises]
 
     def requiring(self, unknown: Unknown) -> "Request":
         """Unless the user has ruled it out."""

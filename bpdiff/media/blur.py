@@ -15,6 +15,10 @@ def blur(eta: ArrayLike, pixels: float = 0.5) -> Media:
     )
 
 
+def reblurred(eta: Media, present: float, wanted: float) -> Media:
+    return eta if wanted == present else blur(unblur(eta, present), wanted)
+
+
 def unblur(eta: Media, pixels: float) -> Media:
     inverse = np.linalg.inv(scipy.ndimage.gaussian_filter(np.eye(eta.shape[-1]), pixels, axes=0))
     return (inverse @ eta @ inverse.T).astype(eta.dtype)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.media.cells import cells
 from bpdiff.media.continuous import band_limited, continuous, fine_medium, fine_textured, pixel_means, textured
 from bpdiff.media.mixture import mixture
 from bpdiff.media.shapes import crowded_triangles, heaped_triangles, other_triangles, squares, triangles
@@ -27,11 +28,12 @@ FAMILIES = {
     "general": (mixture,),
     "continuous": (continuous,),
     "textured": (continuous, continuous, continuous, textured),
+    "cells": (cells,),
 }
 _FINE = {continuous: fine_medium, textured: fine_textured}  # the members that lie off the grid, before they meet it
 PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
 # Those whose shapes look alike under the eight symmetries of the square.
-SYMMETRIC_FAMILIES = ("squares", "triangles", "crowded_triangles", "heaped_triangles")
+SYMMETRIC_FAMILIES = ("squares", "triangles", "crowded_triangles", "heaped_triangles", "cells")
 UPRIGHT_FAMILIES = ("shepp_logan", "mixed", "mri")  # and those that plainly do not
 
 
@@ -78,7 +80,7 @@ def random_media(
 
     Args:
         family: "squares", "triangles", "crowded_triangles", "heaped_triangles", "shepp_logan", "mixed", "general",
-            "continuous" or "textured", or a function `(rng, grid_size) -> medium`.
+            "continuous", "textured" or "cells", or a function `(rng, grid_size) -> medium`.
         count: how many.
         grid_size: points a side.
         seed: of the media.

@@ -18,6 +18,7 @@ from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.methods.gauss_newton.method import EvidenceLatent, GaussNewtonDiffusion
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.methods.method import Method, Networks
+from bpdiff.methods.prior.method import NETWORK_SIZES, BlankLatent, DiffusionPrior
 from bpdiff.methods.regression import Regression
 from bpdiff.nn.weights import named_weights
 from bpdiff.physics.acquisition import Acquisition
@@ -33,7 +34,10 @@ LATENTS: dict[str, Callable[..., nnx.Module]] = {
     "none": nn.RawData,
     "fbp": nn.FilteredBackProjection,
     "gauss_newton": EvidenceLatent,
+    "blank": BlankLatent,
 }
+# These latents have no weights, and belong to one method of diffusion each, which is built from its network alone.
+METHODS_OF_LATENTS: dict[str, type[Method]] = {"gauss_newton": GaussNewtonDiffusion, "blank": DiffusionPrior}
 NETWORKS: dict[str, Callable[..., nnx.Module]] = {
     "cnn": nn.ScoreCNN,
     "uvit": nn.UViT,
@@ -69,7 +73,15 @@ VARIANTS = {
             "train": dict(GaussNewtonDiffusion.recipe),
         },
         quick={"data": {"num_train": 0, "num_validation": 8, "num_test": 8}, "train": {"num_steps": 500}},
-    )
+    ),
+    "prior": Variant(
+        fields={
+            "data": {**DiffusionPrior.data_recipe, "num_test": 0},
+            "model": {"latent": "blank", "network": "unet", "blur": 0.0, "any_acquisition": True, **NETWORK_SIZES},
+            "train": dict(DiffusionPrior.recipe),
+        },
+        quick={"model": {"width": 24, "depth": 1}, "train": {"num_steps": 1000, "ema_decay": 0.98}},
+    ),
 }
 
 
@@ -111,13 +123,18 @@ class Architecture:
                 "The latent 'gauss_newton', the network 'unrolled' and the objective 'diffusion' go together. "
                 "Use the variant gauss_newton, which sets all three."
             )
-        if self.any_acquisition and not inverts:
+        if self.latent == "blank" and not (self.any_acquisition and self.objective in ("diffusion", OWN)):
+            raise BpdiffError(
+                "The latent 'blank' is a diffusion prior's, and serves any acquisition. Use the variant prior, and "
+                "leave model.objective and model.any_acquisition as it sets them."
+            )
+        if self.any_acquisition and self.latent not in METHODS_OF_LATENTS:
             raise BpdiffError(f"The latent {self.latent!r} serves one acquisition. Set model.any_acquisition to False.")
         if inverts:
             for name in self.settings:
                 require_choice("setting", name, [field.name for field in dataclasses.fields(GaussNewtonSettings)])
         elif self.objective != OWN:
-            _require_settings(self.objective, self.settings)
+            _require_settings(self.objective, self._kind, self.settings)
 
     @property
     def own_parts(self) -> list[str]:
@@ -126,16 +143,22 @@ class Architecture:
     @property
     def source(self) -> str:
         """Whose method it is."""
-        if self.objective == OWN:
-            return Method.source
-        return (GaussNewtonDiffusion if self.latent == "gauss_newton" else OBJECTIVES[self.objective]).source
+        return (Method if self.objective == OWN else self._kind).source
+
+    @property
+    def _kind(self) -> type[Method]:
+        return _method_class(self.latent, self.objective)
 
     def __str__(self) -> str:
         return f"{self.latent} × {self.network} × {self.objective}"
 
 
-def _require_settings(objective: str, settings: dict[str, Any]) -> None:
-    defaults = _keyword_defaults(OBJECTIVES[objective])
+def _method_class(latent: str, objective: str) -> type[Method]:
+    return METHODS_OF_LATENTS.get(latent) or OBJECTIVES[objective]
+
+
+def _require_settings(objective: str, kind: type[Method], settings: dict[str, Any]) -> None:
+    defaults = _keyword_defaults(kind)
     for name, value in settings.items():
         if name not in defaults:
             raise BpdiffError(
@@ -147,14 +170,16 @@ def _require_settings(objective: str, settings: dict[str, Any]) -> None:
 
 def _keyword_defaults(kind: type[Method]) -> dict[str, Any]:
     """The settings of a method's class. It keeps each as an attribute of the same name."""
-    parameters = inspect.signature(kind).parameters.values()
-    return {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY and one.name != "blur"}
+    keywords = (one for one in inspect.signature(kind).parameters.values() if one.kind is one.KEYWORD_ONLY)
+    return {one.name: one.default for one in keywords if one.name not in ("blur", "rngs")}
 
 
 def _settings_of(method: Method) -> dict[str, Any]:
     """For our other methods, only those that differ from their defaults."""
     if isinstance(method, GaussNewtonDiffusion):
         return dataclasses.asdict(method.settings)
+    if isinstance(method, DiffusionPrior):
+        return {}
     defaults = _keyword_defaults(type(method) if type(method) in OBJECTIVES.values() else Method)
     return {name: getattr(method, name) for name, default in defaults.items() if getattr(method, name) != default}
 
@@ -179,15 +204,15 @@ def build_method(
         network = _own_module(own["network"], channels, rngs, architecture.network_options)
     else:
         network = _network(architecture, channels, acquisition, rng)
-    kind = own["objective"] if architecture.objective == OWN else OBJECTIVES[architecture.objective]
+    is_own = architecture.objective == OWN
+    kind = own["objective"] if is_own else _method_class(architecture.latent, architecture.objective)
     blur, settings = architecture.blur, architecture.settings
     if isinstance(kind, Method):
         return kind.replace(networks=Networks(latent, network), blur=blur, sharp=settings.get("sharp", kind.sharp))
     if architecture.latent == "gauss_newton":
-        kind = kind if architecture.objective == OWN else GaussNewtonDiffusion
-        arguments = {"any_acquisition": architecture.any_acquisition, "settings": GaussNewtonSettings(**settings)}
-        return _method(kind, network, blur=blur, **arguments)
-    return _method(kind, latent, network, blur=blur, **settings)
+        settings = {"any_acquisition": architecture.any_acquisition, "settings": GaussNewtonSettings(**settings)}
+    modules = (network,) if architecture.latent in METHODS_OF_LATENTS else (latent, network)
+    return _method(kind, *modules, blur=blur, **settings)
 
 
 def _method(kind: Any, *modules: nnx.Module, **arguments: Any) -> Method:
@@ -234,7 +259,8 @@ def architecture_of(method: Method, acquisition: Acquisition) -> Architecture:
     options = {} if network == OWN else dict(method.network.arguments)
     channels = options.pop("latent_channels", 0)
     sizes = {name: options.pop(name) for name in ("width", "depth") if options.get(name)}
-    objectives = {kind: name for name, kind in OBJECTIVES.items()} | {GaussNewtonDiffusion: "diffusion"}
+    objectives = {kind: name for name, kind in OBJECTIVES.items()}
+    objectives |= dict.fromkeys(METHODS_OF_LATENTS.values(), "diffusion")
     named = Architecture(
         latent,
         network,

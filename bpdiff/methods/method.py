@@ -107,6 +107,8 @@ class Method:
     deterministic: ClassVar[bool] = False
     medium_channels: ClassVar[int] = 1  # of the variable that is diffused
     needs_solved_pairs: ClassVar[bool] = True
+    is_prior: ClassVar[bool] = False  # its network never sees data: a `PosteriorSampler` adds their likelihood
+    takes_crops: ClassVar[bool] = True  # whether its latent is images, of which a window can be cut
     solves_the_equation: ClassVar[bool] = False  # in `prepare`, which then takes seconds and a core a measurement
     recipe: ClassVar[Mapping[str, Any]] = {}  # how its default `TrainSettings` differ from the paper's
     data_recipe: ClassVar[Mapping[str, Any]] = {}  # and its default `Recipe` of data
@@ -266,6 +268,13 @@ class Method:
         return self
 
     # Sampling.
+
+    def unconditioned(self, grid_size: int) -> Conditions:
+        """Those of one medium of which nothing is known. Only a prior has any."""
+        raise BpdiffError(
+            f"{type(self).__name__} draws media given their data. Only a prior does without: train a DiffusionPrior, "
+            "or load 'cells_prior'."
+        )
 
     def networks_of_samples(self, network: Any, latent: Any) -> Callable[[PRNGKeyArray], BoundNetwork]:
         """From a sample's key to the network that draws it. The work on the latent is done here, once."""

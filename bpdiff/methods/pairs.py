@@ -37,10 +37,11 @@ class TrainingSet:
 
 @dataclasses.dataclass(frozen=True)
 class Batching:
-    """How a batch is made. The last three change it, in this order.
+    """How a batch is made. The last four change it, in this order.
 
     With `augment`, each pair is moved by one of the eight symmetries of the square. `transform` is the user's. Each
-    medium's data then get fresh noise, at one of the levels in `noise`.
+    medium's data then get fresh noise, at one of the levels in `noise`. With `crop`, the network sees windows of that
+    size, which the training step cuts unless the pairs have.
     """
 
     size: int
@@ -48,6 +49,7 @@ class Batching:
     augment: bool = False
     transform: Transform | None = None
     noise: tuple[float, ...] = ()
+    crop: int = 0
 
     def positions(self, step: int, share: slice) -> range:
         """Where one process's share of a batch stands in the endless sequence of pairs."""

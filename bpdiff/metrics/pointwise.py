@@ -5,7 +5,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError
-from bpdiff.metrics.regions import interval_factor, near_scatterers
+from bpdiff.metrics.regions import pixel_interval, share_held
 from bpdiff.typing import Media, PerMedium, Samples
 
 _TINY = 1e-30
@@ -19,7 +19,7 @@ def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
         >>> print(f"{metrics.rrmse([1.1 * truth, 0.7 * truth], truth):.2f}")
         0.20
     """
-    samples, truth = _paired(samples, truth, may_be_complex=True)
+    samples, truth = paired(samples, truth, may_be_complex=True)
     errors = np.linalg.norm(samples - truth[..., None, :, :], axis=(-2, -1)).mean(-1)
     size = np.linalg.norm(truth, axis=(-2, -1))
     return errors / np.where(size > 0, size, np.nan)
@@ -31,7 +31,7 @@ def crps(samples: ArrayLike, truth: ArrayLike, unbiased: bool = False) -> PerMed
     The second mean is over all M² pairs of the M samples, as in the paper, so it depends on M. With `unbiased` it is
     over the M(M − 1) unequal pairs.
     """
-    samples, truth = _paired(samples, truth)
+    samples, truth = paired(samples, truth)
     count = samples.shape[-3]
     # In sorted order, the i-th value is the larger in i pairs and the smaller in M − 1 − i.
     ranks = 2 * np.arange(count) - count + 1
@@ -45,13 +45,13 @@ def melr(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
 
     It is averaged over the rings and the samples, and shows whether fine detail has the right strength.
     """
-    samples, truth = _paired(samples, truth)
+    samples, truth = paired(samples, truth)
     return np.abs(np.log(_radial_energy(samples) / _radial_energy(truth)[..., None, :])).mean((-2, -1))
 
 
 def spread(samples: ArrayLike) -> PerMedium:
     """The standard deviation of two samples or more, with Bessel's correction, averaged over the pixels."""
-    return _several(np.asarray(samples)).std(axis=-3, ddof=1).mean((-2, -1))
+    return several(np.asarray(samples)).std(axis=-3, ddof=1).mean((-2, -1))
 
 
 def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMedium:
@@ -63,11 +63,8 @@ def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMed
     calibrated Gaussian posterior scores `level` at any M from 2 up. Pixels count if they lie within one pixel of a
     value above 5% of the truth's peak, since an empty background is easy to cover.
     """
-    samples, truth = _paired(samples, truth)
-    half_width = interval_factor(_several(samples).shape[-3], level) * samples.std(-3, ddof=1)
-    near = near_scatterers(truth)
-    held = np.abs(samples.mean(-3) - truth) <= half_width
-    return (held & near).sum((-2, -1)) / near.sum((-2, -1))
+    samples, truth = paired(samples, truth)
+    return share_held(*pixel_interval(several(samples), level), truth)
 
 
 def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, "*batch"]:
@@ -84,7 +81,7 @@ def require_real(*media: np.ndarray) -> None:
         raise BpdiffError("The media are complex, and this metric is for real ones. Score each part by itself.")
 
 
-def _paired(given: ArrayLike, known: ArrayLike, may_be_complex: bool = False) -> tuple[Samples, Media]:
+def paired(given: ArrayLike, known: ArrayLike, may_be_complex: bool = False) -> tuple[Samples, Media]:
     samples, truth = np.asarray(given), np.asarray(known)
     if not may_be_complex:
         require_real(samples, truth)
@@ -98,7 +95,7 @@ def _paired(given: ArrayLike, known: ArrayLike, may_be_complex: bool = False) ->
     return samples, truth
 
 
-def _several(samples: np.ndarray) -> np.ndarray:
+def several(samples: np.ndarray) -> np.ndarray:
     if samples.ndim < 3 or samples.shape[-3] < 2:
         raise BpdiffError(f"The samples have shape {samples.shape}. Give two or more, as (..., sample, y, x).")
     return samples

@@ -23,10 +23,14 @@ class Interval(NamedTuple):
     high: Float[np.ndarray, "*batch"]
 
 
-def interval_factor(count: int, level: float) -> float:
-    """t √(1 + 1/M): the half width over the standard deviation of M samples, where t is Student's quantile."""
+def require_level(level: float) -> None:
     if not 0 < level < 1:
         raise BpdiffError(f"The level is {level}. Give a share between 0 and 1, such as 0.9.")
+
+
+def interval_factor(count: int, level: float) -> float:
+    """t √(1 + 1/M): the half width over the standard deviation of M samples, where t is Student's quantile."""
+    require_level(level)
     if count < 2:
         raise BpdiffError("One sample gives no interval. Draw two or more with a diffusion model: 16 are usual.")
     return float(scipy.special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(1 + 1 / count))
@@ -45,6 +49,18 @@ def mean_over(samples: Samples, region: ArrayLike, level: float) -> Interval:
     means = np.einsum("...syx,...yx->...s", samples, weights / weights.sum((-2, -1), keepdims=True, dtype=float))
     half_width = interval_factor(means.shape[-1], level) * means.std(-1, ddof=1)
     return Interval(means.mean(-1), means.mean(-1) - half_width, means.mean(-1) + half_width)
+
+
+def share_held(low: Media, high: Media, truth: Media) -> Float[np.ndarray, "*batch"]:
+    """Of the pixels near scatterers."""
+    near = near_scatterers(truth)
+    return ((low <= truth) & (truth <= high) & near).sum((-2, -1)) / near.sum((-2, -1))
+
+
+def pixel_interval(samples: Samples, level: float) -> tuple[Media, Media]:
+    """mean ± `interval_factor` · standard deviation."""
+    half_width = interval_factor(samples.shape[-3], level) * samples.std(-3, ddof=1)
+    return samples.mean(-3) - half_width, samples.mean(-3) + half_width
 
 
 def near_scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:

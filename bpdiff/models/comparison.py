@@ -15,7 +15,7 @@ from bpdiff.data.measurements import Measurements, paired
 from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
 from bpdiff.estimators import METHODS
 from bpdiff.media.blur import blur as blurred
-from bpdiff.media.blur import unblur
+from bpdiff.media.blur import reblurred
 from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.model import Model, restrict_to
 from bpdiff.models.sampling import SamplingOptions
@@ -207,8 +207,7 @@ def _samples_of(
     """A few media at a time, under the common blur."""
     if isinstance(method, Model):
         for chunk, posterior in stream_posteriors(method, measurements, options):
-            samples = posterior.samples
-            yield chunk, samples if method.blur == blur else blurred(unblur(samples, method.blur), blur)
+            yield chunk, reblurred(posterior.samples, method.blur, blur)
     elif isinstance(method, str):
         with progress_bar(name, measurements.count, "media") as bar:
             for chunk in measurements.chunks(1):

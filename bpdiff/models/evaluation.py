@@ -4,6 +4,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.data.measurements import paired
 from bpdiff.diffusion.denoising import Guidance
+from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.models.model import Model
 from bpdiff.models.sampling import SamplingOptions
@@ -19,12 +20,13 @@ def evaluate(
     num_samples: int = 4,
     seed: int = 0,
     num_steps: int | None = None,
-    sampler: str | AnySampler | None = None,
+    sampler: str | AnySampler | PosteriorSampler | None = None,
     guidance: Guidance | None = None,
     acquisition: Acquisition | None = None,
     misfit: bool = True,
+    blur: float | None = None,
 ) -> dict[str, float | None]:
-    """Draws samples of each medium, and scores them against the truth under the model's blur, as the paper does.
+    """Draws samples of each medium, and scores them against the truth under the same blur, as the paper does.
 
     The other arguments are those of `Model.sample`.
 
@@ -32,12 +34,15 @@ def evaluate(
         model: from `train` or `load_model`.
         data: complex, (..., frequency, receiver, source).
         eta: the true media, unblurred, (..., y, x).
-        misfit: whether to score the data misfit of the mean, which costs a solve a medium.
+        misfit: whether to score the fit to the data, which costs a solve for each sample and two more a medium.
 
     Returns:
         Means over the media, as fractions: "rrmse", "melr", "crps" and "misfit", and for several samples also
-            "rrmse_of_mean", "crps_unbiased", "spread" and "coverage". Each comes with NAME_stderr and NAME_median.
-            "sinkhorn_cost" and "sinkhorn_divergence" compare the whole sets. A figure that is undefined is None.
+            "rrmse_of_mean", "crps_unbiased", "spread", "coverage" and "tarp". With "misfit" come "chi_square",
+            "chi_square_of_truth" and "fit_better_than_truth", and after `calibrated_on` "conformal_coverage". Each has
+            NAME_stderr and NAME_median too. "rank_deviation", "sinkhorn_cost" and "sinkhorn_divergence" judge the whole
+            set. A figure that is undefined is None.
     """
-    options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
-    return score_model(model, paired(eta, data, acquisition or model.acquisition), options, misfit)[0].summary()
+    options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance, blur)
+    measurements = paired(eta, data, acquisition or model.acquisition)
+    return score_model(model, measurements, options, misfit, chi_square=misfit)[0].summary()

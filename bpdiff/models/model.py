@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,34 +16,39 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
 from bpdiff.data.measurements import Measurements, in_memory, paired
-from bpdiff.diagnostics.verdict import poor_fit
 from bpdiff.diffusion.denoising import Denoiser, Guidance
-from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler
-from bpdiff.diffusion.schedule import TRAINING_LEVELS
-from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.inversion.optimisers.stopping import POOR_FIT
+from bpdiff.diffusion.posterior_samplers import PosteriorSampler
+from bpdiff.diffusion.samplers import AnySampler, Multistep, Sampler
+from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
+from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
+from bpdiff.inversion.noise import checked_std
 from bpdiff.inversion.request import Request, SelfCalibrate
 from bpdiff.inversion.result import Findings, warnings_of
-from bpdiff.media.blur import blur
+from bpdiff.media.blur import blur, reblurred
 from bpdiff.methods.architecture import Architecture, architecture_of
 from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
 from bpdiff.methods.pairs import Batching, TrainingSet
+from bpdiff.methods.prior.scale import unit_of
 from bpdiff.methods.statistics import Statistics
+from bpdiff.metrics.conformal import Conformal
+from bpdiff.models.doubts import doubts_of_samples, verdict_scores, with_doubt_of_fit
 from bpdiff.models.model_writer import write_model
 from bpdiff.models.posterior import Posterior, with_absorption_samples
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, with_weights
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import with_gaps
 from bpdiff.physics.materials import made_passive
-from bpdiff.progress import search_progress
-from bpdiff.typing import Data, Samples
+from bpdiff.progress import progress_bar, search_progress
+from bpdiff.typing import Data, Image, Media, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
 History = dict[str, np.ndarray]
+_GENERATING_STEPS = 32  # with no data to settle them, shapes need more levels than the default has
+_FEWEST_EXAMPLES = 9  # for conformal intervals of 90%
 _ABSORPTION_STREAM = 2**30  # added to a medium's index, for other noise than its real part has
 
 
@@ -65,6 +70,7 @@ class Model:
     architecture: Architecture
     origin: dict[str, Any]  # how it was made; "family" names its training media where they are known
     engine: SamplingEngine
+    conformal: Conformal | None = None  # of `calibrated_on`
 
     @classmethod
     def from_method(
@@ -123,13 +129,15 @@ class Model:
         seed: int = 0,
         *,
         num_steps: int | None = None,
-        sampler: str | AnySampler | None = None,
+        sampler: str | AnySampler | PosteriorSampler | None = None,
         guidance: Guidance | None = None,
         acquisition: Acquisition | None = None,
         absorption: bool | None = None,
         density: bool | None = None,
         self_calibrate: SelfCalibrate = None,
         background: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        blur: float | None = None,
     ) -> Posterior:
         """Samples from the posterior p(η | data). A deterministic model gives one.
 
@@ -139,27 +147,100 @@ class Model:
             data: complex, (..., frequency, receiver, source). NaN marks an unmeasured pair.
             num_samples: for each medium.
             seed: of the sampler's noise.
-            num_steps: denoiser calls a sample, for a sampler that is given by name.
+            num_steps: noise levels a sample, for a sampler that is given by name.
             sampler: a `diffusion.Sampler`, any function of `(denoise, key, shape)`, or a name: "multistep" (the
-                default), "leap", "ancestral" or the paper's "euler_maruyama".
+                default), "leap", "ancestral" or the paper's "euler_maruyama". A prior takes a
+                `diffusion.PosteriorSampler` instead, or "langevin" (its default), "dps", "daps", "diffpir" or
+                "split_gibbs".
             guidance: a function that wraps the denoiser of each medium. It is traced by JAX.
-            acquisition: of the data; the model's by default. The shipped model "general" takes any.
-            absorption: as in `invert`. This and the next three need a model that solves the wave equation, as "general"
-                does, which also draws the absorption. The samples share one estimate of the rig.
+            acquisition: of the data; the model's by default. The shipped model "general" takes any, as does a prior.
+            absorption: as in `invert`. This and the next four need a model that solves the wave equation: a prior,
+                or "general", which also draws the absorption. The samples share one estimate of the rig.
             density: as in `invert`. The samples share one estimate of it.
             self_calibrate: as in `invert`.
             background: as in `invert`. The model draws the change from it, and the samples include it.
+            noise: as in `invert`.
+            blur: of the samples, from 0 to 1 pixels; the model's by default. With 0 they are without the paper's blur.
         """
-        options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance)
+        options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance, blur)
         values, acquisition = taken_by(self, data, acquisition)
         request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
+        if noise is not None:
+            request = dataclasses.replace(request, noise=checked_std(noise, values.shape, acquisition))
         if background is not None and getattr(guidance, "knows_no_background", False):
             raise BpdiffError("physics_guidance knows no background. Leave one of the two out.")
         warn_of_caveats(self, options)
         posterior = sample_part(self, values, acquisition, options, 0, request)
-        for warning in [*warnings_of(posterior.findings), *doubts_of_samples(self, verdict_scores(posterior))]:
+        for warning in [*warnings_of(posterior.findings), *doubts_of_samples(self.origin, verdict_scores(posterior))]:
             warnings.warn(warning, stacklevel=2)
         return posterior
+
+    def generate(self, count: int = 4, seed: int = 0, *, grid_size: int | None = None) -> Media:
+        """Media (count, y, x) from a prior, without any data, at the contrast of a typical training image.
+
+        It has learned from windows, so it draws edges and textures better than whole scenes.
+
+        Args:
+            count: how many.
+            seed: of the sampler's noise.
+            grid_size: points a side; by default those of the training images.
+        """
+        n = self.acquisition.grid_size if grid_size is None else grid_size
+        require_integer("grid_size", n, 8, MAX_GRID_SIZE)
+        conditions, options = self.method.unconditioned(n), SamplingOptions(count, seed)
+        resources.require_memory(f"Drawing {count:,} media", 16.0 * count * n * n, "Ask for fewer at a time.")
+        sampler = Multistep(_GENERATING_STEPS).not_below(TRAINING_LEVELS[self.method.noise_levels].lowest)
+        variables = self.engine.draw(self.method, conditions, range(1), options, sampler)
+        return self.method.to_media(variables, conditions, sampler, range(1), seed)[0]
+
+    def prox(self, image: ArrayLike, step: float) -> Image:
+        """A prior's denoiser, for a square image of η with noise of variance `step`, in that image's own unit.
+
+        It makes the prior a plug-and-play regulariser: `invert(..., method="gauss_newton", regulariser=prior)`.
+        """
+        require_positive("step", step)
+        denoise, eta = self.denoiser(), np.asarray(image, np.float32)
+        if not (unit := float(unit_of(np.atleast_2d(eta)).max())):
+            return eta
+        sigma = np.clip(np.sqrt(step) / abs(unit), TRAINING_LEVELS[self.method.noise_levels].lowest, SIGMA_MAX)
+        return unit * np.asarray(denoise(jnp.asarray(eta / unit), jnp.asarray(sigma)))
+
+    def calibrated_on(
+        self,
+        media: ArrayLike,
+        data: ArrayLike,
+        *,
+        acquisition: Acquisition | None = None,
+        num_samples: int = 16,
+        seed: int = 0,
+        num_steps: int | None = None,
+        sampler: str | AnySampler | PosteriorSampler | None = None,
+        blur: float | None = None,
+    ) -> "Model":
+        """A copy whose `Posterior.interval` is conformal. Its samples are the same, and `save` keeps the calibration.
+
+        Take a new medium that is drawn and measured as these examples were, and sample it with the same arguments. On
+        average, its intervals then hold at least their level of the pixels near scatterers, even if the model has
+        never seen such media. That is no promise for each single medium or pixel.
+
+        The other arguments are those of `sample`.
+
+        Args:
+            media: the truth of the examples, unblurred, (..., y, x). A few dozen suffice, and none may have trained the
+                model. A level of 90% needs 9, and one of 95% needs 19.
+            data: theirs, complex, (..., frequency, receiver, source).
+        """
+        options = SamplingOptions(num_samples, seed, num_steps, sampler, blur=blur)
+        examples = restrict_to(self, paired(media, data, acquisition or self.acquisition))
+        if self.method.deterministic or num_samples < 2:
+            raise BpdiffError("One sample gives no interval. Calibrate a diffusion model, with two samples or more.")
+        if examples.count < _FEWEST_EXAMPLES:
+            raise BpdiffError(
+                f"{examples.count} examples cannot guarantee intervals of 90%. Give {_FEWEST_EXAMPLES} or more: with "
+                "30 they are hardly wider than they need be."
+            )
+        conformal = Conformal.fit(_samples_and_truths(self, examples, options), _how_drawn(self, options))
+        return dataclasses.replace(self, conformal=conformal)
 
     def latent(
         self, data: ArrayLike, *, acquisition: Acquisition | None = None
@@ -172,12 +253,16 @@ class Model:
         images = np.asarray(self.method.latent_images(_latents(self.method, conditions)))
         return images.reshape(*batch, *images.shape[1:])
 
-    def denoiser(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Denoiser:
+    def denoiser(self, data: ArrayLike | None = None, *, acquisition: Acquisition | None = None) -> Denoiser:
         """D(x, σ), the mean of the posterior given one measurement and the image x = clean + σ·noise (Algorithm 1).
 
         It takes one (y, x) image in normalised units, which `normalisation` converts. It is a pure JAX function, for
-        `jit`, `vmap` and `grad`. The latent is computed here, once.
+        `jit`, `vmap` and `grad`. The latent is computed here, once. A prior takes no data, and any square image.
         """
+        if data is None:
+            return _checked_denoiser(self.engine.prior_denoiser(self.method), None)
+        if self.method.is_prior:
+            raise BpdiffError("A prior's denoiser knows nothing of the data. Call prior.denoiser() without them.")
         conditions, batch = _conditions(self, data, acquisition)
         if batch:
             raise BpdiffError(f"These data are a batch of shape {batch}, and a denoiser serves one. Give data[0].")
@@ -185,19 +270,7 @@ class Model:
         grid = self.method.latent_images(latents).shape[1:3]
         latent = jax.tree.map(lambda leaf: leaf[0], latents)
         network = BoundNetwork(conditioned(_for_inference(self.method.network), latent), latent)
-        denoise = jax.jit(self.method.denoiser(network))
-
-        def checked(x: Array, sigma: Array) -> Array:
-            if jnp.shape(x)[:2] != grid or jnp.ndim(sigma):
-                raise BpdiffError(
-                    f"The denoiser was given an image of shape {jnp.shape(x)} and σ of shape {jnp.shape(sigma)}. "
-                    f"Give one image of shape {grid} and one σ, and use jax.vmap for several."
-                )
-            if not isinstance(sigma, jax.core.Tracer) and not float(sigma) > 0:
-                raise BpdiffError(f"The noise level σ is {sigma}. Give a positive one, such as 0.01.")
-            return denoise(jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32))
-
-        return checked
+        return _checked_denoiser(jax.jit(self.method.denoiser(network)), grid)
 
     def normalisation(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Normalisation:
         """`offset` (..., y, x) and `scale` (..., 1, 1) such that medium = offset + scale · x, for the denoiser's x.
@@ -214,7 +287,7 @@ class Model:
         target = target / MODEL_FILE if target.is_dir() else target
         if target.exists() and not overwrite:
             raise BpdiffError(f"{target} already exists. Choose another path, or pass overwrite=True to replace it.")
-        write_model(target, self.acquisition, self.method, self.architecture, self.origin, self.history)
+        write_model(target, self.acquisition, self.method, self.architecture, self.origin, self.history, self.conformal)
 
     def __repr__(self) -> str:
         family, size = self.origin.get("family"), parameter_count(self.method.networks)
@@ -241,6 +314,7 @@ def fingerprint(model: Model) -> str:
     assert model.method.statistics
     arrays = [*named_weights(model.method.networks).values(), *dataclasses.astuple(model.method.statistics)]
     described = repr((model.architecture, _described(model.acquisition), model.method.fitted()))
+    described += repr(model.conformal) if model.conformal else ""
     return f"{zlib.crc32(b''.join(np.asarray(values).tobytes() for values in arrays) + described.encode()):08x}"
 
 
@@ -258,35 +332,8 @@ def restrict_to(model: Model, measurements: Measurements) -> Measurements:
     return measurements if model.method.any_acquisition else measurements.recorded_by(model.acquisition)
 
 
-def unfamiliar(model: Model) -> str:
-    remedy = "Use the shipped model 'general' (--model general), which knows many kinds of media."
-    if model.origin.get("family") in ("general", "continuous", "textured"):
-        remedy = "Compare them with what `bpdiff invert` finds, or train a model on media like yours."
-    return f"These data are unlike those that the model was trained on, so its samples may be wrong. {remedy}"
-
-
-def verdict_scores(posterior: Posterior) -> list[tuple[float, float]]:
-    """For each medium: its distance from the training media, and the share that its mean leaves unexplained.
-
-    The share counts as 0 where the fit behind the samples is doubted already.
-    """
-    doubted = [bool(found.doubts) for found in posterior.findings] or False
-    return list(zip(np.ravel(posterior.distance), np.where(doubted, 0, posterior.unexplained.ravel()), strict=True))
-
-
-def doubts_of_samples(model: Model, scores: Sequence[Sequence[float]]) -> Iterator[str]:
-    """From the `verdict_scores` of a batch. Where the latent is no fit to the data, unfamiliar media fit poorly."""
-    distances, unexplained = np.transpose(scores)
-    poor = unexplained > POOR_FIT
-    strange = distances > 1 if distances.any() else poor
-    for found, message in ((strange, unfamiliar(model)), (poor, poor_fit(unexplained.max()))):
-        if found.any():
-            which = ", ".join(map(str, np.flatnonzero(found)[:10]))
-            yield message if len(found) == 1 else f"{found.sum()} of the media ({which}): {message}"
-
-
 def warn_of_caveats(model: Model, options: SamplingOptions) -> None:
-    for caveat in model.method.caveats(choose_sampler(options.sampler, options.num_steps)):
+    for caveat in model.method.caveats(options.sampler_for(model.method)):
         warnings.warn(caveat, stacklevel=3)
 
 
@@ -312,10 +359,38 @@ def sample_part(
     each = enumerate(zip(findings, samples.reshape(len(flat), -1, n, n), strict=False), first_index)
     losses = [(_absorption(model, found, options, index), real) for index, (found, real) in each]
     drawn = [None if loss is None else made_passive(loss, real, acquisition) for loss, real in losses]
-    findings = tuple(map(with_absorption_samples, findings, drawn))
-    return Posterior(
-        samples, values, acquisition, model.blur, None if distance is None else distance.reshape(batch), findings
+    pixels = options.blur_for(model.method)
+    drawn = [None if loss is None else reblurred(loss, model.blur, pixels) for loss in drawn]
+    posterior = Posterior(
+        reblurred(samples, model.blur, pixels),
+        values,
+        acquisition,
+        pixels,
+        None if distance is None else distance.reshape(batch),
+        tuple(map(with_absorption_samples, findings, drawn)),
+        model.conformal,
+        _how_drawn(model, options),
     )
+    if model.method.is_prior:
+        posterior.findings = tuple(map(with_doubt_of_fit, posterior.findings, posterior.chi_square.mean(-1).ravel()))
+    return posterior
+
+
+def _how_drawn(model: Model, options: SamplingOptions) -> dict[str, Any]:
+    """All that the distribution of an interval depends on."""
+    return {name: value for name, value in options.record(model.method).items() if name != "seed"}
+
+
+def _samples_and_truths(
+    model: Model, examples: Measurements, options: SamplingOptions
+) -> Iterator[tuple[Samples, Image]]:
+    with progress_bar("Calibrating", examples.count, "media") as bar:
+        for rows in examples.chunks(resources.core_count()):
+            posterior = sample_part(model, examples.data(rows), examples.acquisition, options, rows.start)
+            for warning in warnings_of(posterior.findings, rows.start):
+                warnings.warn(warning, stacklevel=2)
+            yield from zip(posterior.samples, blur(examples.media(rows), options.blur_for(model.method)), strict=True)
+            bar.update(len(rows))
 
 
 def _absorption(model: Model, found: Findings, options: SamplingOptions, index: int) -> Samples | None:
@@ -332,21 +407,21 @@ def _absorption(model: Model, found: Findings, options: SamplingOptions, index: 
 def draw_samples(model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0) -> Samples:
     """(medium, sample, y, x), from conditions that are already prepared."""
     variables = draw_variables(model, conditions, options, first_index)
-    sampler, indices = (
-        choose_sampler(options.sampler, options.num_steps),
-        range(first_index, first_index + len(variables)),
-    )
-    return model.method.to_media(variables, conditions, sampler, indices, options.seed)
+    indices = range(first_index, first_index + len(variables))
+    return model.method.to_media(variables, conditions, options.sampler_for(model.method), indices, options.seed)
 
 
 def draw_variables(
     model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0
 ) -> Float[np.ndarray, "medium sample y x channel"]:
-    sampler = choose_sampler(options.sampler, options.num_steps)
+    sampler = options.sampler_for(model.method)
     if isinstance(sampler, Sampler):
         sampler = sampler.not_below(TRAINING_LEVELS[model.method.noise_levels].lowest)
     indices = range(first_index, first_index + len(jax.tree.leaves(conditions)[0]))
-    variables = model.engine.draw(model.method, model.method.normalised(conditions), indices, options, sampler)
+    if model.method.is_prior:
+        variables = model.engine.draw_with_likelihoods(model.method, conditions, indices, options, sampler)
+    else:
+        variables = model.engine.draw(model.method, model.method.normalised(conditions), indices, options, sampler)
     if not np.isfinite(variables).all():
         own = ", and that your sampler and guidance are stable" if options.guidance or callable(options.sampler) else ""
         raise BpdiffError(
@@ -366,6 +441,23 @@ def taken_by(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> 
 def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Conditions, tuple[int, ...]]:
     values, acquisition = taken_by(model, data, acquisition)
     return model.method.prepare(values.reshape(-1, *acquisition.data_shape), acquisition), values.shape[:-3]
+
+
+def _checked_denoiser(denoise: Denoiser, grid: tuple[int, ...] | None) -> Callable[[Any, Any], Array]:
+    """Without a `grid`, any square image serves."""
+
+    def checked(x: Array, sigma: Array) -> Array:
+        shape = jnp.shape(x)
+        if (shape[:2] != grid if grid else len(shape) != 2 or shape[0] != shape[1]) or jnp.ndim(sigma):
+            raise BpdiffError(
+                f"The denoiser was given an image of shape {shape} and σ of shape {jnp.shape(sigma)}. "
+                f"Give one image of shape {grid or '(n, n)'} and one σ, and use jax.vmap for several."
+            )
+        if not isinstance(sigma, jax.core.Tracer) and not float(sigma) > 0:
+            raise BpdiffError(f"The noise level σ is {sigma}. Give a positive one, such as 0.01.")
+        return denoise(jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32))
+
+    return checked
 
 
 def _latents(method: Method, conditions: Conditions) -> Any:

@@ -14,6 +14,7 @@ from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.methods.architecture import Architecture, build_method, class_names, own_modules
 from bpdiff.methods.method import Method
 from bpdiff.methods.statistics import Statistics
+from bpdiff.metrics.conformal import Conformal
 from bpdiff.models import migrations, probe
 from bpdiff.models.model import Model, as_history, new_model
 from bpdiff.models.model_writer import storable
@@ -21,7 +22,7 @@ from bpdiff.models.shipped import find_model
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_weights
 from bpdiff.physics.acquisition import Acquisition
 
-# The attributes that every model has. Any others are what its method fitted.
+# The attributes that every model has. Any others, but for "conformal", are what its method fitted.
 _COMMON = ("kind", "format_version", "package_version", "acquisition", "architecture", "origin", "classes", "history")
 
 
@@ -31,7 +32,7 @@ def load_model(path: files.PathLike, *, method: Any = None) -> Model:
     Args:
         path: a file of `Model.save`, a work directory of `train`, a folder made by `bpdiff import`, or the name of a
             shipped model: "squares_equinet_cnn", "triangles_equinet_cnn" and "shepp_logan_equinet_cnn" are the paper's
-            method, and "squares", "triangles", "shepp_logan", "mixed" and "general" are ours.
+            method, and "squares", "triangles", "shepp_logan", "mixed", "general" and "cells_prior" are ours.
         method: needed only where the model holds classes of your own: a method that is built as the saved one was, or
             the config that named them. Its weights do not matter, and it is not changed.
 
@@ -66,9 +67,10 @@ def read_model(path: Path, own: Mapping[str, Any]) -> Model:
             stacklevel=3,
         )
     with files.reading(path):
+        conformal = Conformal(**records.pop("conformal")) if "conformal" in records else None
         fitted = migrations.fitted_records({name: value for name, value in records.items() if name not in _COMMON})
         history = as_history(records.get("history", []))
-        return dataclasses.replace(model, method=model.method.with_fitted(fitted), history=history)
+        return dataclasses.replace(model, method=model.method.with_fitted(fitted), history=history, conformal=conformal)
 
 
 def assemble_model(

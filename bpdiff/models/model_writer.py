@@ -9,6 +9,7 @@ import numpy as np
 from bpdiff import files
 from bpdiff.methods.architecture import Architecture, class_names
 from bpdiff.methods.method import Method
+from bpdiff.metrics.conformal import Conformal
 from bpdiff.models import probe
 from bpdiff.nn.weights import named_buffers, named_weights
 from bpdiff.physics.acquisition import Acquisition
@@ -21,6 +22,7 @@ def write_model(
     architecture: Architecture,
     origin: dict[str, Any],
     history: dict[str, np.ndarray],
+    conformal: Conformal | None,
 ) -> None:
     assert method.statistics
     columns = {name: [None if np.isnan(v) else v for v in values.tolist()] for name, values in history.items()}
@@ -31,6 +33,8 @@ def write_model(
         "classes": class_names(method, architecture),
         "history": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
     }
+    if conformal:
+        records["conformal"] = dataclasses.asdict(conformal)
     groups = {
         "weights": named_weights(method.networks),
         "buffers": named_buffers(method.networks),

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +15,11 @@ from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.result import (
     Findings,
     Gains,
+    Residual,
     absorptions,
     as_taken,
     at_found_speeds,
+    chi_square,
     densities,
     gains_of,
     judged_residual,
@@ -23,12 +27,13 @@ from bpdiff.inversion.result import (
     telling_density,
 )
 from bpdiff.media.blur import blur, unblur
+from bpdiff.metrics.conformal import Conformal
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.metrics.regions import Interval, mean_over
+from bpdiff.metrics.regions import Interval, mean_over, pixel_interval
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
 from bpdiff.physics.quantities import PROPERTIES, Properties
-from bpdiff.typing import Data, PerMedium, Samples
+from bpdiff.typing import Data, Media, PerMedium, Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +43,7 @@ class Posterior(Properties):
     """The result of `Model.sample`.
 
     Attributes:
-        samples: (..., sample, y, x), with the model's blur.
+        samples: (..., sample, y, x), with the model's blur, or the one that was asked for.
         acquisition: of the data, and so the grid of the samples.
         permittivity: of each sample, as are `conductivity` and `sound_speed`. See `Reconstruction`.
     """
@@ -51,11 +56,14 @@ class Posterior(Properties):
         blur: float,
         distance: PerMedium | None = None,
         findings: tuple[Findings, ...] = (),
+        conformal: Conformal | None = None,
+        sampling: Mapping[str, Any] | None = None,
     ) -> None:
         if np.isnan(data).any():
             data, acquisition = with_gaps(data, acquisition)
         self.samples, self.acquisition = samples, as_taken(acquisition, findings)
         self._data, self._blur, self.findings = data, blur, findings
+        self._conformal, self._sampling = conformal, sampling or {}
         # From the training media, where the model measures it; 1 is far.
         self.distance = np.zeros(samples.shape[:-3]) if distance is None else distance
 
@@ -97,6 +105,23 @@ class Posterior(Properties):
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.samples, self.absorption, at_found_speeds(self.acquisition, self.gains)
 
+    def interval(self, level: float = 0.9) -> tuple[Media, Media]:
+        """The low and the high end, each (..., y, x), of the interval that holds each pixel's truth with that chance.
+
+        It is mean ± t · s · √(1 + 1/M), as in `metrics.coverage`. After `Model.calibrated_on` it is conformal instead.
+        """
+        plain = pixel_interval(self.samples, level)
+        if self._conformal is None:
+            return plain
+        theirs = self._conformal.sampling
+        if changed := [f"{name}={value!r}" for name, value in theirs.items() if self._sampling.get(name) != value]:
+            warnings.warn(
+                f"These intervals were calibrated for {' and '.join(changed)}, so their guarantee does not hold for "
+                "these samples. Draw them in that way, or calibrate again.",
+                stacklevel=2,
+            )
+        return self._conformal.interval(self.samples, level)
+
     def mean_over(
         self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False, quantity: str | None = None
     ) -> Interval:
@@ -105,6 +130,7 @@ class Posterior(Properties):
         It is mean ± t · s · √(1 + 1/M) over the M samples' own means, as in `metrics.coverage`. The samples are
         blurred, so leave out the pixels of an object's edge. The intervals of "general", "mixed", "triangles" and a
         Gauss–Newton model that you train are calibrated. Those of the other shipped models may be too narrow.
+        `Model.calibrated_on` does not change them.
 
         Args:
             region: True or False for each pixel, (y, x) or (..., y, x). Weights of 0 or more serve too.
@@ -146,12 +172,33 @@ class Posterior(Properties):
 
     @functools.cached_property
     def unexplained(self) -> Float[np.ndarray, "*batch"]:
+        return np.reshape([residual.unexplained for residual in self._residuals], self.samples.shape[:-3])
+
+    @functools.cached_property
+    def _residuals(self) -> list[Residual]:
+        """Of each medium's mean."""
         predictions, data = (part.reshape(-1, *self.acquisition.data_shape) for part in (self._predicted, self._data))
         each = zip(predictions, data, self.findings or [Findings()] * len(data), strict=True)
-        shares = [
-            judged_residual(own, values, self.acquisition, found.noise).unexplained for own, values, found in each
-        ]
-        return np.reshape(shares, self.samples.shape[:-3])
+        return [judged_residual(own, values, self.acquisition, found.noise) for own, values, found in each]
+
+    @functools.cached_property
+    def chi_square(self) -> Float[np.ndarray, "*batch sample"]:
+        """The mean of |residual / noise|² for each sample, with its blur undone, (..., sample). Each costs a solve.
+
+        It is about 1 for a sample that fits the data as the truth does. The noise is the one that was given, or else is
+        estimated as in `invert`.
+        """
+        each = np.moveaxis(self.samples, -3, 0)
+        return np.stack([self.chi_square_of(unblur(sample, self._blur)) for sample in each], axis=-1)
+
+    def chi_square_of(self, eta: ArrayLike) -> Float[np.ndarray, "*batch"]:
+        """The same for one unblurred medium (..., y, x) a measurement, such as the truth, on the rig that was found."""
+        media = checked_image(eta, self.acquisition)
+        if media.shape != self.mean.shape:
+            raise BpdiffError(f"The media have shape {media.shape}. Give one for each measurement: {self.mean.shape}.")
+        stds = [found.noise for found in self.findings] or [residual.std for residual in self._residuals]
+        residual = self._data - predicted(media, self.findings, self.acquisition)
+        return chi_square(residual, np.reshape(np.array(stds), residual.shape))
 
     @functools.cached_property
     def trusted(self) -> Bool[np.ndarray, "*batch"]:

@@ -10,16 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from bpdiff.diffusion.denoising import Guidance
-from bpdiff.diffusion.samplers import AnySampler, choose_sampler, sampler_name
-from bpdiff.errors import BpdiffError, require_integer
-from bpdiff.methods.method import Conditions, Method
+from bpdiff.diffusion.denoising import Denoiser, Guidance
+from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS, PosteriorSampler
+from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, choose_sampler, sampler_name
+from bpdiff.errors import BpdiffError, require_integer, require_positive
+from bpdiff.methods.method import BoundNetwork, Conditions, Method
 from bpdiff.nn import backend
+from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
+from bpdiff.physics.threads import in_parallel
 
 _KEPT_PROGRAMS = 16
+_ROW = 16  # samples that a processor draws from one latent, at most
 _LAYER_STREAM = 2**32 - 1  # folded into the seed for layers that draw noise; no medium has this index
 
 
@@ -30,20 +35,38 @@ class SamplingOptions:
     num_samples: int = 16
     seed: int = 0
     num_steps: int | None = None
-    sampler: str | AnySampler | None = None
+    sampler: str | AnySampler | PosteriorSampler | None = None
     guidance: Guidance | None = None
+    blur: float | None = None
 
     def __post_init__(self) -> None:
         require_integer("num_samples", self.num_samples)
         require_integer("seed", self.seed, 0)
         choose_sampler(self.sampler, self.num_steps)
+        if self.blur is not None:
+            require_positive("The blur", self.blur, or_zero=True)
+            if self.blur > 1:
+                raise BpdiffError(f"The blur is {self.blur}. Give 0 to 1 pixels: a wider blur cannot be undone.")
         if self.guidance is not None and not callable(self.guidance):
             raise BpdiffError(f"The guidance is {self.guidance!r}. Give a function from a denoiser to a denoiser.")
 
-    def record(self) -> dict[str, Any]:
+    def sampler_for(self, method: Method) -> Any:
+        """A prior needs a sampler that heeds the data, and any other method's denoiser has heeded them already."""
+        names = list(POSTERIOR_SAMPLERS if method.is_prior else SAMPLERS)
+        sampler = choose_sampler(names[0] if self.sampler is None else self.sampler, self.num_steps)
+        if isinstance(sampler, PosteriorSampler) != method.is_prior:
+            fault = "would ignore the data, since this model is a prior" if method.is_prior else "is for a prior"
+            raise BpdiffError(f"The sampler {self.sampler!r:.60} {fault}. Choose from: {', '.join(names)}.")
+        return sampler
+
+    def blur_for(self, method: Method) -> float:
+        return method.blur if self.blur is None else float(self.blur)
+
+    def record(self, method: Method) -> dict[str, Any]:
         """For a file of results, with the defaults written out."""
-        sampler = choose_sampler(self.sampler, self.num_steps)
+        sampler = self.sampler_for(method)
         chosen = {"num_steps": getattr(sampler, "num_steps", None), "sampler": sampler_name(sampler)}
+        chosen["blur"] = self.blur_for(method)
         return {"num_samples": self.num_samples, "seed": self.seed} | chosen
 
 
@@ -67,29 +90,74 @@ class SamplingEngine:
         """
         mesh, media = _mesh(), len(indices)
         num_samples = 1 if method.deterministic else options.num_samples
-        parts = min(num_samples, math.ceil(mesh.size / media))
+        in_turn = backend.forms().one_image_at_a_time
+        parts = max(min(num_samples, math.ceil(mesh.size / media)), math.ceil(num_samples / _ROW) * in_turn)
         per_row = math.ceil(num_samples / parts)
         medium, part = np.indices((media, parts), np.int32).reshape(2, -1)
-        per_device = 1 if backend.forms().one_image_at_a_time else max(1, backend.ACCELERATOR_BATCH // per_row)
+        per_device = 1 if in_turn else max(1, backend.ACCELERATOR_BATCH // per_row)
         per_call = mesh.size * min(per_device, math.ceil(len(medium) / mesh.size))
 
         # A user's function may read values that have changed since, so its program serves one request only.
         is_ours = sampler_name(sampler) is not None and options.guidance is None
-        program = self._program(_Request(sampler if is_ours else options, sampler, options.guidance), per_row)
+        room = _ROW if in_turn else per_row  # a loop may end early, so on a processor one program serves any number
+        program = self._program(_Request(sampler if is_ours else options, sampler, options.guidance), room)
         arrays = named_weights(method.networks) | named_buffers(method.networks)
-        shared = jax.device_put((arrays, np.uint32(options.seed)), NamedSharding(mesh, PartitionSpec()))
+        shared = jax.device_put(
+            (arrays, np.uint32(options.seed), np.int32(per_row)), NamedSharding(mesh, PartitionSpec())
+        )
         results = []
         for start in range(0, len(medium), per_call):
             rows = np.minimum(np.arange(start, start + per_call), len(medium) - 1)
             batch = jax.tree.map(functools.partial(np.take, indices=medium[rows], axis=0), conditions)
-            results.append(np.asarray(program(*shared, batch, indices.start + medium[rows], per_row * part[rows])))
+            drawn = program(*shared, batch, indices.start + medium[rows], per_row * part[rows])
+            results.append(np.asarray(drawn)[:, :per_row])
         samples = np.concatenate(results)[: len(medium)]
         return samples.reshape(media, -1, *samples.shape[2:])[:, :num_samples]
 
-    def _build(self, request: "_Request", per_row: int) -> Callable[..., Array]:
+    def draw_with_likelihoods(
+        self,
+        method: Method,
+        conditions: Conditions,
+        indices: range,
+        options: SamplingOptions,
+        sampler: PosteriorSampler,
+    ) -> Float[np.ndarray, "medium sample y x channel"]:
+        """For a prior. Each sample has its own linearisations, which the host makes, so each is a task of its own."""
+        denoise = self.prior_denoiser(method)
+        denoise = Partial(options.guidance(denoise)) if options.guidance else denoise
+
+        def of_medium(index: int, likelihood: Any) -> list[np.ndarray]:
+            medium_key, first = jax.random.fold_in(jax.random.key(options.seed), index), likelihood.at_estimate
+
+            def one(sample: int) -> np.ndarray:
+                key = jax.random.fold_in(medium_key, sample)
+                return np.asarray(sampler(denoise, first, key, likelihood.estimate.shape, likelihood.about))
+
+            return in_parallel(one, range(options.num_samples))
+
+        return np.array(list(map(of_medium, indices, conditions.likelihoods)))[..., None]
+
+    def prior_denoiser(self, method: Method) -> Denoiser:
+        """For images of any size. The weights are its arguments, so that a program which calls it serves all."""
+        method.unconditioned(1)  # which any other method refuses
+        return Partial(self._denoised, jax.device_put(named_weights(method.networks) | named_buffers(method.networks)))
+
+    @functools.cached_property
+    def _denoised(self) -> Callable[..., Array]:
         method = self._method
 
-        def on_device(arrays: Weights, seed: Array, conditions: Conditions, *rows: Array) -> Array:
+        def denoised(arrays: Weights, x: Array, sigma: Array) -> Array:
+            networks = with_weights(method.networks, arrays)
+            networks.eval()
+            latent = networks.latent(method.unconditioned(len(x)))[0]
+            return method.denoiser(BoundNetwork(conditioned(networks.network, latent), latent))(x, sigma)
+
+        return jax.jit(denoised)
+
+    def _build(self, request: "_Request", room: int) -> Callable[..., Array]:
+        method = self._method
+
+        def on_device(arrays: Weights, seed: Array, count: Array, conditions: Conditions, *rows: Array) -> Array:
             networks = with_weights(method.networks, arrays)
             networks = with_random_streams(networks, jax.random.fold_in(jax.random.key(seed), _LAYER_STREAM))
             networks.eval()
@@ -105,12 +173,15 @@ class SamplingEngine:
                     key = jax.random.fold_in(medium_key, sample)
                     return method.sample(network_of(key), key, grid_size, request.sampler, request.guidance)
 
-                return backend.map_images(one, first_sample + jnp.arange(per_row))
+                if not backend.forms().one_image_at_a_time:
+                    return backend.map_images(one, first_sample + jnp.arange(room))
+                empty = jnp.zeros((room, grid_size, grid_size, method.medium_channels))
+                return jax.lax.fori_loop(0, count, lambda at, drawn: drawn.at[at].set(one(first_sample + at)), empty)
 
             return backend.map_images(row, (latents, *rows))
 
         whole, split = PartitionSpec(), PartitionSpec("batch")
-        specs = (whole, whole, split, split, split)
+        specs = (whole, whole, whole, split, split, split)
         return jax.jit(jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False))
 
 

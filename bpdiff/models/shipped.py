@@ -6,7 +6,7 @@ from bpdiff.errors import BpdiffError
 
 MODEL_FILE = "model.h5"
 _OF_THE_PAPERS_METHOD = ("squares_equinet_cnn", "triangles_equinet_cnn", "shepp_logan_equinet_cnn")
-SHIPPED = (*_OF_THE_PAPERS_METHOD, "squares", "triangles", "shepp_logan", "general", "mixed")
+SHIPPED = (*_OF_THE_PAPERS_METHOD, "squares", "triangles", "shepp_logan", "general", "mixed", "cells_prior")
 
 
 def find_model(path: Path) -> Path:

@@ -20,14 +20,14 @@ from bpdiff.inversion.result import stored_gains, stored_polarisations, warnings
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, Views, family_views
 from bpdiff.metrics.pointwise import rrmse
+from bpdiff.metrics.regions import share_held
 from bpdiff.metrics.scorecard import Scorecard
+from bpdiff.models.doubts import doubts_of_samples, verdict_scores
 from bpdiff.models.model import (
     Model,
-    doubts_of_samples,
     fingerprint,
     restrict_to,
     sample_part,
-    verdict_scores,
     warn_of_caveats,
 )
 from bpdiff.models.posterior import Posterior
@@ -106,12 +106,12 @@ def write_posteriors(
 ) -> None:
     """Writes posterior.h5 and `pictures` of the first media, and reports on those."""
     source, truths = restrict_to(model, measurements), measurements.first_media(len(pictures))
-    acquisition = source.acquisition
+    acquisition, pixels = source.acquisition, options.blur_for(model.method)
     size = 4 * source.count * (options.num_samples + 3) * acquisition.grid_size**2
     resources.require_disk(path, 2 * size)  # the finished media, and the file that joins them
     records = {
         "acquisition": dataclasses.asdict(acquisition),
-        "sampling": options.record(),
+        "sampling": options.record(model.method),
         "model": {"architecture": dataclasses.asdict(model.architecture), "origin": model.origin},
         "data": measurements.name,
     }
@@ -126,11 +126,14 @@ def write_posteriors(
         arrays |= stored_polarisations(posterior.findings)
         arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
         arrays |= {name: values.mean(1) for name, values in physical_arrays(posterior).items()}
+        arrays |= {"chi_square": posterior.chi_square} if model.method.is_prior else {}
+        if model.conformal and options.num_samples > 1:
+            arrays["low"], arrays["high"] = posterior.interval()
         lines: list[list[str]] = [[] for _ in rows]
         for at, found in enumerate(posterior.findings):
             lines[at] += [f"Medium {rows[at]}: {note}." for note in found.notes]
         for at, truth in enumerate(truths[rows.start : rows.stop]):
-            error = "" if truth is None else f", RRMSE {rrmse(posterior.samples[at], blur(truth.real, model.blur)):.2%}"
+            error = "" if truth is None else f", RRMSE {rrmse(posterior.samples[at], blur(truth.real, pixels)):.2%}"
             misfit = f"data misfit {posterior.misfit[at].mean():.2%}"
             lines[at] += [f"Medium {rows[at]}: {misfit}{error}, picture {pictures[rows[at]]}"]
         scores = verdict_scores(posterior)
@@ -139,18 +142,35 @@ def write_posteriors(
     warn_of_caveats(model, options)
     with progress_bar("Sampling", source.count, "media") as bar:
         scores = batch.write(source, work, _media_at_once(model, options), bar)
-    for doubt in doubts_of_samples(model, scores):
+    for doubt in doubts_of_samples(model.origin, scores):
         warnings.warn(doubt, stacklevel=2)
 
 
 def score_model(
-    model: Model, measurements: Measurements, options: SamplingOptions, misfit: bool, show_progress: bool = True
+    model: Model,
+    measurements: Measurements,
+    options: SamplingOptions,
+    misfit: bool,
+    show_progress: bool = True,
+    chi_square: bool = False,
 ) -> tuple[Scorecard, Posterior]:
-    """The metrics against the truth with the model's blur, and the posterior of the first media."""
+    """The metrics against the truth with the samples' blur, and the posterior of the first media."""
     measurements.media([0])
     card = Scorecard()
     first: list[Posterior] = []
     for chunk, posterior in stream_posteriors(model, measurements, options, show_progress):
-        card.add(posterior.samples, blur(measurements.media(chunk), model.blur), posterior.misfit if misfit else None)
+        media = measurements.media(chunk)
+        truth = blur(media, options.blur_for(model.method))
+        card.add(posterior.samples, truth, posterior.misfit if misfit else None)
+        if chi_square:
+            card.add_scores(_fits(posterior.chi_square, posterior.chi_square_of(media)))
+        if model.conformal and options.num_samples > 1:
+            card.add_scores({"conformal_coverage": share_held(*posterior.interval(), truth)})
         first = first or [posterior]
     return card, first[0]
+
+
+def _fits(of_samples: np.ndarray, of_truth: np.ndarray) -> dict[str, np.ndarray]:
+    """Half of an exact posterior's samples fit the data better than the truth does."""
+    better = np.mean(of_samples < of_truth[:, None], axis=1)
+    return {"chi_square": of_samples.mean(1), "chi_square_of_truth": of_truth, "fit_better_than_truth": better}

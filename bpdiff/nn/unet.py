@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from bpdiff.nn.conditioning import FourierEmbedding
 from bpdiff.nn.initializers import Rngs, generator, near_zero
-from bpdiff.nn.interfaces import Network, require_multiple, require_width
+from bpdiff.nn.interfaces import Network, require_width
 from bpdiff.nn.layers import Conv, Dense, Features, Stem, depth_to_space, per_channel, space_to_depth
 from bpdiff.nn.multiscale import PlainBlock
 
@@ -38,14 +38,13 @@ class UNet(Network):
         self.head = Conv(width, 4, rng, False, near_zero)
 
     def condition(self, latent: Float[Array, "y x channel"]) -> Features:
-        require_multiple("The U-Net", len(latent), 4)
-        return self.stem.condition_share(space_to_depth(self.latent_features(latent)))
+        return self.stem.condition_share(_halved(self.latent_features(latent)))
 
     def predict(self, condition: Features, noisy: Features, c_noise: Float[Array, ""]) -> Features:
         embedding = nnx.swish(self.embedding(c_noise))
         # How far to trust the latent and the noisy image depends on the noise level.
         condition_gain, image_gain = jnp.split(per_channel(jnp.exp(self.stem_gain(embedding))), 2)
-        hidden = condition_gain * condition + image_gain * self.stem.image_share(space_to_depth(noisy))
+        hidden = condition_gain * condition + image_gain * self.stem.image_share(_halved(noisy))
         for block in self.down:
             hidden = block(hidden, embedding)
         coarse = self.to_coarse(space_to_depth(hidden))
@@ -54,4 +53,10 @@ class UNet(Network):
         hidden += depth_to_space(self.from_coarse(coarse))
         for block in self.up:
             hidden = block(hidden, embedding)
-        return depth_to_space(self.head(hidden))
+        return depth_to_space(self.head(hidden))[:, : noisy.shape[1], : noisy.shape[2]]
+
+
+def _halved(image: Features) -> Features:
+    """At half the resolution. That is halved once more, so zeros first bring each side to a multiple of 4."""
+    _, rows, columns = image.shape
+    return space_to_depth(jnp.pad(image, ((0, 0), (0, -rows % 4), (0, -columns % 4))))

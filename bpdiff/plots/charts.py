@@ -1,5 +1,6 @@
 """Pictures of numbers."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,23 @@ def plot_calibration(nominal: np.ndarray, reached: np.ndarray, ax: Any = None) -
     ax.plot(nominal, reached, "o-", color=COLOURS[0], label="this model")
     ax.set(xlabel="Nominal level of the interval", ylabel="Share of pixels near scatterers held", title="Calibration")
     ax.legend()
+    return figure
+
+
+def plot_posterior_tests(rank_shares: np.ndarray, scores: Mapping[str, Sequence[float]]) -> Figure:
+    """From a `Scorecard`. The dashed lines are those of an exact posterior."""
+    figure, (axes,) = panels(1, 2 + ("chi_square" in scores), None, (4.0, 3.8))
+    axes[0].bar(range(len(rank_shares)), rank_shares, color=COLOURS[0])
+    axes[0].axhline(rank_shares.mean(), linestyle="--", color="grey")
+    axes[0].set(xlabel="Samples below the truth", ylabel="Share of pixels near scatterers", title="Ranks")
+    axes[0].xaxis.get_major_locator().set_params(integer=True)
+    axes[1].plot([0, 1], [0, 1], "--", color="grey")
+    axes[1].ecdf(np.nan_to_num(scores["tarp"]), color=COLOURS[0])
+    axes[1].set(xlabel="Share of the samples within a ball", ylabel="Share of truths within it", title="TARP")
+    if "chi_square" in scores:
+        axes[2].axline((1, 1), slope=1, linestyle="--", color="grey")
+        axes[2].plot(scores["chi_square_of_truth"], scores["chi_square"], "o", color=COLOURS[0])
+        axes[2].set(xlabel="χ² of the truth", ylabel="Mean χ² of the samples", title="Fit to the data")
     return figure
 
 

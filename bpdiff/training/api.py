@@ -68,7 +68,7 @@ def train(
         media: an array (..., y, x), a family's name, or a function `(rng, grid_size) -> medium` that draws from the
             NumPy generator `rng`. Of an array, the last tenth at most is kept for validation.
         data: of an array of media, (..., frequency, receiver, source). Without them, they are simulated.
-        acquisition: of the data; by default the latent's own, or else the paper's.
+        acquisition: of the data; by default the latent's own, or else the paper's. A prior needs none.
         num_steps: of the optimiser.
         batch_size: media a step.
         learning_rate: at its peak.
@@ -107,7 +107,10 @@ def train(
     if isinstance(method, Method):
         if media is None:
             raise BpdiffError("There is nothing to train on. Pass media=: an array, a family's name or a function.")
-        run = _run_of(method, acquisition, chosen, has_array=not (isinstance(media, str) or callable(media)))
+        has_array = not (isinstance(media, str) or callable(media))
+        if has_array and acquisition is None and method.any_acquisition:
+            acquisition = _ring_for(media)
+        run = _run_of(method, acquisition, chosen, has_array)
     elif isinstance(method, ConfigDict | str):
         run = load_run(method) if isinstance(method, str) else to_run(method)
         recipe = dataclasses.replace(run.data, acquisition=acquisition or run.data.acquisition)
@@ -132,6 +135,14 @@ def train(
 
 def _given(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _ring_for(media: Any) -> Acquisition | None:
+    """The paper's, on the grid of these media, with as many points a wavelength."""
+    usual, shape = Acquisition(), np.shape(media)
+    if len(shape) < 2:
+        return None
+    return Acquisition(grid_size=shape[-1], frequencies=[f * shape[-1] / usual.grid_size for f in usual.frequencies])
 
 
 def _run_of(method: Method, acquisition: Acquisition | None, chosen: dict[str, Any], has_array: bool) -> Run:

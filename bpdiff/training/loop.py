@@ -43,7 +43,8 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
     with workdir.claimed(folder, job):
         # 1. The data.
         training, held_out = existing or run_data.generated_data(job, folder, show_progress)
-        batching = Batching(settings.batch_size, settings.seed, settings.augment, job.hooks.transform, settings.noise)
+        changes = settings.augment, job.hooks.transform, settings.noise, settings.crop
+        batching = Batching(settings.batch_size, settings.seed, *changes)
         pairs = job.method.pairs(training, batching, folder and folder / workdir.CACHE_FILE)
         validation = Validation(held_out, job.method, folder, show_progress) if held_out else None
 

@@ -41,11 +41,17 @@ def require_trainable(job: Job) -> None:
         raise BpdiffError("data.num_train is 0. Give at least one training medium.")
     if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", OWN_MEDIA):
         raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. Set train.augment to False.")
-    changes = {"transform=": job.hooks.transform, "train.noise": run.train.noise, "train.crop": run.train.crop}
+    changes: dict[str, object] = {"transform=": job.hooks.transform, "train.noise": run.train.noise}
+    changes |= {} if job.method.takes_crops else {"train.crop": run.train.crop}
     if not solves and (asked := [name for name, given in changes.items() if given]):
         raise BpdiffError(
             f"{asked[0]} changes solved pairs of media and data, and {type(job.method).__name__} trains from media "
             "alone, with noise of its own. Leave it out. To vary the media, pass a function as media=."
+        )
+    if job.method.is_prior and recipe.num_validation:
+        raise BpdiffError(
+            "A prior trains without data, so it has no validation media. Leave num_validation at 0, and score the "
+            "trained prior with `evaluate`."
         )
     if run.train.crop:
         require_croppable(job.method, recipe.acquisition, run.train.crop)
@@ -90,6 +96,8 @@ def existing_data(job: Job, folder: Path | None) -> RunData | None:
 def generated_data(job: Job, folder: Path | None, show_progress: bool) -> RunData:
     """Simulated into the work directory or, without one, into memory."""
     recipe = job.run.data
+    if job.method.is_prior:
+        return RunData(_unsolved(job, recipe.num_train or MOST_MEDIA), None)
     source = job.media(recipe)
     if folder:
         store.generate(recipe, folder / "data", (jax.process_index(), jax.process_count()), show_progress, source)
@@ -120,9 +128,9 @@ def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: 
     return in_memory(f"the {split} media", acquisition, data, media)
 
 
-def _unsolved(job: Job) -> TrainingSet:
-    """For a method that needs media alone: all that the recipe can give."""
-    acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=MOST_MEDIA))
+def _unsolved(job: Job, most: int = MOST_MEDIA) -> TrainingSet:
+    """For a method that needs media alone: all that the recipe can give, or so many."""
+    acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=most))
     if source.counts["train"] == MOST_MEDIA:
         return TrainingSet(acquisition, functools.partial(source.views, "train"), None)
     media = [Views.on_grid(source.medium("train", index).copy()) for index in range(source.counts["train"])]

@@ -12,14 +12,14 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.calibration.rig import Unknown
 from bpdiff.diagnostics.density import doubts_of_shared_density
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
-from bpdiff.estimators import fit_and_judge
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Findings
+from bpdiff.inversion.selection.loop import Selected
 from bpdiff.media.blur import blur
+from bpdiff.methods.fits import fit_each
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstack, wanted_factor
@@ -32,12 +32,7 @@ from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.equations.density import equation_for
-from bpdiff.physics.green.free_space import media_at_once
-from bpdiff.physics.linearisation import about_empty_space
-from bpdiff.physics.standing import solvable
-from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Data, Measurement, Progress, Samples
+from bpdiff.typing import Data, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
@@ -88,6 +83,7 @@ class GaussNewtonDiffusion(Method):
 
     source = "our method, Gauss–Newton diffusion, which is not the paper's and solves the wave equation"
     needs_solved_pairs = False
+    takes_crops = False
     solves_the_equation = True
     recipe: ClassVar[Mapping[str, Any]] = {
         "num_steps": 6000,
@@ -129,11 +125,8 @@ class GaussNewtonDiffusion(Method):
     def examine(
         self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
     ) -> tuple[Evidence, tuple[Findings, ...]]:
-        kind = equation_for(acquisition.polarisation, Unknown.DENSITY in request.required).scattering
-        about_empty_space(solvable(acquisition).acquisition, kind)  # once, and not once a thread
-
-        def one(measurement: Measurement) -> tuple[Evidence, Findings]:
-            (_, fit, _), findings = fit_and_judge(measurement, acquisition, request, progress)
+        def one(selected: Selected, findings: Findings) -> tuple[Evidence, Findings]:
+            fit = selected.fit
             if findings.is_lossy and not fit.misfit.equation.is_opaque(fit.misfit.eta):  # no prior knows metal
                 findings = dataclasses.replace(
                     findings, absorption_conditions=stack([gather(fit.misfit, self.settings, 1)])
@@ -141,7 +134,7 @@ class GaussNewtonDiffusion(Method):
             doubts = findings.doubts + doubts_of_shared_density(fit.misfit.stack[0], findings.density)
             return gather(fit.misfit, self.settings), dataclasses.replace(findings, doubts=doubts)
 
-        each, findings = zip(*in_parallel(one, data, media_at_once(acquisition)), strict=True)
+        each, findings = zip(*fit_each(data, acquisition, request, progress, one), strict=True)
         return stack(each), findings
 
     def blank(self, acquisition: Acquisition) -> Evidence:

@@ -1,0 +1,265 @@
+"""Samplers of a posterior, from the denoiser D of a prior and a likelihood. As elsewhere, x = clean + σ·noise."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bpdiff.diffusion.denoising import Denoiser
+from bpdiff.diffusion.likelihood import GaussianLikelihood, Plane
+from bpdiff.errors import BpdiffError, require_integer, require_positive
+
+Linearise = Callable[[Plane], GaussianLikelihood]
+
+_MOST_STEPS = 10**5
+_SETTLED = 0.5  # of the steps. Before, a sample is a worse point to linearise about than the first estimate
+
+
+class Rung(NamedTuple):
+    """One step of a `PosteriorSampler`: its noise level and its random key, and those of the next."""
+
+    sigma: Array
+    following: Array
+    key: PRNGKeyArray
+    next_key: PRNGKeyArray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PosteriorSampler(abc.ABC):
+    """Walks from noise down a ladder of noise levels, and at each heeds both a prior's denoiser and the data.
+
+    To write your own, subclass this as a frozen dataclass and give `step`.
+
+    Args:
+        num_steps: the number of levels, which fall geometrically.
+        first_level: the highest σ.
+        last_level: the lowest.
+        linearisations: how often a sample's likelihood is linearised anew, in the second half of the steps. Each
+            time costs a solve of the wave equation.
+        iterations: of conjugate gradients, for each update towards the data.
+    """
+
+    num_steps: int = 100
+    first_level: float = 20.0
+    last_level: float = 0.02
+    linearisations: int = 2
+    iterations: int = 6
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if type(field.default) is int:
+                require_integer(field.name, value, int(field.name != "linearisations"), _MOST_STEPS)
+        for name in ("first_level", "last_level"):
+            require_positive(name, getattr(self, name))
+        if self.last_level > self.first_level:
+            raise BpdiffError(f"last_level is {self.last_level}. Give one below first_level, {self.first_level}.")
+
+    def levels(self) -> Float[np.ndarray, " step"]:
+        """The noise levels."""
+        return np.geomspace(self.first_level, self.last_level, self.num_steps)
+
+    @abc.abstractmethod
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        """x at the level `rung.following`, from x at `rung.sigma`, and the clean image so far. It is traced by JAX."""
+
+    def __call__(
+        self,
+        denoise: Denoiser,
+        likelihood: GaussianLikelihood,
+        key: PRNGKeyArray,
+        shape: tuple[int, int],
+        linearise: Linearise | None = None,
+    ) -> Plane:
+        """One sample of that shape. If the problem is not linear, `linearise` gives its likelihood about an image."""
+        denoise = denoise if isinstance(denoise, Partial) else Partial(denoise)
+        start_key, key = jax.random.split(key)
+        x = self.first_level * jax.random.normal(start_key, shape)
+        shares = np.linspace(_SETTLED, 1, self.linearisations + 1 if linearise else 1, endpoint=False)[1:]
+        ends = np.unique([0, *np.rint(shares * self.num_steps).astype(int), self.num_steps])
+        for first, last in itertools.pairwise(ends):
+            x, clean = _walk(self, denoise, likelihood, x, key, first, last)
+            if linearise and last < self.num_steps:
+                likelihood = linearise(clean)
+        return clean
+
+
+@jax.jit(static_argnums=0)
+def _walk(
+    sampler: PosteriorSampler,
+    denoise: Partial,
+    likelihood: GaussianLikelihood,
+    x: Plane,
+    key: PRNGKeyArray,
+    first: int,
+    last: int,
+) -> tuple[Plane, Plane]:
+    """The steps between two linearisations. One compiled program serves all of them, for every sample and medium."""
+    levels = jnp.asarray(np.pad(sampler.levels(), (0, 1), mode="edge"), jnp.float32)
+
+    def advance(at: Array, state: tuple[Plane, Plane]) -> tuple[Plane, Plane]:
+        keys = jax.random.fold_in(key, at), jax.random.fold_in(key, at + 1)
+        return sampler.step(denoise, likelihood, state[0], Rung(levels[at], levels[at + 1], *keys))
+
+    return jax.lax.fori_loop(first, last, advance, (x, x))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DPS(PosteriorSampler):
+    """Diffusion posterior sampling (Chung et al., 2023, Algorithm 1): an ancestral step, and one down the misfit.
+
+        x′ = D + ρ (x − D) + σ′ √(1 − ρ) z − ζ (1 + σ²) ∇ₓ ‖data − A D(x, σ)‖ / ‖A‖,    ρ = (σ′/σ)²
+
+    The factor 1 + σ² comes from their variance-preserving variable, and ‖A‖ frees ζ from the data's units. The step's
+    length ignores the noise's size, so the spread of its samples is not the posterior's.
+
+    Args:
+        num_steps: each takes the denoiser and its gradient.
+        weight: ζ.
+    """
+
+    num_steps: int = 300
+    weight: float = 10.0
+
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        def misfit(noisy: Plane) -> tuple[Array, Plane]:
+            denoised = denoise(noisy, rung.sigma)
+            return jnp.linalg.norm(likelihood.residual(denoised).ravel()), denoised
+
+        gradient, denoised = jax.grad(misfit, has_aux=True)(x)
+        length = self.weight * (1 + rung.sigma**2) / jnp.sqrt(likelihood.spectrum.max())
+        return _ancestral(x, denoised, rung.sigma, rung.following, rung.key) - length * gradient, denoised
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DAPS(PosteriorSampler):
+    """Decoupled annealing posterior sampling (Zhang et al., 2025, Algorithm 1).
+
+        x̂ = the end of the probability-flow ODE from x,    clean ~ p(data | ·) N(x̂, σ²),    x′ = clean + σ′ z
+
+    They draw the second by Langevin steps. Here the likelihood is Gaussian, and it is drawn directly.
+
+    Args:
+        num_steps: of the annealing.
+        prior_steps: Euler steps of the ODE in each, and so calls of the denoiser.
+    """
+
+    num_steps: int = 50
+    prior_steps: int = 3
+
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        def euler(noisy: Plane, denoised: Plane, sigma: Array, following: Array, key: PRNGKeyArray) -> Plane:
+            return denoised + following / sigma * (noisy - denoised)
+
+        draw_key, noise_key = jax.random.split(rung.key)
+        estimate = _descend(euler, denoise, x, rung.sigma, self.prior_steps, rung.key)
+        clean = likelihood.draw(estimate, rung.sigma**2, likelihood.noises(draw_key, x.shape), self.iterations)
+        return clean + rung.following * jax.random.normal(noise_key, x.shape), clean
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DiffPIR(PosteriorSampler):
+    """Plug-and-play restoration by diffusion (Zhu et al., 2023, Algorithm 1). Its samples are sharp, and too alike.
+
+        clean = argmin ‖data − A ·‖² + λ ‖· − D(x, σ)‖² / σ²,    x′ = clean + σ′ (√(1 − ζ) (x − clean)/σ + √ζ z)
+
+    Args:
+        prior_weight: λ.
+        fresh_noise: ζ, from 0 to 1.
+    """
+
+    prior_weight: float = 0.3
+    fresh_noise: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("prior_weight", self.prior_weight)
+        if not 0 <= self.fresh_noise <= 1:
+            raise BpdiffError(f"fresh_noise is {self.fresh_noise}. Give a share from 0 to 1.")
+
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        clean = likelihood.prox(denoise(x, rung.sigma), rung.sigma**2 / self.prior_weight, self.iterations)
+        kept, fresh = (x - clean) / rung.sigma, jax.random.normal(rung.key, x.shape)
+        return clean + rung.following * ((1 - self.fresh_noise) ** 0.5 * kept + self.fresh_noise**0.5 * fresh), clean
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SplitGibbs(PosteriorSampler):
+    """The split Gibbs sampler with a diffusion prior, PnP-DM (Wu et al., 2024, Algorithm 1).
+
+        clean ~ p(·) N(x, σ²), by the reverse diffusion from σ,    x′ ~ p(data | ·) N(clean, σ′²)
+
+    It tends to the posterior as both numbers of steps grow.
+
+    Args:
+        num_steps: of the annealing.
+        prior_steps: of the reverse diffusion in each, and so calls of the denoiser.
+    """
+
+    num_steps: int = 40
+    prior_steps: int = 5
+
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        prior_key, draw_key = jax.random.split(rung.key)
+        clean = _descend(_ancestral, denoise, x, rung.sigma, self.prior_steps, prior_key)
+        return likelihood.draw(clean, rung.following**2, likelihood.noises(draw_key, x.shape), self.iterations), clean
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Langevin(PosteriorSampler):
+    """The default: annealed Langevin dynamics for p(data | x) p(x; σ), preconditioned by M = (AᵀA + 1/σ²)⁻¹.
+
+        x′ = x + M ∇ log [p(data | x) p(x; σ)] + √M (z + z′)/√2  =  M (Aᵀ data + D(x, σ)/σ²) + √M (z + z′)/√2
+
+    That is `SplitGibbs` with one call of the denoiser for its prior step, which alone would halve the variance of what
+    the data do not see. Each step shares its noise z′ with the next, as Leimkuhler and Matthews (2013) propose, and
+    then a Gaussian keeps its variance exactly. The sample is the denoiser's last output.
+
+    Examples:
+        A unit Gaussian prior and one look with unit noise leave a standard deviation of √½:
+
+        >>> one_look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.zeros((64, 64)), (64, 64))
+        >>> sample = diffusion.Langevin()(lambda x, sigma: x / (1 + sigma**2), one_look, jax.random.key(0), (64, 64))
+        >>> print(f"{sample.std():.1f}")
+        0.7
+    """
+
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        denoised = denoise(x, rung.sigma)
+        own, next_ones = (likelihood.noises(key, x.shape) for key in (rung.key, rung.next_key))
+        shared = jax.tree.map(lambda z, z_next: (z + z_next) / np.sqrt(2), own, next_ones)
+        return likelihood.draw(denoised, rung.following**2, shared, self.iterations), denoised
+
+
+def _ancestral(x: Plane, denoised: Plane, sigma: Array, following: Array, key: PRNGKeyArray) -> Plane:
+    """The step of `Ancestral`."""
+    ratio = (following / sigma) ** 2
+    return denoised + ratio * (x - denoised) + following * jnp.sqrt(1 - ratio) * jax.random.normal(key, x.shape)
+
+
+def _descend(
+    step: Callable[..., Plane], denoise: Denoiser, x: Plane, sigma: Array, count: int, key: PRNGKeyArray
+) -> Plane:
+    """A clean image, by `count` steps from x. Their levels fall evenly from σ, and the last one reaches 0."""
+
+    def advance(at: Array, noisy: Plane) -> Plane:
+        level, following = sigma * (1 - at / count), sigma * (1 - (at + 1) / count)
+        return step(noisy, denoise(noisy, level), level, following, jax.random.fold_in(key, at))
+
+    return jax.lax.fori_loop(0, count, advance, x)
+
+
+POSTERIOR_SAMPLERS: dict[str, type[PosteriorSampler]] = {
+    "langevin": Langevin,
+    "dps": DPS,
+    "daps": DAPS,
+    "diffpir": DiffPIR,
+    "split_gibbs": SplitGibbs,
+}
