@@ -29,7 +29,7 @@ CALIBRATED |= {"triangles": {"multistep", "ancestral"}, "mixed": {"multistep"}, 
 CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES}
 CONFIGS |= {f"{name}_equinet_cnn": f"{name}:fast" for name in FAMILIES}
 CONFIGS |= {"mixed": "mixed:gauss_newton,polish", "triangles": "triangles:gauss_newton,polish"}
-CONFIGS |= {"general": "continuous:textured"}
+CONFIGS |= {"general": "continuous:textured", "cells_prior": "cells"}
 
 
 @pytest.fixture(scope="module")

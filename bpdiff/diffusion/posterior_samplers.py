@@ -47,7 +47,7 @@ class PosteriorSampler(abc.ABC):
     """
 
     num_steps: int = 100
-    first_level: float = 20.0
+    first_level: float = 5.0
     last_level: float = 0.02
     linearisations: int = 2
     iterations: int = 6
@@ -126,7 +126,11 @@ class DPS(PosteriorSampler):
     """
 
     num_steps: int = 300
-    weight: float = 10.0
+    weight: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("weight", self.weight)
 
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
         def misfit(noisy: Plane) -> tuple[Array, Plane]:

@@ -5,7 +5,6 @@ rough solves and the antennas' strongest modes. Here the solves are exact and ev
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from bpdiff.diffusion.likelihood import GaussianLikelihood
 from bpdiff.inversion.selection.loop import Selected
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, wavelengths_across
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, wavelengths_across
 from bpdiff.physics.linearisation import Linearisation, linearised
 from bpdiff.physics.skeleton import expanded
 from bpdiff.typing import Contrast, Image, Measurement
@@ -34,50 +33,51 @@ class _Frequency(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Of the variable x, where the medium is background + unit · x."""
+    """Of the variable x, where the medium is background + unit · x. It holds no field until it is linearised."""
 
-    selected: Selected
+    acquisition: Acquisition
+    scattering: Any  # the kind of the wave equation
+    contrast: Contrast  # of the fit, with the background
+    density: Image | None
+    data: Measurement  # without the rig's factors
+    weights: np.ndarray  # √2 / std, which gives the real and the imaginary part of the noise unit variance
     unit: float
+    estimate: Image  # the fit's own x
 
-    @functools.cached_property
-    def estimate(self) -> Image:
-        """The fit's own x."""
-        return self.selected.fit.misfit.stack[0] / self.unit
+    @classmethod
+    def of(cls, selected: Selected, unit: float) -> "Likelihood":
+        misfit, wiring = selected.fit.misfit, selected.best.hypothesis.faults.wiring
+        std, factors = wiring.by_antenna(selected.std) if wiring else selected.std, misfit.rig.factors
+        data, weights = misfit.recorded / np.where(factors == 0, 1, factors), np.sqrt(2) * np.abs(factors) / std
+        known = misfit.rig.acquisition, misfit.equation.scattering, misfit.contrast, misfit.density
+        return cls(*known, data, weights, unit, misfit.stack[0] / unit)
 
-    @functools.cached_property
     def at_estimate(self) -> GaussianLikelihood:
+        """This costs a solve."""
         return GaussianLikelihood.of(*self._linearised(self.estimate), self.estimate.shape)
 
-    def about(self, x: Any) -> GaussianLikelihood:
-        """This costs a solve, unless the medium scatters so weakly that nothing would change."""
+    def about(self, x: Any, at_estimate: GaussianLikelihood) -> GaussianLikelihood:
+        """So does this, unless the medium scatters so weakly that nothing would change."""
         x = np.asarray(x)
-        if not np.isfinite(x).all() or self._second_order(x) < 1:
-            return self.at_estimate
-        return GaussianLikelihood(*self._linearised(x), self.at_estimate.spectrum)
+        if not np.isfinite(x).all() or self._second_order(x) * np.linalg.norm(at_estimate.data) < 1:
+            return at_estimate
+        return GaussianLikelihood(*self._linearised(x), at_estimate.spectrum)
 
     def _second_order(self, x: Image) -> float:
-        """Roughly what `at_estimate` neglects at x, over the noise: the change's own data, times the phase it adds."""
-        change, wavelengths = x - self.estimate, wavelengths_across(self.selected.fit.misfit.rig.stated)[-1]
+        """Roughly the share of the data that `at_estimate` neglects at x: the change's, times the phase it adds."""
+        change, wavelengths = x - self.estimate, wavelengths_across(self.acquisition)[-1]
         phase = np.pi * wavelengths * abs(self.unit) * np.abs(change).mean(axis=0).max()
         share = np.linalg.norm(change) / np.max([np.linalg.norm(self.estimate), np.linalg.norm(change), 1e-30])
-        return float(phase * share * np.linalg.norm(self.at_estimate.data))
-
-    @functools.cached_property
-    def _data_and_weights(self) -> tuple[Measurement, np.ndarray]:
-        """Without the rig's factors. The weights √2 / std give the real and the imaginary part unit variance."""
-        misfit, wiring = self.selected.fit.misfit, self.selected.best.hypothesis.faults.wiring
-        std, factors = wiring.by_antenna(self.selected.std) if wiring else self.selected.std, misfit.rig.factors
-        return misfit.recorded / np.where(factors == 0, 1, factors), np.sqrt(2) * np.abs(factors) / std
+        return float(phase * share)
 
     def _linearised(self, x: Image) -> tuple[Partial, Array]:
         """A = unit · J, and the data that it must explain: A x + (measured − simulated)."""
-        misfit, (data, weights) = self.selected.fit.misfit, self._data_and_weights
-        contrast = misfit.contrast + np.maximum(self.unit * (x - self.estimate), LOWEST_CONTRAST - misfit.contrast.real)
-        x = self.estimate + (contrast - misfit.contrast).real / self.unit
-        parts = linearised(misfit.rig.acquisition, 8, misfit.equation.scattering, contrast, misfit.density)
-        each = zip(parts, self.unit * weights, strict=True)
-        operator = Partial(_derivative, [_frequency(part, own, contrast, misfit.density) for part, own in each])
-        residual = weights * (data - np.stack([part.at_antennas() for part in parts]))
+        change = np.maximum(self.unit * (x - self.estimate), LOWEST_CONTRAST - self.contrast.real)
+        contrast, x = self.contrast + change, self.estimate + change / self.unit
+        parts = linearised(self.acquisition, 8, self.scattering, contrast, self.density)
+        each = zip(parts, self.unit * self.weights, strict=True)
+        operator = Partial(_derivative, [_frequency(part, own, contrast, self.density) for part, own in each])
+        residual = self.weights * (self.data - np.stack([part.at_antennas() for part in parts]))
         return operator, _applied(operator, x.astype(np.float32)) + _real_parts(residual.astype(np.complex64))
 
 

@@ -50,6 +50,6 @@ def with_doubt_of_fit(found: Findings, chi_square: float) -> Findings:
     doubt = (
         f"The samples do not fit the data: their χ² is {chi_square:.3g}, where noise alone gives 1. The medium may be "
         "unlike the prior's images, the noise larger than stated, or the sampler's steps too few. Try more steps, and "
-        'compare with invert(..., method="gauss_newton").'
+        "compare with what `bpdiff invert` finds."
     )
     return dataclasses.replace(found, doubts=(*found.doubts, doubt))

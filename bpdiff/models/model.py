@@ -196,7 +196,7 @@ class Model:
     def prox(self, image: ArrayLike, step: float) -> Image:
         """A prior's denoiser, for a square image of η with noise of variance `step`, in that image's own unit.
 
-        It makes the prior a plug-and-play regulariser: `invert(..., method="gauss_newton", regulariser=prior)`.
+        It makes the prior a plug-and-play regulariser: give it to `invert` as `regulariser=prior`.
         """
         require_positive("step", step)
         denoise, eta = self.denoiser(), np.asarray(image, np.float32)

@@ -127,11 +127,12 @@ class SamplingEngine:
         denoise = Partial(options.guidance(denoise)) if options.guidance else denoise
 
         def of_medium(index: int, likelihood: Any) -> list[np.ndarray]:
-            medium_key, first = jax.random.fold_in(jax.random.key(options.seed), index), likelihood.at_estimate
+            medium_key, first = jax.random.fold_in(jax.random.key(options.seed), index), likelihood.at_estimate()
+            about = functools.partial(likelihood.about, at_estimate=first)
 
             def one(sample: int) -> np.ndarray:
                 key = jax.random.fold_in(medium_key, sample)
-                return np.asarray(sampler(denoise, first, key, likelihood.estimate.shape, likelihood.about))
+                return np.asarray(sampler(denoise, first, key, likelihood.estimate.shape, about))
 
             return in_parallel(one, range(options.num_samples))
 

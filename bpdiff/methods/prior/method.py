@@ -100,7 +100,7 @@ class DiffusionPrior(Method):
         self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
     ) -> tuple[Scaled, tuple[Findings, ...]]:
         def one(selected: Selected, findings: Findings) -> tuple[Likelihood, Findings]:
-            return Likelihood(selected, float(unit_of(selected.fit.misfit.stack[0])) or _LEAST_UNIT), findings
+            return Likelihood.of(selected, float(unit_of(selected.fit.misfit.stack[0])) or _LEAST_UNIT), findings
 
         likelihoods, findings = zip(*fit_each(data, acquisition, request, progress, one), strict=True)
         units = np.array([own.unit for own in likelihoods], np.float32)

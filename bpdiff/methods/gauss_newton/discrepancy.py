@@ -1,0 +1,78 @@
+"""A last step that gives a sample the likelihood itself, where the network has seen only a convolution in its place.
+
+The medium is taken to differ from the network's sample η by a Gaussian discrepancy R z near the scatterers, with z
+white. Its posterior, under the Gauss–Newton Hessian H of the wave equation, is drawn by perturbation and optimisation:
+
+    (1 + RᵀHR) z = Rᵀ (descent at η + a draw of the noise's gradient) + a draw of z.
+
+Where the data see the medium, that brings the sample to fit them. Where they do not, the discrepancy stays, and widens
+the error bars. So those follow the aperture from place to place.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse.linalg
+
+from bpdiff.inversion.misfit import Misfit
+from bpdiff.inversion.optimisers.quadratic import filtered
+from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share
+from bpdiff.typing import Image, Images
+
+_EDGE_HEIGHT = 20  # units: beside a scatterer of this height the discrepancy has its stated size
+_REACH = 1.5  # pixels: how far from a scatterer it extends
+_KNEE, _SLOPE = 0.05, 1.5  # its amplitude falls by this power beyond so many cycles a pixel, as a network's errors do
+_LARGEST = 8.0  # units: more would no longer look like a medium
+_TOLERANCE, _MOST_ITERATIONS = 0.05, 30  # of conjugate gradients
+
+
+@dataclasses.dataclass(frozen=True)
+class Discrepancy:
+    """Its size is `size` · (1 + `blind_size` · b) / √p units, with p the typical precision and b the `blind_share`.
+
+    So it keeps its proportion to what the noise leaves in doubt. With `pixel_means` the samples are means over the
+    pixels of a medium that lies off the grid. That damps their spectrum by sinc(kΔ/2), and the waves see it undamped.
+    """
+
+    size: float
+    blind_size: float
+    pixel_means: bool
+
+    def added_to(self, sample: Image, misfit: Misfit, evidence: Evidence, rng: np.random.Generator) -> Image:
+        """`sample` is a change from the background, as the `evidence` of this `misfit` has it."""
+        n = len(sample)
+        along_y, along_x = np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n)
+        undamping = (1 / (np.sinc(along_y) * np.sinc(along_x))) ** self.pixel_means
+        colour = (1 + (along_y**2 + along_x**2) / _KNEE**2) ** (-_SLOPE / 2)
+        colour /= np.sqrt(np.mean(colour**2))
+        size = min(self.size * (1 + self.blind_size * blind_share(evidence)) / evidence.typical_precision**0.5, _LARGEST)
+        envelope = size * near_scatterers(sample, evidence)
+
+        def discrepancy(z: Image) -> Image:
+            return envelope * filtered(z, colour)
+
+        def pulled_back(gradient: Images) -> Image:
+            return filtered(envelope * filtered(gradient.reshape(-1, n, n)[0], undamping), colour)
+
+        def curvature(change: Image) -> Images:
+            images = np.zeros_like(misfit.eta)  # an absorption and a density stay as they are
+            images.reshape(-1, n, n)[0] = change
+            return misfit.hessian(images)
+
+        def normal(z: np.ndarray) -> np.ndarray:
+            return z + pulled_back(curvature(filtered(discrepancy(z.reshape(n, n)), undamping))).ravel()
+
+        descent = misfit.descent() - curvature(filtered(sample, undamping) - evidence.estimate)
+        drawn = rng.standard_normal((n, n))
+        # From the prior's draw, so that what the data do not see is right before the first iteration.
+        right = (pulled_back(descent + misfit.gradient_noise(rng)) + drawn).ravel() - normal(drawn.ravel())
+        operator = scipy.sparse.linalg.LinearOperator((n * n, n * n), normal, dtype=float)
+        step, _ = scipy.sparse.linalg.cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)
+        return (sample + discrepancy(drawn + step.reshape(n, n))).astype(np.float32)
+
+
+def near_scatterers(samples: Images, evidence: Evidence) -> Images:
+    """The evidence's unit beside a scatterer of typical height, and 0 far from any."""
+    nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(-2, -1)) / (_EDGE_HEIGHT * evidence.unit)
+    return evidence.unit * np.sqrt(nearby)

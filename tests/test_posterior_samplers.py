@@ -1,0 +1,85 @@
+"""The samplers of a prior, against posteriors that are known in closed form."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bpdiff
+from benchmarks.known_posteriors import Mixture, N, Problem, errors, linear, mixture, smooth_gaussian
+from bpdiff.diffusion import DPS, DiffPIR, GaussianLikelihood, Langevin
+from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS
+from tests.support import relative_error
+
+
+@pytest.fixture(scope="module")
+def looks():
+    """A matrix and its data."""
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((24, N * N))
+    return matrix, matrix @ rng.standard_normal(N * N)
+
+
+@pytest.fixture(scope="module")
+def gaussian(looks):
+    prior = Mixture(np.ones(1), np.zeros((1, N * N)), *smooth_gaussian(1.0))
+    return Problem(prior, linear(*looks), prior.given(*looks).draw(np.random.default_rng(1), 20000))
+
+
+def test_prox_and_draw_give_the_mean_and_covariance_of_a_gaussian_posterior(looks):
+    matrix, data = looks
+    likelihood, image = linear(matrix, data), jnp.ones((N, N))
+    covariance = np.linalg.inv(matrix.T @ matrix + np.eye(N * N) / 0.5)
+    mean = covariance @ (matrix.T @ data + 1 / 0.5)
+    assert relative_error(likelihood.prox(image, 0.5, 40).ravel(), mean) < 1e-3
+    keys = jax.random.split(jax.random.key(0), 4000)
+    drawn = jax.vmap(lambda key: likelihood.draw(image, 0.5, likelihood.noises(key, (N, N)), 40).ravel())(keys)
+    seen = matrix @ np.cov(drawn.T) @ matrix.T  # tiny beside the rest, so it is checked apart
+    assert relative_error(np.cov(drawn.T), covariance) < 0.15
+    assert relative_error(seen, matrix @ covariance @ matrix.T) < 0.15
+
+
+def test_the_default_sampler_has_the_mean_and_the_spread_of_a_gaussian_posterior(gaussian):
+    found = errors(gaussian, next(iter(POSTERIOR_SAMPLERS.values()))(), 400)
+    assert found.mean < 0.2 and found.spread < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", POSTERIOR_SAMPLERS)
+def test_every_sampler_comes_far_nearer_to_a_posterior_of_several_modes_than_the_prior_is(name):
+    problem = mixture([0, 0])
+    prior_mean = problem.prior.weights @ problem.prior.means
+    of_prior = np.sqrt(np.mean(((prior_mean - problem.truth.mean(0)) / problem.truth.std(0)) ** 2))
+    assert errors(problem, POSTERIOR_SAMPLERS[name](), 200).mean < 0.7 * of_prior
+
+
+def test_a_sampler_linearises_as_often_as_it_is_told_and_heeds_the_last_likelihood():
+    def seeing(value):
+        return GaussianLikelihood.of(jax.tree_util.Partial(jnp.multiply, 30.0), jnp.full((4, 4), 30 * value), (4, 4))
+
+    points = []
+
+    def linearise(x):
+        points.append(float(x.mean()))
+        return seeing(2.0)
+
+    sampler = DiffPIR(num_steps=20, linearisations=3)
+    sample = sampler(lambda x, sigma: x / (1 + sigma**2), seeing(1.0), jax.random.key(0), (4, 4), linearise)
+    assert len(points) == 3 and points[0] == pytest.approx(1, abs=0.1) and sample.mean() == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "changes", "saying"),
+    [
+        (Langevin(), {"num_steps": 0}, "num_steps"),
+        (Langevin(), {"last_level": 100.0}, "below first_level"),
+        (Langevin(), {"iterations": 1.5}, "iterations"),
+        (DiffPIR(), {"fresh_noise": 2.0}, "from 0 to 1"),
+        (DPS(), {"weight": -1.0}, "weight"),
+    ],
+)
+def test_a_bad_setting_is_refused(sampler, changes, saying):
+    with pytest.raises(bpdiff.BpdiffError, match=saying):
+        dataclasses.replace(sampler, **changes)
