@@ -1,7 +1,7 @@
 """The model `general` on data from the independent solvers, against media that are averaged over each pixel.
 
     python -m benchmarks.off_grid calibrate --model runs/textured --output general.h5  # on the validation seed
-    python -m benchmarks.off_grid table lossy unseen faults grids                      # the published figures
+    python -m benchmarks.off_grid table lossy unseen faults grids rigs fits            # the published figures
     python -m benchmarks.off_grid gap --model runs/solved
 
 Inversions and the network's samples are kept in --cache, so a run resumes. Empty it when the solver changes.
@@ -10,13 +10,14 @@ Inversions and the network's samples are kept in --cache, so a run resumes. Empt
 import argparse
 import dataclasses
 import functools
+import time
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import bpdiff
-from benchmarks.large import inverted
 from benchmarks.off_grid_cases import FAULTS, Trial, absorption_trials, calibration_trials, groups, kept, trials
 from benchmarks.rig_cases import Case, acquisition_of
 from benchmarks.shipped import percent, row
@@ -24,13 +25,16 @@ from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
 from bpdiff.diffusion.samplers import SAMPLERS
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
+from bpdiff.inversion.request import Request
 from bpdiff.media.families import family_views
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
+from bpdiff.methods.gauss_newton.discrepancy import Discrepancy
 from bpdiff.methods.gauss_newton.evidence import Evidence, stack
 from bpdiff.methods.gauss_newton.surrogate import surrogate_evidence
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.metrics import regions
-from bpdiff.models.model import draw_variables, fingerprint
+from bpdiff.models.drawing import draw_variables
+from bpdiff.models.model import fingerprint
 from bpdiff.models.sampling import SamplingOptions
 
 TEST_SEED, GAP_SEED, GAP_MEDIA, SAMPLES = 21, 100, 12, 16
@@ -59,33 +63,54 @@ class Result(NamedTuple):
         return [interval.low <= true <= interval.high for interval, true in each]
 
 
+class Examined(NamedTuple):
+    """Of one trial, before the calibration."""
+
+    real: Drawn
+    absorption: Drawn | None
+    is_doubted: bool
+
+
 class Judge:
     def __init__(self, model: bpdiff.Model, cache: Path) -> None:
         self.model, self.cache = model, cache
-        self._weights = fingerprint(dataclasses.replace(model, method=model.method.with_fitted({})))
 
-    def drawn(self, trial: Trial, absorption: bool = False, sampler: str = "multistep") -> Drawn:
+    def examined(self, trial: Trial) -> Examined:
+        """With the defaults, but that the absorption is asked for where there is some."""
+        method, indices = self.model.method, range(trial.index, trial.index + 1)
+
+        def examine() -> Examined:
+            data, acquisition, truth = trial.case(self.cache)
+            request = Request.of(acquisition, absorption=trial.kind == "lossy" or None)
+            evidence, findings = method.examine(data[None].astype(np.complex64), acquisition, request, lambda _: None)
+            variables = method.refined(self.variables(evidence, trial.index), evidence, findings, indices, 0)
+            real = Drawn(method.normalisation(evidence).applied(variables), evidence, truth.real[None])
+            absorption = None
+            if trial.kind == "lossy":
+                of_loss = findings[0].absorption_conditions
+                absorption = Drawn(self.draw(of_loss, trial.index), of_loss, truth.imag[None])
+            return Examined(real, absorption, bool(findings[0].doubts))
+
+        weights = fingerprint(dataclasses.replace(self.model, method=method.with_fitted({})))
+        return kept(self.cache / f"{weights} {method.discrepancy}" / str(trial), examine)
+
+    def variables(self, evidence: Evidence, index: int) -> np.ndarray:
+        return draw_variables(self.model, evidence, SamplingOptions(SAMPLES), index)
+
+    def draw(self, evidence: Evidence, index: int) -> np.ndarray:
         """By the network alone."""
-        evidence, findings, truth = trial.inverted(self.cache)
-        evidence, truth = (findings.absorption_conditions, truth.imag) if absorption else (evidence, truth.real)
-        name = f"{self._weights}/{trial} {sampler}{' absorption' * absorption}"
-        return Drawn(kept(self.cache / name, lambda: self.draw(evidence, trial.index, sampler)), evidence, truth[None])
-
-    def draw(self, evidence: Evidence, index: int, sampler: str = "multistep") -> np.ndarray:
-        variables = draw_variables(self.model, evidence, SamplingOptions(SAMPLES, sampler=sampler), index)
-        return evidence.estimate[:, None] + evidence.unit[:, None, None, None] * variables[..., 0]
+        return self.model.method.normalisation(evidence).applied(self.variables(evidence, index))
 
     def result(self, trial: Trial, absorption: bool = False) -> Result:
         """As `Model.sample` gives it, with the warnings of `bpdiff sample`."""
-        samples, evidence, truth = self.drawn(trial, absorption)
+        found = self.examined(trial)
+        samples, evidence, truth = found.absorption if absorption else found.real
         method = self.model.method.of_absorption() if absorption else self.model.method
         variables = ((samples - evidence.estimate[:, None]) / evidence.unit)[..., None]
-        (samples,) = method.to_media(
-            variables, evidence, SAMPLERS["multistep"](), range(trial.index, trial.index + 1), 0
-        )
-        real, findings, _ = trial.inverted(self.cache)
-        is_strange = method.familiarity is not None and method.distance(real)[0] > 1
-        warned = bool(findings.doubts or is_strange or real.unexplained[0] > POOR_FIT)
+        indices = range(trial.index, trial.index + 1)
+        (samples,) = method.to_media(variables, evidence, SAMPLERS["multistep"](), indices, 0)
+        is_strange = method.familiarity is not None and method.distance(found.real.evidence)[0] > 1
+        warned = bool(found.is_doubted or is_strange or found.real.evidence.unexplained[0] > POOR_FIT)
         blurred = (metrics.blur(images[0], method.blur) for images in (evidence.estimate, truth))
         return Result(samples.clip(0) if absorption else samples, *blurred, warned)
 
@@ -97,7 +122,8 @@ class Judge:
         warned = np.array([result.warned for result in results])
         counts = f"{np.sum(after < before)}", percent(pixels, 1, median=False), f"{np.mean(held):.0%} of {len(held)}"
         errors = (percent(values, 1, median=False) for values in (before, after))
-        row(label, f"{some[0].noise:.0%}", len(some), *errors, *counts, warned.sum(), np.sum(~warned & (pixels < 0.8)))
+        noise = f"{some[0].noise:.0%}" if some[0].noise else "1–15%"
+        row(label, noise, len(some), *errors, *counts, warned.sum(), np.sum(~warned & (pixels < 0.8)))
         return results
 
 
@@ -127,15 +153,6 @@ def lossy(judge: Judge, flags: argparse.Namespace) -> None:
         judge.report("its absorption", some, absorption=True)
 
 
-def earlier(judge: Judge, flags: argparse.Namespace) -> None:
-    """Gauss–Newton as the checkout --against has it, on the ring."""
-    for noise in (0.02, 0.3):
-        cases = [trial.case(judge.cache) for trial in trials("ring", noise, flags.seed, range(flags.num_media))]
-        data, truth = (np.stack([case[part] for case in cases]) for part in (0, 2))
-        estimates = inverted(Case(data, cases[0].acquisition, truth), flags.against)[0]
-        row(f"{noise:.0%}", percent(metrics.rrmse(metrics.blur(estimates), metrics.blur(truth.real)), 1, median=False))
-
-
 def unseen(judge: Judge, flags: argparse.Namespace) -> None:
     header()
     count = flags.num_media // 8
@@ -160,12 +177,44 @@ def faults(judge: Judge, flags: argparse.Namespace) -> None:
         judge.report(fault, trials(fault, 0.05, flags.seed, range(flags.num_media // 10)))
 
 
+def rigs(judge: Judge, flags: argparse.Namespace) -> None:
+    """Rings of random size, with their own frequencies, noise and grid, and discs of both signs."""
+    header()
+    results = judge.report("random rigs", trials("random", 0, flags.seed, range(flags.num_media)))
+    print("The least shares of pixels held:", np.sort([metrics.coverage(r.samples, r.truth) for r in results])[:4])
+
+
+def fits(judge: Judge, flags: argparse.Namespace) -> None:
+    """Whether the truth's χ² lies among the samples'. An exact posterior has that on 15 media of 17."""
+
+    def on_the_grid(index: int) -> Case:
+        eta, ring = bpdiff.random_media("continuous", 1, seed=1000 * flags.seed + index)[0], acquisition_of(TEST_RIG)
+        return Case(bpdiff.add_noise(bpdiff.simulate(eta, ring), (0.05, 0.1, 0.3)[index % 3], seed=index), ring, eta)
+
+    def off_the_grid(index: int) -> Case:
+        return Trial("random", 0, flags.seed, index).case(judge.cache)
+
+    row("", "media", "the truth's χ² is among the samples'", "below all", "median χ²: samples", "truth", "seconds")
+    for case, count in ((off_the_grid, flags.num_media // 2), (on_the_grid, flags.num_media * 3 // 10)):
+        drawn, true, seconds = [], [], 0.0
+        for data, acquisition, truth in map(case, range(count)):
+            with warnings.catch_warnings(action="ignore"):
+                start, posterior = time.perf_counter(), judge.model.sample(data, SAMPLES, acquisition=acquisition)
+            seconds += (time.perf_counter() - start) / count
+            drawn.append(posterior.chi_square)
+            true.append(posterior.chi_square_of(truth.real))
+        below, above = true < np.min(drawn, 1), true > np.max(drawn, 1)
+        medians = (f"{np.median(values):.2f}" for values in (drawn, true))
+        row(case.__name__.replace("_", " "), count, np.sum(~below & ~above), below.sum(), *medians, f"{seconds:.1f}")
+
+
 def gap(judge: Judge, flags: argparse.Namespace) -> None:
     """Real evidence beside the surrogate's for the same scene and rig, with as much noise in the image."""
     row("noise", "evidence", "Gauss–Newton (%)", "the network's mean (%)", "log₁₀ precision", "pixels held, raw (%)")
     acquisition, settings = acquisition_of(TEST_RIG), judge.model.method.settings
     for noise in (0.02, 0.3):
-        real, cheap = [judge.drawn(trial) for trial in trials("ring", noise, GAP_SEED, range(GAP_MEDIA))], []
+        solved = [judge.examined(trial).real for trial in trials("ring", noise, GAP_SEED, range(GAP_MEDIA))]
+        real, cheap = [one._replace(samples=judge.draw(one.evidence, index)) for index, one in enumerate(solved)], []
         level = noise * np.sqrt(80 * 80 / np.prod(acquisition.data_shape[1:]))
         fixed = dataclasses.replace(settings, noiseless_share=0, noise_range=(level, level))
         for index, (_, _, truth) in enumerate(real):
@@ -181,23 +230,25 @@ def gap(judge: Judge, flags: argparse.Namespace) -> None:
 
 
 def calibrate(judge: Judge, flags: argparse.Namespace) -> None:
-    model, some = judge.model, calibration_trials()
-    losses = [judge.drawn(trial, absorption=True) for trial in absorption_trials()]
+    """Gives the model the step with the exact likelihood, and fits what its samples then still lack."""
+    judge.model = model = dataclasses.replace(judge.model, method=judge.model.method.replace(discrepancy=Discrepancy()))
+    some = [judge.examined(trial).real for trial in calibration_trials()]
+    losses = [judge.examined(trial).absorption for trial in absorption_trials()]
     real, absorption = (
-        {"multistep": Calibration.fit(drawn, model.blur)}
-        for drawn in (map(judge.drawn, some), [one._replace(samples=one.samples.clip(0)) for one in losses])
+        {"multistep": Calibration.fit(drawn, model.blur, independent=True)}
+        for drawn in (some, [one._replace(samples=one.samples.clip(0)) for one in losses])
     )
     views = functools.partial(family_views, model.origin["family"], model.acquisition.grid_size, 0, "train")
     pairs = model.method.pairs(TrainingSet(model.acquisition, views, None), Batching(1), None)
     method = model.method.replace(calibrations=real, absorption_calibrations=absorption)
-    method = method.familiar_with(pairs, [trial.inverted(judge.cache).evidence for trial in some])
+    method = method.familiar_with(pairs, [one.evidence for one in some])
     judge.model = dataclasses.replace(model, method=method)
     judge.model.save(flags.output)
     print(real, absorption, sep="\n")
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (calibrate, table, lossy, earlier, unseen, faults, grids, gap)}
+    tasks = {task.__name__: task for task in (calibrate, table, lossy, unseen, faults, grids, rigs, fits, gap)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="+", choices=tasks)
     parser.add_argument("--model", default="general")
@@ -205,7 +256,6 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=TEST_SEED)
     parser.add_argument("--lossy_seed", type=int, default=23, help="those of seed 21 calibrate the absorption")
     parser.add_argument("--num_media", type=int, default=40)
-    parser.add_argument("--against", type=Path, help="a checkout of another release, for the task earlier")
     parser.add_argument("--cache", type=Path, default=Path("results/off_grid"))
     flags = parser.parse_args()
     judge = Judge(bpdiff.load_model(flags.model), flags.cache)

@@ -1,25 +1,23 @@
-"""Measurements that no grid has touched, on the test rig and on poorer ones, and what Gauss–Newton makes of them."""
+"""Measurements that no grid has touched, on the test rig and on poorer ones."""
 
 import dataclasses
 import functools
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import bpdiff
+from benchmarks.population_cases import log_uniform, random_experiment
 from benchmarks.rig_cases import Case, acquisition_of, noisy, with_contrasts
 from benchmarks.truth import discs, moments, scenes
 from benchmarks.truth.rig import TEST_RIG, Rig
 from bpdiff import files
 from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings
 from bpdiff.media.continuous import FINENESS, band_limited
-from bpdiff.methods.gauss_newton.evidence import Evidence
 
 WAVENUMBERS = 2 * np.pi * np.array(bpdiff.Acquisition().frequencies)
 FAULTS = ("gain", "speed", "positions", "TE", "outside")
@@ -31,16 +29,10 @@ _HIGHEST_FREQUENCY = 1 / 8  # of the grid size, at most: the paper has eight poi
 _SHAPES = (scenes.polygons, scenes.arcs, scenes.textured_body)
 
 
-class Inverted(NamedTuple):
-    evidence: Evidence  # a batch of one
-    findings: Findings
-    truth: np.ndarray
-
-
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`kind` is "ring", "half ring", "facing", "lossy", "unseen", "relief" or a fault. `noise` is a share of the
-    data's norm.
+    """`kind` is "ring", "half ring", "facing", "lossy", "unseen", "relief", "random" or a fault. `noise` is a share of
+    the data's norm. A random rig draws its own noise, and its own grid of 32 to 128 points.
 
     On the ring and the half ring, every other scene is of polygons, arcs or a textured body. The unseen ones are
     letters and brain slices in turn, and a relief is a map of real hills. All others are of discs.
@@ -54,6 +46,10 @@ class Trial:
 
     def case(self, cache: Path) -> Case:
         rng = np.random.default_rng([self.seed, self.index])
+        if self.kind == "random":
+            experiment, n = random_experiment(rng), int(log_uniform(rng, 32, 129))
+            frequencies = experiment.frequencies * min(n / experiment.grid_size, 2)  # up to the ring's highest
+            return dataclasses.replace(experiment, frequencies=frequencies, grid_size=n).recorded()
         if self.kind in ("unseen", "relief") or (self.kind.endswith("ring") and self.index % 2):
             contrast = self._contrast(rng)
             name = f"{'shapes' if self.kind.endswith('ring') else self.kind} {self.seed} {self.index}"
@@ -65,18 +61,6 @@ class Trial:
             data, rig = data[:, 24:, :12], Rig(rig.sources[:12], rig.receivers[24:])
         acquisition = acquisition_of(rig, frequencies=self._wavenumbers / (2 * np.pi), grid_size=self.grid_size)
         return Case(noisy(rng, data, self.noise), acquisition, moments.cell_means(contrast, acquisition.x))
-
-    def inverted(self, cache: Path) -> Inverted:
-        """With the defaults, but that the absorption is asked for where there is some."""
-
-        def invert() -> Inverted:
-            data, acquisition, truth = self.case(cache)
-            request = Request.of(acquisition, absorption=self.kind == "lossy" or None)
-            examine = bpdiff.GaussNewtonDiffusion().examine
-            evidence, (findings,) = examine(data[None].astype(np.complex64), acquisition, request, lambda _: None)
-            return Inverted(evidence, findings, truth)
-
-        return kept(cache / str(self), invert)
 
     def scatterer(self) -> np.ndarray:
         """Of a scene on the ring: the image that scatters as it does, from which a surrogate pair is made."""
@@ -165,4 +149,5 @@ def calibration_trials() -> list[Trial]:
     found = [trial for noise in (0.02, 0.3) for trial in trials("ring", noise, VALIDATION_SEED, range(20))]
     for kind in _OTHER_KINDS:
         found += trials(kind, 0.02, VALIDATION_SEED, range(8)) + trials(kind, 0.3, VALIDATION_SEED, range(26, 40))
+    found += trials("random", 0, VALIDATION_SEED, range(24))
     return found + [Trial(fault, 0.05, VALIDATION_SEED, index) for index, fault in enumerate(FAULTS[:3])]

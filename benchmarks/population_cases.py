@@ -35,6 +35,7 @@ class Experiment:
     speed: float = 1.0
     gains: np.ndarray | float = 1.0
     exchanged: tuple[int, ...] = ()  # two ports
+    grid_size: int = GRID_SIZE
 
     @property
     def has_transceivers(self) -> bool:
@@ -57,7 +58,7 @@ class Experiment:
         data[:, ports] = data[:, swapped]
         if self.has_transceivers:
             data[:, :, ports] = data[:, :, swapped]
-        fields = {"frequencies": self.frequencies.tolist(), "grid_size": GRID_SIZE, "mask": self.measured}
+        fields = {"frequencies": self.frequencies.tolist(), "grid_size": self.grid_size, "mask": self.measured}
         acquisition = acquisition_of(self.rig, **fields)
         return Case(data * self.measured, acquisition, on_grid(self.scene, acquisition))
 

@@ -17,7 +17,7 @@ from benchmarks.timing import in_turns
 from bpdiff.media.blur import blur
 from bpdiff.methods.gauss_newton.evidence import stack, unstack
 from bpdiff.metrics.pointwise import coverage, rrmse
-from bpdiff.models.model import draw_samples
+from bpdiff.models.drawing import draw_samples
 from bpdiff.models.sampling import SamplingOptions
 
 FAMILIES = ("squares", "triangles", "shepp_logan")

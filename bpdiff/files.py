@@ -27,10 +27,10 @@ from bpdiff.errors import BpdiffError
 FORMAT_VERSIONS = {
     "data set": 9,
     "data file": 9,
-    "run": 9,
+    "run": 10,
     "cache": 2,
-    "model": 9,
-    "posterior": 9,
+    "model": 10,
+    "posterior": 10,
     "reconstruction": 9,
     "metrics": 1,
     "study": 1,

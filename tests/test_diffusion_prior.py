@@ -47,7 +47,9 @@ def test_the_linearised_likelihood_is_that_of_the_wave_equation(nucleus):
         residual = np.sqrt(2) / 0.01 * (data - bpdiff.simulate(medium, RIG))
         return np.stack([residual.real, residual.imag])
 
-    assert relative_error(first.residual(1.01 * likelihood.estimate), true_residual(1.01 * conditions.estimate[0])) < 0.01
+    assert (
+        relative_error(first.residual(1.01 * likelihood.estimate), true_residual(1.01 * conditions.estimate[0])) < 0.01
+    )
     far, anew = true_residual(3 * eta), likelihood.about(3 * x, first)
     assert relative_error(anew.residual(3 * x), far) < 1e-3 < 0.1 < relative_error(first.residual(3 * x), far)
 

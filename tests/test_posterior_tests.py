@@ -52,7 +52,9 @@ def test_conformal_intervals_hold_their_level_however_wrong_the_spread_is(spread
 def test_chi_square_is_one_for_the_truth_and_grows_with_the_error():
     eta = bpdiff.random_media("squares", 1, grid_size=16)[0]
     exact = bpdiff.simulate(eta, SMALL_RING)
-    posterior = bpdiff.Posterior(np.stack([eta, eta, 1.2 * eta, 0.8 * eta]), bpdiff.add_noise(exact, 0.05), SMALL_RING, 0)
+    posterior = bpdiff.Posterior(
+        np.stack([eta, eta, 1.2 * eta, 0.8 * eta]), bpdiff.add_noise(exact, 0.05), SMALL_RING, 0
+    )
     assert posterior.chi_square[0] == pytest.approx(1, abs=0.15) and (posterior.chi_square[2:] > 10).all()
     assert posterior.chi_square_of(eta) == pytest.approx(posterior.chi_square[0])
 
@@ -78,7 +80,9 @@ def test_calibration_mends_the_intervals_of_a_poor_model_and_leaves_its_samples(
         model.calibrated_on(media[:8], data[:8])
 
     np.save(tmp_path / "data.npy", data[20:22])
-    command("sample", "--model", tmp_path, "--data", tmp_path / "data.npy", "--num_samples=4", "--output", tmp_path / "o")
+    command(
+        "sample", "--model", tmp_path, "--data", tmp_path / "data.npy", "--num_samples=4", "--output", tmp_path / "o"
+    )
     np.testing.assert_allclose(datasets(tmp_path / "o/posterior.h5")["low"], conformal.interval()[0][:2], atol=1e-4)
 
 

@@ -312,6 +312,7 @@ def test_public_signatures_only_gain_optional_parameters(name, promised):
     parameters = inspect.signature(target).parameters.values()
     now = [p.name if p.default is p.empty else f"{p.name}={p.default!r}".replace(" ", "") for p in parameters]
     positional, _, keywords = (part.split() for part in promised.partition("*"))
+    now = [name if (name := one.partition("=")[0]) in positional + keywords else one for one in now]  # now optional
     assert now[: len(positional)] == positional and set(keywords) <= set(now)
     assert all("=" in added for added in set(now) - set(promised.split()))
 

@@ -14,7 +14,7 @@ from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.metrics.pointwise import coverage, rrmse
-from bpdiff.models.model import draw_samples, sample_part
+from bpdiff.models.drawing import draw_samples, sample_part
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import SHIPPED
 from bpdiff.physics.green.finite_differences import Green

@@ -50,7 +50,7 @@ class PosteriorSampler(abc.ABC):
     first_level: float = 5.0
     last_level: float = 0.02
     linearisations: int = 2
-    iterations: int = 6
+    iterations: int = 4
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -115,10 +115,10 @@ def _walk(
 class DPS(PosteriorSampler):
     """Diffusion posterior sampling (Chung et al., 2023, Algorithm 1): an ancestral step, and one down the misfit.
 
-        x′ = D + ρ (x − D) + σ′ √(1 − ρ) z − ζ (1 + σ²) ∇ₓ ‖data − A D(x, σ)‖ / ‖A‖,    ρ = (σ′/σ)²
+        x′ = D + ρ (x − D) + σ′ √(1 − ρ) z − ζ √N (1 + σ²) ∇ₓ ‖data − A D(x, σ)‖ / ‖A‖,    ρ = (σ′/σ)²
 
-    The factor 1 + σ² comes from their variance-preserving variable, and ‖A‖ frees ζ from the data's units. The step's
-    length ignores the noise's size, so the spread of its samples is not the posterior's.
+    The factor 1 + σ² comes from their variance-preserving variable. ‖A‖ frees ζ from the data's units, and √N from
+    the number of pixels. The step's length ignores the noise's size, so its samples' spread is not the posterior's.
 
     Args:
         num_steps: each takes the denoiser and its gradient.
@@ -126,7 +126,7 @@ class DPS(PosteriorSampler):
     """
 
     num_steps: int = 300
-    weight: float = 0.3
+    weight: float = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -138,7 +138,7 @@ class DPS(PosteriorSampler):
             return jnp.linalg.norm(likelihood.residual(denoised).ravel()), denoised
 
         gradient, denoised = jax.grad(misfit, has_aux=True)(x)
-        length = self.weight * (1 + rung.sigma**2) / jnp.sqrt(likelihood.spectrum.max())
+        length = self.weight * (1 + rung.sigma**2) * jnp.sqrt(x.size / likelihood.spectrum.max())
         return _ancestral(x, denoised, rung.sigma, rung.following, rung.key) - length * gradient, denoised
 
 

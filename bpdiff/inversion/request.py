@@ -88,6 +88,10 @@ class Request:
         noises = [None] * len(data) if self.noise is None else self.noise.reshape(data.shape)
         return [dataclasses.replace(self, noise=std) for std in noises]
 
+    def of_rows(self, data: Data, rows: slice) -> "Request":
+        """For that part of a flat batch."""
+        return self if self.noise is None else dataclasses.replace(self, noise=self.noise.reshape(data.shape)[rows])
+
     def requiring(self, unknown: Unknown) -> "Request":
         """Unless the user has ruled it out."""
         return dataclasses.replace(

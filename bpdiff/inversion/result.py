@@ -71,6 +71,7 @@ class Findings:
     cautions: tuple[str, ...] = ()
     is_lossy: bool = False  # whether the absorption was estimated, and not merely given
     absorption_conditions: Any = None  # from which a model can draw it, as a batch of one
+    misfit: Any = None  # of the fit, with its fields, until a model has drawn its samples
     absorption_samples: Samples | None = None  # blurred as that model's samples are
     has_scale: bool = True  # whether the medium's values mean anything, or only its shape
     wiring: Wiring | None = None

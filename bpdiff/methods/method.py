@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -228,6 +228,12 @@ class Method:
         """What the network learns of these media."""
         offset, scale = self.normalisation(conditions)
         return (((media if self.sharp else blur(media, self.blur)) - offset) / scale)[..., None]
+
+    def refined(
+        self, variables: np.ndarray, conditions: Conditions, findings: Sequence[Findings], indices: range, seed: int
+    ) -> np.ndarray:
+        """The samples (medium, sample, y, x, channel), after any step that needs what `examine` has found."""
+        return variables
 
     def to_media(
         self, variables: np.ndarray, conditions: Conditions, sampler: AnySampler, indices: range, seed: int

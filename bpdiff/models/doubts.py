@@ -11,8 +11,9 @@ from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.result import Findings
 from bpdiff.models.posterior import Posterior
 
-# The truth's own χ² is 1 ± 1/√N for N data. A fifth more allows for the error of an estimated noise.
-_HIGHEST_CHI_SQUARE, _DEVIATIONS = 1.2, 5
+# The truth's own χ² is 1 ± 1/√N for N data. On very precise data, the errors of a small network and of the grid
+# alone bring that of the samples to 1.7.
+_HIGHEST_CHI_SQUARE, _DEVIATIONS = 2, 5
 
 
 def verdict_scores(posterior: Posterior) -> list[tuple[float, float]]:

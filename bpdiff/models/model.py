@@ -18,22 +18,23 @@ from bpdiff import files, resources
 from bpdiff.data.measurements import Measurements, in_memory, paired
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.posterior_samplers import PosteriorSampler
-from bpdiff.diffusion.samplers import AnySampler, Multistep, Sampler
+from bpdiff.diffusion.samplers import AnySampler, Multistep
 from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
 from bpdiff.inversion.noise import checked_std
 from bpdiff.inversion.request import Request, SelfCalibrate
-from bpdiff.inversion.result import Findings, warnings_of
-from bpdiff.media.blur import blur, reblurred
+from bpdiff.inversion.result import warnings_of
+from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture, architecture_of
 from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.prior.scale import unit_of
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.conformal import Conformal
-from bpdiff.models.doubts import doubts_of_samples, verdict_scores, with_doubt_of_fit
+from bpdiff.models.doubts import doubts_of_samples, verdict_scores
+from bpdiff.models.drawing import sample_part
 from bpdiff.models.model_writer import write_model
-from bpdiff.models.posterior import Posterior, with_absorption_samples
+from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.interfaces import conditioned
@@ -41,15 +42,13 @@ from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, wit
 from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import with_gaps
-from bpdiff.physics.materials import made_passive
-from bpdiff.progress import progress_bar, search_progress
+from bpdiff.progress import progress_bar
 from bpdiff.typing import Data, Image, Media, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
 History = dict[str, np.ndarray]
 _GENERATING_STEPS = 32  # with no data to settle them, shapes need more levels than the default has
 _FEWEST_EXAMPLES = 9  # for conformal intervals of 90%
-_ABSORPTION_STREAM = 2**30  # added to a medium's index, for other noise than its real part has
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -239,7 +238,7 @@ class Model:
                 f"{examples.count} examples cannot guarantee intervals of 90%. Give {_FEWEST_EXAMPLES} or more: with "
                 "30 they are hardly wider than they need be."
             )
-        conformal = Conformal.fit(_samples_and_truths(self, examples, options), _how_drawn(self, options))
+        conformal = Conformal.fit(_samples_and_truths(self, examples, options), options.distribution(self.method))
         return dataclasses.replace(self, conformal=conformal)
 
     def latent(
@@ -337,50 +336,6 @@ def warn_of_caveats(model: Model, options: SamplingOptions) -> None:
         warnings.warn(caveat, stacklevel=3)
 
 
-def sample_part(
-    model: Model,
-    values: Data,
-    acquisition: Acquisition,
-    options: SamplingOptions,
-    first_index: int,
-    request: Request | None = None,
-) -> Posterior:
-    """What `Model.sample` gives for these checked data when they stand at `first_index` in a longer batch."""
-    flat, batch, n = values.reshape(-1, *acquisition.data_shape), values.shape[:-3], acquisition.grid_size
-    count = len(flat) * (1 if model.method.deterministic else options.num_samples)
-    resources.require_memory(f"Drawing {count:,} samples", 16.0 * count * n * n, "Ask for fewer at a time.")
-    request = request or Request.of(acquisition)
-    with search_progress() as progress:
-        conditions, findings = model.method.examine(flat, acquisition, request, progress)
-    samples = draw_samples(model, conditions, options, first_index).reshape(*batch, -1, n, n)
-    if request.background is not None:
-        samples = samples + blur(request.background.real, model.blur)
-    distance = model.method.distance(conditions)
-    each = enumerate(zip(findings, samples.reshape(len(flat), -1, n, n), strict=False), first_index)
-    losses = [(_absorption(model, found, options, index), real) for index, (found, real) in each]
-    drawn = [None if loss is None else made_passive(loss, real, acquisition) for loss, real in losses]
-    pixels = options.blur_for(model.method)
-    drawn = [None if loss is None else reblurred(loss, model.blur, pixels) for loss in drawn]
-    posterior = Posterior(
-        reblurred(samples, model.blur, pixels),
-        values,
-        acquisition,
-        pixels,
-        None if distance is None else distance.reshape(batch),
-        tuple(map(with_absorption_samples, findings, drawn)),
-        model.conformal,
-        _how_drawn(model, options),
-    )
-    if model.method.is_prior:
-        posterior.findings = tuple(map(with_doubt_of_fit, posterior.findings, posterior.chi_square.mean(-1).ravel()))
-    return posterior
-
-
-def _how_drawn(model: Model, options: SamplingOptions) -> dict[str, Any]:
-    """All that the distribution of an interval depends on."""
-    return {name: value for name, value in options.record(model.method).items() if name != "seed"}
-
-
 def _samples_and_truths(
     model: Model, examples: Measurements, options: SamplingOptions
 ) -> Iterator[tuple[Samples, Image]]:
@@ -391,43 +346,6 @@ def _samples_and_truths(
                 warnings.warn(warning, stacklevel=2)
             yield from zip(posterior.samples, blur(examples.media(rows), options.blur_for(model.method)), strict=True)
             bar.update(len(rows))
-
-
-def _absorption(model: Model, found: Findings, options: SamplingOptions, index: int) -> Samples | None:
-    """Samples of it for one medium, independent of those of the real part, if the model can draw them."""
-    method, conditions = model.method.of_absorption(), found.absorption_conditions
-    if method is None or conditions is None or found.absorption is None:
-        return None
-    plain = dataclasses.replace(options, guidance=None)  # a guidance is meant for the real part
-    (change,) = draw_samples(dataclasses.replace(model, method=method), conditions, plain, _ABSORPTION_STREAM + index)
-    known = found.absorption - method.normalisation(conditions).offset[0]  # the background's
-    return change + blur(known, model.blur)
-
-
-def draw_samples(model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0) -> Samples:
-    """(medium, sample, y, x), from conditions that are already prepared."""
-    variables = draw_variables(model, conditions, options, first_index)
-    indices = range(first_index, first_index + len(variables))
-    return model.method.to_media(variables, conditions, options.sampler_for(model.method), indices, options.seed)
-
-
-def draw_variables(
-    model: Model, conditions: Conditions, options: SamplingOptions, first_index: int = 0
-) -> Float[np.ndarray, "medium sample y x channel"]:
-    sampler = options.sampler_for(model.method)
-    if isinstance(sampler, Sampler):
-        sampler = sampler.not_below(TRAINING_LEVELS[model.method.noise_levels].lowest)
-    indices = range(first_index, first_index + len(jax.tree.leaves(conditions)[0]))
-    if model.method.is_prior:
-        variables = model.engine.draw_with_likelihoods(model.method, conditions, indices, options, sampler)
-    else:
-        variables = model.engine.draw(model.method, model.method.normalised(conditions), indices, options, sampler)
-    if not np.isfinite(variables).all():
-        own = ", and that your sampler and guidance are stable" if options.guidance or callable(options.sampler) else ""
-        raise BpdiffError(
-            f"The samples overflowed. Check that the data have the scale of the model's training data{own}."
-        )
-    return variables
 
 
 def taken_by(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Data, Acquisition]:

@@ -16,7 +16,8 @@ from bpdiff.media.families import FAMILIES, PAPER_FAMILIES, family_medium
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.model import Model, draw_samples
+from bpdiff.models.drawing import draw_samples
+from bpdiff.models.model import Model
 from bpdiff.models.model_file import assemble_model
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.nn.b_equinet import STACKS, STAGES

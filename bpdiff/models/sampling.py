@@ -62,12 +62,15 @@ class SamplingOptions:
     def blur_for(self, method: Method) -> float:
         return method.blur if self.blur is None else float(self.blur)
 
-    def record(self, method: Method) -> dict[str, Any]:
-        """For a file of results, with the defaults written out."""
+    def distribution(self, method: Method) -> dict[str, Any]:
+        """All that the distribution of an interval depends on, with the defaults written out."""
         sampler = self.sampler_for(method)
         chosen = {"num_steps": getattr(sampler, "num_steps", None), "sampler": sampler_name(sampler)}
-        chosen["blur"] = self.blur_for(method)
-        return {"num_samples": self.num_samples, "seed": self.seed} | chosen
+        return {"num_samples": self.num_samples, **chosen, "blur": self.blur_for(method)}
+
+    def record(self, method: Method) -> dict[str, Any]:
+        """For a file of results."""
+        return self.distribution(method) | {"seed": self.seed}
 
 
 class SamplingEngine:

@@ -23,11 +23,11 @@ from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.regions import share_held
 from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.doubts import doubts_of_samples, verdict_scores
+from bpdiff.models.drawing import sample_part
 from bpdiff.models.model import (
     Model,
     fingerprint,
     restrict_to,
-    sample_part,
     warn_of_caveats,
 )
 from bpdiff.models.posterior import Posterior

@@ -17,7 +17,8 @@ from bpdiff.methods.method import Conditions, Method
 from bpdiff.methods.pairs import Batching, Pairs
 from bpdiff.methods.statistics import Statistics
 from bpdiff.methods.validation import Validation
-from bpdiff.models.model import Model, draw_variables, new_model
+from bpdiff.models.drawing import draw_variables
+from bpdiff.models.model import Model, new_model
 from bpdiff.models.model_file import load_model, trained_steps
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE

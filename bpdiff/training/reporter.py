@@ -13,7 +13,8 @@ from bpdiff.errors import BpdiffError
 from bpdiff.media.blur import blur
 from bpdiff.methods.validation import Validation
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.model import Model, as_history, draw_samples
+from bpdiff.models.drawing import draw_samples
+from bpdiff.models.model import Model, as_history
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.weights import with_weights

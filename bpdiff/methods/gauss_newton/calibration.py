@@ -14,16 +14,14 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import scipy.optimize
 
 from bpdiff.media.blur import blur
+from bpdiff.methods.gauss_newton.discrepancy import envelope_of
 from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share, unstack
 from bpdiff.metrics.regions import interval_factor, near_scatterers, objects
 from bpdiff.typing import Image, Media, Samples
 
-_EDGE_HEIGHT = 20  # units: beside a scatterer of this height the white noise has its stated size
-_REACH = 1.5  # pixels: how far from a scatterer it extends
 _SMOOTH_LENGTH = 0.08  # widths: the smooth noise moves each object as one, and distant ones apart
 _PATCH_LENGTH = 0.03  # widths: patchy noise moves small or faint objects most, as a poor aperture does
 _LARGEST_SPREAD, _LARGEST_GAIN = 3.0, 0.5  # of τ and g: beyond, a sample would no longer look like a medium
@@ -34,16 +32,14 @@ _LEVEL = 0.9  # of the error bars that are made to hold
 _FIRST_GUESS = {
     "exact": 0.05,
     "noisy": 0.1,
-    "spread": 1.0,
-    "blind_spread": 2.0,
     "solver_gain": 0.005,
     "noise_gain": 2.0,
     "blind_gain": 100.0,
     "aperture_gain": 0.1,
-    "noisy_spread": 0.5,
     "patchy": 20.0,
     "knee": 0.05,
 }
+_FIRST_GUESS_OF_SPREAD = {"spread": 1.0, "blind_spread": 2.0, "noisy_spread": 0.5}
 _PRIOR_WEIGHT = 0.004  # of the squared logarithm of a number over its first guess, beside one medium's loss
 # Units. Where known contrasts make most pixels exact, smaller errors would narrow the bars of the doubtful ones too.
 _LEAST_ERROR = 0.005
@@ -75,7 +71,8 @@ class Calibration:
     g² = solver_gain² + (misfit_gain · u)² + (aperture_gain · b)² + (noise_gain + blind_gain · b)² e²
     q = patchy · b · ν
 
-    The defaults are those of models up to format version 4, which had the white noise alone.
+    The defaults are those of models up to format version 4, which had the white noise alone. An `independent`
+    calibration has τ = 1 and lets its noise move the mean, so that a sample does not depend on the others.
     """
 
     exact: float
@@ -90,6 +87,7 @@ class Calibration:
     patchy: float = 0.0
     knee: float = 1.0
     aperture_gain: float = 0.0
+    independent: bool = False
 
     def record(self) -> dict[str, float]:
         """Without the defaults, so that an earlier model keeps its fingerprint."""
@@ -110,18 +108,18 @@ class Calibration:
         )
 
     def applied(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
-        """The noise depends on the seed and on the indices of the sample and of its medium, and the mean on all."""
+        """The noise depends on the seed and on the indices of the sample and of its medium."""
         result = np.empty_like(samples)
         for widened, drawn, own, index in zip(result, samples, unstack(evidence), indices, strict=True):
             spread, *sizes = self.sizes(own, blind_share(own))
             change = (spread - 1) * drawn + np.tensordot(sizes, _noises(drawn, own, [seed, index]), 1)
-            if self.solver_gain:  # the samples' mean stays the network's, and so does a lone sample
+            if self.solver_gain and not self.independent:  # the mean stays the network's, and so does a lone sample
                 change -= change.mean(0)
             widened[:] = drawn + change
         return result
 
     @classmethod
-    def fit(cls, batches: Iterable[Drawn], pixels: float) -> "Calibration":
+    def fit(cls, batches: Iterable[Drawn], pixels: float, independent: bool = False) -> "Calibration":
         """So that 90% intervals hold both the pixels near scatterers and the objects' means, when blurred by `pixels`.
 
         It minimises the quantile loss of log(error / half width), which is least where nine errors of ten are within
@@ -129,10 +127,12 @@ class Calibration:
         """
         each = [zip(batch.samples, unstack(batch.evidence), batch.media, strict=True) for batch in batches]
         media = [_Validated(*one, pixels) for batch in each for one in batch]
-        guess = np.log(list(_FIRST_GUESS.values()))
+        first = _FIRST_GUESS if independent else _FIRST_GUESS | _FIRST_GUESS_OF_SPREAD
+        guess = np.log(list(first.values()))
 
         def with_values(logarithms: np.ndarray) -> Calibration:
-            return cls(**dict(zip(_FIRST_GUESS, np.exp(logarithms).tolist(), strict=True)), misfit_gain=_MISFIT_GAIN)
+            values = dict(zip(first, np.exp(logarithms).tolist(), strict=True))
+            return cls(**values, misfit_gain=_MISFIT_GAIN, independent=independent)
 
         def objective(logarithms: np.ndarray) -> float:
             calibration, prior = with_values(logarithms), _PRIOR_WEIGHT * np.sum((logarithms - guess) ** 2)
@@ -144,8 +144,7 @@ class Calibration:
 
 def _noises(samples: Samples, evidence: Evidence, seed: list[int]) -> tuple[Samples, Samples, Samples]:
     """The three changes for w = 1, g = 1 and q = 1."""
-    nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(1, 2)) / (_EDGE_HEIGHT * evidence.unit)
-    envelope = evidence.unit * np.sqrt(nearby)
+    envelope = envelope_of(samples, evidence)
     white = np.random.default_rng(seed).standard_normal(samples.shape, np.float32)
     smooth, patchy = _bumps(samples.shape, _SMOOTH_LENGTH, [*seed, 1]), _bumps(samples.shape, _PATCH_LENGTH, [*seed, 2])
     return envelope * white, samples * smooth, envelope * patchy

@@ -22,32 +22,32 @@ from bpdiff.typing import Image, Images
 
 _EDGE_HEIGHT = 20  # units: beside a scatterer of this height the discrepancy has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
-_KNEE, _SLOPE = 0.05, 1.5  # its amplitude falls by this power beyond so many cycles a pixel, as a network's errors do
+_KNEE = 0.05  # cycles a pixel, beyond which its amplitude falls as 1/k, as that of an edge does
 _LARGEST = 8.0  # units: more would no longer look like a medium
-_TOLERANCE, _MOST_ITERATIONS = 0.05, 30  # of conjugate gradients
+_TOLERANCE, _MOST_ITERATIONS = 0.02, 30  # of conjugate gradients, which take about ten
 
 
 @dataclasses.dataclass(frozen=True)
 class Discrepancy:
     """Its size is `size` · (1 + `blind_size` · b) / √p units, with p the typical precision and b the `blind_share`.
 
-    So it keeps its proportion to what the noise leaves in doubt. With `pixel_means` the samples are means over the
-    pixels of a medium that lies off the grid. That damps their spectrum by sinc(kΔ/2), and the waves see it undamped.
+    So it keeps its proportion to what the noise leaves in doubt. The defaults were chosen on validation media of a
+    ring, a half ring and facing lines: twice the size already makes the samples' mean worse in heavy noise.
     """
 
-    size: float
-    blind_size: float
-    pixel_means: bool
+    size: float = 0.15
+    blind_size: float = 10.0
 
     def added_to(self, sample: Image, misfit: Misfit, evidence: Evidence, rng: np.random.Generator) -> Image:
         """`sample` is a change from the background, as the `evidence` of this `misfit` has it."""
         n = len(sample)
         along_y, along_x = np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n)
-        undamping = (1 / (np.sinc(along_y) * np.sinc(along_x))) ** self.pixel_means
-        colour = (1 + (along_y**2 + along_x**2) / _KNEE**2) ** (-_SLOPE / 2)
+        # A sample holds means over the pixels. That damps its spectrum by sinc(kΔ/2), and the waves see it undamped.
+        undamping = 1 / (np.sinc(along_y) * np.sinc(along_x))
+        colour = (1 + (along_y**2 + along_x**2) / _KNEE**2) ** -0.5
         colour /= np.sqrt(np.mean(colour**2))
-        size = min(self.size * (1 + self.blind_size * blind_share(evidence)) / evidence.typical_precision**0.5, _LARGEST)
-        envelope = size * near_scatterers(sample, evidence)
+        size = self.size * (1 + self.blind_size * blind_share(evidence)) / np.sqrt(evidence.typical_precision)
+        envelope = min(size, _LARGEST) * envelope_of(sample, evidence)
 
         def discrepancy(z: Image) -> Image:
             return envelope * filtered(z, colour)
@@ -72,7 +72,7 @@ class Discrepancy:
         return (sample + discrepancy(drawn + step.reshape(n, n))).astype(np.float32)
 
 
-def near_scatterers(samples: Images, evidence: Evidence) -> Images:
+def envelope_of(samples: Images, evidence: Evidence) -> Images:
     """The evidence's unit beside a scatterer of typical height, and 0 far from any."""
     nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(-2, -1)) / (_EDGE_HEIGHT * evidence.unit)
     return evidence.unit * np.sqrt(nearby)

@@ -52,12 +52,17 @@ class Evidence(NamedTuple):
     scale_error: PerMedium
 
 
+def for_sampling(misfit: Misfit, settings: GaussNewtonSettings) -> Misfit:
+    """With the solver's error that the networks were trained for."""
+    return dataclasses.replace(misfit, floor=settings.solver_error, is_whole=False)
+
+
 def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> Evidence:
     """Of the change from the background: of its real part, or of the absorption in `channel` 1.
 
     The other images count as known, and so does the rig, except in the `scale_error`.
     """
-    misfit = dataclasses.replace(result, floor=settings.solver_error, is_whole=False)
+    misfit = for_sampling(result, settings)
     wanted = (channel,) if misfit.eta.ndim == 3 else ()
     estimate, descent, spectrum = (
         part[wanted] for part in (misfit.eta, misfit.descent(), misfit.spectrum(settings.probes))

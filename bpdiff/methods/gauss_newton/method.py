@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -22,7 +22,8 @@ from bpdiff.media.blur import blur
 from bpdiff.methods.fits import fit_each
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
-from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, unstack, wanted_factor
+from bpdiff.methods.gauss_newton.discrepancy import Discrepancy
+from bpdiff.methods.gauss_newton.evidence import Evidence, for_sampling, gather, stack, unstack, wanted_factor
 from bpdiff.methods.gauss_newton.familiarity import Familiarity
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
@@ -32,9 +33,11 @@ from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.validation import Validation
 from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Data, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
+_DISCREPANCY_STREAM = 3  # of random numbers, apart from the three of a calibration
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
 _MOST_SAMPLES, _MOST_CALLS = 16, 1024
@@ -118,6 +121,7 @@ class GaussNewtonDiffusion(Method):
         self.calibrations: dict[str, Calibration] = {}  # by the name of the sampler
         self.absorption_calibrations: dict[str, Calibration] = {}  # likewise; without any it is not drawn
         self.familiarity: Familiarity | None = None
+        self.discrepancy: Discrepancy | None = None  # the calibrations are of the samples after its step
 
     def prepare(self, data: Data, acquisition: Acquisition) -> Evidence:
         return self.examine(data, acquisition, Request.of(acquisition), lambda _: None)[0]
@@ -126,13 +130,15 @@ class GaussNewtonDiffusion(Method):
         self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
     ) -> tuple[Evidence, tuple[Findings, ...]]:
         def one(selected: Selected, findings: Findings) -> tuple[Evidence, Findings]:
-            fit = selected.fit
-            if findings.is_lossy and not fit.misfit.equation.is_opaque(fit.misfit.eta):  # no prior knows metal
-                findings = dataclasses.replace(
-                    findings, absorption_conditions=stack([gather(fit.misfit, self.settings, 1)])
-                )
-            doubts = findings.doubts + doubts_of_shared_density(fit.misfit.stack[0], findings.density)
-            return gather(fit.misfit, self.settings), dataclasses.replace(findings, doubts=doubts)
+            misfit = selected.fit.misfit
+            if self.discrepancy:  # the fit counts what is unexplained twice, and a likelihood must count it once
+                misfit = dataclasses.replace(for_sampling(misfit, self.settings), unexplained_weight=1.0)
+                findings = dataclasses.replace(findings, misfit=misfit)
+            if findings.is_lossy and not misfit.equation.is_opaque(misfit.eta):  # no prior knows metal
+                of_absorption = stack([gather(misfit, self.settings, 1)])
+                findings = dataclasses.replace(findings, absorption_conditions=of_absorption)
+            doubts = findings.doubts + doubts_of_shared_density(misfit.stack[0], findings.density)
+            return gather(misfit, self.settings), dataclasses.replace(findings, doubts=doubts)
 
         each, findings = zip(*fit_each(data, acquisition, request, progress, one), strict=True)
         return stack(each), findings
@@ -149,6 +155,20 @@ class GaussNewtonDiffusion(Method):
 
     def normalisation(self, conditions: Evidence) -> Normalisation:
         return Normalisation(conditions.estimate, conditions.unit[:, None, None])
+
+    def refined(
+        self, variables: np.ndarray, conditions: Evidence, findings: Sequence[Findings], indices: range, seed: int
+    ) -> np.ndarray:
+        if not (discrepancy := self.discrepancy):
+            return variables
+        media, each = self.normalisation(conditions).applied(variables), unstack(conditions)
+
+        def one(place: tuple[int, ...]) -> np.ndarray:
+            at, sample = place
+            rng, own = np.random.default_rng([seed, indices[at], _DISCREPANCY_STREAM, sample]), each[at]
+            return (discrepancy.added_to(media[at, sample], findings[at].misfit, own, rng) - own.estimate) / own.unit
+
+        return np.reshape(in_parallel(one, list(np.ndindex(media.shape[:2]))), variables.shape)
 
     def to_media(
         self, variables: np.ndarray, conditions: Evidence, sampler: AnySampler, indices: range, seed: int
@@ -199,13 +219,16 @@ class GaussNewtonDiffusion(Method):
 
     def of_absorption(self) -> Self | None:
         """The same prior serves it, since an absorption has the shapes that a contrast has."""
-        return self.replace(calibrations=self.absorption_calibrations) if self.absorption_calibrations else None
+        tables = self.absorption_calibrations
+        return self.replace(calibrations=tables, discrepancy=None) if tables else None
 
     def fitted(self) -> dict[str, Any]:
         if self.familiarity is None:
             return {}
         tables = {name: table for name in _CALIBRATIONS if (table := getattr(self, name)) or name == _CALIBRATIONS[0]}
         records = {name: {sampler: one.record() for sampler, one in table.items()} for name, table in tables.items()}
+        if self.discrepancy:
+            records["discrepancy"] = dataclasses.asdict(self.discrepancy)
         return records | {"familiarity": dataclasses.asdict(self.familiarity)}
 
     def with_fitted(self, records: Mapping[str, Any]) -> Self:
@@ -214,7 +237,8 @@ class GaussNewtonDiffusion(Method):
             for name in _CALIBRATIONS
         }
         familiarity = Familiarity(**records["familiarity"]) if "familiarity" in records else None
-        return self.replace(**tables, familiarity=familiarity)
+        discrepancy = Discrepancy(**records["discrepancy"]) if "discrepancy" in records else None
+        return self.replace(**tables, familiarity=familiarity, discrepancy=discrepancy)
 
     def distance(self, conditions: Evidence) -> Float[np.ndarray, " medium"] | None:
         return self.familiarity.distance(unstack(conditions)) if self.familiarity else None
