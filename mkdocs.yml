@@ -13,6 +13,7 @@ nav:
       - large.md
       - python.md
       - training.md
+      - priors.md
       - extending.md
       - files.md
   - Methods:

@@ -131,6 +131,14 @@ STORED_CONFIGS = {
         ),
     ],
 }
+STORED_CONFIGS["v10"] = [
+    "--config=cells",
+    *overrides(
+        acquisition={"grid_size": 8, "frequencies": 1, "sources": 8, "receivers": 8},
+        model={"width": 8, "depth": 1},
+        train={"num_steps": 2, "batch_size": 2},
+    ),
+]
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
 # Parameters in order, "*" before the keyword-only ones, and defaults after "=".
@@ -273,6 +281,29 @@ ADDED_WITH_VERSION_9 = {
     "simulate": "eta * density=None",
     "total_field": "eta * density=None",
 }
+ADDED_WITH_VERSION_10 = {
+    "DiffusionPrior": "network=None * blur=0.0 rngs=None",
+    "Model.calibrated_on": "self media data * acquisition=None num_samples=16 seed=0 num_steps=None sampler=None "
+    "blur=None",
+    "Model.denoiser": "self data=None",
+    "Model.generate": "self count=4 seed=0 * grid_size=None",
+    "Model.prox": "self image step",
+    "Model.sample": "self data * noise=None blur=None",
+    "Posterior.chi_square_of": "self eta",
+    "Posterior.interval": "self level=0.9",
+    "diffusion.DAPS": "* num_steps=50 prior_steps=3",
+    "diffusion.DPS": "* num_steps=300 weight=0.05",
+    "diffusion.DiffPIR": "* num_steps=100 prior_weight=0.3 fresh_noise=1.0",
+    "diffusion.GaussianLikelihood.draw": "self image variance noises iterations",
+    "diffusion.GaussianLikelihood.of": "operator data shape",
+    "diffusion.GaussianLikelihood.prox": "self image variance iterations",
+    "diffusion.Langevin": "* num_steps=100 first_level=5.0 last_level=0.02 linearisations=2 iterations=4",
+    "diffusion.PosteriorSampler.step": "self denoise likelihood x rung",
+    "diffusion.SplitGibbs": "* num_steps=40 prior_steps=5",
+    "evaluate": "model data eta * blur=None",
+    "metrics.ranks": "samples truth seed=0",
+    "metrics.tarp": "samples truth references=None seed=0",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -286,7 +317,7 @@ FLAGS = {
     "info": f"layout overwrite {IMAGING}",
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
-ADDED_FLAGS = {"train": "initial", "sample": "config", "evaluate": "config", "check": "help"}
+ADDED_FLAGS = {"train": "initial", "sample": "config blur", "evaluate": "config blur", "check": "help"}
 ADDED_FLAGS |= {"compare": f"num_samples blur {DATA}", "simulate": "density"}
 UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate background density")
 
@@ -303,6 +334,7 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
         *ADDED_WITH_VERSION_8.items(),
         *ADDED_WITH_THE_INVERSE_PROBLEM.items(),
         *ADDED_WITH_VERSION_9.items(),
+        *ADDED_WITH_VERSION_10.items(),
     ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
@@ -325,7 +357,7 @@ def test_no_flag_disappears(command, promised, capsys):
 
 
 def test_every_shipped_config_loads_with_and_without_quick():
-    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri", "general", "continuous"):
+    for name in ("squares", "triangles", "shepp_logan", "mixed", "mri", "general", "continuous", "cells"):
         assert load_run(name).data.family == load_run(f"{name}:quick").data.family == name
 
 

@@ -68,7 +68,10 @@ class PosteriorSampler(abc.ABC):
 
     @abc.abstractmethod
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
-        """x at the level `rung.following`, from x at `rung.sigma`, and the clean image so far. It is traced by JAX."""
+        """x at the level `rung.following`, from x at `rung.sigma`, and the clean image so far. It is traced by JAX.
+
+        Draw any noise with `rung.key`. `rung.next_key` is the key of the following step.
+        """
 
     def __call__(
         self,
