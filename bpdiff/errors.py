@@ -9,7 +9,15 @@ import numpy as np
 
 
 class BpdiffError(ValueError):
-    """A request that cannot be served. The message names the cause and the remedy."""
+    """A request that cannot be served. The message names the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     bpdiff.Acquisition(grid_size=2)
+        ... except bpdiff.BpdiffError as error:
+        ...     print("grid_size" in str(error))
+        True
+    """
 
 
 def require_choice(what: str, value: Any, choices: Collection[Any]) -> None:

@@ -65,6 +65,13 @@ class Reconstruction(Properties):
         data: those that were inverted, likewise.
         permittivity: (..., y, x), as are `conductivity` in S/m and `sound_speed` in m/s. A result has the first two
             for microwaves and the third for sound, if its acquisition is in physical units.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> eta = np.pad(np.full((6, 6), 0.3), 5)
+        >>> result = bpdiff.invert(bpdiff.add_noise(bpdiff.simulate(eta, ring), 0.05), ring, method="gauss_newton")
+        >>> print(f"{result.eta[5:11, 5:11].mean():.1f} {result.chi_square:.0f} {result.trusted}")
+        0.3 1 True
     """
 
     eta: Float[np.ndarray, "*batch y x"]

@@ -53,6 +53,16 @@ def load_data(
         frequencies: those to keep, as the file writes them, or in hertz where a heading's unit makes them so.
         background: a known medium (y, x), which the reference scan of raw fields may hold. If the file has such a
             scan, a note says whether it does.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> np.save(folder / "scan.npy", np.full((1, 8, 4), 0.01j))
+        >>> with open(folder / "scan.toml", "w") as geometry:
+        ...     print("grid_size = 16", "frequencies = [2]", "sources = 4", "receivers = 8", sep="\\n", file=geometry)
+        >>> data, acquisition, truth = bpdiff.load_data(folder / "scan.npy")
+        >>> data.shape, acquisition.grid_size, truth
+        ((1, 1, 8, 4), 16, None)
     """
     known = None if background is None else lambda _: background
     imaging = Imaging(None if geometry is None else Path(geometry).expanduser(), width, grid_size, frequencies, known)

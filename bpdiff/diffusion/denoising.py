@@ -45,6 +45,9 @@ def score(denoise: Denoiser) -> Callable[[Array, Array], Array]:
 
     Here x = clean + σ·noise, with σ > 0. The paper's η_t is s(t)·x, whose score is this one over s(t).
 
+    Args:
+        denoise: D.
+
     Examples:
         A unit Gaussian with noise of σ = 1 has variance 2, so its score is −x/2:
 
@@ -70,6 +73,11 @@ def denoising_loss(
         clean: an image, or a batch of them.
         sigma: the noise level of each.
         noise: unit Gaussian noise in the shape of `clean`.
+
+    Examples:
+        >>> clean, noise = jax.random.normal(jax.random.key(0), (2, 64, 64))
+        >>> print(f"{diffusion.denoising_loss(lambda x, sigma: x / (1 + sigma**2), clean, jnp.array(2.0), noise):.1f}")
+        1.0
     """
     error = denoise(clean + _against(clean, sigma) * noise, sigma) - clean
     return (1 + sigma**-2) * jnp.mean(error**2, axis=range(jnp.ndim(sigma), error.ndim))

@@ -44,6 +44,17 @@ class PosteriorSampler(abc.ABC):
         linearisations: how often a sample's likelihood is linearised anew, in the second half of the steps. Each
             time costs a solve of the wave equation.
         iterations: of conjugate gradients, for each update towards the data.
+
+    Examples:
+        Alternating between the denoiser and the data, with no fresh noise:
+
+        >>> class Alternating(diffusion.PosteriorSampler):
+        ...     def step(self, denoise, likelihood, x, rung):
+        ...         clean = likelihood.prox(denoise(x, rung.sigma), rung.sigma**2, self.iterations)
+        ...         return clean, clean
+        >>> look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.full((8, 8), 2), (8, 8))
+        >>> print(f"{Alternating()(lambda x, sigma: x / (1 + sigma**2), look, jax.random.key(0), (8, 8)).mean():.1f}")
+        1.0
     """
 
     num_steps: int = 100
@@ -126,6 +137,14 @@ class DPS(PosteriorSampler):
     Args:
         num_steps: each takes the denoiser and its gradient.
         weight: ζ.
+
+    Examples:
+        A unit Gaussian prior, and one look at 2 with unit noise, have the posterior mean 1. This fits the noise too:
+
+        >>> look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.full((64, 64), 2), (64, 64))
+        >>> sample = diffusion.DPS()(lambda x, sigma: x / (1 + sigma**2), look, jax.random.key(0), (64, 64))
+        >>> print(f"{sample.mean():.1f}")
+        2.0
     """
 
     num_steps: int = 300
@@ -156,6 +175,15 @@ class DAPS(PosteriorSampler):
     Args:
         num_steps: of the annealing.
         prior_steps: Euler steps of the ODE in each, and so calls of the denoiser.
+
+    Examples:
+        A unit Gaussian prior, and one look at 2 with unit noise, have the posterior mean 1.
+        Its wide Gaussian about x̂ heeds the data more:
+
+        >>> look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.full((64, 64), 2), (64, 64))
+        >>> sample = diffusion.DAPS()(lambda x, sigma: x / (1 + sigma**2), look, jax.random.key(0), (64, 64))
+        >>> print(f"{sample.mean():.1f}")
+        1.3
     """
 
     num_steps: int = 50
@@ -180,6 +208,15 @@ class DiffPIR(PosteriorSampler):
     Args:
         prior_weight: λ.
         fresh_noise: ζ, from 0 to 1.
+
+    Examples:
+        A unit Gaussian prior, and one look at 2 with unit noise, have the posterior mean 1:
+
+        >>> look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.full((64, 64), 2), (64, 64))
+        >>> sampler = diffusion.DiffPIR(prior_weight=1.0)
+        >>> sample = sampler(lambda x, sigma: x / (1 + sigma**2), look, jax.random.key(0), (64, 64))
+        >>> print(f"{sample.mean():.1f}")
+        1.0
     """
 
     prior_weight: float = 0.3
@@ -208,6 +245,14 @@ class SplitGibbs(PosteriorSampler):
     Args:
         num_steps: of the annealing.
         prior_steps: of the reverse diffusion in each, and so calls of the denoiser.
+
+    Examples:
+        A unit Gaussian prior, and one look at 2 with unit noise, have the posterior mean 1. This comes near it:
+
+        >>> look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.full((64, 64), 2), (64, 64))
+        >>> sample = diffusion.SplitGibbs()(lambda x, sigma: x / (1 + sigma**2), look, jax.random.key(0), (64, 64))
+        >>> print(f"{sample.mean():.1f}")
+        0.9
     """
 
     num_steps: int = 40

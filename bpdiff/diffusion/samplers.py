@@ -34,6 +34,16 @@ class Sampler(abc.ABC):
     Args:
         num_steps: the number of levels, and so of denoiser calls.
         last_level: the lowest σ. A model raises it to the lowest that it was trained on.
+
+    Examples:
+        Euler steps of the probability-flow equation, for a unit Gaussian:
+
+        >>> class Flow(diffusion.Sampler):
+        ...     def step(self, x, denoised, sigma, following, noise):
+        ...         return denoised + following / sigma * (x - denoised)
+        >>> sample = Flow(num_steps=200)(lambda x, sigma: x / (1 + sigma**2), jax.random.key(0), (64, 64))
+        >>> print(f"{sample.std():.1f}")
+        1.0
     """
 
     num_steps: int = 16
@@ -95,6 +105,13 @@ class EulerMaruyama(Sampler):
     Args:
         num_steps: at least 32, below which it is unstable.
         last_level: the lowest σ.
+
+    Examples:
+        A unit Gaussian has the denoiser x / (1 + σ²):
+
+        >>> sample = diffusion.EulerMaruyama()(lambda x, sigma: x / (1 + sigma**2), jax.random.key(0), (64, 64))
+        >>> print(f"{sample.std():.1f}")
+        1.0
     """
 
     num_steps: int = 256
@@ -121,6 +138,13 @@ class Ancestral(Sampler):
     Args:
         num_steps: the number of denoiser calls.
         last_level: the lowest σ.
+
+    Examples:
+        A unit Gaussian has the denoiser x / (1 + σ²):
+
+        >>> sample = diffusion.Ancestral()(lambda x, sigma: x / (1 + sigma**2), jax.random.key(0), (64, 64))
+        >>> print(f"{sample.std():.1f}")
+        0.8
     """
 
     def step(self, x: Array, denoised: Array, sigma: Array, following: Array, noise: Array) -> Array:
@@ -185,6 +209,13 @@ class Leap(Multistep):
     Args:
         num_steps: the number of levels before the closing one.
         second_level: the σ that follows 100. The others fall geometrically from it.
+
+    Examples:
+        A unit Gaussian has the denoiser x / (1 + σ²):
+
+        >>> sample = diffusion.Leap()(lambda x, sigma: x / (1 + sigma**2), jax.random.key(0), (64, 64))
+        >>> print(f"{sample.std():.1f}")
+        0.9
     """
 
     num_steps: int = 9

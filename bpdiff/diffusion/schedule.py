@@ -17,12 +17,28 @@ _SCALE = SIGMA_MAX / math.tan(_SWEEP)
 
 
 def sigma_at(t: Array) -> Array:
-    """The noise level σ(t) = 100 tan(1.5 t) / tan 1.5 at a time from 0 to 1: equation 39, as the authors scale it."""
+    """The noise level σ(t) = 100 tan(1.5 t) / tan 1.5 at a time from 0 to 1: equation 39, as the authors scale it.
+
+    Args:
+        t: a number or an array.
+
+    Examples:
+        >>> print(f"{diffusion.sigma_at(1.0):.0f}")
+        100
+    """
     return _SCALE * jnp.tan(_SWEEP * t)
 
 
 def time_at(sigma: Array | float) -> Array:
-    """The inverse of `sigma_at`."""
+    """The inverse of `sigma_at`.
+
+    Args:
+        sigma: a number or an array, from 0 to 100.
+
+    Examples:
+        >>> print(f"{diffusion.time_at(diffusion.sigma_at(0.25)):.2f}")
+        0.25
+    """
     return jnp.arctan(sigma / _SCALE) / _SWEEP
 
 
@@ -32,7 +48,16 @@ def sigma_rate(sigma: Array) -> Array:
 
 
 def training_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
-    """The paper's noise levels for a batch of `count`: σ(t) with t uniform from σ⁻¹(1e-4) to 1, stratified."""
+    """The paper's noise levels for a batch of `count`: σ(t) with t uniform from σ⁻¹(1e-4) to 1, stratified.
+
+    Args:
+        key: of JAX's random numbers.
+        count: the size of the batch.
+
+    Examples:
+        >>> diffusion.training_levels(jax.random.key(0), 16).shape
+        (16,)
+    """
     start = time_at(_SIGMA_MIN)
     return sigma_at(start + (1 - start) * (jnp.arange(count) + jax.random.uniform(key)) / count)
 

@@ -35,6 +35,14 @@ class Gains(NamedTuple):
         receiver_offset: (x, y) by which the receivers stand off their stated places, (..., 2).
         axis_offset: from a turntable's axis to the centre of the receivers' circle, (..., 2): along the way from the
             source to the axis, and to the left of that.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> eta = np.pad(np.full((6, 6), 0.3), 5)
+        >>> doubled = 2 * bpdiff.simulate(3 * eta, ring)
+        >>> result = bpdiff.invert(doubled, ring, method="gauss_newton", self_calibrate=["gains"])
+        >>> print(abs(result.gains.frequency).round())
+        [2. 2.]
     """
 
     frequency: Complex[np.ndarray, "*batch frequency"]
@@ -53,6 +61,14 @@ class Fault(NamedTuple):
         kind: "noisy", "dead", "inverted" or "exchanged".
         role: "receiver", "source", or "transceiver" for both.
         antennas: their indices in the data: one, or all that are exchanged with each other.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> eta = np.pad(np.full((6, 6), 0.3), 5)
+        >>> data = bpdiff.add_noise(bpdiff.simulate(eta, ring), 0.02)
+        >>> data[:, 3] *= -1
+        >>> bpdiff.invert(data, ring, method="gauss_newton").faults[0]
+        (Fault(kind='inverted', role='receiver', antennas=(3,)),)
     """
 
     kind: str

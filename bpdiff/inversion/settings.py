@@ -48,6 +48,14 @@ class InversionProgress:
         misfit: ‖predicted − data‖ / ‖data‖, over the frequencies that the fit has reached.
         frequencies: those.
         hypothesis: in words, what is being tried. It is "" for the data as they are stated.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> eta = np.pad(np.full((6, 6), 0.3), 5)
+        >>> seen = []
+        >>> result = bpdiff.invert(bpdiff.simulate(eta, ring), ring, method="gauss_newton", callback=seen.append)
+        >>> seen[0].step, bool(seen[-1].misfit < 0.1 * seen[0].misfit)
+        (0, True)
     """
 
     step: int

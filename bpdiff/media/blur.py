@@ -8,7 +8,17 @@ from bpdiff.typing import Media
 
 
 def blur(eta: ArrayLike, pixels: float = 0.5) -> Media:
-    """Media (..., y, x) under a Gaussian of this standard deviation. The paper measures every error against those."""
+    """Media (..., y, x) under a Gaussian of this standard deviation. The paper measures every error against those.
+
+    Args:
+        eta: the media.
+        pixels: the standard deviation. The paper has 0.5.
+
+    Examples:
+        >>> point = np.pad([[1.0]], 4)
+        >>> print(f"{metrics.blur(point).max():.2f} {metrics.blur(point).sum():.2f}")
+        0.62 1.00
+    """
     media = np.asarray(eta)
     return scipy.ndimage.gaussian_filter(
         media if media.dtype.kind in "fc" else media.astype(float), pixels, axes=(-2, -1)

@@ -84,6 +84,10 @@ def random_media(
         count: how many.
         grid_size: points a side.
         seed: of the media.
+
+    Examples:
+        >>> bpdiff.random_media("shepp_logan", 3, grid_size=32).shape
+        (3, 32, 32)
     """
     if not callable(family):
         require_choice("family", family, FAMILIES)

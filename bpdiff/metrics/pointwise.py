@@ -14,6 +14,10 @@ _TINY = 1e-30
 def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
     """The relative error ‖sample − truth‖ / ‖truth‖, averaged over single samples. NaN for an empty medium.
 
+    Args:
+        samples: (..., sample, y, x).
+        truth: (..., y, x), blurred as the samples are.
+
     Examples:
         >>> truth = np.ones((8, 8))
         >>> print(f"{metrics.rrmse([1.1 * truth, 0.7 * truth], truth):.2f}")
@@ -30,6 +34,15 @@ def crps(samples: ArrayLike, truth: ArrayLike, unbiased: bool = False) -> PerMed
 
     The second mean is over all M² pairs of the M samples, as in the paper, so it depends on M. With `unbiased` it is
     over the M(M − 1) unequal pairs.
+
+    Args:
+        samples: (..., sample, y, x).
+        truth: (..., y, x), blurred as the samples are.
+        unbiased: leave out the pairs of a sample with itself.
+
+    Examples:
+        >>> print(metrics.crps([[[0.0]], [[2.0]]], [[1.0]]))
+        0.5
     """
     samples, truth = paired(samples, truth)
     count = samples.shape[-3]
@@ -44,13 +57,32 @@ def melr(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
     """The mean energy log ratio: |log(sample's energy / truth's energy)| in rings of wavenumber 0 to n/2 − 1.
 
     It is averaged over the rings and the samples, and shows whether fine detail has the right strength.
+
+    Args:
+        samples: (..., sample, y, x).
+        truth: (..., y, x), blurred as the samples are.
+
+    Examples:
+        Twice the contrast has four times the energy:
+
+        >>> truth = np.random.default_rng(0).normal(size=(16, 16))
+        >>> print(f"{np.exp(metrics.melr([2 * truth], truth)):.1f}")
+        4.0
     """
     samples, truth = paired(samples, truth)
     return np.abs(np.log(_radial_energy(samples) / _radial_energy(truth)[..., None, :])).mean((-2, -1))
 
 
 def spread(samples: ArrayLike) -> PerMedium:
-    """The standard deviation of two samples or more, with Bessel's correction, averaged over the pixels."""
+    """The standard deviation of two samples or more, with Bessel's correction, averaged over the pixels.
+
+    Args:
+        samples: (..., sample, y, x).
+
+    Examples:
+        >>> print(metrics.spread([[[0.0]], [[1.0]], [[2.0]]]))
+        1.0
+    """
     return several(np.asarray(samples)).std(axis=-3, ddof=1).mean((-2, -1))
 
 
@@ -62,13 +94,33 @@ def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMed
     Here s is the standard deviation of the M samples and t is Student's quantile with M − 1 degrees of freedom. So a
     calibrated Gaussian posterior scores `level` at any M from 2 up. Pixels count if they lie within one pixel of a
     value above 5% of the truth's peak, since an empty background is easy to cover.
+
+    Args:
+        samples: (..., sample, y, x).
+        truth: (..., y, x), blurred as the samples are.
+        level: from 0 to 1.
+
+    Examples:
+        >>> truth, *samples = 5 + np.random.default_rng(0).normal(size=(5, 64, 64))
+        >>> print(f"{metrics.coverage(samples, truth):.1f}")
+        0.9
     """
     samples, truth = paired(samples, truth)
     return share_held(*pixel_interval(several(samples), level), truth)
 
 
 def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, "*batch"]:
-    """‖predicted − data‖ / ‖data‖ over the last two axes, receiver and source, without the pairs that are NaN."""
+    """‖predicted − data‖ / ‖data‖ over the last two axes, receiver and source, without the pairs that are NaN.
+
+    Args:
+        predicted: complex, (..., receiver, source).
+        data: likewise.
+
+    Examples:
+        >>> data = np.ones((2, 4, 4), complex)
+        >>> print(metrics.relative_misfit(1.5 * data, data))
+        [0.5 0.5]
+    """
     data = np.asarray(data, complex)  # the squares of data of a wrong scale overflow single precision
     measured = ~np.isnan(data)
     residual, data = np.where(measured, np.subtract(predicted, data), 0), np.where(measured, data, 0)

@@ -16,7 +16,18 @@ _SMALLEST_OBJECT = 4  # pixels inside its edge
 
 
 class Interval(NamedTuple):
-    """An estimate, and the ends of the interval that holds the truth with the stated probability. Each is (...)."""
+    """An estimate, and the ends of the interval that holds the truth with the stated probability. Each is (...).
+
+    Attributes:
+        mean: the estimate.
+        low: the interval's lower end.
+        high: its upper end.
+
+    Examples:
+        >>> mean, low, high = bpdiff.Interval(mean=0.30, low=0.28, high=0.32)
+        >>> low < mean < high
+        True
+    """
 
     mean: Float[np.ndarray, "*batch"]
     low: Float[np.ndarray, "*batch"]

@@ -17,12 +17,31 @@ def sinkhorn_cost(first: ArrayLike, second: ArrayLike) -> float:
 
     The cost of a pair is its Euclidean distance, and ε is 0.05 times the mean cost. It is not 0 for equal sets, and
     it grows with their size.
+
+    Args:
+        first: media, (count, y, x).
+        second: likewise, of any count.
+
+    Examples:
+        >>> media = bpdiff.random_media("squares", 8, grid_size=16)
+        >>> bool(metrics.sinkhorn_cost(media, 2 * media) > metrics.sinkhorn_cost(media, media) > 0)
+        True
     """
     return sinkhorn_figures(first, second)[0]
 
 
 def sinkhorn_divergence(first: ArrayLike, second: ArrayLike) -> float:
-    """OT_ε(a, b) − ½ OT_ε(a, a) − ½ OT_ε(b, b), with OT_ε and ε as in `sinkhorn_cost`. It is 0 for equal sets."""
+    """OT_ε(a, b) − ½ OT_ε(a, a) − ½ OT_ε(b, b), with OT_ε and ε as in `sinkhorn_cost`. It is 0 for equal sets.
+
+    Args:
+        first: media, (count, y, x).
+        second: likewise, of any count.
+
+    Examples:
+        >>> media = bpdiff.random_media("squares", 8, grid_size=16)
+        >>> print(f"{abs(metrics.sinkhorn_divergence(media, media)):.3f}")
+        0.000
+    """
     return sinkhorn_figures(first, second)[1]
 
 

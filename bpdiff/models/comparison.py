@@ -60,6 +60,13 @@ class Comparison(Mapping[str, Scores]):
     Attributes:
         blur: the standard deviation, in pixels, of the Gaussian on every estimate and on the truth.
         acquisition: of the data.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> eta = np.pad(np.full((6, 6), 0.3), 5)
+        >>> table = bpdiff.compare({"half": eta / 2}, bpdiff.simulate(eta, ring), eta, acquisition=ring)
+        >>> print(list(table), f"{table['half']['rrmse']:.0%}")
+        ['half'] 50%
     """
 
     _scores: dict[str, Scores]

@@ -42,6 +42,12 @@ def evaluate(
             "chi_square_of_truth" and "fit_better_than_truth", and after `calibrated_on` "conformal_coverage". Each has
             NAME_stderr and NAME_median too. "rank_deviation", "sinkhorn_cost" and "sinkhorn_divergence" judge the whole
             set. A figure that is undefined is None.
+
+    Examples:
+        >>> eta, model = bpdiff.random_media("triangles", 1), bpdiff.load_model("triangles_equinet_cnn")
+        >>> scores = bpdiff.evaluate(model, bpdiff.simulate(eta), eta, num_samples=2)
+        >>> scores["rrmse"] < 0.1 and scores["coverage"] > 0.5
+        True
     """
     options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance, blur)
     measurements = paired(eta, data, acquisition or model.acquisition)

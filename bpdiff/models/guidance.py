@@ -52,6 +52,15 @@ def physics_guidance(
         data: complex, (frequency, receiver, source), as `Model.sample` will get them.
         strength: more trusts the denoiser less.
         acquisition: of the data; the model's by default.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> method = bpdiff.BackProjectionDiffusion(nn.Analytical(ring), nn.UNet(4, width=8, rngs=nnx.Rngs(0)))
+        >>> media = bpdiff.random_media("squares", 8, grid_size=16)
+        >>> untrained, data = bpdiff.Model.from_method(method, media=media), bpdiff.simulate(media[0], ring)
+        >>> guided = untrained.sample(data, 1, guidance=bpdiff.physics_guidance(untrained, data))
+        >>> bool(guided.misfit.mean() < untrained.sample(data, 1).misfit.mean())
+        True
     """
     require_positive("strength", strength)
     values, setup = taken_by(model, data, acquisition)

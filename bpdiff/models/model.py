@@ -61,6 +61,11 @@ class Model:
         history: arrays with one value for each line of the training log: "step", "loss" (its mean since the line
             before), "learning_rate", "validation_rrmse" (NaN where it was not measured) and "seconds". They are empty
             for a model whose file holds no log.
+
+    Examples:
+        >>> model = bpdiff.load_model("squares_equinet_cnn")
+        >>> model.method, model.acquisition.data_shape
+        (BackProjectionDiffusion(EquiNet, ScoreCNN), (3, 80, 80))
     """
 
     acquisition: Acquisition

@@ -46,6 +46,13 @@ class Posterior(Properties):
         samples: (..., sample, y, x), with the model's blur, or the one that was asked for.
         acquisition: of the data, and so the grid of the samples.
         permittivity: of each sample, as are `conductivity` and `sound_speed`. See `Reconstruction`.
+
+    Examples:
+        >>> eta = bpdiff.random_media("triangles", 1)[0]
+        >>> posterior = bpdiff.load_model("triangles_equinet_cnn").sample(bpdiff.simulate(eta), num_samples=2)
+        >>> low, high = posterior.interval(0.9)
+        >>> posterior.samples.shape, low.shape, bool(posterior.trusted)
+        ((2, 80, 80), (80, 80), True)
     """
 
     def __init__(

@@ -20,6 +20,11 @@ class RawData(RingLatent):
     Args:
         acquisition: the paper's ring, at any grid size and frequencies.
         rngs: unused, since it has no weights.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> nn.RawData(ring)(jnp.ones((1, *ring.data_shape), jnp.complex64)).shape
+        (1, 16, 16, 4)
     """
 
     def __init__(self, acquisition: Acquisition, *, rngs: Rngs | None = None) -> None:
@@ -40,6 +45,11 @@ class Analytical(RingLatent):
     Args:
         acquisition: the paper's ring, at any grid size and frequencies.
         rngs: unused, since it has no weights.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> nn.Analytical(ring)(jnp.ones((1, *ring.data_shape), jnp.complex64)).shape
+        (1, 16, 16, 4)
     """
 
     def __init__(self, acquisition: Acquisition, *, rngs: Rngs | None = None) -> None:
@@ -65,6 +75,11 @@ class FilteredBackProjection(nnx.Module):
     Args:
         acquisition: any.
         rngs: unused, since it has no weights.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> nn.FilteredBackProjection(ring).images(np.ones((1, *ring.data_shape), np.complex64)).shape
+        (1, 16, 16, 4)
     """
 
     def __init__(self, acquisition: Acquisition, *, rngs: Rngs | None = None) -> None:

@@ -28,6 +28,11 @@ class EquiNetHead(_Head):
         latent_channels: of the latent.
         depth: the paper has 16 after EquiNet, and 9 after B-EquiNet.
         rngs: for the initial weights.
+
+    Examples:
+        >>> network = nn.EquiNetHead(2, depth=2, rngs=nnx.Rngs(0))
+        >>> network(jnp.zeros((1, 16, 16)), jnp.zeros(1), jnp.ones((1, 16, 16, 2))).shape
+        (1, 16, 16)
     """
 
     def __init__(self, latent_channels: int, *, depth: int = 16, rngs: Rngs) -> None:
@@ -59,6 +64,11 @@ class WideBNetHead(_Head):
     Args:
         latent_channels: of the latent.
         rngs: for the initial weights.
+
+    Examples:
+        >>> network = nn.WideBNetHead(2, rngs=nnx.Rngs(0))
+        >>> network(jnp.zeros((1, 16, 16)), jnp.zeros(1), jnp.ones((1, 16, 16, 2))).shape
+        (1, 16, 16)
     """
 
     def __init__(self, latent_channels: int, *, rngs: Rngs) -> None:
@@ -77,6 +87,11 @@ class SwitchNetHead(_Head):
         grid_size: points a side of the images.
         width: channels of the hidden layers.
         rngs: for the initial weights.
+
+    Examples:
+        >>> network = nn.SwitchNetHead(2, grid_size=16, rngs=nnx.Rngs(0))
+        >>> network(jnp.zeros((1, 16, 16)), jnp.zeros(1), jnp.ones((1, 16, 16, 2))).shape
+        (1, 16, 16)
     """
 
     def __init__(self, latent_channels: int, *, grid_size: int = 80, width: int = 18, rngs: Rngs) -> None:

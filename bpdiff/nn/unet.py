@@ -21,6 +21,11 @@ class UNet(Network):
         width: channels at half resolution, a multiple of 8.
         depth: residual blocks on the way down, and again on the way up.
         rngs: for the initial weights.
+
+    Examples:
+        >>> network = nn.UNet(2, width=8, rngs=nnx.Rngs(0))
+        >>> network(jnp.zeros((1, 16, 16)), jnp.zeros(1), jnp.ones((1, 16, 16, 2))).shape
+        (1, 16, 16)
     """
 
     def __init__(self, latent_channels: int, *, width: int = 32, depth: int = 1, rngs: Rngs) -> None:

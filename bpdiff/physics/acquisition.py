@@ -68,6 +68,15 @@ class Acquisition:
         conductivity: of that bath, in S/m.
         polarisation: "TM" for the scalar equation, which is also that of sound. With "TE" the fields are H_z, line
             sources are magnetic, and η is still ε − 1. With None an inversion tries both, and all else takes "TM".
+
+    Examples:
+        Eight line sources and eight receivers about a square of 10 cm, at 3 GHz:
+
+        >>> angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+        >>> ring = 0.2 * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        >>> antennas = {"source_kind": "line", "sources": ring, "receivers": 1.1 * ring}
+        >>> bpdiff.Acquisition(frequencies=[3e9], wave_speed=3e8, width=0.1, grid_size=16, **antennas).data_shape
+        (1, 8, 8)
     """
 
     frequencies: tuple[float, ...]

@@ -31,6 +31,11 @@ def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | 
         level: 0.1 is the paper's 10%.
         seed: of the noise.
         std: σ, one value a frequency. By default it is the standard deviation of these data at that frequency.
+
+    Examples:
+        >>> noisy = bpdiff.add_noise(np.ones((1, 100, 100), complex), 0.1, std=[2.0])
+        >>> print(f"{noisy.real.std():.1f} {noisy.imag.std():.1f}")
+        0.2 0.2
     """
     values = np.asarray(data)
     if values.ndim < 3:

@@ -21,6 +21,13 @@ class TrainingProgress:
         step: the number of steps that have been taken.
         loss: its mean since the line before.
         validation_rrmse: None at a step where it was not measured.
+
+    Examples:
+        >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
+        >>> method = bpdiff.Regression(nn.Analytical(ring), nn.EquiNetHead(4, depth=1, rngs=nnx.Rngs(0)))
+        >>> short = {"media": "squares", "num_steps": 10, "num_validation": 0, "show_progress": False}
+        >>> bpdiff.train(method, callback=lambda progress: progress.step == 3, **short).history["step"]
+        array([1, 2, 3])
     """
 
     step: int

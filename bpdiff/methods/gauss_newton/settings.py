@@ -24,6 +24,11 @@ class GaussNewtonSettings:
         solved_share: of each batch, where there are any. The other pairs need no solve.
         random_views: each call of the denoiser in a sample sees the medium turned, mirrored and shifted at random,
             which averages the network's own errors. Only for media that are as likely in every such view.
+
+    Examples:
+        >>> settings = bpdiff.GaussNewtonSettings(noise_range=(0.01, 0.2), calibrated_samplers=["multistep"])
+        >>> bpdiff.GaussNewtonDiffusion(settings=settings).settings.noise_range
+        (0.01, 0.2)
     """
 
     solver_error: float = 0.006
