@@ -20,7 +20,7 @@ _ROUNDING, _GOOD_FIT, _POOR_FIT = 1e-6, 0.1, 0.3
 # An antenna is faulty if the fit leaves half its energy, or a noticeable share that is many times the usual one.
 _HALF_THE_ENERGY, _NOTICEABLE, _MANY_TIMES = 0.7, 0.05, 8
 _DEAD_GAIN = 0.01  # of the median: 40 dB down. With few pairs, a fit can follow a dead antenna's noise
-_FELL_SILENT, _SILENCE_PAIRS = 0.1, 4  # of its level in the empty rig, over more pairs than a target would shadow
+_FELL_SILENT, _SILENCE_PAIRS = 0.1, 4  # share of an antenna's empty-rig level, over more pairs than a target shadows
 
 _MUCH_LEAKED, _MOSTLY_LEAKED = 0.1, 0.5  # direct wave in the scattered data, as a share of their norm
 _RECORD_EMPTY_RIG = "Record the rig without the target, and give that as `incident`."
@@ -28,13 +28,13 @@ _RECORD_EMPTY_RIG = "Record the rig without the target, and give that as `incide
 
 class Outcome(NamedTuple):
     scattered: Field
-    unexplained: float  # the share of the fitted pairs' norm
-    kind: str  # of the gains
+    unexplained: float  # the residual of the gains' fit, as a share of the fitted pairs' norm
+    kind: str  # which gains were fitted, in words
     doubt: str = ""
 
 
 class Scans(NamedTuple):
-    """The scan and the reference scan at one frequency, in the scale of unit sources, and the rest as in `Outcome`."""
+    """The scan and the reference scan at one frequency, divided by the gains. The other fields are as in `Outcome`."""
 
     total: Field
     incident: Field
@@ -44,7 +44,11 @@ class Scans(NamedTuple):
 
 
 class DirectWaves:
-    """`known` is what a medium that is there in both recordings scatters. It counts as a part of the direct waves."""
+    """Calibrates one frequency by comparing the recorded direct waves with the field of unit sources.
+
+    `known` is the scattered field of a medium that is present in both recordings, such as a container. It counts as a
+    part of the direct waves.
+    """
 
     def __init__(self, acquisition: Acquisition, frequency: float, known: Field | float = 0.0) -> None:
         self._rays, self._convention = Rays(acquisition), acquisition.time_convention
@@ -53,7 +57,7 @@ class DirectWaves:
         self._apart, self._passing = self._rays.apart(frequency), self._rays.passing(frequency)
 
     def over_gains(self, total: Field, incident: Field) -> Scans:
-        """Both recordings over the gains that the reference scan shows."""
+        """Fits the gains to the reference scan `incident`, and divides both recordings by them."""
         used = self._apart & ~np.isnan(incident)
         remedy = "Give more receivers, or scattered data that you have calibrated."
         self._require_two_a_source(used, total, "hear its incident field from a distance", remedy)
@@ -65,22 +69,23 @@ class DirectWaves:
             beam_kind, beam_fit = _fewest_unknowns(incident, self._free, in_beam, used, self._rays.turns)
             if _noise(beam_fit) < _WORTHWHILE * _noise(fit):
                 kind, fit = f"{beam_kind} on the axis of its beam", beam_fit
-        empty, full = _divided(incident, fit), _divided(total, fit)
-        doubt = self._swapped(total, incident) or (_poor_fit(fit) if fit.unexplained() > _GOOD_FIT else "")
+        empty, full = _divided_by_gains(incident, fit), _divided_by_gains(total, fit)
+        doubt = self._doubt_if_swapped(total, incident) or (_poor_fit(fit) if fit.unexplained() > _GOOD_FIT else "")
         return Scans(np.where(_fell_silent(full, empty), np.nan, full), empty, float(fit.unexplained()), kind, doubt)
 
     def difference(self, scans: Scans) -> Outcome:
         scattered = scans.total - scans.incident
         return Outcome(
-            scattered, scans.unexplained, scans.kind, scans.doubt or self._mismatch(scattered, scans.incident)
+            scattered, scans.unexplained, scans.kind, scans.doubt or self._doubt_if_unlike(scattered, scans.incident)
         )
 
     def by_itself(self, total: Field) -> Outcome:
+        """The scattered field without a reference scan, with gains fitted to the pairs that pass by the target."""
         heard = self._apart & ~np.isnan(total)
         used, remedy = heard & self._passing, f"{_RECORD_EMPTY_RIG} Or give a smaller width."
         self._require_two_a_source(used, total, "hear it clear of the target", remedy)
         kind, fit = self._omnidirectional(total, used, heard)
-        scattered = np.where(self._apart, _divided(total, fit) - self._free, np.nan)
+        scattered = np.where(self._apart, _divided_by_gains(total, fit) - self._free, np.nan)
         # The target's echo disturbs the gains as noise would, and their error leaves some direct wave in every pair.
         gain_error, kept = _noise(fit) * np.sqrt(fit.unknowns / used.sum()), ~np.isnan(scattered)
         direct, echo = (np.linalg.norm(field[kept]) for field in (self._free, scattered))
@@ -95,7 +100,10 @@ class DirectWaves:
         return Outcome(scattered, float(fit.unexplained()), kind, doubt)
 
     def unexplained_in(self, incident: Field) -> float:
-        """The share of it that a gain for each antenna leaves. A beam pattern could imitate a container's shadow."""
+        """The share of the norm of `incident` that is left after fitting a gain for each antenna.
+
+        No beam pattern is fitted, since one could imitate a container's shadow.
+        """
         used = self._apart & ~np.isnan(incident)
         return float(fit_gains(incident, self._free, used, receivers_differ=True).unexplained())
 
@@ -127,12 +135,18 @@ class DirectWaves:
         return kind, fit
 
     def _is_directional(self, incident: Field, used: Pairs) -> bool:
-        """By the moduli. A wrong speed or radius shows in the phases alone, and must not pass for a beam pattern."""
+        """Whether the moduli of the reference scan depart from those of omnidirectional antennas.
+
+        Phases are ignored: a wrong speed or radius shows in them alone, and must not pass for a beam pattern.
+        """
         recorded, free = (abs(field).astype(complex) for field in (incident, self._free))
         return bool(fit_gains(recorded, free, used, receivers_differ=True).unexplained() > _GOOD_FIT)
 
-    def _swapped(self, total: Field, incident: Field) -> str:
-        """A target can only spoil the fit to the field of empty space."""
+    def _doubt_if_swapped(self, total: Field, incident: Field) -> str:
+        """A warning if `total` fits the field of empty space far better than `incident` does, or else empty.
+
+        A target can only spoil that fit, so the two recordings are then probably swapped.
+        """
         both = self._apart & ~np.isnan(total - incident)
 
         def noise_of(field: Field) -> float:
@@ -142,8 +156,8 @@ class DirectWaves:
             return "the total field looks more like an empty rig's than the incident one does. They seem swapped."
         return ""
 
-    def _mismatch(self, scattered: Field, empty: Field) -> str:
-        """Beside the target, the two recordings should hold the same direct wave."""
+    def _doubt_if_unlike(self, scattered: Field, empty: Field) -> str:
+        """A warning if the recordings are identical, or their direct waves differ beside the target, or else empty."""
         kept = self._apart & ~np.isnan(scattered)
         if not scattered[kept].any():
             return "the total field equals the incident one, so the data are 0. Check that they are two recordings."
@@ -174,7 +188,10 @@ def _poor_fit(fit: GainFit) -> str:
 def _fewest_unknowns(
     field: Field, free: Field, used: Pairs, heard: Pairs, angles: np.ndarray | None = None
 ) -> tuple[str, GainFit]:
-    """The receivers are taken to be alike unless the field shows otherwise, since each unknown adds noise."""
+    """A fit of the sources' gains, and of the receivers' too if that is clearly better, with its description.
+
+    The receivers are taken to be alike unless the field shows otherwise, since each unknown adds noise.
+    """
     alike = fit_gains(field, free, used, False, angles)
     if (used.any(1) == heard.any(1)).all():
         apiece = fit_gains(field, free, used, True, angles)
@@ -184,15 +201,21 @@ def _fewest_unknowns(
 
 
 def _noise(fit: GainFit) -> float:
-    """The share of the field that would be left with the true gains, by the degrees of freedom."""
+    """The fit's relative residual, corrected for its degrees of freedom: what the true gains would leave.
+
+    It is infinite if the pairs are too few to tell.
+    """
     pairs = fit.used.sum()
     if pairs < _PAIRS_AN_UNKNOWN * fit.unknowns:
         return np.inf
     return max(float(fit.unexplained() * np.sqrt(pairs / (pairs - fit.unknowns))), _ROUNDING)
 
 
-def _divided(field: Field, fit: GainFit) -> Field:
-    """By the gains, and NaN for a faulty antenna. Where nothing fits, no antenna can be told to be faulty."""
+def _divided_by_gains(field: Field, fit: GainFit) -> Field:
+    """The field divided by the fitted gains, with NaN for the pairs of a faulty antenna.
+
+    If the whole fit is poor, it cannot single out a faulty antenna, and only pairs without a gain become NaN.
+    """
     is_live = fit.gains != 0
     for axis in (0, 1) if fit.unexplained() <= _POOR_FIT else ():
         fitted, left = fit.used.any(axis, keepdims=True), fit.unexplained(axis)

@@ -25,7 +25,7 @@ Used = Bool[np.ndarray, "frequency receiver source"]
 
 _SMALL_CHANGE = 1e-6  # of k, for a derivative by finite differences
 _STEPS = 4  # of Gauss–Newton, each of which squares the error of a drift that is small to begin with
-_CHANCE = 1e-4  # that echoes pass for a drift. A wrong correction is as harmful as a drift
+_CHANCE = 1e-4  # the F-test's significance level. A wrong correction is as harmful as a drift
 _MOST_LEFT_BY_ANTENNAS = 0.25  # of the residual's energy: so many gains can imitate half of an echo
 # The difference of the two recordings, as a share of the direct waves. Single precision holds none below the first.
 # Beyond the second, it is the echo that outweighs a beam's side lobes, or the recordings do not belong together.
@@ -46,14 +46,14 @@ class _Fit(NamedTuple):
 
 
 class _PassingPairs(NamedTuple):
-    """Their values in both recordings, and how the logarithm of each depends on the terms."""
+    """The pairs that pass by the target: their values in both recordings, and the design matrix of their logarithms."""
 
     total: Complex[np.ndarray, " pair"]
     incident: Complex[np.ndarray, " pair"]
     design: scipy.sparse.csr_array
 
     def fit(self, count: int, pooling: scipy.sparse.sparray) -> _Fit:
-        """Of the first `count` terms. Each row of `pooling` makes one value of the pairs' residuals."""
+        """Fits the first `count` terms by Gauss–Newton. Each row of `pooling` merges residuals into one value."""
         design, terms = self.design[:, :count], np.zeros(count, complex)
         for _ in range(_STEPS if count else 0):
             direct, residual = self._residual(design @ terms)
@@ -61,13 +61,16 @@ class _PassingPairs(NamedTuple):
         return _Fit(terms, float(np.linalg.norm(pooling @ self._residual(design @ terms)[1]) ** 2))
 
     def _residual(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The direct waves' moduli, and the echo that is left, with its phase counted from theirs."""
+        """The moduli of the drifted direct waves, and the scan less those waves, with its phase relative to theirs."""
         direct = self.incident * np.exp(logs)
         return np.abs(direct), np.abs(direct) * (self.total / direct - 1)
 
 
 def estimate_drift(total: Measurement, incident: Measurement, acquisition: Acquisition) -> Drift | None:
-    """From both recordings over the reference scan's gains, with NaN where unmeasured. None if no drift shows."""
+    """The drift between the reference scan `incident` and the scan `total`, or None if none is significant.
+
+    Both must already be divided by the reference scan's gains, and be NaN where a pair is unmeasured.
+    """
     rays, heard = Rays(acquisition), ~np.isnan(total + incident)
     used = heard & np.stack([rays.passing(frequency) for frequency in acquisition.frequencies])
     differences, sizes = (np.linalg.norm(np.where(used, at, 0), axis=(1, 2)) for at in (total - incident, incident))
@@ -92,9 +95,10 @@ def estimate_drift(total: Measurement, incident: Measurement, acquisition: Acqui
 
 
 def _shared_by_all(pairs: _PassingPairs, pooling: scipy.sparse.csr_array, acquisition: Acquisition) -> _Fit | None:
-    """ε, with g if that is needed too.
+    """The fit of the drift that all antennas share: ε, with g if that is needed too. None if neither is significant.
 
-    They act alike on all paths of one length, and so does a round target at the centre. So those count as one value.
+    These terms act alike on all paths of one length, and so does a round target at the centre. So `pooling` counts such
+    paths as one value.
     """
     nothing, speed, gains = (pairs.fit(count, pooling) for count in (0, 1, 1 + len(acquisition.frequencies)))
     if _is_better(gains, speed, pooling.shape[0]):
@@ -103,7 +107,10 @@ def _shared_by_all(pairs: _PassingPairs, pooling: scipy.sparse.csr_array, acquis
 
 
 def _of_each_antenna(pairs: _PassingPairs, lengths: int, acquisition: Acquisition) -> _Fit | None:
-    """All the terms, if b and a are needed. Each antenna has a path of each of the `lengths`."""
+    """The fit of all the terms, or None unless the antennas' own gains b and a improve it significantly.
+
+    `lengths` counts the pools of paths of one length. The F-test takes each antenna to have one path in each pool.
+    """
     unpooled = scipy.sparse.eye_array(len(pairs.total))
     alike, apiece = (pairs.fit(count, unpooled) for count in (1 + len(acquisition.frequencies), pairs.design.shape[1]))
     is_significant = _is_better(apiece, alike, lengths * min(acquisition.data_shape[1:]))
@@ -121,7 +128,7 @@ def _slopes(acquisition: Acquisition) -> tuple[Measurement, Measurement]:
 
 
 def _design(slopes: Measurement) -> scipy.sparse.csr_array:
-    """A row for each value of a measurement, and the columns ε, g, b and a."""
+    """The design matrix of log(total / incident), with a row for each (f, r, s) and columns for ε, g, b and a."""
     frequencies, receivers, sources = slopes.shape
     f, r, s = np.indices(slopes.shape).reshape(3, -1)
     b, a = 1 + frequencies + f * receivers + r, 1 + frequencies * (1 + receivers) + f * sources + s
@@ -130,7 +137,7 @@ def _design(slopes: Measurement) -> scipy.sparse.csr_array:
 
 
 def _least_squares(system: scipy.sparse.sparray, values: np.ndarray) -> np.ndarray:
-    """With the columns scaled alike, since that of ε is many times larger than the others."""
+    """Solves by LSQR with the columns normalised, since the column of ε is many times larger than the others."""
     norms = scipy.sparse.linalg.norm(system, axis=0)
     scales = 1 / np.where(norms > 0, norms, 1)
     return scales * scipy.sparse.linalg.lsqr(system @ scipy.sparse.diags_array(scales), values)[0]
@@ -145,7 +152,10 @@ def _pooling(rays: Rays, used: Used, weights: np.ndarray, acquisition: Acquisiti
 
 
 def _is_better(more: _Fit, fewer: _Fit, count: int) -> bool:
-    """By Fisher's F-test on `count` independent complex values, whose p-value is an incomplete beta function."""
+    """Whether the fit with `more` terms is significantly better than that with `fewer`.
+
+    This is Fisher's F-test on `count` independent complex values, whose p-value is an incomplete beta function.
+    """
     added, spare = len(more.terms) - len(fewer.terms), count - len(more.terms)
     if spare <= 0 or more.energy >= fewer.energy:
         return False

@@ -2,7 +2,7 @@
 
     recorded[r, s] ≈ receivers[r] · sources[s] · pattern(angle[r, s]) · known[r, s]
 
-Each factor enters linearly, so least squares solves for one at a time.
+Each factor enters linearly, so they are fitted by alternating least squares.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Complex, Float
 Field = Complex[np.ndarray, "receiver source"]
 Pairs = Bool[np.ndarray, "receiver source"]
 
-# Of a beam pattern, as a polynomial in the angle. Where receivers differ, a ripple of their gains could pass for one
+# The degree of a beam pattern in the angle. Where receivers differ, a ripple of their gains could pass for a ripple
 # of the pattern, so there it is kept smooth.
 _DEGREE, _SMOOTH_DEGREE = 16, 6
 _MOST_SWEEPS = 200
@@ -28,7 +28,7 @@ class GainFit(NamedTuple):
     unknowns: int
 
     def unexplained(self, axis: int | None = None) -> np.ndarray:
-        """As a share of the norm: of all pairs, or of each source's (axis 0) or each receiver's (axis 1)."""
+        """The residual's norm over the recording's: of all pairs, or by source (axis 0) or by receiver (axis 1)."""
         left, whole = (np.sum(abs(f) ** 2, axis, keepdims=axis is not None) for f in (self.residual, self.recorded))
         return np.sqrt(left / np.where(whole > 0, whole, 1))
 
@@ -40,7 +40,11 @@ def fit_gains(
     receivers_differ: bool,
     angles: Float[np.ndarray, "receiver source"] | None = None,
 ) -> GainFit:
-    """Without the `angles` by which the pairs lie off the axis of the beams, the antennas radiate alike all around."""
+    """Fits the sources' gains, and the receivers' if `receivers_differ`, so that `known` matches `field`.
+
+    Only the `used` pairs count. With the `angles` by which the pairs lie off the axis of the beams, a beam pattern is
+    fitted too. Without them the antennas are omnidirectional.
+    """
     recorded, known = np.where(used, field, 0), np.where(used, known, 0)
     receivers, pattern, on_axis = np.ones((len(used), 1)), np.ones(used.shape, complex), 1
     if receivers_differ:
@@ -69,7 +73,7 @@ def fit_gains(
 def _pattern_terms(
     angles: Float[np.ndarray, " pair"], sources: int, receivers_differ: bool
 ) -> Float[np.ndarray, "pair term"]:
-    """Chebyshev polynomials, no more than leave two pairs for each unknown."""
+    """A Chebyshev basis for the beam pattern, of a degree low enough to leave two pairs for each unknown."""
     degree = np.clip(len(angles) // 2 - sources, 2, _SMOOTH_DEGREE if receivers_differ else _DEGREE)
     terms = np.polynomial.chebyshev.chebvander(angles / abs(angles).max(initial=1e-9), degree)
     # A pattern whose phase rises with the angle equals gains whose phases wind around the ring. So where receivers

@@ -16,7 +16,7 @@ from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import checked_background, complex_data, require_phase
 from bpdiff.typing import Data, Measurement
 
-_CLEARLY_BETTER = 0.5  # of the other residual. Errors of the rig can tip a closer match either way
+_CLEARLY_BETTER = 0.5  # the ratio of two residuals that decides. Errors of the rig can tip a closer match either way
 
 
 class Calibrated(NamedTuple):
@@ -52,7 +52,7 @@ def calibrate(
         acquisition: with point receivers. The target must lie within the circle that touches the square's sides.
         incident: the same recording without the target, of the same shape or one for all media.
         background: the medium (y, x) that `incident` was recorded with, such as a container or an earlier state. Its
-            simulated data are then a part of G in the fit, and are added to Λ, which is so that of the whole medium.
+            simulated data are then a part of G in the fit, and are added to Λ, so that Λ is that of the whole medium.
 
     Examples:
         >>> rig = bpdiff.Acquisition(grid_size=16, frequencies=[2])
@@ -133,7 +133,10 @@ def _echoes(background: ArrayLike, acquisition: Acquisition) -> Data:
 
 
 def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acquisition) -> bool | None:
-    """Whether the first reference scan is one of that medium, or of the empty rig. None if it fits both alike."""
+    """True if the first reference scan was recorded with `background` in the rig, and False if with the rig empty.
+
+    None if the scan fits both about equally well.
+    """
     scan = _raw(incident, acquisition, "the incident field").reshape(-1, *acquisition.data_shape)[0]
     known = _echoes(background, acquisition)
 
@@ -154,7 +157,7 @@ def _is_one_way(totals: Data, acquisition: Acquisition) -> bool:
 
 
 def _raw(field: ArrayLike, acquisition: Acquisition, what: str) -> np.ndarray:
-    """With NaN for each pair that was not measured."""
+    """A raw field, checked and in double precision, with NaN for each pair that is masked, NaN or exactly 0."""
     try:
         values = complex_data(field, acquisition).astype(complex)
     except BpdiffError as error:

@@ -25,11 +25,11 @@ class Unknown(enum.Flag):
     """What an inversion may estimate besides Re η. The values of `self_calibrate` are their names in lower case."""
 
     ABSORPTION = enum.auto()
-    GAINS = enum.auto()  # g
-    ANTENNAS = enum.auto()  # b and a, and with them g
+    GAINS = enum.auto()  # the gain g of each frequency
+    ANTENNAS = enum.auto()  # the gains b of the receivers and a of the sources, and with them g
     RADIUS = enum.auto()
     SPEED = enum.auto()  # the same stretch of all paths, where the antennas' places are known
-    CENTRE = enum.auto()  # both offsets of the receivers
+    CENTRE = enum.auto()  # the offsets of the receivers' circle from its stated place and from the turntable's axis
     DENSITY = enum.auto()
 
 
@@ -37,10 +37,10 @@ NOTHING = Unknown(0)
 OF_MEDIUM = Unknown.ABSORPTION | Unknown.DENSITY
 OF_RIG = ~OF_MEDIUM
 ANY_GAIN = Unknown.GAINS | Unknown.ANTENNAS
-# The places in `Rig.lengths`.
+# Where each kind of displacement lies in `Rig.lengths`.
 STRETCH, RECEIVER_OFFSET, AXIS_OFFSET = slice(0, 1), slice(1, 3), slice(3, 5)
 _LENGTHS = 5
-_WORTH_A_MOVE = 0.1  # radians
+_WORTH_A_MOVE = 0.1  # radians: a smaller change of phase does not pay for computing the antennas' fields again
 _LEAST_PAIRS_A_GAIN = 3  # with fewer, the gains of the antennas could fit much of any data
 
 
@@ -50,7 +50,10 @@ def names_of(unknowns: Unknown) -> list[str]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rig:
-    """`stated` is `solvable`. `lengths` hold the relative stretch, and the two offsets in widths.
+    """An estimate of a real rig's gains and displacements, relative to the `stated` acquisition.
+
+    `stated` is one that `solvable` gives, and `free` says what is estimated. `lengths` hold the relative stretch of the
+    antennas' distances, then the receivers' offset (x, y) and the axis offset (x, y), in widths.
 
     To move the antennas means to compute their fields again. So only the part of the lengths that is `settled` moves
     them, and the rest acts as a phase for each pair, like the axis offset.
@@ -72,7 +75,10 @@ class Rig:
 
     @functools.cached_property
     def acquisition(self) -> Acquisition:
-        """With the antennas where they have settled, or with the speed that has."""
+        """The stated acquisition with its antennas moved by the `settled` lengths.
+
+        If the wave speed is free, the stretch changes the speed instead of the antennas' distances.
+        """
         stated, factor, offset = self.stated, 1 + self.settled[STRETCH].item(), self.settled[RECEIVER_OFFSET]
         if factor == 1 and not offset.any():
             return stated
@@ -87,7 +93,10 @@ class Rig:
 
     @property
     def pair_factors(self) -> Measurement:
-        """g · exp(ik · path), with axes of length 1 where that is the same for all pairs."""
+        """The factor g · exp(ik · path) of each pair, for the path that the lengths not yet `settled` add.
+
+        If all lengths are settled, the axes of the receivers and the sources have length 1.
+        """
         if (self.lengths == self.settled).all():
             return self.gains[:, None, None]
         path = path_changes(self.stated) @ (self.lengths - self.settled)
@@ -95,12 +104,12 @@ class Rig:
 
     @property
     def factors(self) -> Measurement:
-        """All that multiplies the simulated data."""
+        """The whole factor g · b[r] · a[s] · exp(ik · path) that turns simulated data into recorded ones."""
         return self.pair_factors * self.receiver_gains[:, :, None] * self.source_gains[:, None]
 
     @property
     def omegas(self) -> Complex[np.ndarray, " frequency"]:
-        """k times the width."""
+        """The wavenumber ω on the unit square at each frequency, which is k times the width."""
         return np.array([antennas.angular_frequency(self.stated, f) for f in self.stated.frequencies], complex)
 
     @property
@@ -116,7 +125,7 @@ class Rig:
         return bool(self.free & OF_RIG)
 
     def with_antennas_moved(self) -> "Rig":
-        """With all that can be settled, unless that would change hardly any phase."""
+        """The rig with its stretch and receiver offset `settled`, unless that would change hardly any phase."""
         settled = self.lengths.copy()
         settled[AXIS_OFFSET] = 0
         phase = np.abs(self.omegas).max() * np.abs(path_changes(self.stated) @ (settled - self.settled)).max()
@@ -127,7 +136,7 @@ class Rig:
         return self if receivers_move(self.stated) and antennas.receivers_on_grid(moved.acquisition).any() else moved
 
     def design(self) -> scipy.sparse.csr_array:
-        """E, (pair, column), such that a small change of the rig multiplies the data by exp(E c).
+        """The design matrix E, (pair, column), such that a small change c of the rig multiplies the data by exp(E c).
 
         Its columns are the free lengths, whose c is ik times their change, and then the logarithms of the free gains:
         g, each b and each a.
@@ -142,7 +151,10 @@ class Rig:
         return scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
 
     def changed(self, lengths: np.ndarray, log_gains: Complex[np.ndarray, "part column"]) -> "Rig":
-        """By these steps of the free lengths, and of the free gains at the first frequencies, in the order of E."""
+        """The rig after a step in its free `lengths` and in the logarithms of its free gains.
+
+        `log_gains` has a row for each of the first frequencies, and the gains' columns in the order of `design`.
+        """
         count, receivers, sources = self.stated.data_shape
         logs, moved = np.zeros((count, 1 + receivers + sources), complex), self.lengths.copy()
         logs[: log_gains.shape[0], : log_gains.shape[1]] = log_gains
@@ -160,7 +172,7 @@ class Rig:
 
     @property
     def shares(self) -> Float[np.ndarray, "frequency column"]:
-        """Of the measured pairs that g, each b and each a multiply."""
+        """The share of each frequency's measured pairs that each gain multiplies: g, each b and then each a."""
         mask = measured(self.stated)
         return np.hstack([mask.sum((1, 2))[:, None], mask.sum(2), mask.sum(1)]) / mask.sum((1, 2))[:, None]
 
@@ -182,7 +194,7 @@ def path_changes(acquisition: Acquisition) -> Float[np.ndarray, "receiver source
 
 
 def identifiable(acquisition: Acquisition) -> Unknown:
-    """The unknowns that have any effect on these data, and that they hold enough pairs to tell."""
+    """The unknowns that affect this acquisition's data, and that it has enough measured pairs to determine."""
     found, mask = ~NOTHING, measured(acquisition)
     if acquisition.source_kind == "plane" and acquisition.receiver_kind == "far":
         found &= ~(Unknown.RADIUS | Unknown.SPEED)

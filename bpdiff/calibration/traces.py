@@ -85,7 +85,7 @@ def signal_band(traces: Traces, time_step: float) -> tuple[float, float]:
 
 
 def _checked(traces: ArrayLike, acquisition: Acquisition) -> tuple[Traces, np.ndarray]:
-    """With zeros for the traces that were not measured, and which those are."""
+    """The traces, checked and with zeros for the pairs that were not measured, and a mask of those pairs."""
     if np.iscomplexobj(traces):
         raise BpdiffError(
             "The traces are complex. Give real signals in time, or leave out time_step if these are fields."
@@ -114,7 +114,7 @@ def _require_signal(frequencies: Sequence[float], band: tuple[float, float], tim
 
 
 def _window(times: np.ndarray, gate: Sequence[ArrayLike], taper: float, pairs: tuple[int, ...]) -> Traces:
-    """Tukey's: 0 outside the gate, and 1 inside it but for a raised cosine at each end."""
+    """A Tukey window for each pair: 0 outside the gate, and 1 inside it but for a raised cosine at each end."""
     try:
         opens, closes = (np.broadcast_to(np.asarray(end, float), pairs) for end in gate)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Cables that are exchanged or have the wrong sign, found by which antenna's prediction each one has recorded."""
+"""Finds exchanged or inverted cables, by matching each port's recording to the antenna whose prediction fits it."""
 
 from typing import NamedTuple
 
@@ -35,16 +35,16 @@ class Wiring(NamedTuple):
     sources: Ports
 
     def by_antenna(self, values: Values) -> Values:
-        """From the order of the ports."""
+        """Reorders values from the order of the instrument's ports to that of the antennas."""
         return values[:, self.receivers.order][:, :, self.sources.order]
 
     def by_port(self, values: Values) -> Values:
-        """And back."""
+        """Reorders values from the order of the antennas to that of the ports. It undoes `by_antenna`."""
         return values[:, np.argsort(self.receivers.order)][:, :, np.argsort(self.sources.order)]
 
     @property
     def signs(self) -> Int[np.ndarray, "receiver source"]:
-        """In the order of the antennas."""
+        """The sign, 1 or −1, with which each pair was recorded, in the order of the antennas."""
         return np.outer(self.receivers.signs, self.sources.signs)
 
     def repaired(self, recorded: Measurement) -> Measurement:
@@ -52,7 +52,10 @@ class Wiring(NamedTuple):
 
 
 def likeliest_wiring(recorded: Measurement, predicted: Measurement, measured: np.ndarray) -> Wiring | None:
-    """None if it is as stated. `predicted` is of all pairs, measured or not."""
+    """The order and signs of the cables with which `recorded` best matches `predicted`, or None if as stated.
+
+    `predicted` must hold all pairs, measured or not.
+    """
     scale = np.sqrt(np.mean(np.abs(predicted.astype(complex)) ** 2, axis=(1, 2), keepdims=True))
     if not scale.all():
         return None

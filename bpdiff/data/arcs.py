@@ -1,5 +1,7 @@
-"""What the field along an arc of far receivers shows by itself. A target within R of the axis makes it a sum of
-harmonics exp(imθ) with |m| up to about kR, so its spectrum gives R, and a value that breaks the sum is corrupt.
+"""The target's size and the corrupt values, from the field along an arc of far receivers alone.
+
+A target within R of the axis makes that field a sum of harmonics exp(imθ) with |m| up to about kR. So its angular
+spectrum gives R, and a value that does not fit such a sum is corrupt.
 """
 
 import numpy as np
@@ -15,7 +17,10 @@ _MOST_OUTLIERS = 0.25  # of an arc
 
 
 def target_radius(fields: Arcs, step: float, wavenumbers: Float[np.ndarray, " frequency"]) -> float:
-    """`step` is the angle between receivers. Medians keep corrupt views and noisy frequencies from counting."""
+    """The radius R about the axis that holds the target, from the angular bandwidth kR of its scattered field.
+
+    `step` is the angle between receivers. Medians keep corrupt views and noisy frequencies from counting.
+    """
     count = fields.shape[-1]
     power = np.abs(np.fft.fft(np.nan_to_num(fields) * np.hanning(count), 8 * count)) ** 2
     harmonics = np.abs(np.fft.fftfreq(8 * count, step / (2 * np.pi)))
@@ -30,7 +35,7 @@ def target_radius(fields: Arcs, step: float, wavenumbers: Float[np.ndarray, " fr
 def corrupt(
     fields: Arcs, step: float, wavenumbers: Float[np.ndarray, " frequency"], radius: float
 ) -> Bool[np.ndarray, "frequency view receiver"]:
-    """NaN, and values far from what the rest of their arc predicts."""
+    """A mask of the values that are not finite, or far from the band-limited prediction by the rest of their arc."""
     bad, angles = ~np.isfinite(fields), step * np.arange(fields.shape[-1])
     for arcs, left_out, wavenumber in zip(np.where(bad, 0, fields), bad, wavenumbers, strict=True):
         most = int(min(wavenumber * radius + _SPARE_HARMONICS, 0.8 * np.pi / step))

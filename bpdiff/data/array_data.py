@@ -47,7 +47,7 @@ def read_array_data(arrays: ArrayFile, recording: Recording, imaging: Imaging) -
 
 
 def _field_name(arrays: ArrayFile, recording: Recording) -> tuple[str, bool]:
-    """And whether it is a total field."""
+    """The name of the array that holds the measured field, and whether that is a total field or a scattered one."""
     layout = recording.layout
     if stated := layout.data or layout.total:
         return named(arrays, stated), not layout.data
@@ -79,7 +79,10 @@ def _field(arrays: ArrayFile, name: str, recording: Recording, layout: Layout) -
 
 
 def _find_incident(arrays: ArrayFile, total: str, layout: Layout) -> tuple[ArrayFile, str] | None:
-    """Its file and name. Unless the geometry file names it, the one beside the total field comes first."""
+    """The file and the array name of the incident field, or None if there is none.
+
+    Unless the geometry file names the array, one in the same group as the total field is preferred.
+    """
     if layout.incident_file:
         if not (empty := open_arrays(layout.incident_file)):
             raise BpdiffError(f"{layout.incident_file} holds no arrays. Save the empty rig as you saved {arrays.path}.")

@@ -25,7 +25,10 @@ _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
 
 @dataclasses.dataclass(frozen=True)
 class ArrayFile:
-    """The shapes are known before anything is loaded. A field of a struct or a group is named as in "scan/eta"."""
+    """A file's named arrays, whose shapes are known before any is loaded.
+
+    A field of a struct or a member of a group is named as in "scan/eta".
+    """
 
     path: Path
     shapes: dict[str, tuple[int, ...]]
@@ -46,7 +49,10 @@ class ArrayFile:
             return _joined(self._load(name))
 
     def is_complex(self, name: str) -> bool:
-        """MATLAB's files do not tell without loading, so an array that is too large for a quick look counts as one."""
+        """Whether the array is complex. One that is too large to load for a quick look is assumed to be.
+
+        MATLAB's files do not tell an array's type without loading it.
+        """
         return math.prod(self.shapes[name]) > _QUICK_LOOK or np.iscomplexobj(self.load(name))
 
     def called(self, wanted: str) -> list[str]:
@@ -96,7 +102,7 @@ def _outermost(names: list[str]) -> list[str]:
 
 
 def _joined(values: np.ndarray) -> np.ndarray:
-    """MATLAB's version 7.3 files keep complex numbers as pairs."""
+    """Joins the (real, imag) pairs of MATLAB's version 7.3 files into complex numbers. Other arrays are unchanged."""
     return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
 
 
@@ -109,7 +115,7 @@ def _dense(matrix: Any) -> np.ndarray:
 
 
 def open_arrays(path: Path) -> ArrayFile | None:
-    """None if the file is of no array format."""
+    """The arrays of a NumPy, MATLAB or HDF5 file, or None if the file has none of these formats."""
     with files.reading(path):
         with path.open("rb") as file:
             start = file.read(8)
@@ -145,7 +151,7 @@ def _open_npz(path: Path) -> ArrayFile:
 
 
 def _open_matlab(path: Path) -> ArrayFile:
-    """Versions 5 to 7. They do not list the fields of a struct, so structs are loaded at once."""
+    """Opens a MATLAB file of version 5 to 7. These do not list a struct's fields, so structs are loaded at once."""
 
     def variable(name: str) -> Any:
         return scipy.io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
@@ -169,7 +175,10 @@ def _open_matlab(path: Path) -> ArrayFile:
 
 
 def _matlab_variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
-    """Name, shape and class. SciPy cannot list a string, a date, a table or an object, so each is listed by itself."""
+    """The name, shape and MATLAB class of each variable in the file.
+
+    SciPy fails to list a string, a date, a table or an object, so each variable is listed by itself.
+    """
     with path.open("rb") as file:
         streams = scipy.io.matlab.varmats_from_mat(file)
     for name, stream in streams:
@@ -188,7 +197,10 @@ def _struct_fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _open_hdf5(path: Path, is_matlab: bool) -> ArrayFile:
-    """MATLAB's version 7.3 files are HDF5 with the axes in reverse, and with a group for a struct or sparse matrix."""
+    """Opens a plain HDF5 file, or a MATLAB file of version 7.3.
+
+    MATLAB writes HDF5 with the axes in reverse, and with a group for a struct or a sparse matrix.
+    """
 
     def load(name: str) -> np.ndarray:
         with files.read_hdf5(path) as file:
@@ -230,7 +242,7 @@ def _hdf5_items(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tupl
 
 
 def _holds_numbers(dataset: h5py.Dataset) -> bool:
-    """MATLAB stores text, objects and the shape of an empty array as integers too."""
+    """Whether a dataset is an array of numbers. MATLAB stores text, objects and empty arrays as integers too."""
     matlab_class = np.asarray(dataset.attrs.get("MATLAB_class", "double")).astype(str).item()
     is_numeric = dataset.dtype.kind in "biufc" or dataset.dtype.names == ("real", "imag")
     is_empty = dataset.shape is None or "MATLAB_empty" in dataset.attrs
@@ -242,7 +254,7 @@ def _sparse_shape(group: h5py.Group) -> tuple[int, ...]:
 
 
 def _read_sparse(group: h5py.Group) -> np.ndarray:
-    """Compressed columns: the values `data`, their rows `ir`, and where each column starts, `jc`."""
+    """A MATLAB sparse matrix as a dense one, from its values `data`, their rows `ir` and the column starts `jc`."""
     if "data" not in group:  # all zero
         return np.zeros(_sparse_shape(group))
     values, rows, starts = (group[name][()].ravel() for name in ("data", "ir", "jc"))

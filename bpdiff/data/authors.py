@@ -42,7 +42,7 @@ def find_scatter_file(folder: Path) -> Path | None:
 
 
 def open_authors(path: Path, expected: Acquisition | None, geometry: Path | None = None) -> Measurements:
-    """`path` is the scatter file. The media are taken from an eta file of the same size beside it, if there is one.
+    """Opens the scatter file at `path`, with the media of an eta file of the same size beside it, if there is one.
 
     The acquisition is that of the `geometry` file, or else the paper's ring at the frequencies that the notes explain.
     """
@@ -108,7 +108,10 @@ def _stated(geometry: Path, labels: Frequencies, n: int, path: Path) -> Acquisit
 def _frequencies(
     labels: Frequencies, n: int, expected: Acquisition | None, path: Path, read_data: Reader, read_media: Reader | None
 ) -> tuple[Frequencies, str]:
-    """The frequencies, and the reason for them unless they are the labels. These may be rounded, or mere numbers."""
+    """The true frequencies behind a file's `labels`, which may be rounded or merely count 1, 2, 3.
+
+    The second result gives the user the reason for that choice, and is empty if the labels are the frequencies.
+    """
     if labels == _ROUNDED_LABELS:
         return _PAPER_FREQUENCIES, "the paper's, which the authors round"
     if not _are_mere_numbers(labels):

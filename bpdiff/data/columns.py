@@ -35,11 +35,11 @@ _NAMES_OF_A_HEADING = 2  # a line with fewer of these names may be a mere title
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """The places of frequency, source, receiver and the two parts of the value."""
+    """The indices of the columns for frequency, source, receiver and the value's two parts, and their units."""
 
     places: tuple[int, ...]
-    hertz: float | None = None  # in the unit of the frequencies, if the heading states it
-    radians: float | None = None  # in the unit of the phase. None where the parts are the real and the imaginary
+    hertz: float | None = None  # how many hertz the frequencies' unit is, if the heading states it
+    radians: float | None = None  # how many radians the phase's unit is. None for real and imaginary parts
     in_decibels: bool = False
 
     def values(
@@ -51,7 +51,10 @@ class Columns:
 
 
 def long_form_columns(table: Table) -> Columns | None:
-    """By their names or, in a table without a heading, in their usual order. None for a table of another kind."""
+    """The columns of a long-form table, found by their names or, without a heading, taken in their usual order.
+
+    None if the table is of another kind.
+    """
     width, lines = table.values.shape[1], headings(table.header)
     above = [names for line in reversed(table.header[:-2]) for names in headings([line])]
     for names in (*_with_units(lines), table.names, *lines, *above):
@@ -83,7 +86,10 @@ def long_form_columns(table: Table) -> Columns | None:
 
 
 def is_heading(names: tuple[str, ...]) -> bool:
-    """A title may well speak of an amplitude and a phase, so those count only beside an antenna."""
+    """Whether a line's `names` are those of a long-form table's columns, and not the words of a title.
+
+    A title may well speak of an amplitude and a phase, so those count only beside a source or a receiver.
+    """
     found = _places(names)
     counted = found if found["source"] or found["receiver"] else USUAL_ORDER
     return sum(bool(found.get(column)) for column in counted) >= _NAMES_OF_A_HEADING
@@ -114,13 +120,19 @@ def _with_units(lines: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
 
 
 def _words(name: str) -> list[str]:
-    """With "port in" as one word, and "db" for dBm, dBµV and their kin, whose reference level is one more gain."""
+    """The words of a column's name, with "port in" as one word.
+
+    dBm, dBµV and their kin all become "db", since their reference level is only one more gain.
+    """
     joined = re.sub(r"(port)[\W_](in|out)\b|\b(in|out)[\W_](port)", r"\1\2\3\4", name)
     return ["db" if word.startswith("db") else word for word in re.findall(r"[^\W_]+|°", joined)]
 
 
 def _places(names: tuple[str, ...]) -> dict[str, list[int]]:
-    """A column goes by its first word. Where none has that name, a later word or a unit serves too."""
+    """For each of the five quantities, the indices of the columns whose names could mean it.
+
+    A column goes by its first word. If no column starts with a quantity's name, a later word or a unit serves too.
+    """
     words = [_words(name) or [""] for name in names]
     unnamed = [at for at, own in enumerate(words) if not any(own[0] in known for known in _NAMES.values())]
     found = {

@@ -27,7 +27,10 @@ def write_data_file(
     make: Callable[[range], tuple[np.ndarray, ...]],
     recipe: dict[str, Any],
 ) -> None:
-    """`make` gives the media and data of a few indices at a time, and then their densities if they have any."""
+    """Writes `count` media and their data to one HDF5 file, a few at a time.
+
+    For a range of indices, `make` gives the media, their data, and then their densities if they have any.
+    """
     resources.require_disk(path, count * bytes_per_medium(acquisition))
     with files.write_hdf5(path, "data file", acquisition=dataclasses.asdict(acquisition), recipe=recipe) as file:
         for start in range(0, count, _CHUNK):
@@ -45,7 +48,7 @@ def simulate_to_file(
     seed: int,
     density: np.ndarray | None = None,
 ) -> None:
-    """The noise of each medium is relative to its own data."""
+    """Simulates the media and writes them with their data. Each medium's noise is relative to its own data."""
     media, mask = checked_contrast(media, acquisition), measured(acquisition)
     if density is not None:
         density = checked_density(density, acquisition)

@@ -14,7 +14,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.inputs import checked_data, require_phase
 
-_CALIBRATION_BYTES = 96  # a value: several copies in double precision
+_CALIBRATION_BYTES = 96  # for each value of the field, which is held in several copies in double precision
 _UNCLEAR_REFERENCE = (
     "The reference scan fits about as well with the background in it as without, and is taken to be of the empty rig. "
     "If it held the background, calibrate in Python, with bpdiff.calibrate(total, acquisition, incident, background=…)."
@@ -38,7 +38,10 @@ def from_total(
     imaging: Imaging,
     notes: tuple[str, ...] = (),
 ) -> Measurements:
-    """Only the chosen frequencies are calibrated, and the chosen width says which pairs pass by the target."""
+    """Measurements of the scattered field, by calibrating a raw `total` field with or without an `incident` one.
+
+    Only the chosen frequencies are calibrated, and the chosen width says which pairs pass by the target.
+    """
     resources.require_memory(f"Calibrating {path}", _CALIBRATION_BYTES * total.size, "Split it into several files.")
     kept = imaging.kept(acquisition.frequencies)
     acquisition = dataclasses.replace(at_frequencies(acquisition, kept), width=imaging.width or acquisition.width)

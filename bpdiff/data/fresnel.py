@@ -43,7 +43,7 @@ SERIES = (Series(2001, 0.72, 0.76, 72, (36,)), Series(2005, 1.67, 1.67, 360, (8,
 
 
 class _Recording(NamedTuple):
-    """Arrays are (frequency, view, place along the view's arc)."""
+    """The contents of a Fresnel file. `total`, `incident` and `lines` are (frequency, view, place along its arc)."""
 
     series: Series
     gigahertz: np.ndarray
@@ -54,7 +54,7 @@ class _Recording(NamedTuple):
 
 
 def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
-    """Calibrated to unit line sources and conjugated to exp(−iωt), in metres and hertz."""
+    """A Fresnel file's scattered field, calibrated to unit line sources, under exp(−iωt), in metres and hertz."""
     recording = _arrange(table)
     series, gigahertz, views = recording.series, recording.gigahertz, len(recording.receivers)
     wavenumbers, step = 2e9 * np.pi * gigahertz / scipy.constants.c, 2 * np.pi / series.positions
@@ -96,7 +96,7 @@ def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
 
 
 def _stated_polarisation(table: Table) -> str | None:
-    """As the file's name has it, or else its header. None if neither names just one."""
+    """The polarisation in the file's name, or else in its header. None if neither names exactly one of TM and TE."""
     for text in (table.path.stem, " ".join(table.header)):
         if len(named := set(re.findall(r"(?<![A-Z])T[EM](?![A-Za-z])", text))) == 1:
             return named.pop()
@@ -146,7 +146,7 @@ def _arrange(table: Table) -> _Recording:
 
 
 def _region(gigahertz: np.ndarray, radius: float, imaging: Imaging) -> tuple[float, int, list[int]]:
-    """The width, the grid, and the indices of the frequencies that it resolves."""
+    """The imaged square's width, its grid size, and the indices of the frequencies that are kept."""
     width = imaging.width or float(np.clip(math.ceil(200 * _MARGIN * radius) / 100, 0.06, 0.3))
     if width > 1:
         raise BpdiffError(f"The width is {width:g} m, which would hold the antennas. Give it in metres, such as 0.15.")
@@ -163,7 +163,10 @@ def _region(gigahertz: np.ndarray, radius: float, imaging: Imaging) -> tuple[flo
 def _amplitudes(
     recording: _Recording, bad: np.ndarray, wavenumbers: np.ndarray, kept: list[int], table: Table
 ) -> np.ndarray:
-    """(frequency, view): the incident field over a unit line source's, at the good receiver most nearly opposite."""
+    """The emitter's complex amplitude for each (frequency, view), by which the scattered field is calibrated.
+
+    It is the incident field divided by a unit line source's, at the good receiver most nearly opposite the emitter.
+    """
     incident, series = recording.incident[kept], recording.series
     good, turns = ~bad[kept] & (np.abs(incident) > 0), np.arange(bad.shape[-1]) - bad.shape[-1] // 2
     if not good.any(-1).all():

@@ -25,7 +25,7 @@ _ANTENNAS = ("sources", "receivers")
 
 @dataclasses.dataclass(frozen=True)
 class Geometry:
-    """`fields` are the arguments of `Acquisition`, as the file writes them."""
+    """A parsed geometry file. `fields` are the arguments of `Acquisition`, as the file writes them."""
 
     path: Path
     fields: dict[str, Any]
@@ -35,7 +35,7 @@ class Geometry:
         return dataclasses.replace(self, fields=defaults | self.fields)
 
     def with_arrays(self, load: Callable[[str], np.ndarray]) -> "Geometry":
-        """With the values of the arrays that it names for the frequencies and the antennas."""
+        """The geometry with the arrays that it names for the frequencies and antennas replaced by their values."""
         fields = dict(self.fields)
         for key, names in self._array_names().items():
             arrays = [load(name) for name in names]
@@ -43,7 +43,7 @@ class Geometry:
         return dataclasses.replace(self, fields=fields)
 
     def acquisition(self, **known: Any) -> Acquisition:
-        """`known` are arguments that the data or the user's flags give, which win over the file's."""
+        """The acquisition that the file describes. `known` arguments, from the data or from flags, override it."""
         path, given = self.path, {name: value for name, value in known.items() if value is not None}
         if unread := [key for key in self._array_names() if known.get(key) is None]:
             raise BpdiffError(f"{path} names an array for {unread[0]}, and there is no file of arrays. Give numbers.")
@@ -63,7 +63,11 @@ class Geometry:
         return acquisition
 
     def is_in_hertz(self, frequency: float) -> bool:
-        """Whether its speed is by the second. With one such as 0.2998 for gigahertz, no grid holds that many hertz."""
+        """Whether the file's units expect frequencies in hertz, judged by a `frequency` that is in hertz.
+
+        A bath always does. With a wave speed meant for gigahertz, such as 0.2998, that many hertz would make the square
+        more wavelengths wide than any grid holds.
+        """
         with self._checked():
             speed = np.max(self.fields.get("wave_speed", 1.0))
             return "permittivity" in self.fields or bool(
@@ -71,7 +75,10 @@ class Geometry:
             )
 
     def chosen(self, kept: Callable[[np.ndarray], list[int]]) -> tuple["Geometry", np.ndarray, list[int]]:
-        """With only some of its frequencies, to which limits then apply. Also all of them, and the places of those."""
+        """The geometry with only the frequencies that `kept` selects, the whole sweep, and the selected indices.
+
+        The limits of an `Acquisition` then apply to the selected frequencies alone.
+        """
         with self._checked():
             sweep = np.ravel(self.fields.get("frequencies", Acquisition().frequencies)).astype(float)
         if len(places := kept(sweep)) == len(sweep):
@@ -100,7 +107,7 @@ class Geometry:
 
 
 def with_frequencies(fields: dict[str, Any], frequencies: Any) -> dict[str, Any]:
-    """The arguments of an acquisition at other frequencies. What it lists for each of its own goes with them."""
+    """The arguments of an acquisition at other `frequencies`, with any listed speeds and attenuations to match."""
     if frequencies is None:
         return fields
     listed = [name for name in ("wave_speed", "attenuation") if np.size(fields.get(name, 0)) > 1]
@@ -136,7 +143,7 @@ def read_geometry(path: Path) -> Geometry:
 
 
 def _rows(key: str, arrays: list[np.ndarray]) -> np.ndarray:
-    """Of (x, y): from an array of such rows or columns, from one of x + iy, or from an array of each."""
+    """Antennas as rows of (x, y), from an array of such rows or columns, one of x + iy, or one of x and one of y."""
     if key == "receivers" and arrays[0].ndim == 3 and arrays[0].shape[2] == 2 and len(arrays) == 1:
         return arrays[0]  # of a moving detector
     if len(arrays) == 2 and arrays[0].size == arrays[1].size:

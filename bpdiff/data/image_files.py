@@ -59,7 +59,7 @@ def read_images(path: Path, grid_size: int) -> Float[np.ndarray, "medium n n"]:
 
 
 def _open(path: Path) -> PIL.Image.Image:
-    """From memory, because Pillow takes a read that fails for the end of a TIFF or for damage."""
+    """Opens an image from a copy in memory, since Pillow mistakes a failed read for damage or the end of a TIFF."""
     resources.require_memory(f"Reading {path}", 2 * path.stat().st_size, "Split it into several files.")
     content = path.read_bytes()
     if content.startswith(b"MM\0+"):
@@ -76,7 +76,7 @@ def _open(path: Path) -> PIL.Image.Image:
 
 
 def _first_tiff_tags(content: bytes) -> Tags:
-    """Those of a file that Pillow cannot open. There are none if it is no TIFF."""
+    """The first page's tags in a TIFF that Pillow cannot open. There are none if the file is no TIFF."""
     if content[:4] not in tiff.PREFIXES:
         return {}
     is_big_tiff = content[2:3] == b"+"
@@ -107,7 +107,7 @@ def _pages(opened: PIL.Image.Image, path: Path) -> Iterator[Tags]:
 
 
 def _turn_to(opened: PIL.Image.Image, number: int, path: Path) -> bool:
-    """False past the last page."""
+    """Seeks to the page with this `number`, and returns whether it exists."""
     if not isinstance(opened, tiff.TiffImageFile):
         exists = number < getattr(opened, "n_frames", 1)
         if exists:

@@ -17,7 +17,10 @@ _MOST_LISTED = 20  # frequencies, in a message
 
 @dataclasses.dataclass(frozen=True)
 class Imaging:
-    """None leaves the choice to the file or its reader. `width` and `frequencies` are in the units of the data."""
+    """The user's choice of geometry file, imaged square and frequencies, in the units of the data.
+
+    None leaves a choice to the file or its reader.
+    """
 
     geometry: Path | None = None
     width: float | None = None
@@ -44,7 +47,7 @@ class Imaging:
         return np.flatnonzero(matches.any(0)).tolist()
 
     def applied_to(self, measurements: Measurements) -> Measurements:
-        """On another square or grid, the true media no longer apply."""
+        """The measurements at the chosen frequencies, width and grid. A new width or grid drops the true media."""
         chosen = measurements.at_frequencies(self.kept(measurements.acquisition.frequencies))
         have = chosen.acquisition
         wanted = dataclasses.replace(have, width=self.width or have.width, grid_size=self.grid_size or have.grid_size)

@@ -22,9 +22,10 @@ _MOST_LISTED = 20  # arrays, in a message
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Its texts name arrays. With an `incident_file`, which records the empty rig, the field is a total one.
+    """The keys of a geometry file that say which array holds what. Its strings are names of arrays.
 
-    `tx` and `rx` list the source and the receiver of each pair. With `time` or `time_step`, it holds signals in time.
+    With an `incident_file`, which records the empty rig, the field is a total one. `tx` and `rx` list the source and
+    the receiver of each pair. With `time` or `time_step`, the array holds signals in time.
     """
 
     data: str | None = None
@@ -43,7 +44,7 @@ class Layout:
 
     @classmethod
     def from_keys(cls, keys: dict[str, Any], folder: Path) -> "Layout":
-        """A relative path starts from `folder`."""
+        """The layout from a geometry file's keys, checked. A relative `incident_file` starts from `folder`."""
         given = dict(keys)
         for name, value in keys.items():
             if name == "axes":
@@ -60,18 +61,21 @@ class Layout:
         return cls(**given)
 
     def require_only(self, path: Path, *allowed: str) -> None:
-        """For a format that has no arrays to name."""
+        """Refuses all keys but the `allowed` ones, for a file whose format has no arrays to name."""
         if unused := [name for name, value in vars(self).items() if value is not None and name not in allowed]:
             raise BpdiffError(f"The geometry file has the key {unused[0]}, which {path} has no use for. Leave it out.")
 
     def for_one_medium(self, shape: tuple[int, ...]) -> "Layout":
-        """For an incident field of this shape, which lacks the axis of the media if it serves them all."""
+        """The layout of an incident field of this `shape`, which lacks the axis "medium" if it serves all media."""
         if self.axes is None or len(shape) >= len(self.axes):
             return self
         return dataclasses.replace(self, axes=tuple(axis for axis in self.axes if axis != "medium"))
 
     def in_order(self, values: np.ndarray, data_shape: tuple[int, int, int], name: str) -> np.ndarray:
-        """(..., frequency, receiver, source). Axes of length one may be missing, or be there without a name."""
+        """`values` with their axes in the order (..., frequency, receiver, source).
+
+        Axes of length one may be missing from the array, or be there without a name in `axes`.
+        """
         if self.axes is None:
             return _with_all_axes(np.atleast_2d(values)[..., None, :] if self.tx else values, data_shape)
         if values.ndim > len(self.axes):
@@ -132,7 +136,10 @@ def contents(arrays: ArrayFile) -> str:
 
 
 def lines_that_would_read(arrays: ArrayFile, data_shape: tuple[int, int, int]) -> str:
-    """For a complex array that has the acquisition's size in some order, or else for the largest one."""
+    """Advice for an error message: the lines of a geometry file that would read the likeliest array as the field.
+
+    That is a complex array with the acquisition's size in some order of its axes, or else the largest complex one.
+    """
     possible = [name for name, shape in arrays.shapes.items() if 1 <= len(_long_sides(shape)) <= len(AXES)]
     possible.sort(key=lambda name: (name in arrays.called("incident"), -math.prod(arrays.shapes[name])))
     fields = [name for name in possible[:_MOST_LISTED] if arrays.is_complex(name)]
@@ -177,5 +184,5 @@ def _lines(name: str, axes: tuple[str, ...], remark: str) -> str:
 
 
 def _quoted(name: str) -> str:
-    """As a string of TOML, of which those of JSON are a part."""
+    """`name` as a TOML string. A JSON string is a valid one."""
     return json.dumps(name, ensure_ascii=False)

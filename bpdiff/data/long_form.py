@@ -16,7 +16,10 @@ from bpdiff.physics.inputs import require_phase
 
 
 def in_usual_order(table: Table, columns: Columns, geometry: Geometry | None, imaging: Imaging) -> Table:
-    """With real and imaginary parts and, where there is a geometry, at the chosen frequencies in its unit."""
+    """The table with the columns frequency, source, receiver, real and imaginary.
+
+    If there is a `geometry`, the frequencies are converted to its unit, and only the chosen ones are kept.
+    """
     frequency, source, receiver, *parts = table.values[:, columns.places].T
     if (odd := np.flatnonzero(~((frequency > 0) & (frequency < np.inf)))).size:
         raise table.refuse(odd[0], f"the frequency is {frequency[odd[0]]:g}. Give a number above 0.")
@@ -34,7 +37,10 @@ def in_usual_order(table: Table, columns: Columns, geometry: Geometry | None, im
 
 
 def read_long_form(table: Table, geometry: Callable[[list[float]], Acquisition]) -> Measurements:
-    """`geometry` gives the acquisition at the table's frequencies. Pairs with no row, or with NaN, are unmeasured."""
+    """One measurement from a table in the usual order. Pairs with no row, or with NaN, are unmeasured.
+
+    `geometry` gives the acquisition at the table's frequencies.
+    """
     frequencies, frequency = np.unique(table.values[:, 0], return_inverse=True)
     if len(frequencies) > MAX_FREQUENCIES:
         raise BpdiffError(
@@ -42,7 +48,7 @@ def read_long_form(table: Table, geometry: Callable[[list[float]], Acquisition])
             f"Choose a few with --frequencies, and check that the columns are {', '.join(USUAL_ORDER)}."
         )
     acquisition = geometry(frequencies.tolist())
-    source, receiver = _from_zero(table, acquisition)
+    source, receiver = _antenna_indices(table, acquisition)
     rows = table.distinct_rows(np.ravel_multi_index((frequency, receiver, source), acquisition.data_shape))
     data = np.full(acquisition.data_shape, np.nan, np.complex64)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -58,8 +64,11 @@ def read_long_form(table: Table, geometry: Callable[[list[float]], Acquisition])
     return in_memory(str(table.path), acquisition, np.where(mask, data, 0)[None], notes=tuple(notes))
 
 
-def _from_zero(table: Table, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    """A file counts from 0 if it has an antenna 0, and from 1 if it has one of the geometry's last number."""
+def _antenna_indices(table: Table, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's source and receiver, as indices from 0.
+
+    A file counts from 0 if it has an antenna 0, and from 1 if its numbers reach the geometry's count of antennas.
+    """
     counts = {"source": len(acquisition.sources), "receiver": acquisition.data_shape[1]}
     numbers = np.stack([table.whole_numbers(1 + at, what, 0, MAX_ANTENNAS) for at, what in enumerate(counts)], axis=1)
     first = int(numbers.min() > 0)

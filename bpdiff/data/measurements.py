@@ -44,7 +44,7 @@ class Measurements:
             self.data(rows)
 
     def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:
-        """For training and scoring."""
+        """The true media for training and scoring, which must be real."""
         if np.iscomplexobj(values := self.contrasts(indices)):
             raise BpdiffError(f"{self.name}: {ONLY_REAL_MEDIA}")
         return values
@@ -87,7 +87,7 @@ class Measurements:
         acquisition = at_frequencies(self.acquisition, kept)
 
         def contrasts(indices: Indices) -> np.ndarray:
-            """η is that of the lowest frequency, so it changes where that is dropped."""
+            """The media's η at the new lowest frequency, since η always refers to the lowest."""
             return contrast_at(self.contrasts(indices), loss_factor(self.acquisition, acquisition.frequencies[0]))
 
         return dataclasses.replace(
@@ -118,11 +118,11 @@ class Measurements:
         )
 
     def data_std(self) -> Float[np.ndarray, " frequency"]:
-        """Of the first media's data. The paper's noise is relative to it."""
+        """The standard deviation of the first media's data at each frequency. The paper's noise is relative to it."""
         return data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))), measured(self.acquisition))
 
     def with_noise(self, level: float, seed: int) -> "Measurements":
-        """The paper's noise, which is the same at each reading."""
+        """These measurements with the paper's noise added. A medium gets the same noise each time that it is read."""
         if level == 0:
             return self
         mask, std = measured(self.acquisition), self.data_std()

@@ -20,7 +20,9 @@ _SMALLEST_GRID_SIZE = 8  # that an acquisition takes
 def read_media(
     path: Path, grid_size: int | None = None, loss_sign: int = 1, has_density: bool = False
 ) -> Inexact[np.ndarray, "medium y x"]:
-    """An array must have the grid's size already. An image is resized to it, or to 80 where none is given.
+    """The media in an array file or an image.
+
+    An array must have the grid's size already. An image is resized to it, or to 80 where none is given.
 
     An array `absorption` beside a real medium, as in reconstruction.h5, is its imaginary part times `loss_sign`.
     What had to be assumed about an array is logged as a warning of the logger "bpdiff". So is a density beside it,
@@ -49,7 +51,7 @@ def read_media(
 
 
 def read_density(path: Path) -> np.ndarray:
-    """The array `density`, or the only one."""
+    """The density in an array file: the array named `density`, or else the only one that is not `eta`."""
     if (arrays := open_arrays(path)) is None:
         raise BpdiffError(f"{path} is not a file of arrays, and a picture has no scale. Save the density as .npy.")
     if (name := arrays.choose("density", "the density", "eta")) == arrays.find("eta"):

@@ -79,7 +79,7 @@ def media_source(recipe: Recipe) -> MediaSource:
 
 
 def content_checksum(path: Path, suffixes: tuple[str, ...]) -> int:
-    """Of the bytes of the files that a recipe would read at `path`."""
+    """The CRC-32 of the bytes of all the files that a recipe would read at `path`."""
     total = 0
     for found in _list_files(path, suffixes):
         with found.open("rb") as file:
@@ -105,13 +105,16 @@ def _shuffled_thirds(items: Sequence, rng: np.random.Generator) -> Iterator[list
 
 
 def _image_splits(sizes: list[int], digests: list[int], rng: np.random.Generator) -> list[list[Place]]:
-    """Copies of one image count once, so that none can stand in two splits."""
+    """Deals images at random to the three splits. Copies of an image count once, so that none stands in two."""
     places = [(number, position) for number, size in enumerate(sizes) for position in range(size)]
     return list(_shuffled_thirds(sorted(dict(zip(digests, places, strict=True)).values()), rng))
 
 
 def _volume_splits(sizes: list[int], rng: np.random.Generator) -> list[list[Place]]:
-    """Whole volumes where there are enough, and otherwise slabs with gaps: neighbouring slices are nearly equal."""
+    """Deals MRI slices to the three splits, by whole volumes if there are at least three.
+
+    Otherwise slabs of each volume are held out, with gaps around them, since neighbouring slices are nearly equal.
+    """
     if len(sizes) >= len(SPLITS):
         thirds = _shuffled_thirds(range(len(sizes)), rng)
         return [[(number, position) for number in part for position in range(sizes[number])] for part in thirds]

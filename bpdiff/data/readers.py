@@ -49,7 +49,7 @@ def load_data(
         num_media: keeps the first few.
         geometry: a TOML file with the acquisition of data that do not state it; by default `path` ending in .toml.
         width: of the square to image, in place of the file's or the reader's.
-        grid_size: its points a side, likewise.
+        grid_size: points a side of that square, in place of the file's or the reader's.
         frequencies: those to keep, as the file writes them, or in hertz where a heading's unit makes them so.
         background: a known medium (y, x), which the reference scan of raw fields may hold. If the file has such a
             scan, a note says whether it does.
@@ -79,7 +79,10 @@ def load_data(
 def open_measurements(
     path: Path, split: str = "test", expected: Acquisition | None = None, imaging: Imaging | None = None
 ) -> Measurements:
-    """`split` chooses within a data set. `expected` is the acquisition of data that neither state nor are given one."""
+    """Opens a file or folder of any supported format, and applies the user's `imaging` choices.
+
+    `split` chooses within a data set. `expected` is the acquisition of data that neither state nor are given one.
+    """
     files.require_exists(path)
     imaging = imaging or Imaging()
     if stated := _open_with_acquisition(path, split, expected, imaging):
@@ -119,7 +122,7 @@ def open_measurements(
 
 
 def _explain_by_heading(path: Path) -> None:
-    """For text that cannot be read: a column that its heading lacks is the cause to name first."""
+    """For a table that cannot be read, raises the error about a column that its heading lacks, if one is lacking."""
     names = next(filter(is_heading, read_headings(path)), ())
     if len(names) != fresnel.COLUMNS:
         require_all_columns(path, names)

@@ -16,7 +16,11 @@ OWN_MEDIA = "own"  # the family of media that were given in Python; `media` then
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """`family` names a random family, or "mri" or "files" for those read from `media`. These may give fewer."""
+    """Everything that determines a data set: its acquisition, its media, the sizes of its splits and the solver.
+
+    `family` names a random family, or is "mri" or "files" for media that are read from the path `media`. Files may hold
+    fewer media than the counts ask for.
+    """
 
     acquisition: Acquisition
     family: str = "squares"

@@ -22,13 +22,13 @@ class Recording:
     acquisition: Acquisition  # at the chosen frequencies
     layout: Layout
     sweep: np.ndarray  # all the frequencies of the array
-    kept: list[int]  # the places of the chosen ones
-    pairs: tuple[np.ndarray, np.ndarray] | None = None  # the receiver and the source of each, where they are listed
+    kept: list[int]  # the indices of the chosen frequencies in the sweep
+    pairs: tuple[np.ndarray, np.ndarray] | None = None  # each pair's receiver and source, if the file lists pairs
     timing: dict[str, Any] | None = None  # for signals in time, the arguments of `from_traces`
 
     @classmethod
     def of_fields(cls, acquisition: Acquisition) -> "Recording":
-        """For an array that no geometry file describes."""
+        """The recording of an array that no geometry file describes: complex fields in the acquisition's own shape."""
         return cls(acquisition, Layout(), np.array(acquisition.frequencies), list(range(acquisition.data_shape[0])))
 
     @classmethod
@@ -47,12 +47,15 @@ class Recording:
 
     @property
     def stored_shape(self) -> tuple[int, int, int]:
-        """Of one measurement in the file. Signals in time have another length along the first axis."""
+        """The shape of one measurement in the file. Signals in time have another length along the first axis."""
         antennas = (1, len(self.pairs[0])) if self.pairs else self.acquisition.data_shape[1:]
         return len(self.sweep), *antennas
 
     def fields(self, values: np.ndarray, name: str, layout: Layout) -> tuple[np.ndarray, tuple[str, ...]]:
-        """(..., frequency, receiver, source), and notes. `layout` is this one's, perhaps without the axis of media."""
+        """The array as complex fields (..., frequency, receiver, source), and notes for the user.
+
+        `layout` is this recording's own or, for an incident field that all media share, lacks the axis "medium".
+        """
         values = layout.in_order(values, self.stored_shape, name)
         values = values if self.pairs is None else self._as_matrix(values)
         if self.timing:
@@ -81,7 +84,7 @@ class Recording:
 
 
 def named(arrays: ArrayFile, name: str) -> str:
-    """The array that a geometry file calls so. MATLAB's scan.field is scan/field."""
+    """The file's own name for the array that a geometry file calls `name`. MATLAB's scan.field is scan/field."""
     spellings = (name, name.replace(".", "/").lstrip("/"))
     if found := next(filter(arrays.shapes.__contains__, spellings), None) or arrays.find(name.lower()):
         return found
@@ -123,7 +126,10 @@ def _choose_frequencies(arrays: ArrayFile, layout: Layout, time_step: float) -> 
 
 
 def _listed_pairs(layout: Layout, arrays: ArrayFile, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray] | None:
-    """A file counts from 0 if it has an antenna 0, and from 1 if it has one of the geometry's last number."""
+    """Each pair's receiver and source as indices from 0, from the arrays `rx` and `tx`. None if none are named.
+
+    A file counts from 0 if it has an antenna 0, and from 1 if its numbers reach the geometry's count of antennas.
+    """
     if not (layout.rx and layout.tx):
         return None
     rx, tx = (np.ravel(arrays.load(named(arrays, name))) for name in (layout.rx, layout.tx))

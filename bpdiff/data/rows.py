@@ -24,7 +24,7 @@ _REMEMBERED_FILES = 2**15  # the parts of a million media, at about 1 kB each
 
 
 class _Version(NamedTuple):
-    """Changes when a file is replaced, rewritten or truncated."""
+    """The identity of a file's contents, which changes when the file is replaced, rewritten or truncated."""
 
     device: int
     inode: int

@@ -29,7 +29,10 @@ _SEPARATORS = (";", "\t", ",", None)  # None: any white space
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """`header` holds the lines above the numbers. `names` are the last one's words, if it has one a column."""
+    """The numbers of a text file, with each row's line number in `lines`.
+
+    `header` holds the lines above the numbers. `names` are the cells of its last line, if that has one for each column.
+    """
 
     path: Path
     values: Float[np.ndarray, "row column"]
@@ -47,7 +50,7 @@ class Table:
         return values.astype(int)
 
     def distinct_rows(self, keys: Int[np.ndarray, " row"]) -> Int[np.ndarray, " kept"]:
-        """One row for each key. A repeated key must repeat its values."""
+        """The index of the first row with each key. Rows that repeat a key with other values are refused."""
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         earlier = self.values[first[group]]
         agree = ((self.values == earlier) | (np.isnan(self.values) & np.isnan(earlier))).all(1)
@@ -61,7 +64,7 @@ class Table:
 
 
 def read_text(path: Path) -> str | None:
-    """Decoded from UTF-8, UTF-16 or Windows-1252, with LF line ends. None if the file is not text."""
+    """The file's text, decoded from UTF-8, UTF-16 or Windows-1252 and with LF line ends. None if it is not text."""
     with files.reading(path):
         if (size := path.stat().st_size) > MAX_TEXT_BYTES:
             raise BpdiffError(
@@ -81,7 +84,10 @@ def read_text(path: Path) -> str | None:
 
 
 def read_table(path: Path) -> Table | None:
-    """None if the file is not text, or holds no row of four numbers or more. A named column of remarks reads as NaN."""
+    """The table of numbers in a text file, in which a named column of remarks reads as NaN.
+
+    None if the file is not text, or holds no row of four numbers or more.
+    """
     text = read_text(path) or ""
     rows = _lines(text, path)
     header: list[tuple[int, str]] = []
@@ -122,12 +128,15 @@ def _length(number: str) -> int:
 
 
 def _is_the_only_short_one(length: int, counts: collections.Counter[int]) -> bool:
-    """A last number that is shorter than all the others of its column, which are alike, has lost its end."""
+    """Whether the last number, of this `length`, is shorter than the rest of its column, which all have one length.
+
+    The file has then probably been cut off within that number.
+    """
     return len(counts) == 2 and counts[length] == 1 and length < max(counts)
 
 
 def read_headings(path: Path) -> list[tuple[str, ...]]:
-    """As `headings`, above the first row of numbers, even where the rows make no table."""
+    """The `headings` of the lines above a file's first row of numbers, even if its rows make no valid table."""
     header: list[str] = []
     for _, line in itertools.islice(_lines(read_text(path) or "", path), _MAX_HEADER_LINES):
         words = re.split(r"[;,\s]+", line)
@@ -150,7 +159,7 @@ def headings(header: Sequence[str]) -> list[tuple[str, ...]]:
 
 
 def _lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, with their numbers, and without quotes."""
+    """The lines that are not blank, without their quotation marks, each with its line number."""
     for number, line in enumerate(io.StringIO(text), 1):
         if len(line) > _MAX_LINE:
             raise BpdiffError(f"{path}, line {number}: it has over {_MAX_LINE:,} characters. Give one value a row.")
@@ -161,12 +170,15 @@ def _lines(text: str, path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _trimmed(line: str) -> str:
-    """A spreadsheet ends its rows with as many separators as its widest row needs."""
+    """The line without trailing separators, with which a spreadsheet pads each row to the width of its widest."""
     return line.rstrip(" \t;,")
 
 
 def _filled(line: str, width: int) -> str:
-    """Trimmed, and with NaN where a row lacks both parts of a value. One empty cell may be a row that was cut short."""
+    """The line trimmed, and with NaN in its empty cells if it lacks both parts of a value.
+
+    A single empty cell is not filled, since the row may have been cut short.
+    """
     for separator in ";\t,":
         if line.count(separator) >= width - 1:
             cells = [cell.strip() for cell in line.split(separator)]

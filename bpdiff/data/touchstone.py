@@ -25,7 +25,7 @@ _MOST_UNCHOSEN = 16  # frequencies. A sweep has hundreds, and each costs a solve
 
 
 def is_touchstone(path: Path) -> bool:
-    """By its name, which in version 1 of the format is all that gives the number of ports."""
+    """Whether the path ends in .sNp or .ts. In version 1 of the format, only that ending gives the number of ports."""
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
@@ -70,7 +70,7 @@ def read_touchstone(path: Path, geometry: Geometry | None, imaging: Imaging) -> 
 
 
 def _parse(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies in hertz, and S (frequency, port, port)."""
+    """The file's frequencies in hertz, and its S-parameters as (frequency, port, port)."""
     try:
         from skrf.io import Touchstone  # not skrf.Network, which would try to unpickle the file
     except ImportError:
@@ -106,7 +106,10 @@ def _parse(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _full_option_line(given: str, path: Path) -> str:
-    """The format lets options stand in any order or be left out, and scikit-rf needs all in the usual one."""
+    """The option line with all four options in the usual order, as scikit-rf needs it.
+
+    The format itself lets options stand in any order, or be left out.
+    """
     words = re.findall(r"\br\s+\S+|\S+", given.lower())
     options = [[word for word in words if re.fullmatch(kind, word)] or [usual] for kind, usual in _OPTIONS.items()]
     if any(len(found) > 1 for found in options) or not {*words} <= {found[0] for found in options}:

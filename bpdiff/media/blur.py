@@ -8,7 +8,7 @@ from bpdiff.typing import Media
 
 
 def blur(eta: ArrayLike, pixels: float = 0.5) -> Media:
-    """Media (..., y, x) under a Gaussian of this standard deviation. The paper measures every error against those.
+    """Media (..., y, x) under a Gaussian of this standard deviation. The paper scores against media so blurred.
 
     Args:
         eta: the media.

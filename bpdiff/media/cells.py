@@ -13,7 +13,7 @@ from bpdiff.media.mixture import log_uniform
 from bpdiff.typing import Image
 
 _CONTRAST = 0.05  # at the brightest pixel, about as much as a nucleus has in water
-_FINENESS = 2  # they are drawn on a finer grid, so that edges cut through pixels
+_FINENESS = 2  # nuclei are drawn on a grid this much finer, so that edges cut through pixels
 _MOST_NUCLEI, _ATTEMPTS = 6, 60
 _RADII = (0.14, 0.23)
 _GRAINS = (0.011, 0.03)  # the width of the Gaussian that smooths white noise into chromatin
@@ -55,7 +55,7 @@ def _blob(rng: np.random.Generator, z: np.ndarray) -> Bool[np.ndarray, "y x"]:
 
 
 def _interior(rng: np.random.Generator, z: np.ndarray, fine: int) -> Image:
-    """The brightness about a nucleus that fills the unit disc in z."""
+    """The brightness inside a nucleus that fills the unit disc in z: mottled chromatin, with up to two nucleoli."""
     size = scipy.fft.next_fast_len(max(z.shape), real=True)
     k = 2 * np.pi * fine * log_uniform(rng, *_GRAINS) * np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size))
     # Grains of about one size, since the coarsest are damped, with a little finer detail.

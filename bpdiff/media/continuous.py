@@ -24,8 +24,8 @@ _PEAK_RANGE = (0.02, 3.0)  # from tissue in ultrasound to plastics in microwaves
 _SMALLEST_RADIUS = 0.02
 _OUTLINES = {"disc": 0.34, "ellipse": 0.13, "box": 0.14, "polygon": 0.16, "blob": 0.11, "arc": 0.12}
 _DEEPEST_RINGING = -0.95  # 1 + η must stay above 0, and a small, fast inclusion can overshoot that
-_TEXTURE_RANGE = (0.06, 0.5)  # its standard deviation, as a share of the body's contrast
-_PLACINGS = 12  # that are tried for an object which must touch no other
+_TEXTURE_RANGE = (0.06, 0.5)  # a texture's standard deviation, as a share of the body's contrast
+_PLACINGS = 12  # positions that are tried for an object which must touch no other
 
 
 def continuous(rng: np.random.Generator, n: int) -> Image:
@@ -73,7 +73,7 @@ def fine_textured(rng: np.random.Generator, n: int) -> Fine:
 
 
 def _finished(rng: np.random.Generator, eta: Fine) -> Fine:
-    """At times with soft edges, and at a random contrast."""
+    """The medium scaled to a random contrast that an inversion can reach, and at times with its edges softened."""
     if rng.random() < 0.12:
         eta = scipy.ndimage.gaussian_filter(eta, FINENESS * log_uniform(rng, 0.4, 3))
     peak = log_uniform(rng, *_PEAK_RANGE) if rng.random() < 0.5 else log_uniform(rng, 0.2, 1.2)
@@ -81,7 +81,7 @@ def _finished(rng: np.random.Generator, eta: Fine) -> Fine:
 
 
 class _Canvas:
-    """Points are x + iy, in widths from the centre."""
+    """The fine grid on which a medium is painted. Points are x + iy, in widths from the centre."""
 
     def __init__(self, n: int) -> None:
         self.spacing = 1 / (FINENESS * (n - 1))
@@ -89,14 +89,17 @@ class _Canvas:
         self.eta = np.zeros((FINENESS * n, FINENESS * n), np.float32)
 
     def paint(self, rng: np.random.Generator, centre: complex, radius: float, layers: list, adds: bool = False) -> None:
-        """One random outline. `layers` holds (share of its size, η), from the outside in. η may be an image."""
+        """Paints one object of random outline. It replaces the η beneath it or, if it `adds`, is added to that η.
+
+        `layers` holds (share of the outline's size, η), from the outside in. η may be an image.
+        """
         rows, columns = (
             slice(*np.searchsorted(self.positions, at + (radius + 3 * self.spacing) * np.array([-1, 1])))
             for at in (centre.imag, centre.real)
         )
         turn = 1 if rng.random() < 0.15 else np.exp(2j * np.pi * rng.random())
         points = self.positions[columns] + 1j * self.positions[rows, None]
-        size = _size(rng, ((points - centre) * (turn / radius)).astype(np.complex64))
+        size = _level_set(rng, ((points - centre) * (turn / radius)).astype(np.complex64))
         slope = np.hypot(*np.gradient(size)) + 1e-9
         for share, value in layers:
             inside = np.clip(0.5 + (share - size) / slope, 0, 1)  # of each point's cell, by its distance from the edge
@@ -104,12 +107,12 @@ class _Canvas:
             self.eta[rows, columns] += inside * (value if adds else value - self.eta[rows, columns])
 
     def texture(self, rng: np.random.Generator, length: float) -> Fine:
-        """Of unit variance, with a correlation length in widths."""
+        """A Matérn random field of unit variance on the fine grid, with a correlation `length` in widths."""
         return matern_field(rng, len(self.eta), length).astype(np.float32)
 
 
-def _size(rng: np.random.Generator, z: Points) -> Float[np.ndarray, "rows columns"]:
-    """A function that is 1 on a random outline within |z| ≤ 1, and less inside it."""
+def _level_set(rng: np.random.Generator, z: Points) -> Float[np.ndarray, "rows columns"]:
+    """A level-set function of a random shape within |z| ≤ 1, which is 1 on its outline and less inside it."""
     kind = rng.choice(list(_OUTLINES), p=list(_OUTLINES.values()))
     if kind in ("ellipse", "box") or (kind in ("polygon", "blob") and rng.random() < 0.35):
         z = z.real + 1j * z.imag / np.float32(log_uniform(rng, 0.2, 1))
@@ -140,7 +143,10 @@ def _place(rng: np.random.Generator, within: float) -> complex:
 
 
 def _layers(rng: np.random.Generator, canvas: _Canvas, signed: bool, textured: float) -> list:
-    """Of one object: uniform or, with the probability `textured`, not. It may have a core, or be hollow."""
+    """The layers of one object for `_Canvas.paint`. It may have a core or be hollow.
+
+    `textured` is the probability that it has a texture, and is not uniform.
+    """
 
     def contrast() -> float:
         return rng.uniform(0.15, 1) * (rng.choice([-1, 1]) if signed else 1)

@@ -30,9 +30,9 @@ FAMILIES = {
     "textured": (continuous, continuous, continuous, textured),
     "cells": (cells,),
 }
-_FINE = {continuous: fine_medium, textured: fine_textured}  # the members that lie off the grid, before they meet it
+_FINE = {continuous: fine_medium, textured: fine_textured}  # the off-grid members, and their finely drawn forms
 PAPER_FAMILIES = ("shepp_logan", "triangles", "squares")
-# Those whose shapes look alike under the eight symmetries of the square.
+# The families whose shapes look alike under the eight symmetries of the square.
 SYMMETRIC_FAMILIES = ("squares", "triangles", "crowded_triangles", "heaped_triangles", "cells")
 UPRIGHT_FAMILIES = ("shepp_logan", "mixed", "mri")  # and those that plainly do not
 
@@ -100,7 +100,7 @@ def random_media(
 
 
 def _drawn_by(family: Family, rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
-    """A user's function, checked. The result is a copy, in case the function reuses its array."""
+    """One medium from a user's function, checked. It is copied, in case the function reuses its array."""
     remedy = f"It is called as media(rng, grid_size), and must return one real medium of shape {(n, n)}."
     try:
         drawn = np.asarray(family(rng, n))

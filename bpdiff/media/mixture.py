@@ -25,7 +25,7 @@ def mixture(rng: np.random.Generator, n: int) -> Image:
 
 
 def within_reach_of_inversion(rng: np.random.Generator, eta: Image) -> Image:
-    """At times negated, and scaled down where it is too strong."""
+    """The medium, at times negated, and scaled down if its contrast or its phase delay is too large to invert."""
     eta = eta if rng.random() < 0.85 else -eta
     eta = eta * min(1, _HIGHEST / max(eta.max(), 1e-9), _LOWEST / min(eta.min(), -1e-9))
     # A wave that is delayed much more than this, in widths, can no longer be traced back from the lowest frequency.
@@ -33,7 +33,7 @@ def within_reach_of_inversion(rng: np.random.Generator, eta: Image) -> Image:
 
 
 def longest_delay(eta: Image) -> float:
-    """Of a straight ray along a row or a column, in widths."""
+    """The largest excess optical path |∫ (√(1 + η) − 1) dl| along any row or column, in widths."""
     return max(np.abs((np.sqrt(1 + eta) - 1).mean(axis)).max() for axis in (0, 1))
 
 
@@ -88,7 +88,7 @@ def _smooth_field(rng: np.random.Generator, n: int) -> Image:
 
 
 def matern_field(rng: np.random.Generator, n: int, length: float) -> Image:
-    """Of unit variance, with a Matérn spectrum. `length` is in widths."""
+    """A Gaussian random field of unit variance with a Matérn spectrum, whose correlation `length` is in widths."""
     k = 2 * np.pi * length * np.hypot(np.fft.fftfreq(n, 1 / n)[:, None], np.fft.rfftfreq(n, 1 / n))
     field = np.fft.irfft2(np.fft.rfft2(rng.standard_normal((n, n))) * (1 + k**2) ** -rng.uniform(1, 3), (n, n))
     return (field - field.mean()) / field.std()

@@ -28,7 +28,7 @@ def read_volume(path: Path | None) -> Float[np.ndarray, "slice y x"]:
 
 
 def slice_to_medium(image: Float[np.ndarray, "rows columns"], n: int) -> Float[np.ndarray, "n n"]:
-    """Padded to a square, resized to 240, scaled to [0, 1] and down-sampled."""
+    """A slice as a medium: padded to a square, resized to 240, scaled to [0, 1] and then resized to n × n."""
     native = resize(image, _NATIVE_SIZE)
     return resize((native - native.min()) / (np.ptp(native) or 1), n)
 
@@ -55,7 +55,7 @@ def _nifti(path: Path) -> Any:
 
 
 def _axial(image: Any) -> np.ndarray:
-    """Whatever the file's axis order, and with square pixels."""
+    """The axial slices of a NIfTI image, whatever the file's order of axes, resampled to square pixels."""
     canonical = _optional("nibabel").as_closest_canonical(image)
     volume = canonical.get_fdata(dtype=np.float32)
     volume = volume.reshape(*volume.shape[:3], -1)[..., 0].T

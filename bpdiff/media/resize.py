@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 
 def resize(image: Float[np.ndarray, "rows columns"], n: int) -> Float[np.ndarray, "n n"]:
-    """Padded to a square with zeros, smoothed against aliasing and interpolated linearly."""
+    """The image as n × n: padded to a square with zeros, smoothed against aliasing and interpolated linearly."""
     side = max(image.shape)
     square = np.pad(image.astype(np.float32), [((side - size) // 2, (side - size + 1) // 2) for size in image.shape])
     smooth = scipy.ndimage.gaussian_filter(square, max(side / n - 1, 0) / 2)
@@ -14,6 +14,6 @@ def resize(image: Float[np.ndarray, "rows columns"], n: int) -> Float[np.ndarray
 
 
 def interpolate(values: Float[np.ndarray, "..."], factors: tuple[float, ...]) -> Float[np.ndarray, "..."]:
-    """Linearly, onto a grid with the same ends and `factors` times the points along each axis."""
+    """Interpolates linearly onto a grid with the same ends and `factors` times the points along each axis."""
     # Rounding can put the last point just beyond the edge, where SciPy's default mode gives 0.
     return scipy.ndimage.zoom(values, factors, order=1, mode="nearest")

@@ -5,12 +5,12 @@ from jaxtyping import Float
 
 _CONTRAST = 0.2
 _CENTRE_RADIUS = 0.35
-_CONTRAST_SCATTER = 0.2  # of its logarithm
+_CONTRAST_SCATTER = 0.2  # the standard deviation of the logarithm of the contrast, in `other_triangles`
 _GROUP_REACH = 0.05  # of the width: four of the paper's pixels
 
 
 def _pixels(count: int, n: int) -> int:
-    """Sizes are stated for n = 80. Other grids keep the physical size."""
+    """A length of `count` pixels on the paper's grid of 80, in pixels of a grid of n. It is at least 2."""
     return max(2, round(count * n / 80))
 
 
@@ -35,12 +35,12 @@ def triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
 
 
 def crowded_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
-    """Two to five groups of two or three such triangles, which touch or overlap: a model's errors lie mostly there."""
+    """Two to five groups of two or three right triangles that touch or overlap, where a model's errors mostly lie."""
     return _groups(rng, n, rng.integers(2, 6))
 
 
 def heaped_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
-    """Three to eleven such groups."""
+    """Three to eleven groups of two or three right triangles that touch or overlap."""
     return _groups(rng, n, rng.integers(3, 12))
 
 
@@ -54,7 +54,7 @@ def _groups(rng: np.random.Generator, n: int, count: int | np.integer) -> Float[
 
 
 def other_triangles(rng: np.random.Generator, n: int) -> Float[np.ndarray, "y x"]:
-    """`triangles` of another contrast, which keep a model from taking the usual one for granted."""
+    """`triangles` at a random contrast, which keep a model from taking the usual contrast for granted."""
     return triangles(rng, n) * np.exp(rng.normal(0, _CONTRAST_SCATTER))
 
 

@@ -14,19 +14,19 @@ _LENGTH_RANGE = (0.03, 0.3)  # of the pattern: from two of the paper's pixels to
 
 
 def texture(rng: np.random.Generator, n: int) -> Image:
-    """One pattern or, half of the time, the sum of two."""
+    """A texture of zero mean and unit variance: one random pattern or, half of the time, the sum of two."""
     patterns = [_PATTERNS[rng.integers(len(_PATTERNS))] for _ in range(rng.integers(1, 3))]
     each = (rng.uniform(0.4, 1) * _standard(pattern(rng, n, log_uniform(rng, *_LENGTH_RANGE))) for pattern in patterns)
     return _standard(sum(each, np.zeros((n, n), np.float32)))
 
 
 def _cloud(rng: np.random.Generator, n: int, length: float) -> Image:
-    """Detail of every size below the length, with a power law's spectrum."""
+    """A random field with a power-law spectrum, which has detail of every size below `length`."""
     return _field(rng, (1 + _cycles(rng, n, length) ** 2) ** -rng.uniform(0.6, 1.6))
 
 
 def _ripples(rng: np.random.Generator, n: int, length: float) -> Image:
-    """Of about that wavelength."""
+    """A band-pass random field, whose wavelengths are about `length`."""
     return _field(rng, np.exp(-(((_cycles(rng, n, length) - 1) / rng.uniform(0.3, 1)) ** 2)))
 
 
@@ -45,7 +45,10 @@ _PATTERNS = (_cloud, _ripples, _patches, _veins)
 
 
 def _cycles(rng: np.random.Generator, n: int, length: float) -> Spectrum:
-    """Over that length, in the layout of `rfft2`. A quarter of the patterns are drawn out along some direction."""
+    """The spatial frequency in cycles per `length`, in the layout of `rfft2`.
+
+    A quarter of the time it is anisotropic, which draws the pattern out along a random direction.
+    """
     k = (
         length
         * (np.fft.rfftfreq(n, 1 / n) + 1j * np.fft.fftfreq(n, 1 / n)[:, None])
@@ -55,7 +58,7 @@ def _cycles(rng: np.random.Generator, n: int, length: float) -> Spectrum:
 
 
 def _field(rng: np.random.Generator, amplitude: Spectrum) -> Image:
-    """Gaussian, with that amplitude at each wavenumber."""
+    """A Gaussian random field of unit variance, whose spectrum is proportional to `amplitude`."""
     n = len(amplitude)
     return _standard(scipy.fft.irfft2(scipy.fft.rfft2(rng.standard_normal((n, n), np.float32)) * amplitude, (n, n)))
 

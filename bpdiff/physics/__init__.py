@@ -1,1 +1,1 @@
-"""The forward problem: how a medium scatters waves. NumPy and SciPy, except for `differentiable`."""
+"""The forward problem: how a medium scatters waves. Only `differentiable`, `traced` and `solvers.device` need JAX."""

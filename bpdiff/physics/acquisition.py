@@ -23,12 +23,12 @@ POLARISATIONS = ("TM", "TE")
 TIME_CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulated
 
-_MOST_NEPERS = 12  # one way: the power of a wave that goes there and back then stays within single precision
+_MOST_NEPERS = 12  # of one-way loss: the power of a wave that goes there and back then stays within single precision
 _MOST_LOSS_EXPONENT = 3
 _UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
 
 Points = tuple[tuple[float, float], ...]
-PerFrequency = float | tuple[float, ...]  # one value for all, or one each
+PerFrequency = float | tuple[float, ...]  # one value for all frequencies, or one for each
 
 
 class _Unstated(str):
@@ -95,7 +95,7 @@ class Acquisition:
     centre: tuple[float, float]
     permittivity: float | None
     conductivity: float
-    polarisation: str | None = "TM"  # also of one that was pickled without it
+    polarisation: str | None = "TM"  # the default also serves an acquisition pickled without this field
 
     def __init__(
         self,
@@ -170,12 +170,12 @@ class Acquisition:
 
     @property
     def y(self) -> Float[np.ndarray, " n"]:
-        """Its y values, likewise."""
+        """The grid's y values, measured from the origin."""
         return self.centre[1] + self.coordinates
 
     @property
     def data_shape(self) -> tuple[int, int, int]:
-        """(frequency, receiver, source)."""
+        """The shape of one medium's data: (frequency, receiver, source)."""
         receivers = self.receivers[0] if receivers_move(self) else self.receivers
         return len(self.frequencies), len(receivers), len(self.sources)
 
@@ -226,13 +226,13 @@ class Acquisition:
 
 
 def ring(count: int) -> Float[np.ndarray, "count 2"]:
-    """Evenly spaced on the unit circle, from the x axis."""
+    """`count` points spaced evenly on the unit circle, anticlockwise from the x axis."""
     angles = 2 * np.pi * np.arange(count) / count
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 def sign_of_positions(sources: Any) -> str | None:
-    """In words, what shows that rows of (x, y) are no directions."""
+    """A phrase for a message if rows of (x, y) look like positions, not being unit vectors. Otherwise None."""
     if np.ndim(sources) != 2:
         return None
     lengths = np.linalg.norm(sources, axis=1)
@@ -319,7 +319,7 @@ def _receivers(given: Any, radius: float | None, centre: Sequence[float]) -> Poi
 
 
 def _points(what: str, given: Any, radius: float | None, centre: Sequence[float]) -> Points:
-    """Positions, or unit directions where `radius` is None."""
+    """The antennas' positions, or their unit directions if `radius` is None. A count gives an even ring."""
     if _array(what, given).ndim == 0:
         require_integer(f"The number of {what}", given, 1, MAX_ANTENNAS)
         points = ring(given) if radius is None else centre + radius * ring(given)
@@ -339,7 +339,10 @@ def _points(what: str, given: Any, radius: float | None, centre: Sequence[float]
 
 
 def _mask(given: ArrayLike | None, shape: tuple[int, int, int]) -> tuple[Any, ...] | None:
-    """Nested tuples, which can be hashed and written as JSON, with a frequency axis only where it is needed."""
+    """The mask as nested tuples, which can be hashed and written as JSON, or None if every pair is measured.
+
+    It keeps its frequency axis only if the frequencies have different pairs.
+    """
     if given is None:
         return None
     mask = np.asarray(given)
@@ -381,14 +384,14 @@ def wavelengths_across(acquisition: Acquisition) -> Float[np.ndarray, " frequenc
 
 
 def wavenumbers(acquisition: Acquisition) -> Complex[np.ndarray, " frequency"]:
-    """k of the background, under exp(−iωt)."""
+    """The background's complex wavenumber k at each frequency, under exp(−iωt)."""
     return 2 * np.pi * np.array(acquisition.frequencies) / acquisition.wave_speed + 1j * np.array(
         acquisition.attenuation
     )
 
 
 def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
-    """With the background's speed divided by that. A bath keeps its loss tangent."""
+    """The acquisition with the background's wave speed divided by `divisor`. A bath keeps its loss tangent."""
     if acquisition.permittivity is None:
         return dataclasses.replace(acquisition, wave_speed=np.divide(acquisition.wave_speed, divisor).tolist())
     permittivity, conductivity = divisor**2 * acquisition.permittivity, divisor**2 * acquisition.conductivity
@@ -396,7 +399,7 @@ def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
 
 
 def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any) -> Acquisition:
-    """With only the frequencies of these indices, and with any other `changes`."""
+    """The acquisition with only the frequencies whose indices are `kept`, and with any other `changes`."""
     indices, count = list(kept), len(acquisition.frequencies)
     names = ("frequencies", "wave_speed", "attenuation")
     fields: dict[str, Any] = {name: np.broadcast_to(getattr(acquisition, name), count)[indices] for name in names}
@@ -405,7 +408,7 @@ def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any
 
 
 def is_paper_ring(acquisition: Acquisition) -> bool:
-    """Whether sources and receivers are the paper's: one of each a grid line, evenly spaced on the circle."""
+    """Whether the antennas are the paper's: `grid_size` plane waves and as many receivers, on an even ring."""
     free: tuple[str, ...] = (
         "frequencies",
         "grid_size",

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float
 
 from bpdiff.physics.acquisition import Acquisition, time_sign
 
-# H0 is singular where an antenna sits on a grid point. At this many spacings it equals its mean over the cell.
+# H0 is singular where an antenna sits on a grid point. At this many grid spacings, H0 equals its mean over the cell.
 _CELL_RADIUS = 0.346
 _ALL = slice(None)
 
@@ -31,14 +31,17 @@ def angular_frequency(acquisition: Acquisition, frequency: float) -> Any:
 
 
 def source_points(acquisition: Acquisition) -> Float[np.ndarray, "source 2"]:
-    """Directions of travel, or positions."""
+    """The plane waves' directions of travel, or the line sources' positions in widths from the square's centre."""
     sources = np.array(acquisition.sources)
     return sources if acquisition.source_kind == "plane" else (sources - acquisition.centre) / acquisition.width
 
 
 @functools.lru_cache(maxsize=4)
 def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source receiver 2"]:
-    """Directions, or positions. They are kept, since a moving detector has very many."""
+    """The far-field receivers' directions, or the point receivers' positions in widths from the square's centre.
+
+    The result is cached and read-only, since a moving detector has very many positions.
+    """
     points = np.array(acquisition.receivers)
     points = points if acquisition.receiver_kind == "far" else (points - acquisition.centre) / acquisition.width
     points.flags.writeable = False
@@ -48,7 +51,7 @@ def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source rece
 def incident_fields(
     acquisition: Acquisition, omega: complex, which: Any = _ALL, places: Places = None
 ) -> Complex[np.ndarray, "source pixel"]:
-    """Of the sources with the indices `which`, at those `places`."""
+    """The incident field u_inc of each source with an index in `which`, at `places` or else at all pixels."""
     points = source_points(acquisition)[which]
     return (_waves_from_origin if acquisition.source_kind == "plane" else _line_sources)(
         points, acquisition, omega, places
@@ -82,7 +85,9 @@ def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
 def radiation_matrix(
     acquisition: Acquisition, omega: complex, which: Any = _ALL, places: Places = None
 ) -> Complex[np.ndarray, "receiver pixel"]:
-    """From η·u on the pixels to receivers off the grid, by the free-space integral ω² ∫ G η u.
+    """The matrix from the contrast source η·u to the field ω² ∫ G η u at receivers off the grid.
+
+    G is the Green's function of free space, or its far field.
 
     The indices `which` count the places of a moving detector source by source.
     """
@@ -96,7 +101,7 @@ def radiation_matrix(
 
 
 def pixel_positions(n: int, margin: int = 0) -> Float[np.ndarray, "2 pixel"]:
-    """With a `margin` of so many more around the square."""
+    """The x and y of every pixel of the n × n grid, extended by `margin` pixels on each side."""
     edge = 0.5 + margin / (n - 1)
     return np.reshape(np.meshgrid(*2 * [np.linspace(-edge, edge, n + 2 * margin)]), (2, -1))
 
@@ -118,12 +123,15 @@ def _line_sources(positions: np.ndarray, acquisition: Acquisition, omega: comple
 
 
 def line_source_field(distances: np.ndarray, n: int, omega: complex) -> np.ndarray:
-    """(i/4) H0(ω r), for a grid of n points a side."""
+    """The Green's function (i/4) H0(ω r), with its singularity replaced by its mean over a cell of the n × n grid."""
     return free_green(np.maximum(distances, _CELL_RADIUS / (n - 1)), omega)
 
 
 def free_green(distances: np.ndarray, omega: complex) -> np.ndarray:
-    """(i/4) H0(ω r), or its conjugate where Re ω < 0. J0 and Y0 of a real argument are several times faster."""
+    """The Green's function of free space, (i/4) H0(ω r), or its conjugate where Re ω < 0.
+
+    For a real ω it is made from J0 and Y0, which are several times faster than the Hankel function.
+    """
     if omega.imag:
         field = 0.25j * scipy.special.hankel1(0, complex(abs(omega.real), omega.imag) * distances)
         return field if omega.real > 0 else field.conj()

@@ -34,7 +34,7 @@ class _FarField(NamedTuple):
 
 
 def back_projections(data: Data, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency y x"]:
-    """For each frequency alone. For a weak medium, the real part is η up to the wavenumber 2ω."""
+    """One filtered back-projection a frequency. For a weak medium, its real part is η up to the wavenumber 2ω."""
     data = standing(acquisition).spread(data)
     return np.stack(
         [_image(far, data[..., index, :, :], 1.0) for index, far in enumerate(_far_fields(acquisition))], -3
@@ -42,7 +42,11 @@ def back_projections(data: Data, acquisition: Acquisition) -> Complex[np.ndarray
 
 
 def wideband_back_projection(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
-    """Each wavenumber comes from the lowest frequency that reaches it, where the Born approximation is best."""
+    """One real image from the back-projections at all frequencies.
+
+    Each of the image's wavenumbers comes from the lowest frequency that reaches it, where the Born approximation is
+    best.
+    """
     data, fields, images = standing(acquisition).spread(data), _far_fields(acquisition), []
     for index, far in enumerate(fields):
         covered = [np.clip(2.5 * (1 - far.wavenumber / (2 * other.omega)), 0, 1) for other in fields[:-1]]

@@ -17,7 +17,10 @@ METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}  # in each unit of length that bpdi
 
 
 class _OfBath(tuple[float, ...]):
-    """Values that followed from a bath. `dataclasses.replace` passes them on, and a changed bath renews them."""
+    """Marks values that were derived from a bath's permittivity and conductivity.
+
+    `dataclasses.replace` passes them on as if a user had given them. The mark lets a changed bath derive them anew.
+    """
 
 
 def complex_permittivity(permittivity: float, conductivity: float, hertz: ArrayLike) -> Complex[np.ndarray, "*shape"]:
@@ -25,7 +28,10 @@ def complex_permittivity(permittivity: float, conductivity: float, hertz: ArrayL
 
 
 def bath_fields(permittivity: float, conductivity: float, hertz: Sequence[float], **given: Any) -> dict[str, Any]:
-    """The fields of an `Acquisition` that a bath settles. Those that are `given` must be its defaults, or agree."""
+    """The attributes of an `Acquisition` that follow from a bath's permittivity and conductivity.
+
+    A wave speed, attenuation or loss exponent in `given` must be the default, or agree with the bath.
+    """
     require_positive("permittivity", permittivity)
     require_positive("conductivity", conductivity, or_zero=True)
     if (unit := given["length_unit"] or "m") not in METRES:

@@ -25,7 +25,7 @@ from bpdiff.physics.standing import solvable
 
 
 def _is_traced(values: Any) -> bool:
-    """Without loading JAX, which the solvers never do."""
+    """Whether `values` is a JAX tracer. The check does not import JAX, which the host's solvers never load."""
     return "jax" in sys.modules and isinstance(values, sys.modules["jax"].core.Tracer)
 
 
@@ -71,9 +71,11 @@ class Born:
         self._slopes = [part.problem.slopes(eta, rho) for part in self._parts]
 
     def __call__(self, eta: ArrayLike, density: ArrayLike | None = None) -> Any:
-        """Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for a real or complex `eta` (..., y, x).
+        """The change of the data, Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for a real or complex change `eta` (..., y, x).
 
-        With a density or TE waves there is a like sum over ∇v_r · ∇u_s. `density` is then a change of it.
+        u_s is the total field of source s in the background, and v_r the adjoint field of receiver r.
+
+        With a density or TE waves there is a similar sum over ∇v_r · ∇u_s. `density` is a change of the density.
         """
         changes = [eta] if density is None else [eta, self._of_density(density)]
         if self._traced_fields or any(map(_is_traced, changes)):
@@ -96,12 +98,12 @@ class Born:
     def adjoint(self, data: ArrayLike, *, absorption: bool = False) -> Any:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data. Pairs that are NaN are left out.
 
-        With `absorption` it is the adjoint for complex media, of which the other is the real part.
+        With `absorption` it is the adjoint for complex media, whose real part is the adjoint for real ones.
         """
         return self._adjoint(data, 0, absorption)
 
     def density_adjoint(self, data: ArrayLike) -> Any:
-        """The same, of the map from a change of the density."""
+        """The adjoint of the map from a change of the density to the data, with the inner product of `adjoint`."""
         return self._adjoint(self._of_density(data), 1, False)
 
     def _adjoint(self, data: ArrayLike, image: int, absorption: bool) -> Any:
@@ -131,7 +133,7 @@ class Born:
 
 
 def _one_medium(eta: Any, density: Any, acquisition: Acquisition) -> tuple[Any, Any]:
-    """Both as (y, x), and checked as far as a trace allows."""
+    """The background's η and density as images (y, x). Of a JAX tracer, only the shape is checked."""
     grid = 2 * (acquisition.grid_size,)
     if _is_traced(eta):
         require_one_medium(eta.shape, acquisition)

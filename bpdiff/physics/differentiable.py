@@ -76,7 +76,10 @@ def forward_map(
 
 
 def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
-    """Differentiated by the adjoint method. η and the density, if there is one, travel as (..., image, y, x)."""
+    """The forward map as a callback to the host's solver, with its gradient by the adjoint-state method.
+
+    η and the density, if there is one, pass through the callback as one array (..., image, y, x).
+    """
 
     def apart(media: Any) -> list[np.ndarray]:
         eta, *density = np.moveaxis(np.asarray(media), -3, 0)

@@ -70,7 +70,7 @@ def simulate(
 def modelled_data(
     eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
-    """`simulate`, but on a large grid with the operator of `free_space`, as Gauss–Newton has it there."""
+    """The data as Gauss–Newton models them: as `simulate`, but with the FFT's Green's operator on a large grid."""
     gather = solvable(acquisition).gather
 
     def solve(problem: Scattering, potential: Potential) -> np.ndarray:
@@ -80,13 +80,13 @@ def modelled_data(
 
 
 def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
-    """A lower order than the highest is chosen for its error, and gets no warning."""
+    """Warns of numerical dispersion at the highest stencil order. Whoever picks a lower order wants its error."""
     if order == max(ORDERS) and (problem := dispersion(acquisition)):
         warnings.warn(problem, stacklevel=3)
 
 
 def dispersion(acquisition: Acquisition) -> str | None:
-    """A sentence that says so, with the remedy, if the grid is too coarse for so many wavelengths."""
+    """The text of a warning, with the remedy, if numerical dispersion on this grid is too large. Otherwise None."""
     omega, n, order = 2 * np.pi * wavelengths_across(acquisition).max(), acquisition.grid_size, max(ORDERS)
     if (lag := phase_lag(n, omega, order)) <= _MOST_LAG:
         return None
@@ -132,7 +132,7 @@ def total_field(
 
 
 def _warn_of_steep_edges(density: ArrayLike | None) -> None:
-    """The gradient of u jumps at an edge of ρ, so the error there is of first order in the step."""
+    """Warns of large jumps of ρ. The gradient of u jumps there too, so the error is of first order in the step."""
     if density is None:
         return
     values = np.asarray(density).astype(complex)

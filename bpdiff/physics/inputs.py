@@ -18,7 +18,7 @@ ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained 
 NO_DENSITY_IN_TE = "TE waves have no density: 1 + η takes its place. Leave out density, or the polarisation."
 COMPLEX_DENSITY = "The density is complex. Give a real one, and any loss as Im η."
 _IN_OTHER_UNITS = 25  # no solid is so many times as dense as water, and a target does not fill the whole square
-_ROUNDING = 1.001  # a lossless material in a lossy background lies on the bound
+_ROUNDING = 1.001  # slack on the bound of passivity, on which a lossless material in a lossy background lies
 _WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
 
 
@@ -45,14 +45,14 @@ def checked_image(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarra
 
 
 def checked_shape(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
-    """As `checked_image`, and real too."""
+    """`eta` in single precision, once it is known to be real, finite and on the acquisition's grid."""
     if np.iscomplexobj(eta):
         raise BpdiffError(ONLY_REAL_MEDIA)
     return checked_image(eta, acquisition)
 
 
 def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
-    """As `checked_shape`, and physical too."""
+    """`eta` in single precision, once it is known to be real, finite, on the grid and above −1."""
     media = checked_shape(eta, acquisition)
     if media.size and media.min() <= -1:
         raise BpdiffError(
@@ -63,7 +63,7 @@ def checked_media(eta: ArrayLike, acquisition: Acquisition) -> Float[np.ndarray,
 
 
 def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
-    """As `checked_media`, for media that may absorb."""
+    """`eta` checked as by `checked_media`, except that it may be complex. It warns if the medium only amplifies."""
     media = np.asarray(eta)
     if not np.iscomplexobj(media):
         return checked_media(media, acquisition)
@@ -133,7 +133,7 @@ def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
 
 
 def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
-    """`checked_data` of one medium or more, and the acquisition without the pairs that NaN marks as unmeasured."""
+    """`checked_data` of one medium or more, and the acquisition with a mask that leaves out the pairs that are NaN."""
     values = complex_data(data, acquisition)
     if not values.size:
         raise BpdiffError("The data hold no medium. Give at least one.")
@@ -161,7 +161,7 @@ def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisit
 
 
 def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
-    """Those that are exactly 0 for every medium while other pairs are not, which no scatterer brings about."""
+    """The pairs that are exactly 0 for every medium while other pairs are not, which no scatterer brings about."""
     zero = (np.nan_to_num(data) == 0).reshape(-1, *data.shape[-3:]).all(0)
     return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
 
@@ -178,7 +178,7 @@ def require_data_shape(shape: tuple[int, ...], acquisition: Acquisition) -> None
 
 
 def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
-    """With NaN for what a NumPy mask hides."""
+    """`data` checked to be complex and of the acquisition's shape. The hidden entries of a masked array become NaN."""
     values = np.ma.filled(np.ma.asarray(data), np.nan) if np.iscomplexobj(data) else np.asarray(data)
     require_data_shape(values.shape, acquisition)
     if not np.iscomplexobj(values):
@@ -190,7 +190,7 @@ def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
 
 
 def lacks_phase(values: np.ndarray) -> bool:
-    """Whether complex values are moduli. No wave has one phase at several antennas and frequencies."""
+    """Whether all non-zero values are real and positive, as moduli are. No wave has one phase at all antennas."""
     heard = values[np.isfinite(values) & (values != 0)]
     return heard.size > 1 and not heard.imag.any() and bool((heard.real > 0).all())
 

@@ -34,12 +34,12 @@ def loss_factor(acquisition: Acquisition, frequency: float, lowest: float | None
 
 
 def contrast_at(eta: Any, factor: complex) -> Any:
-    """At the frequency whose `loss_factor` is given. It takes NumPy's arrays or JAX's."""
+    """The contrast Re η + i L Im η at the frequency whose `loss_factor` L is `factor`, in NumPy or in JAX."""
     return eta.real + 1j * factor * eta.imag if np.iscomplexobj(eta) else eta
 
 
 def least_absorption(eta: np.ndarray | float, acquisition: Acquisition) -> np.ndarray:
-    """That of a lossless material whose Re η is `eta`. A passive one has Im[k²(1 + η)] ≥ 0, so
+    """The absorption of a lossless material whose Re η is `eta`. A passive material has Im[k²(1 + η)] ≥ 0, so
 
         absorption ≥ −(1 + Re η) Im k² / Re k²,
 
@@ -56,7 +56,11 @@ def made_passive(absorption: np.ndarray, eta: np.ndarray, acquisition: Acquisiti
 
 
 def unstated_bath(acquisition: Acquisition) -> Iterator[str]:
-    """A doubt where the background's speeds and losses are those of a conducting bath, and the media's law is not."""
+    """Yields a warning if the background behaves as a conducting bath that the acquisition does not state.
+
+    The wave speeds and attenuations then fit one permittivity and conductivity over the band, but `loss_exponent` gives
+    the media another dependence on frequency than the bath's law would.
+    """
     permittivity, conductivity = quantities(np.zeros(()), 0, acquisition)
     if acquisition.permittivity or permittivity.name != "permittivity" or not acquisition.attenuation:
         return

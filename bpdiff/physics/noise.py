@@ -50,7 +50,7 @@ def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | 
 
 
 def data_std(data: Data, mask: np.ndarray | None = None) -> Float[np.ndarray, " frequency"]:
-    """Over all media and measured pairs, and the real and imaginary parts together."""
+    """The data's standard deviation at each frequency, pooled over media, measured pairs and both complex parts."""
     kept = np.broadcast_to(True if mask is None else mask, data.shape[-3:])
     by_frequency = (values[..., pairs].ravel() for values, pairs in zip(np.moveaxis(data, -3, 0), kept, strict=True))
     finite = (values[~np.isnan(values)] for values in by_frequency)
@@ -79,7 +79,10 @@ def _quiet_parts(acquisition: Acquisition) -> list[Callable[[np.ndarray], np.nda
 
 
 def _quiet_pairs(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
-    """Of antennas so many that they have a skeleton, the first few hundred serve."""
+    """The map from complete data to the products of a receiver mode and a source mode that media excite least.
+
+    Where the antennas are so many that they have a skeleton, only the first few hundred are used.
+    """
     skeletons = problem.receivers, problem.sources
     hearing, sending = (
         fields if weights is None else weights[:_MOST_ANTENNAS] @ fields for weights, fields in skeletons
@@ -91,7 +94,10 @@ def _quiet_pairs(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _quiet_receivers(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
-    """Where pairs are missing or the receivers move, some sources are taken alone with receivers that heard them."""
+    """The map from data to the receiver modes that media excite least, for some of the sources, one at a time.
+
+    It serves where pairs are missing or the receivers move, so that each source has receivers of its own.
+    """
     between, weights, taken = gram(problem.sensitivity), problem.receivers.weights, []
     active = np.flatnonzero(problem.measured.any(0))
     for source in active[:: -(-len(active) // _MOST_SOURCES)]:
@@ -104,5 +110,5 @@ def _quiet_receivers(problem: Scattering) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _modes(products: np.ndarray) -> np.ndarray:
-    """In rows, the weakest first."""
+    """The conjugated eigenvectors of a Gram matrix as rows, in ascending order of their eigenvalues."""
     return np.linalg.eigh(products)[1].conj().T.astype(np.complex64)

@@ -13,11 +13,11 @@ from bpdiff.physics.threads import in_pieces
 
 _WHOLE_UP_TO = 1_200_000  # values of the larger set of fields: all of the paper's set-ups
 _PIECE = 1024  # pixels
-_SHARES = 8  # of a sum. They do not follow the cores, so that it rounds alike on any number of them
+_SHARES = 8  # partial sums. Their number is fixed, so that a sum rounds alike on any number of cores
 
 
 def single(values: np.ndarray) -> np.ndarray:
-    """In single precision, which all fields have."""
+    """`values` as float32 or complex64, the precision of all fields."""
     return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
 
 
@@ -36,7 +36,7 @@ def born_data(
     sources: Complex[np.ndarray, "source pixel"],
     eta: Inexact[np.ndarray, " pixel"],
 ) -> Complex[np.ndarray, "receiver source"]:
-    """Σ_x v_r(x) η(x) u_s(x)."""
+    """The Born sum Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for the receivers' fields v and the sources' fields u."""
     return _summed(lambda some: receivers[:, some] @ (sources[:, some] * eta[some]).T, max(receivers, sources, key=len))
 
 
@@ -45,7 +45,7 @@ def back_project(
     sources: Complex[np.ndarray, "source pixel"],
     data: Complex[np.ndarray, "receiver source"],
 ) -> Complex[np.ndarray, " pixel"]:
-    """Σ_{r,s} conj(v_r u_s) Λ[r, s]."""
+    """The adjoint of `born_data`: the image Σ_{r,s} conj(v_r(x) u_s(x)) Λ[r, s] of the data Λ."""
     if max(receivers.size, sources.size) <= _WHOLE_UP_TO:
         terms = data.conj() @ sources
         return np.multiply(terms, receivers, out=terms).sum(0).conj()
@@ -58,13 +58,16 @@ def back_project(
 
 
 def gram(fields: Complex[np.ndarray, "field pixel"]) -> Complex[np.ndarray, "field field"]:
-    """fields fieldsᴴ, in double precision. That of a large set is good to 1e-7 of its largest eigenvalue."""
+    """The Gram matrix fields @ fieldsᴴ, in double precision.
+
+    A large set is multiplied in single precision, which is good to 1e-7 of the largest eigenvalue.
+    """
     fields = fields.astype(complex) if fields.size <= _WHOLE_UP_TO else fields
     return _summed(lambda some: (fields[:, some] @ fields[:, some].conj().T).astype(complex), fields)
 
 
 def mixed(weights: np.ndarray, fields: Complex[np.ndarray, "field pixel"]) -> Complex[np.ndarray, "mixture pixel"]:
-    """weights @ fields."""
+    """The linear combinations weights @ fields, computed in pieces if the fields are large."""
     if fields.size <= _WHOLE_UP_TO:
         return weights @ fields
     result = np.empty((len(weights), fields.shape[1]), fields.dtype)

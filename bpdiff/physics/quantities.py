@@ -22,10 +22,12 @@ class Quantity(NamedTuple):
 
 
 def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acquisition) -> tuple[Quantity, Quantity]:
-    """One for the real part and one for the loss, at the lowest frequency and with the background's own loss.
+    """The medium as two physical quantities: permittivity and conductivity, or sound speed and attenuation.
+
+    Both are at the lowest frequency, and include the background's own loss.
 
     For light, the square of the medium's wavenumber is (ω/c)² (ε + iσ/ωε₀). For sound, it is itself ω/speed + iα.
-    Where the acquisition's units are not physical, they are η's own two parts.
+    Where the acquisition's units are not physical, the two quantities are Re η and the absorption.
     """
     plain = Quantity("eta", "η", eta), Quantity("absorption", "absorption", absorption + 0 * eta)
     if not (waves := kind_of_waves(acquisition)):
@@ -55,12 +57,12 @@ def kind_of_waves(acquisition: Acquisition, unstated_unit: str = "") -> str | No
 
 
 def seems_to_be_sound(acquisition: Acquisition) -> bool:
-    """Without a unit of length, a speed such as 1500 or 3e8 is taken to be in metres a second."""
+    """Whether the background's speed is one of sound. Without a unit of length, it is taken to be in m/s."""
     return kind_of_waves(acquisition, "m") == "sound"
 
 
 def may_be_sound(acquisition: Acquisition) -> bool:
-    """Only then can the medium have a density."""
+    """Whether the waves are scalar and not known to be electromagnetic. Only then can the medium have a density."""
     return acquisition.polarisation == "TM" and kind_of_waves(acquisition, "m") != "light"
 
 
@@ -94,14 +96,14 @@ class Properties:
 
     @property
     def sound_speed(self) -> np.ndarray:
-        """In m/s, for sound."""
+        """The speed of sound in the medium, in m/s, for acoustic data."""
         return self._property("sound_speed")
 
 
 class NoSuchPropertyError(BpdiffError, AttributeError):
-    """So that `hasattr` and a notebook's inspection work."""
+    """A result lacks this physical property. As an `AttributeError`, it lets `hasattr` and notebooks work."""
 
 
 def physical_arrays(result: Properties) -> dict[str, np.ndarray]:
-    """Those of its properties that its acquisition has, for a file."""
+    """The physical properties that the result's acquisition defines, by name, to be written to a file."""
     return {name: values for name in PROPERTIES if (values := getattr(result, name, None)) is not None}

@@ -23,7 +23,7 @@ from bpdiff.resources import require_memory
 Kept = TypeVar("Kept")
 Function = TypeVar("Function", bound=Callable[..., Any])
 AnyGreen = Green | GreenWithGradient
-Slopes = dict[int, Any]  # for each component of the potential that an image changes: by how much, at each pixel
+Slopes = dict[int, Any]  # ∂potential/∂image at each pixel, for each component of the potential that the image changes
 
 _WORKING_COPIES = 5  # of one frequency's fields, during a solve
 
@@ -52,7 +52,7 @@ class Scattering:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a potential."""
+        """The shape of a potential: (y, x), or (component, y, x) if the field has several components."""
         return (self.components,) * (self.components > 1) + (self.acquisition.grid_size,) * 2
 
     @property
@@ -68,7 +68,10 @@ class Scattering:
         return (self.omega / (acquisition.grid_size - 1)) ** 2 if are_same else None
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        """Made once, and held as long as this problem. A cache of any fixed size would thrash on a wider band."""
+        """The result of `make`, cached under `key` as long as this problem lives.
+
+        A global cache of any fixed size would thrash on a band with more frequencies than it holds.
+        """
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
@@ -78,11 +81,11 @@ class Scattering:
         return self.kept((Green, transpose), make)
 
     def values(self, fields: Complex[np.ndarray, "field point"]) -> Complex[np.ndarray, "field pixel"]:
-        """u itself, which is the first component."""
+        """The first component of each field, which is the wave u itself."""
         return fields[:, : self.acquisition.grid_size**2]
 
     def at_points(self, waves: Callable[[Any, antennas.Places], np.ndarray]) -> Waves:
-        """From the antennas' fields at any places."""
+        """Turns a function for the antennas' fields at any (x, y) into one for their fields at indexed points."""
         places = antennas.pixel_positions(self.acquisition.grid_size)
         return lambda which, points: waves(which, places[:, points])
 
@@ -91,7 +94,7 @@ class Scattering:
         return inner_square(self.acquisition.grid_size + 2 * LAYER, LAYER)
 
     def at_antennas(self, values: np.ndarray) -> Complex[np.ndarray, "receiver source"]:
-        """From data between the skeletons, with 0 for the pairs that are not measured."""
+        """Expands data between the skeletons to all receivers and sources, with 0 for the unmeasured pairs."""
         return self.measured * expanded(self.receivers.weights, self.sources.weights, values)
 
     def _sources(self) -> Skeleton:
@@ -118,7 +121,10 @@ class Scattering:
         return Skeleton(None, fields)
 
     def potential(self, eta: Any, density: Any = None) -> Any:
-        """What the solvers take for a medium (y, x) whose η is that of the lowest frequency, in NumPy or in JAX."""
+        """The scattering potential at this frequency, for a medium (y, x) whose η is that of the lowest frequency.
+
+        It is what the solvers take, and may be in NumPy or in JAX.
+        """
         return self.contrast(eta)
 
     def slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
@@ -134,7 +140,7 @@ class Scattering:
         return gradient.real + 1j * (self.loss_factor.conjugate() * gradient).imag
 
     def along(self, slopes: Sequence[Slopes], changes: Sequence[Any]) -> Any:
-        """The change of the potential at the points, for a change (y, x) of each image that has those slopes."""
+        """The first-order change of the potential at the points: the sum over the images of slope · change."""
         terms = [
             [slope[component] * change for slope, change in zip(slopes, changes, strict=True) if component in slope]
             for component in range(self.components)
@@ -165,7 +171,7 @@ def stacked(images: Sequence[Any]) -> Any:
 
 
 def _has_skeletons(acquisition: Acquisition) -> tuple[bool, bool]:
-    """Of the receivers, and of the sources."""
+    """Whether the receivers, and whether the sources, are compressed to a skeleton of a few of them."""
     receivers, sources = antennas.receivers_on_grid(acquisition), antennas.sources_on_grid(acquisition)
     are_many = receivers.size >= WORTH_IT_FROM or receivers_move(acquisition)
     return are_many and not receivers.any(), sources.size >= WORTH_IT_FROM and not sources.any()
@@ -189,7 +195,7 @@ def keeping_latest(function: Function) -> Function:
 
 @keeping_latest
 def scattering_problems(acquisition: Acquisition, order: int, kind: type[Scattering], /) -> tuple[Scattering, ...]:
-    """One problem a frequency, set up once and kept. The acquisition is `solvable`."""
+    """A cached `Scattering` of this `kind` for each frequency. The acquisition must be one that `solvable` gives."""
     needed = kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
     require_memory(f"Solving for {acquisition}", needed, "Use a smaller grid, or fewer frequencies or antennas.")
     return tuple(in_parallel(lambda frequency: kind(acquisition, frequency, order), acquisition.frequencies))

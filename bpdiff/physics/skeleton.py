@@ -38,14 +38,20 @@ class Skeleton(NamedTuple):
 
 
 def whole(waves: Waves, antennas: Int[np.ndarray, " antenna"], points: int) -> Skeleton:
-    """These antennas' own fields. They are made a few at a time, since that is done in double precision."""
+    """The trivial skeleton, which holds the field of every one of these antennas.
+
+    The fields are computed a few at a time, since that is done in double precision.
+    """
     fields = np.empty((len(antennas), points), np.complex64)
     in_pieces(lambda some: fields.__setitem__(some, waves(antennas[some], slice(None))), len(antennas), 2**20 // points)
     return Skeleton(None, fields)
 
 
 def skeleton(waves: Waves, count: int, n: int, points: int) -> Skeleton:
-    """Of `count` antennas, none of which is on the grid. The first n² of the `points` are its pixels."""
+    """An interpolative decomposition of the fields of `count` antennas, none of which may lie on the grid.
+
+    A field has `points` values, of which the first n² are u on the pixels.
+    """
     rng, edge = np.random.default_rng(0), np.pad(np.zeros((n - 2, n - 2), bool), 1, constant_values=True).ravel()
     # The edge determines a field inside it, except at the square's resonances, which the inner pixels settle.
     pixels = np.append(np.flatnonzero(edge), rng.permutation(np.flatnonzero(~edge))[:n])
@@ -83,7 +89,7 @@ def _interpolated(
 
 
 def expanded(receivers: Weights, sources: Weights, values: Any) -> Any:
-    """From (chosen receiver, chosen source) to (receiver, source). It takes NumPy's arrays or JAX's."""
+    """Interpolates data from (chosen receiver, chosen source) to (receiver, source), in NumPy or in JAX."""
     by_source = values if sources is None else values @ sources.T
     if receivers is None:
         return by_source

@@ -1,4 +1,4 @@
-"""A detector that moves with the source, as receivers that stand at all its places and hear one source each."""
+"""A detector that moves with the source, as a fixed array of all its positions with a mask of the measured pairs."""
 
 import dataclasses
 import functools
@@ -16,23 +16,29 @@ _CLEAR = 0.51  # widths from the centre, along an axis: self-calibration may yet
 
 @dataclasses.dataclass(frozen=True)
 class Standing:
-    """`acquisition` is the equivalent one. Receivers that do not move are their own."""
+    """The `acquisition` that stands in for one with a moving detector, and the maps between their data.
+
+    Where `places` is None, it is the original acquisition and both maps are the identity.
+    """
 
     acquisition: Acquisition
-    places: Int[np.ndarray, "receiver source"] | None = None  # which of its receivers each pair has
+    places: Int[np.ndarray, "receiver source"] | None = None  # each pair's receiver in the fixed array
 
     def spread(self, data: Shaped[np.ndarray, "*batch receiver source"]) -> Shaped[np.ndarray, "*batch place source"]:
-        """From the detector's layout to the equivalent one, with 0 for the pairs that are not measured."""
+        """Moves data from the detector's layout to the fixed array's, with 0 for the pairs that are not measured."""
         return data if self.places is None else _spread(data, self.places)
 
     def gather(self, data: Shaped[np.ndarray, "*batch place source"]) -> Shaped[np.ndarray, "*batch receiver source"]:
-        """And back."""
+        """Moves data from the fixed array's layout back to the detector's. It undoes `spread`."""
         return data if self.places is None else data[..., self.places, np.arange(data.shape[-1])]
 
 
 @functools.lru_cache(maxsize=3)
 def solvable(acquisition: Acquisition) -> Standing:
-    """What the solvers take. A detector with many places, all outside the square, stays as it is: see `skeleton`."""
+    """The acquisition in the form that the solvers take, with a moving detector as a fixed array with a mask.
+
+    A detector with very many positions, all outside the square, is left moving, since `skeleton` compresses it.
+    """
     if receivers_move(acquisition):
         points = receiver_points(acquisition).reshape(-1, 2)
         is_outside = acquisition.receiver_kind == "far" or np.abs(points).max(axis=1).min() > _CLEAR
@@ -43,12 +49,15 @@ def solvable(acquisition: Acquisition) -> Standing:
 
 @functools.lru_cache(maxsize=3)
 def standing(acquisition: Acquisition) -> Standing:
+    """A moving detector as fixed receivers with a mask. An acquisition with fixed receivers stays as it is."""
     if not receivers_move(acquisition):
         return Standing(acquisition)
     _, receivers, sources = acquisition.data_shape
     every = np.reshape(acquisition.receivers, (-1, 2))
     points, places = np.unique(every, axis=0, return_inverse=True)
-    if (np.diff(np.sort(places.reshape(sources, receivers)), axis=1) == 0).any():  # two that hear one source coincide
+    if (
+        np.diff(np.sort(places.reshape(sources, receivers)), axis=1) == 0
+    ).any():  # two receivers of one source coincide
         points, places = every, np.arange(len(every))
     if len(points) > MAX_ANTENNAS:
         raise BpdiffError(

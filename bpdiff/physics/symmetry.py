@@ -20,6 +20,6 @@ def transform_data(data: Data, symmetry: int) -> Data:
 
 
 def ring_order(count: int, symmetry: int) -> np.ndarray:
-    """For each antenna of a ring, the one that recorded its value before the same transformation."""
+    """For each antenna of a ring, the index of the antenna that `symmetry` carries onto it."""
     turned = np.arange(count) - symmetry * count // 4
     return (-turned if symmetry >= 4 else turned) % count

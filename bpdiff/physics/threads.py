@@ -15,7 +15,10 @@ Result = TypeVar("Result")
 
 
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None) -> list[Result]:
-    """One solve a core. That beats a threaded BLAS on matrices this small, and rounds alike on any number of cores."""
+    """Maps `function` over `tasks` in threads, by default one a core, with BLAS held to a single thread.
+
+    That beats a threaded BLAS on matrices this small, and rounds alike on any number of cores.
+    """
     workers = workers or max(1, min(resources.core_count(), int(resources.total_memory() / (3 * krylov.SPACE_BYTES))))
     with _blas().limit(limits=1, user_api="blas"), concurrent.futures.ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, tasks))

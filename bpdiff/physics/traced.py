@@ -43,7 +43,10 @@ def in_single(image: Any) -> Array:
 
 
 def fields_about(eta: Any, density: Any, acquisition: Acquisition, order: int, kind: type[Scattering]) -> Fields:
-    """Of one traced medium, on a `solvable` acquisition."""
+    """The receivers' and the sources' total fields in one traced medium, by a callback to the host's solver.
+
+    The acquisition must be one that `solvable` gives.
+    """
     empty = [(part.receiver_fields, part.source_fields) for part in linearised(acquisition, order, kind)]
 
     def solve(*images: Array) -> Fields:
@@ -66,12 +69,12 @@ class TracedBorn:
     fields: Fields | None
 
     def __call__(self, *changes: Any) -> Array:
-        """Of η, and of the density if there are two."""
+        """The change of the data for a change of η and, if a second image is given, of the density."""
         signature = ",".join(["(y,x)"] * len(changes)) + "->(f,r,s)"
         return jnp.vectorize(self._data, signature=signature)(*map(jnp.asarray, changes))
 
     def adjoint(self, data: Any, image: int, absorption: bool) -> Array:
-        """In η for the `image` 0, and in the density for 1."""
+        """The adjoint applied to `data`: with respect to η if `image` is 0, and to the density if it is 1."""
         require_data_shape(jnp.shape(data), self.acquisition)
         medium = jnp.zeros(2 * (self.acquisition.grid_size,), jnp.complex64 if absorption else jnp.float32)
         transposed = jax.linear_transpose(self._data, *[medium] * (1 + image))

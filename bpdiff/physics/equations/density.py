@@ -41,7 +41,7 @@ from bpdiff.typing import Image, Images
 
 
 class DensityScattering(Scattering):
-    """One frequency, for fields of the components (u, ∂u/∂y, ∂u/∂x)."""
+    """The Lippmann–Schwinger equation at one frequency, for fields with the components (u, ∂u/∂y, ∂u/∂x)."""
 
     components = 3
 
@@ -55,7 +55,10 @@ class DensityScattering(Scattering):
 
     @property
     def dipole_factor(self) -> complex:
-        """−1 in a lossless background. The components are divided by |ω|, where the equation has ω."""
+        """The factor −(|ω|/ω)² of β in the potential, which is −1 in a lossless background.
+
+        It arises because the gradient components are divided by |ω|, where the equation has ω.
+        """
         return -((abs(self.omega) / self.omega) ** 2)
 
     def green(self, transpose: bool = False) -> GreenWithGradient:
@@ -85,7 +88,7 @@ class DensityScattering(Scattering):
 
 
 class TransverseElectricScattering(DensityScattering):
-    """With ρ = 1 + η, κ vanishes and only dipoles scatter."""
+    """TE waves at one frequency. Their ρ is 1 + η, so κ vanishes and only the dipole term scatters."""
 
     def potential(self, eta: Any, density: Any = None) -> Any:
         contrast = self.contrast(eta)
@@ -98,14 +101,14 @@ class TransverseElectricScattering(DensityScattering):
 
 
 class TransverseElectric(Scalar):
-    """The unknown images are those of the scalar equation."""
+    """The equation of TE waves in an inversion. Its unknown images are those of the scalar equation."""
 
     scattering = TransverseElectricScattering
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WithDensity(Scalar):
-    """ρ − 1 is a further unknown image, the last."""
+    """The equation of sound in a medium of unknown density, with ρ − 1 as a further unknown image, the last."""
 
     scattering = DensityScattering
 

@@ -23,9 +23,9 @@ _LOWEST_DENSITY = 0.1  # lighter bodies all reflect nearly alike, and are slow t
 class Channel(NamedTuple):
     """One of the unknown images."""
 
-    place: int  # in a stack of all of them, which any equation can start from
-    weight: float  # of its penalty
-    shares_edges: bool  # whether its edges are expected where the others of this kind have theirs
+    place: int  # its index in a stack of all channels, from which any equation can start
+    weight: float  # its weight in the regularising penalty
+    shares_edges: bool  # whether its edges are expected to coincide with those of the other channels so marked
     shows_by_rims: bool = False  # whether only a faint rim around each body tells it from Re η
 
 
@@ -53,7 +53,10 @@ class Scalar:
         return (REAL, ABSORPTION) if self.absorbs else (REAL,)
 
     def images(self, stack: Float[np.ndarray, "*place y x"] | None = None) -> Images:
-        """This equation's channels of a stack, in which the later may be missing. Without one, empty space."""
+        """This equation's unknown images, taken from a stack of all channels.
+
+        Channels missing at the end of the stack are zero. Without a stack all are zero, which leaves the background.
+        """
         n = self.acquisition.grid_size
         whole = np.zeros((1 + DENSITY.place, n, n), np.float32)
         if stack is not None:
@@ -61,7 +64,7 @@ class Scalar:
         return _squeezed(whole[[channel.place for channel in self.channels]])
 
     def stack(self, eta: Images) -> Float[np.ndarray, "place y x"]:
-        """The inverse of `images`."""
+        """The images in a stack of all channels, with zeros for those that this equation lacks. It undoes `images`."""
         whole = np.zeros((1 + DENSITY.place, *eta.shape[-2:]), np.float32)
         whole[[channel.place for channel in self.channels]] = eta
         return whole
@@ -73,7 +76,7 @@ class Scalar:
         return change if self.background is None else change + self.background
 
     def density(self, eta: Images) -> Image | None:
-        """Likewise."""
+        """The whole medium's density, as `simulate` takes it. None for an equation that has no density."""
         return None
 
     def solved(self, part: Linearisation, eta: Images) -> Linearisation:
@@ -81,14 +84,14 @@ class Scalar:
         return part.about(part.problem.potential(self.contrast(eta), self.density(eta)))
 
     def slopes(self, part: Linearisation, eta: Images) -> list[Slopes]:
-        """Of the potential at that frequency, in each channel."""
+        """The derivative of the scattering potential at the frequency of `part`, with respect to each channel."""
         by_contrast, by_density = part.problem.slopes(self.contrast(eta), self.density(eta))
         loss = 1j * time_sign(self.acquisition) * part.problem.loss_factor
         by_absorption = {component: loss * slope for component, slope in by_contrast.items()}
         return [(by_contrast, by_absorption, by_density)[channel.place] for channel in self.channels]
 
     def derivative(self, part: Linearisation, eta: Images, change: Images) -> Points:
-        """Of the potential at that frequency, along a `change` of the images."""
+        """The first-order change of the potential at the frequency of `part`, for a `change` of the images."""
         return part.problem.along(self.slopes(part, eta), list(_each(change)))
 
     def adjoint(self, part: Linearisation, eta: Images, gradient: Points) -> Float[np.ndarray, " unknown"]:
@@ -96,7 +99,9 @@ class Scalar:
         return np.ravel([part.problem.against(slopes, gradient).real for slopes in self.slopes(part, eta)])
 
     def limits(self, eta: Images, bounds: Bounds, sign: int = 0) -> Limits:
-        """So that the whole medium keeps within `bounds`, does not amplify, and has a mass.
+        """Lower and upper limits on the images, which keep the whole medium physical and its Re η within `bounds`.
+
+        A physical medium does not amplify the wave, and has a density of at least `_LOWEST_DENSITY`.
 
         With a `sign` of 1 or −1, Re η may only rise above the background, or only fall below it. In a lossy background
         the least absorption depends on Re η, so it is that of the present `eta`.

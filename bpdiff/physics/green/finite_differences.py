@@ -19,7 +19,7 @@ _RANK_TOLERANCE = 1e-7
 
 
 class Green:
-    """On the square and, with a `margin`, on so many points of the absorbing layers around it."""
+    """The Green's operator K of the finite differences, on the square and `margin` points of each absorbing layer."""
 
     def __init__(self, grid_size: int, omega: complex, order: int, transpose: bool = False, margin: int = 0) -> None:
         laplacian = stretched_laplacian(grid_size, omega.real, order)
@@ -32,7 +32,7 @@ class Green:
 
     @property
     def eigenbasis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """S, A and the gain g of each pair of modes, with K u = S (g ∘ (A u Aᵀ)) Sᵀ."""
+        """K in the Laplacian's eigenmodes: the synthesis S, analysis A and gains g of K u = S (g ∘ (A u Aᵀ)) Sᵀ."""
         return self._synthesis, self._analysis, self._gain
 
     def apply(
@@ -57,7 +57,7 @@ class Green:
         return result
 
     def among(self, pixels: Int[np.ndarray, " point"]) -> Radiation:
-        """K between the given pixels, by way of the rectangle that holds them."""
+        """A function that applies K between the given pixels, by way of the smallest rectangle that holds them."""
         y, x = np.divmod(pixels, self.grid_size)
         rows, columns = slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1)
         box = (rows.stop - rows.start, columns.stop - columns.start)
@@ -71,7 +71,7 @@ class Green:
         return radiate
 
     def matrix(self, pixels: Int[np.ndarray, " point"]) -> Complex[np.ndarray, "point point"]:
-        """K between the given pixels, without forming it on the whole grid."""
+        """The dense matrix of K between the given pixels, without forming K on the whole grid."""
         along_y, along_x = self.kronecker_factors
         y, x = np.divmod(pixels, self.grid_size)
         columns, column_of = np.unique(x, return_inverse=True)
@@ -98,5 +98,5 @@ class Green:
 
 @functools.lru_cache(maxsize=32)
 def green_operator(grid_size: int, omega: complex, order: int, transpose: bool, margin: int = 0) -> Green:
-    """Kept, since acquisitions that differ only in their antennas share it."""
+    """A cached `Green`, which acquisitions that differ only in their antennas share."""
     return Green(grid_size, omega, order, transpose, margin)

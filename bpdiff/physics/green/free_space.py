@@ -1,6 +1,6 @@
 """The Green's operator of free space, by FFT. Inversions on large grids use it in place of the finite differences.
 
-Those lag a wave by a share (kh)⁸/6300 of its phase, which over dozens of wavelengths amounts to radians, and their
+Finite differences lag a wave by (kh)⁸/6300 of its phase, which over dozens of wavelengths amounts to radians, and their
 exact inverse costs n³ a field. This operator has no such error, needs no absorbing layer, and costs n² log n.
 
 It is the truncated kernel of Vico, Greengard and Ferrando (J. Comput. Phys. 323 (2016) 191). No two points of the
@@ -28,7 +28,7 @@ def is_large(acquisition: Acquisition) -> bool:
 
 
 def media_at_once(acquisition: Acquisition) -> int | None:
-    """None for one a core. On a large grid the cores share one medium, since each would take gigabytes."""
+    """How many media to solve for at once: one on a large grid, where each takes gigabytes, or None for one a core."""
     return 1 if is_large(acquisition) else None
 
 
@@ -49,7 +49,10 @@ class FreeSpace:
         self._spectrum = scipy.fft.fft2(kernel if omega.real > 0 else kernel.conj()).astype(np.complex64)
 
     def apply(self, currents: Complex[np.ndarray, "field y x"]) -> Complex[np.ndarray, "field y x"]:
-        """One field at a time, which stays in the cache. The padding's empty columns are never transformed."""
+        """K applied to each current, as a zero-padded FFT convolution.
+
+        It takes one field at a time, which stays in the cache, and never transforms the padding's empty columns.
+        """
         n, result = currents.shape[-1], np.empty(currents.shape, np.complex64)
         for field, current in zip(result, currents, strict=True):
             spectrum = scipy.fft.fft(scipy.fft.fft(current, self._padded, axis=0), self._padded, axis=1)

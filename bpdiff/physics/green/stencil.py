@@ -24,7 +24,7 @@ def difference_weights(offsets: np.ndarray, derivative: int) -> Float[np.ndarray
     return math.factorial(derivative) * np.array(weights)
 
 
-@functools.lru_cache(maxsize=8)  # every frequency needs the same two, whose weights take longer than the rest of L
+@functools.lru_cache(maxsize=8)  # all frequencies share D₁ and D₂, whose weights take longer than the rest of L
 def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarray, "size size"]:
     """Differences at unit spacing on the points 1..size, with zero values at the points 0 and size + 1."""
     half = order // 2
@@ -41,7 +41,7 @@ def difference_matrix(size: int, order: int, derivative: int) -> Float[np.ndarra
 
 
 def inner_square(size: int, border: int) -> scipy.sparse.csr_array:
-    """Picks the points of a grid that lie inside a border of that width."""
+    """The matrix that restricts a field on a size × size grid to the points inside a `border` of that width."""
     along_axis = scipy.sparse.eye_array(size - 2 * border, size, k=border)
     return scipy.sparse.csr_array(scipy.sparse.kron(along_axis, along_axis, "csr"))
 
@@ -53,7 +53,10 @@ def phase_lag(grid_size: int, omega: float, order: int) -> float:
 
 
 def stretched_laplacian(grid_size: int, omega: float, order: int) -> Complex[np.ndarray, "extended extended"]:
-    """L = D₂/s² − s′D₁/s³ with s = 1 + iσ/ω, on the grid extended by `LAYER` points a side."""
+    """The second derivative along one axis, with a perfectly matched layer of `LAYER` points at each end.
+
+    It is L = D₂/s² − s′D₁/s³, with the coordinate stretch s = 1 + iσ/ω and the difference matrices D₁ and D₂.
+    """
     h = 1 / (grid_size - 1)
     ramp = np.linspace(0, 1, LAYER)
     depth = np.concatenate([-ramp[::-1], np.zeros(grid_size), ramp])[:, None]

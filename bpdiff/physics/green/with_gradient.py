@@ -19,7 +19,7 @@ MARGIN = max(ORDERS) // 2  # points on each side
 
 
 def component_matrix(grid_size: int, omega: complex, order: int) -> scipy.sparse.csr_array:
-    """T, as (component × y × x, point of the grid with its margin)."""
+    """The matrix T from u to (u, ∇u/|ω|), shaped (component × y × x, point of the grid with its margin)."""
     blocks = [scipy.sparse.kron(*pair, "csr") for pair in zip(*axis_factors(grid_size, omega, order), strict=True)]
     return scipy.sparse.csr_array(scipy.sparse.vstack(blocks), dtype=np.float32)
 
@@ -36,7 +36,7 @@ def axis_factors(grid_size: int, omega: complex, order: int) -> tuple[list[Any],
 def rows_and_reach(
     matrix: scipy.sparse.csr_array, points: np.ndarray | slice
 ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """The rows of T for those points, cut down to the columns that they reach, and those columns."""
+    """The rows of T for `points`, cut down to their non-zero columns, and the indices of those columns."""
     rows = matrix[points]
     reached = np.unique(rows.indices)
     return rows[:, reached], reached
@@ -45,7 +45,7 @@ def rows_and_reach(
 def applied(
     matrix: scipy.sparse.sparray, fields: Complex[np.ndarray, "field point"]
 ) -> Complex[np.ndarray, "field row"]:
-    """A real matrix on each field. It takes the real and the imaginary parts as columns, which halves the work."""
+    """A real sparse matrix times each complex field. Real and imaginary parts go as columns, which halves the work."""
     columns = np.ascontiguousarray(fields.T)
     return np.ascontiguousarray((matrix @ columns.view(columns.real.dtype)).view(columns.dtype).T)
 

@@ -42,7 +42,7 @@ class Solver(abc.ABC):
         """
 
     def total_fields(self, problem: Scattering, eta: Potential) -> Fields:
-        """Those of the sources of the skeleton."""
+        """The total fields of the sources in the problem's skeleton."""
         return self.fields(problem, eta, problem.incident, problem.incident)[1]
 
 
@@ -90,7 +90,10 @@ class SparseLU(Solver):
 
 
 class Rough(Solver):
-    """Gauss–Newton's: it improves a guess until it is good to 2%. On a large grid it has the operator of free space."""
+    """Gauss–Newton's inexact solver, which improves a guess at the fields until the residual is 2%.
+
+    On a large grid it uses the FFT's Green's operator of free space in place of the finite differences.
+    """
 
     def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
         fields = rough.source_fields(problem, eta.ravel()) if is_large(problem.acquisition) else None

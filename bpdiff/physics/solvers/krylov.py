@@ -36,7 +36,7 @@ def solve_block(operator: Callable[[Block], Block], rhs: Block, tolerance: float
 def improve_block(
     operator: Callable[[Block], Block], rhs: Block, guess: Block, tolerance: float
 ) -> tuple[Block, Block]:
-    """A rough X from a guess, without restarts, and its residual rhs − operator(X)."""
+    """An approximate solution X, by one cycle of GCR from `guess`, and its residual rhs − operator(X)."""
     correction, residual = _cycle(operator, rhs - operator(guess), tolerance * _norm(rhs))
     return guess + correction, residual
 
@@ -84,7 +84,7 @@ def _independent_rows(block: Block, ratio: float, floor: float) -> tuple[Block, 
 
 
 def _inner(a: Block, b: Complex[np.ndarray, "other point"]) -> Complex[np.ndarray, "vector other"]:
-    """a bᴴ, conjugating the smaller operand."""
+    """The inner products a bᴴ of two blocks. Only the smaller operand is conjugated, which saves a large copy."""
     return (a.conj() @ b.T).conj() if len(a) < len(b) else a @ b.conj().T
 
 

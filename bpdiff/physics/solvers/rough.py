@@ -8,16 +8,16 @@ from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.solvers.krylov import improve_block, solve_block
 from bpdiff.physics.threads import in_pieces
 
-_FIELD_TOLERANCE = 0.02  # the data of a linearisation err by its square
-_DATA_TOLERANCE = 1e-3  # of fields that give data by themselves
-_FIELDS_TOGETHER = 6  # that share a search space on a large grid, where more would cost more than they save
+_FIELD_TOLERANCE = 0.02  # of the residual. A linearisation's variational data err by the square of this
+_DATA_TOLERANCE = 1e-3  # of the residual, where the data come from the sources' fields alone
+_FIELDS_TOGETHER = 6  # fields in one Krylov space on a large grid, where more would cost more than they save
 _CONTRAST_FLOOR = 0.01  # of the peak: every pixel counts this much in the residual of a field
 
 
 def improved_fields(
     problem: Scattering, eta: Inexact[np.ndarray, " pixel"], waves: np.ndarray, guess: np.ndarray, transpose: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """u with u ≈ waves + K η u, and that right-hand side."""
+    """Approximate solutions u of u = waves + K η u, iterated from `guess`, and the values of waves + K η u."""
     weight = np.sqrt(np.abs(eta) / np.abs(eta).max() + np.float32(_CONTRAST_FLOOR))
     strength, (rough, improved) = eta / weight, (np.empty_like(waves) for _ in range(2))
 
@@ -37,7 +37,7 @@ def improved_fields(
 
 
 def source_fields(problem: Scattering, eta: Inexact[np.ndarray, " pixel"]) -> np.ndarray | None:
-    """Without a guess, and to about 1e-3. None if the iteration fails."""
+    """The sources' total fields, solved without a guess to a residual of about 1e-3. None if the iteration fails."""
     contrast, fields = eta.astype(np.complex64), problem.incident.copy()
 
     def solve(some: slice) -> bool:

@@ -16,7 +16,10 @@ _SOURCES_AT_ONCE = 32
 
 
 def helmholtz_matrix(eta: Potential, omega: complex, order: int, sampling: Any = None) -> scipy.sparse.csc_array:
-    """L⊗I + I⊗L + ω²(1 + Eᵀ η E) on the extended grid. The `sampling` E takes it to the points of η."""
+    """The Helmholtz operator L⊗I + I⊗L + ω²(1 + Eᵀ η E), on the grid with its absorbing layers.
+
+    E is the `sampling`, which takes a field on that grid to the points of η.
+    """
     n = eta.shape[-1]
     laplacian = scipy.sparse.csr_array(stretched_laplacian(n, omega.real, order))
     sampling = inner_square(n + 2 * LAYER, LAYER) if sampling is None else sampling

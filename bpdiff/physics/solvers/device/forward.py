@@ -18,7 +18,7 @@ from bpdiff.physics.standing import solvable
 
 
 def device_map(acquisition: Acquisition, order: int, tolerance: float | None = None) -> Callable[..., Array]:
-    """Of media (..., y, x) in their precision, and of as many densities if they are given.
+    """The forward map in pure JAX, from media (..., y, x) and any densities to data in the media's precision.
 
     The `tolerance` of the residual follows that precision by default.
     """
@@ -59,6 +59,6 @@ def device_map(acquisition: Acquisition, order: int, tolerance: float | None = N
 
 
 def _stacked(each: list[Operators]) -> list[Operators]:
-    """One entry with an axis for the frequencies if their shapes allow it, so that the solver is compiled once."""
+    """The frequencies' operators stacked into one entry if their shapes agree, so that the solver compiles once."""
     shapes = {tuple(leaf.shape for leaf in jax.tree.leaves(one)) for one in each}
     return [jax.tree.map(lambda *arrays: np.stack(arrays), *each)] if len(shapes) == 1 < len(each) else each

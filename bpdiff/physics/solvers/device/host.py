@@ -1,4 +1,4 @@
-"""Single solves from NumPy's arrays, each on the device whose turn it is."""
+"""Single solves from NumPy's arrays, which are dealt to JAX's devices in turn."""
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ _fields = jax.jit(total_fields, static_argnames="tolerance")
 
 
 def solved_data(problem: Scattering, eta: Potential, turn: int) -> Complex[np.ndarray, "receiver source"]:
-    """Between the skeletons."""
+    """The data between the skeletons of the receivers and the sources, solved on the device whose `turn` it is."""
     operators, contrast = _placed(problem, eta, turn)
     return np.asarray(_data(operators, contrast, tolerance=TOLERANCES["complex64"]))
 

@@ -1,4 +1,4 @@
-"""The block minimal-residual method of `physics.krylov`, with static shapes. Vectors are columns.
+"""The block minimal-residual method of `solvers.krylov`, with static shapes. Vectors are columns.
 
 A block cannot shrink here when its columns become dependent. Instead it is orthonormalised with a little damping,
 which fades those columns out. The relations that give the solution hold whatever the damping.
@@ -25,7 +25,10 @@ _RESIDUAL_DAMPING, _IMAGE_DAMPING = 1e-4, 1e-6  # of a Gram matrix's trace; roun
 
 
 class _Space(NamedTuple):
-    """operator(directions[k]) mixing[k] = images[k] + Σ_j images[j] overlaps[k, j] mixing[k], over j < k."""
+    """The search space of one cycle: blocks of directions, and their orthonormalised images under the operator.
+
+    operator(directions[k]) mixing[k] = images[k] + Σ_j images[j] overlaps[k, j] mixing[k], over j < k.
+    """
 
     used: Any
     residual: Parts
@@ -37,7 +40,7 @@ class _Space(NamedTuple):
 
 
 def solve_block(operator: Callable[[Block], Block], rhs: Block, tolerance: float) -> tuple[Block, Bool[Array, ""]]:
-    """X, and whether ‖operator(X) − rhs‖ ≤ 2 · tolerance · ‖rhs‖."""
+    """The solution X of operator(X) = rhs, and whether ‖operator(X) − rhs‖ ≤ 2 · tolerance · ‖rhs‖."""
     scale = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     wanted = _parts(rhs / scale)
     target = tolerance * jnp.linalg.norm(wanted)
@@ -105,7 +108,7 @@ def _orthonormalising(block: Parts, damping: float) -> Square:
 
 
 def _inner(a: Parts, b: Parts) -> Square:
-    """aᴴ b."""
+    """The complex inner products aᴴ b of two blocks that are stored as [Re, Im]."""
     count = a.shape[1] // 2
     (real_real, real_imag), (imag_real, imag_imag) = product(a.T, b).reshape(2, count, 2, count).swapaxes(1, 2)
     return jax.lax.complex(real_real + imag_imag, real_imag - imag_real)

@@ -76,7 +76,7 @@ class Operators(NamedTuple):
 
 
 def operators_of(problem: Scattering, double: bool) -> Operators:
-    """In NumPy's arrays, which any trace and any device can take."""
+    """One frequency's Green's operator and antenna fields as NumPy's arrays, which any trace or device can take."""
     n, green = problem.acquisition.grid_size, problem.green()
     real, kind = (np.float64, complex) if double else (np.float32, np.complex64)
     of_values = green if isinstance(green, Green) else green.of_values
@@ -114,7 +114,7 @@ def _matrices(green: Green, real: type, with_factors: bool) -> tuple[GreenMatric
 
 
 def _padded(factors: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
-    """With empty terms, so that most frequencies have the same shapes, and share one compiled program."""
+    """The Kronecker factors padded with zero terms, so that most frequencies share shapes and a compiled program."""
     return tuple(np.pad(factor, ((0, 0), (0, 0), (0, -factor.shape[2] % _TERMS_AT_ONCE))) for factor in factors)
 
 

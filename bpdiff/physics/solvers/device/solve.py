@@ -1,4 +1,4 @@
-"""(I − K η) u = waves at one frequency, and its derivatives of any order. A solve that fails gives NaN.
+"""The Lippmann–Schwinger equation (I − K η) u = waves in JAX, with derivatives of any order. A failed solve gives NaN.
 
 As on the host, the unknowns lie on the medium's support. Its size is not known when the program is traced, so there is
 one branch for each of a few sizes, and the support is padded to the next of them.
@@ -23,7 +23,10 @@ _ITERATED_SHARES = (0.33, 0.6)  # of the grid, and then all of it
 
 
 def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Complex[Array, "receiver source"]:
-    """sensitivityᵀ (η u). Its derivative is vᵀ δη u, with the total fields v of the receivers and u of the sources."""
+    """The data sensitivityᵀ (η u) between the skeletons, at one frequency.
+
+    Their derivative is the distorted Born sum vᵀ δη u, with the total fields v of the receivers and u of the sources.
+    """
 
     @jax.custom_jvp
     def data(operators: Operators, eta: Pixels) -> Array:
@@ -42,7 +45,7 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
 def total_fields(green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Fields:
     @_one_at_a_time
     def radiated(matrices: AnyMatrices, eta: Pixels, lighting: Fields) -> Fields:
-        """K η (I − K η)⁻¹ lighting."""
+        """The scattered field K η (I − K η)⁻¹ lighting, for the incident fields `lighting`."""
 
         def on_grid(support: Array, currents: Array) -> Fields:
             return jnp.zeros_like(lighting).at[support].set(currents, unique_indices=True)
@@ -53,7 +56,7 @@ def total_fields(green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves
         return rhs + radiated(green, eta, rhs)
 
     def transpose_solve(_: object, rhs: Fields) -> Fields:
-        """(I − η Kᵀ)⁻¹ = I + η (I − Kᵀ η)⁻¹ Kᵀ."""
+        """Solves the transposed system, by (I − η Kᵀ)⁻¹ = I + η (I − Kᵀ η)⁻¹ Kᵀ."""
         lighting = transposed.apply(rhs)
         return rhs + eta[:, None] * (lighting + radiated(transposed, eta, lighting))
 
@@ -72,7 +75,7 @@ def _data_on_support(operators: Operators, eta: Pixels, tolerance: float) -> Arr
 
 
 def _with_currents(use: OnSupport, green: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Array:
-    """What `use` makes of the padded support, and of η·u on it."""
+    """Solves for the currents η·u on the medium's padded support, and returns use(support, currents)."""
     occupied_first, pixels = jnp.argsort(eta == 0, stable=True), len(eta)
     direct = [size for size in _DIRECT_SIZES if green.factors and size < pixels]
     iterated = [size for share in _ITERATED_SHARES if (size := int(share * pixels)) > 2 * _DIRECT_SIZES[-1]]
