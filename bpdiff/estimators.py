@@ -47,7 +47,10 @@ def gauss_newton(data: Measurement, acquisition: Acquisition, request: Request, 
 
 
 def _report(fit: Fit, findings: Findings, request: Request) -> str:
-    """Only the silent modes, or the user, can say that a residual is white noise, and only of a fit that is trusted."""
+    """One line on how the iteration ended, and on what is left in the residual.
+
+    The residual is called white noise only if the fit is trusted, and the noise was given or measured in silent modes.
+    """
     powers, work = fit.misfit.powers, f"{len(fit.steps)} Gauss–Newton steps"
     if fit.outcome is Outcome.STOPPED:
         return "stopped by the callback"
@@ -75,7 +78,8 @@ def fit_and_judge(
     misfit = selected.fit.misfit
     doubts = [*doubts_of(selected, progress), *unstated_bath(acquisition)]
     doubts += mirror_ambiguity(np.abs(misfit.stack).sum(0), acquisition)
-    if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):  # the others need no stencil there
+    # Only receivers inside the square take their field from the finite differences, and so suffer their dispersion.
+    if receivers_on_grid(acquisition).any() and (lag := dispersion(acquisition)):
         doubts += [lag]
     findings = dataclasses.replace(_findings(selected, acquisition), doubts=tuple(doubts))
     left = misfit.powers.unexplained_share
@@ -143,7 +147,10 @@ def _stall_report(work: str, unexplained: float) -> str:
 
 
 def _judged_linear(estimator: Estimator) -> Estimator:
-    """A linear image of data in an instrument's own scale has the right shape, and values that mean nothing."""
+    """Adds doubts and cautions to a linear estimator's result.
+
+    For example, a linear image of data in an instrument's own scale has the right shape, and values that mean nothing.
+    """
 
     def judged(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
         estimate = estimator(data, acquisition, request, progress)
@@ -159,11 +166,11 @@ def _judged_linear(estimator: Estimator) -> Estimator:
 
 @dataclasses.dataclass(frozen=True)
 class Inversion:
-    """`estimate` inverts one measurement, and calls its last argument once an iteration."""
+    """A method of `invert`. `estimate` inverts one measurement, and calls its last argument once an iteration."""
 
     estimate: Estimator
-    arguments: tuple[str, ...] = ()  # those of `invert` that it takes
-    one_medium_a_core: bool = False  # the others share out the work on one medium among the cores themselves
+    arguments: tuple[str, ...] = ()  # the optional arguments of `invert` that it supports
+    one_medium_a_core: bool = False  # if False, the method itself spreads the work on one medium over the cores
 
     def estimate_each(
         self, data: Data, acquisition: Acquisition, requests: Sequence[Request], progress: Progress
@@ -171,9 +178,9 @@ class Inversion:
         def estimate(index: int) -> Estimate:
             return self.estimate(data[index], acquisition, requests[index], progress)
 
-        # A user's own functions need not be safe in threads.
         if not self.one_medium_a_core:
             return [*map(estimate, range(len(data)))]
+        # A user's own functions need not be safe in threads.
         has_own_code = requests[0].callback or requests[0].penalty
         return in_parallel(estimate, range(len(data)), 1 if has_own_code else media_at_once(acquisition))
 

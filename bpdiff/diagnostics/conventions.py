@@ -15,7 +15,7 @@ from bpdiff.physics.acquisition import Acquisition, wavelengths_across
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Measurement
 
-_GOOD_FIT = 0.08  # a misfit that no other reading need be tried against
+_GOOD_FIT = 0.08  # if the data as given leave a smaller relative residual, no other reading is tried
 _STEPS = 60  # of Gauss–Newton, for each reading
 _SECONDS = 14.0  # after which no further step is begun
 

@@ -12,7 +12,7 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
-_IN_PROPORTION = 0.9  # a cosine: above it the error bars held 90% of validation pixels, and below it 65%
+_IN_PROPORTION = 0.9  # cosine of η and ρ − 1: above it the error bars held 90% of validation pixels, and below it 65%
 
 _SHARED = (
     "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
@@ -30,7 +30,11 @@ _ASSUMED = "took the density to be the background's, since these data cannot tel
 def with_word_on_density(
     found: Findings, eta: Image, unexplained: float, data: Measurement, acquisition: Acquisition, request: Request
 ) -> Findings:
-    """A doubt if it was estimated even so. For sound, a note if it was not, and a caution if it seems to differ."""
+    """The findings, with a remark added if the data cannot tell density from speed.
+
+    A density that was estimated even so gets a doubt. For sound whose density was taken to be the background's, there
+    is a note, and also a caution if rims or the residual suggest that it differs.
+    """
     if not may_be_sound(acquisition) or tells_density(data, acquisition):
         return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
     if found.density is not None:
@@ -44,7 +48,10 @@ def with_word_on_density(
 
 
 def doubts_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:
-    """For samples of η that share one density. The joint penalty pins that down only where it is a multiple of η."""
+    """A doubt about samples of η that share one estimate of the density, unless ρ − 1 is nearly a multiple of η.
+
+    Only in that case does the joint penalty pin the density down.
+    """
     if density is None:
         return ()
     product, norms = np.vdot(eta, density - 1), np.linalg.norm(eta) * np.linalg.norm(density - 1)

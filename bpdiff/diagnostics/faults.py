@@ -20,7 +20,10 @@ def named_faults(
     wiring: Wiring | None,
     acquisition: Acquisition,
 ) -> tuple[Fault, ...]:
-    """The arrays are in the user's layout, and in the order of the antennas."""
+    """The faults that a `wiring` and noise `weights` imply, each with its kind and its antennas.
+
+    The arrays are in the user's layout, with the wiring already repaired.
+    """
     found = [fault for ports, role in zip(wiring or (), _ROLES, strict=False) for fault in _miswired(ports, role)]
     if weights is not None:
         for role, others in zip(_ROLES, (2, 1), strict=True):

@@ -35,7 +35,7 @@ def mirror_ambiguity(eta: Image, acquisition: Acquisition) -> list[str]:
 
 
 def _places_and_directions(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    """Of all antennas, as rows (x, y)."""
+    """The positions of line sources and point receivers, and the directions of the other antennas, as rows (x, y)."""
     rows = [np.reshape(antennas, (-1, 2)) for antennas in (acquisition.sources, acquisition.receivers)]
     are_placed = [acquisition.source_kind == "line", acquisition.receiver_kind == "point"]
     is_placed = np.repeat(are_placed, [len(own) for own in rows])

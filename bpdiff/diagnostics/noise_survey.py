@@ -62,7 +62,7 @@ def survey_noise(data: Measurement, acquisition: Acquisition, seconds: float = _
 
 
 def _selection(acquisition: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"], index: int) -> Selection:
-    """One frequency, with the antennas about a pair that was measured."""
+    """The frequency `index` alone, with the antennas nearest to a pair that was measured."""
     needed = grid_size_for(wavelengths_across(acquisition)[index], MIN_POINTS_PER_WAVELENGTH)
     grid_size = min(acquisition.grid_size, max(needed, _FINEST_KEPT_GRID))
     most = min(_MAX_ANTENNAS if mask[index].all() else _MAX_ANTENNAS_WITH_GAPS, _MAX_FIELD_VALUES // (2 * grid_size**2))

@@ -23,7 +23,7 @@ _REMEDY = (
 
 
 def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None:
-    """A sentence that says so, with the remedy, if the data are far too large or too small.
+    """A message with the remedy if the data are far too large or too small for any medium, and otherwise None.
 
     Let u be the sources' field on the square, and g the field that a unit line source there gives at the receivers.
     The square holds about N = 2ka + 3 cylindrical harmonics, where a is half its diagonal. A passive medium scatters
@@ -64,7 +64,7 @@ def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None
 def _source_amplitudes(
     acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
-    """|u|."""
+    """The typical modulus |u| of a source's field on the square, which is 1 for plane waves."""
     if acquisition.source_kind == "plane":
         return np.ones(len(k))
     return _line_source_amplitudes(source_points(acquisition), k * acquisition.width)
@@ -73,7 +73,7 @@ def _source_amplitudes(
 def _receiver_amplitudes(
     acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
-    """|g|, which is 1/√(8πk) in the far field."""
+    """The typical modulus |g| of the Green's function from the square to a receiver: 1/√(8πk) in the far field."""
     if acquisition.receiver_kind == "far":
         return 1 / np.sqrt(8 * np.pi * np.abs(k))
     return _line_source_amplitudes(receiver_points(acquisition), k * acquisition.width)

@@ -22,14 +22,14 @@ from bpdiff.physics.products import best_gain, born_data, energy
 from bpdiff.typing import Progress
 
 # Shares of the data's norm beyond white noise. Careful measurements leave 5 to 10%, of errors that are not white.
-_SUSPECT = 0.08  # with more, and more than the noise, rivals are tried
-_ALARMING, _TIMES_NOISE = 0.2, 3  # with more than both, it is doubted even if no rival wins
+_SUSPECT = 0.08  # rivals are tried if more than this, and more than the noise, is unexplained
+_ALARMING, _TIMES_NOISE = 0.2, 3  # above this share and this multiple of the noise, a fit is doubted with no rival
 _NEARLY_BORN = 0.1  # of the data: multiple scattering tells a gain from a contrast if it exceeds the residual by this
-_STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # a share of the data's norm, and a share of that noise
+_STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # for `fits_noise`: noise over the data's norm, and residual over that noise
 _ALIKE, _ANOTHER_MEDIUM = 10, 0.3  # nats between two fits, and the relative difference of their media
 _TOO_VAGUE = 2.1  # `vagueness`: good images from one line of antennas have up to 1.9, and false minima more
 _MOST_REWIRED = 1 / 3  # of the antennas of a kind
-_WRONG_NOISE = 2  # a factor on its size, and so 4 on χ²
+_WRONG_NOISE = 2  # the factor by which a given noise may miss the residual, which is 4 in χ²
 _CALIBRATE = "Calibrate the rig on a known target, or by its incident field."
 _OWN_REGULARISER = (
     "Try the default regulariser: yours may be too strong, or be a denoiser with which ADMM diverges. The mean of a "
@@ -46,13 +46,20 @@ _RULED_OUT = {
 
 
 def doubts_of(selected: Selected, progress: Progress) -> list[str]:
-    """None if the image can be trusted. A bound or a poor fit is the cause of the other doubts, so it stands alone."""
+    """The reasons to doubt the selected fit. The list is empty if the image can be trusted.
+
+    An active bound or a poor fit would cause the other doubts too, so it is reported alone.
+    """
     if selected.fit.outcome is Outcome.STOPPED:
         return []
-    if causes := [*_of_bounds(selected)] or [*_of_residual(selected, progress)]:
+    if causes := [*_doubts_of_bounds(selected)] or [*_doubts_of_residual(selected, progress)]:
         return causes
-    of_records = [*_of_wiring(selected), *_of_given_noise(selected)]
-    return of_records or [*_of_iteration(selected), *_of_few_data(selected), *_of_ambiguity(selected)]
+    of_records = [*_doubts_of_wiring(selected), *_doubts_of_given_noise(selected)]
+    return of_records or [
+        *_doubts_of_iteration(selected),
+        *_doubts_of_few_data(selected),
+        *_doubts_of_ambiguity(selected),
+    ]
 
 
 def poor_fit(share: float) -> str:
@@ -64,8 +71,11 @@ def poor_fit(share: float) -> str:
     )
 
 
-def _of_bounds(selected: Selected) -> Iterator[str]:
-    """A bound that the medium merely reaches does no harm, and nearly every medium reaches 0."""
+def _doubts_of_bounds(selected: Selected) -> Iterator[str]:
+    """Yields a doubt if a user's bound is active, and a large residual or a freed gain suggests that it binds.
+
+    A bound that the medium merely reaches does no harm, and nearly every medium reaches 0.
+    """
     misfit, request = selected.fit.misfit, selected.best.task.request
     own_bounds = [bound for bound, free in zip(request.bounds, NO_BOUNDS, strict=True) if bound not in (0, free)]
     pinned = [bound for bound in own_bounds if np.isclose(misfit.contrast.real, bound, rtol=1e-3).any()]
@@ -78,7 +88,7 @@ def _of_bounds(selected: Selected) -> Iterator[str]:
         )
 
 
-def _of_residual(selected: Selected, progress: Progress) -> Iterator[str]:
+def _doubts_of_residual(selected: Selected, progress: Progress) -> Iterator[str]:
     misfit = selected.fit.misfit
     if not misfit.recorded.any():
         return
@@ -99,7 +109,10 @@ def _of_residual(selected: Selected, progress: Progress) -> Iterator[str]:
 
 
 def _cause(selected: Selected, is_poor: bool, progress: Progress) -> str | None:
-    """It is sought also for a good fit that has freed something unasked, which may stand in for a mistake."""
+    """The likely cause of a poor fit, in a user's words, or None if none is found.
+
+    A cause is sought also for a good fit that has freed an unknown unasked, since that may stand in for a mistake.
+    """
     best, misfit, request = selected.best, selected.fit.misfit, selected.best.task.request
     if Unknown.GAINS not in misfit.rig.free and (scale := implausible_scale(misfit.recorded, misfit.rig.stated)):
         return scale
@@ -139,7 +152,7 @@ def _words_for(rival: Rival) -> str:
 
 
 def words_for_reading(reading: Reading) -> tuple[str, str]:
-    """Its name, and how to make it the stated one."""
+    """The name of a misreading, such as "conjugated", and what the user should change to mend it."""
     names = ["conjugated"] * reading.conjugated + ["transposed"] * reading.transposed
     remedies = ['set time_convention to the other of "exp(-iwt)" and "exp(+iwt)"'] * reading.conjugated
     remedies += ["swap sources and receivers: arrays are (frequency, receiver, source)"] * reading.transposed
@@ -151,8 +164,11 @@ def _looks_like(unknown: Unknown) -> str:
     return f"The residual looks like {cause}. Leave out {argument}, so that this is estimated where it helps."
 
 
-def _of_wiring(selected: Selected) -> Iterator[str]:
-    """The wiring is judged by a medium that is fitted to the same data, so most of it must be right."""
+def _doubts_of_wiring(selected: Selected) -> Iterator[str]:
+    """Yields a doubt if many antennas were rewired.
+
+    The wiring is judged by a medium that is fitted to the same data, so most of it must be right to begin with.
+    """
     for ports, role in zip(selected.best.hypothesis.faults.wiring or (), ("receivers", "sources"), strict=False):
         if ports.changed > _MOST_REWIRED * len(ports.order):
             yield (
@@ -162,7 +178,7 @@ def _of_wiring(selected: Selected) -> Iterator[str]:
             )
 
 
-def _of_given_noise(selected: Selected) -> Iterator[str]:
+def _doubts_of_given_noise(selected: Selected) -> Iterator[str]:
     misfit, request = selected.fit.misfit, selected.best.task.request
     if request.noise is None:
         return
@@ -175,7 +191,7 @@ def _of_given_noise(selected: Selected) -> Iterator[str]:
         )
 
 
-def _of_iteration(selected: Selected) -> Iterator[str]:
+def _doubts_of_iteration(selected: Selected) -> Iterator[str]:
     fit = selected.fit
     if fit.outcome is Outcome.STALLED:
         yield "The medium that fits the data is too ragged to sharpen, so it may be a false one. Do not trust it."
@@ -192,10 +208,11 @@ def _of_iteration(selected: Selected) -> Iterator[str]:
         )
 
 
-def _of_few_data(selected: Selected) -> Iterator[str]:
-    """If it took a search to find the medium, the data are known to have several minima, and must confirm this one.
+def _doubts_of_few_data(selected: Selected) -> Iterator[str]:
+    """Yields a doubt if the data are too few to confirm the medium, and one if a frequency's noise was fitted.
 
-    They do so if they are many, or if their noise can be measured and accounts for the residual.
+    If it took a search to find the medium, the misfit is known to have several minima. The data confirm this one if
+    they are many, or if their noise can be measured and accounts for the residual.
     """
     misfit, was_searched = selected.fit.misfit, selected.best.hypothesis.start.eta is not None
     is_confirmed = not has_few_data(selected.fit) or misfit.powers.unexplained_share < misfit.powers.noise_share
@@ -213,9 +230,10 @@ def _of_few_data(selected: Selected) -> Iterator[str]:
 
 
 def fits_noise(powers: Powers) -> bool:
-    """Whether a frequency that cannot show its noise is fitted far below the noise of the nearest that can.
+    """True if a frequency without silent modes is fitted far below the noise of the highest that has them.
 
-    With fewer data than unknowns, each closer fit lowers the variance that is assumed there, and so the next.
+    With fewer data than unknowns, a closer fit lowers the variance assumed there, which makes the next fit closer
+    still.
     """
     energies = np.where(powers.is_shown, powers.white * powers.pairs, powers.residual * powers.modes)
     shares = np.sqrt(energies / np.maximum(powers.modes * powers.data, LEAST_POWER))
@@ -223,7 +241,7 @@ def fits_noise(powers: Powers) -> bool:
     return bool(nearest > _STRONG_NOISE and (unshown < _TOO_CLOSE * nearest).any())
 
 
-def _of_ambiguity(selected: Selected) -> Iterator[str]:
+def _doubts_of_ambiguity(selected: Selected) -> Iterator[str]:
     misfit = selected.fit.misfit
     free = misfit.rig.free
     stretch_is_a_phase = len(misfit.parts) == 1 and free & (Unknown.RADIUS | Unknown.SPEED)
@@ -248,7 +266,10 @@ def _of_ambiguity(selected: Selected) -> Iterator[str]:
 
 
 def _fits_alike(selected: Selected, other: Candidate) -> bool:
-    """Whether another medium scores as well if unknowns are free of charge. One with more of them always would."""
+    """True if `other` found a clearly different medium that scores about as well when unknowns carry no price.
+
+    A candidate that only adds unknowns to the best one's does not count, since it would always score as well.
+    """
     mine, theirs = selected.fit.misfit, other.sharp.misfit
     if mine.rig.free in theirs.rig.free and mine.rig.free != theirs.rig.free:
         return False

@@ -10,9 +10,10 @@ DETERMINISTIC = ("equinet", "b_equinet", "widebnet", "switchnet")
 
 @dataclasses.dataclass(frozen=True)
 class Preset:
-    """`train_sizes` and `mri_grids` map the paper's values to the ones used. `fields` override every config.
+    """The sizes at which every study runs, from a smoke test to the paper's own.
 
-    With `fast`, every model is trained with that variant instead of the paper's recipe.
+    `train_sizes` and `mri_grids` map the paper's values to the ones used. `fields` override every training config. With
+    `fast`, every model is trained with the variant "fast" instead of the paper's recipe.
     """
 
     families: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""Running studies by name: the estimate first, then each table and picture."""
+"""Running studies by name: an estimate of the time first, then each table and picture."""
 
 import dataclasses
 from pathlib import Path

@@ -18,10 +18,10 @@ class Case:
 
     family: str
     model: str = MAIN_MODEL
-    trained_on: str = ""  # another family than `family`
+    trained_on: str = ""  # the family of the training data, if it is not `family`
     num_train: int = 21000
     mri_grid: int = 0
-    frequency: float = 0  # one alone, or 0 for all
+    frequency: float = 0  # the single frequency that is used, or 0 for all
     order: int = 8
     noise: float = 0
 

@@ -67,5 +67,5 @@ def _paper_rows(table: str, *key: str) -> list[Row]:
 
 @functools.cache
 def _read(table: str) -> list[Row]:
-    """Figures from the tables of Zhang, Guerra, Li and Zepeda-Núñez (2025)."""
+    """The rows of a CSV file of figures from the tables of Zhang, Guerra, Li and Zepeda-Núñez (2025)."""
     return list(csv.DictReader(Path(__file__).with_name(table).read_text(encoding="utf-8").splitlines()))

@@ -1,1 +1,1 @@
-"""Methods that need no training."""
+"""Inversion methods that need no training: linear ones, Gauss–Newton and full-waveform inversion."""

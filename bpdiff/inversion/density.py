@@ -4,7 +4,8 @@ In the Born approximation, a wave of wavenumber k that is turned by the angle θ
 
     η̂(q) − (1 − cos θ) ρ̂(q) = η̂(q) − |q|² ρ̂(q) / 2k².
 
-So the two differ only where one q is measured at several frequencies, and not by waves that go nearly straight through.
+So η and ρ can be told apart only where one q is measured at several frequencies, and not by waves that go nearly
+straight through.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from bpdiff.physics.rays import Rays
 from bpdiff.typing import Image, Measurement
 
 _LEAST_SIGNAL = 0.05  # of the data: a model that errs by a percent or two then places a density within a third of η
-_CLEAR_RIM = 0.08  # of the norm: the ringing of a sharp edge has about 0.01
+_CLEAR_RIM = 0.08  # of η's norm: the ringing of a sharp edge has about 0.01
 
 
 def tells_density(data: Measurement, acquisition: Acquisition) -> bool:
@@ -23,9 +24,9 @@ def tells_density(data: Measurement, acquisition: Acquisition) -> bool:
 
 
 def _density_signal(data: Measurement, acquisition: Acquisition) -> float:
-    """By what share of the data a density ρ − 1 = η would change them, beyond what another η can imitate.
+    """The share of the data's norm by which a density ρ − 1 = η would change them, beyond what another η imitates.
 
-    It is the spread of |q|²/2k² among the pairs that measure one |q|, weighed by their power.
+    It is the spread of |q|²/2k² among the pairs that measure one |q|, weighted by their power.
     """
     k = wavelengths_across(acquisition)[:, None, None]
     q = 2 * k * np.abs(np.sin(Rays(acquisition).turns / 2))
@@ -39,7 +40,7 @@ def _density_signal(data: Measurement, acquisition: Acquisition) -> float:
 def has_rims(eta: Image, acquisition: Acquisition) -> bool:
     """Whether a clear share of η has the other sign than its mean over about a quarter of the longest wavelength.
 
-    An image without density holds η + Δρ / 2k², so each dense body has such a rim.
+    An image that was fitted without a density holds η + Δρ / 2k², so each dense body has such a rim.
     """
     pixels = (acquisition.grid_size - 1) / wavelengths_across(acquisition)[0] / 4
     is_opposed = eta * scipy.ndimage.gaussian_filter(eta, pixels) < 0

@@ -46,7 +46,10 @@ def least_squares(data: Measurement, acquisition: Acquisition, request: Request,
 
 
 def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Estimate:
-    """min Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients. The first `count` frequencies weigh alike."""
+    """Minimises Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients, where F is the Born operator.
+
+    The weight w_f is 1/‖Λ_f‖² for the lowest `count` frequencies, and 0 for the others.
+    """
     n = born.acquisition.grid_size
     energies = np.linalg.norm(data, axis=(1, 2), keepdims=True) ** 2
     weights = 1 / np.where(energies > 0, energies, 1)

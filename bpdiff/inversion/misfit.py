@@ -15,7 +15,7 @@ from bpdiff.physics.linearisation import Linearisation, Pairs, Points, about_emp
 from bpdiff.physics.products import best_gain, energy
 from bpdiff.typing import Contrast, Image, Images, Measurement
 
-_STRONG_NOISE = 0.1  # of the data's norm: the `floor` alone keeps a fit from weaker noise
+_STRONG_NOISE = 0.1  # of the data's norm: weaker noise is kept out of a fit by the `floor` alone
 _SMOOTHING_WIDTH = 3  # wavenumbers: a tapered image's transform is about this blurred already
 
 
@@ -24,13 +24,13 @@ class Misfit:
     """Σ_f ‖Λ_f − waves_f(η)‖²_W / σ_f², with its gradient and Gauss–Newton Hessian at `eta`.
 
     Args:
-        recorded: the data at all frequencies. Λ is these over the rig's factors.
-        rig: as far as it is known.
-        equation: which gives `eta` its meaning.
+        recorded: the data at all frequencies. Λ is these divided by the rig's `pair_factors`.
+        rig: the present estimate of the gains and of the antennas' places.
+        equation: the wave equation, which says what each image in `eta` means.
         eta: the unknown images.
-        noise: whose weights are W.
-        parts: the linearisation J_f about `eta`, for each of the first few frequencies. Only those count. They hold
-            the gains of the rig's antennas.
+        noise: the noise model, whose weights are W.
+        parts: the linearisation J_f about `eta`, for each of the lowest few frequencies. Only those frequencies
+            enter the sum. The parts hold the gains of the rig's antennas.
         floor: the share of the data's amplitude that counts as noise, however well they are fitted.
         unexplained_weight: how much of the residual's power beyond white noise counts as noise too. More gives the
             penalty more say while the fit is poor. With None, the variances are the noise model's own.
@@ -50,12 +50,12 @@ class Misfit:
 
     @classmethod
     def starting_at(cls, data: Measurement, rig: Rig, eta: Images | None = None) -> "Misfit":
-        """Of the scalar equation under white noise, with no frequency included yet."""
+        """The misfit of the scalar equation under white noise, at `eta` or empty space, with no frequency included."""
         equation = Scalar(rig.stated, Unknown.ABSORPTION in rig.free)
         return cls(data, rig, equation, equation.images(eta))
 
     def about(self, eta: Images, rig: Rig | None = None) -> "Misfit":
-        """At another medium, and on another rig if one is given. This solves for the fields."""
+        """The misfit linearised about another medium, and on another `rig` if given. This solves for the fields."""
         moved = dataclasses.replace(self, eta=eta, rig=rig or self.rig)
         parts = self.parts
         if rig and (Unknown.ANTENNAS in rig.free or (rig.settled != self.rig.settled).any()):
@@ -63,8 +63,8 @@ class Misfit:
         fitted = moved._with_parts(tuple(self.equation.solved(part, eta) for part in parts))
         if not self.rig.free & ANY_GAIN:
             return fitted
-        # Their common modulus may not grow. It would make good what the penalty has shrunk, the next step would shrink
-        # the medium again, and so on until no multiple scattering is left.
+        # The gains' common modulus may not grow. It would make good what the penalty has shrunk, the next step would
+        # shrink the medium again, and so on until no multiple scattering is left.
         growth = max(np.exp(np.log(np.abs(fitted.rig.gains / moved.rig.gains)[: len(parts)]).mean()), 1)
         return dataclasses.replace(fitted, rig=dataclasses.replace(fitted.rig, gains=fitted.rig.gains / growth))
 
@@ -73,7 +73,7 @@ class Misfit:
         return self if rig is self.rig else self.about(self.eta, rig)
 
     def including(self, count: int) -> "Misfit":
-        """With the first `count` frequencies."""
+        """The misfit extended to the lowest `count` frequencies. This solves for the fields of those that are new."""
         added = (self.equation.solved(self._empty_part(index), self.eta) for index in range(len(self.parts), count))
         return self._with_parts((*self.parts, *added))
 
@@ -83,7 +83,10 @@ class Misfit:
         return part.with_gains(rig.receiver_gains[index], rig.source_gains[index]) if has_gains else part
 
     def _with_parts(self, parts: tuple[Linearisation, ...]) -> "Misfit":
-        """And with each free g at its least-squares value, which is exact however far it is from the last."""
+        """A copy with these linearisations, and with each free gain g at its least-squares value.
+
+        That value has a closed form, so it is exact however far it lies from the previous one.
+        """
         rig, whitened = self.rig, self.noise.whitened
         if rig.free & ANY_GAIN:
             gains = rig.gains.copy()
@@ -99,17 +102,17 @@ class Misfit:
 
     @functools.cached_property
     def contrast(self) -> Contrast:
-        """The whole medium, as `simulate` takes it."""
+        """The contrast η of the whole medium, with its absorption and background, as `simulate` takes it."""
         return self.equation.contrast(self.eta)
 
     @property
     def density(self) -> Image | None:
-        """Likewise."""
+        """The density ρ as `simulate` takes it, or None if the equation has none."""
         return self.equation.density(self.eta)
 
     @property
     def stack(self) -> Images:
-        """The images as any equation can start from them."""
+        """Re η, the absorption and ρ − 1, with zeros for those not estimated. Any equation can start from this."""
         return self.equation.stack(self.eta)
 
     @functools.cached_property
@@ -144,7 +147,7 @@ class Misfit:
 
     @functools.cached_property
     def energies(self) -> PerFrequency:
-        """‖r_f‖²_W."""
+        """The weighted squared norm ‖r_f‖²_W of each frequency's residual."""
         return np.array([energy(residual) for residual in self.whitened_residuals])
 
     @functools.cached_property
@@ -153,18 +156,18 @@ class Misfit:
 
     @property
     def residual_share(self) -> float:
-        """‖r‖_W / ‖Λ‖_W, noise and all."""
+        """The relative residual ‖r‖_W / ‖Λ‖_W, with the noise included."""
         return self.powers.share(self.energies)
 
     def leaves_a_pattern(self, share: float) -> bool:
-        """Whether the whole residual exceeds that share of the data's norm, and is not white."""
+        """Whether the whole residual exceeds `share` of the data's norm, and is not white."""
         return self.residual_share > share and has_structure(self.whitened_residuals)
 
     @functools.cached_property
     def variances(self) -> PerFrequency:
         """σ_f² = white noise + unexplained_weight · unexplained + floor² · data, in the terms of `Powers`.
 
-        The shipped networks were trained on the evidence that these give.
+        The shipped networks were trained on evidence that was computed with these variances.
         """
         powers = self.powers
         if self.unexplained_weight is None:
@@ -218,7 +221,7 @@ class Misfit:
         return self._back_project([self.noise.whitened(values, index) for index, values in enumerate(noise)])
 
     def spectrum(self, probes: int) -> Float[np.ndarray, "*channel y half"]:
-        """Of the convolution that resembles H: the mean periodogram of `probes` draws of `gradient_noise`."""
+        """The spectrum of a convolution that resembles H: the mean periodogram of `probes` `gradient_noise` draws."""
         rng, n = np.random.default_rng(0), self.eta.shape[-1]
         window = _sine_window(n)
         transforms = scipy.fft.fft2([window * self.gradient_noise(rng) for _ in range(probes)], norm="ortho")

@@ -25,43 +25,46 @@ from bpdiff.typing import Measurement
 PerFrequency = Float[np.ndarray, " frequency"]
 PerDatum = Float[np.ndarray, "frequency receiver source"]
 
-_LEAST_SILENT_MODES = 50  # the mean power of so many is uncertain by 1/√50 = 14%
+_LEAST_SILENT_MODES = 50  # the mean power of this many modes is uncertain by 1/√50 = 14%
 _MOST_PRESUMED = 4  # times the residual's power, so that a frequency that is cleaner than the others keeps its say
 _FINEST_ERROR = 0.01  # of the data: no solver is more exact, so no datum deserves more weight than this gives it
-SHRINKAGE = 1 / 3  # of the noise's norm: the penalty may leave so much unexplained, which raises χ² by a ninth
+SHRINKAGE = 1 / 3  # of the noise's norm: the penalty may leave this much unexplained, which raises χ² by a ninth
 _STANDS_OUT = 1.5  # times the largest power that white noise has in one pattern, which gaps raise a little
 _POWER_ITERATIONS = 10  # enough to find a pattern that stands out so far
 LEAST_POWER = 1e-30  # keeps quotients finite where the data are all zero
 
 
 class Powers(NamedTuple):
-    """How the whitened residual divides, at each frequency. The powers are means over its excited modes."""
+    """How the whitened residual divides into white noise and an unexplained part, at each frequency.
 
-    pairs: PerFrequency  # that are measured and not set aside
-    modes: PerFrequency  # that a medium can excite
+    The powers `data` and `residual` are means over the excited modes.
+    """
+
+    pairs: PerFrequency  # the number of pairs that are measured and not set aside
+    modes: PerFrequency  # the number of modes that a medium can excite
     data: PerFrequency
     residual: PerFrequency
-    white: PerFrequency  # 0 if nothing tells it
+    white: PerFrequency  # the power of the white noise, or 0 if it is neither given nor measurable
     is_shown: Bool[np.ndarray, " frequency"]  # whether `white` was given or measured there, and not presumed
 
     @property
     def unexplained(self) -> PerFrequency:
-        """What is yet to be fitted, and the model's error."""
+        """The residual's power beyond the white noise: signal that is yet to be fitted, and the model's error."""
         return np.maximum(self.residual - self.white, 0)
 
     @property
     def noise_at_most(self) -> PerFrequency:
-        """Where nothing tells the white noise, the whole residual may be that."""
+        """The white noise's power, or the whole residual's if the noise is given or measured at no frequency."""
         return self.white if self.is_shown.any() else self.residual
 
     @property
     def unexplained_share(self) -> float:
-        """Of the norm of all the data. It is 0 for data that are all zero."""
+        """The norm of the unexplained residual over that of all the data. It is 0 for data that are all zero."""
         return self.share(self.modes * self.unexplained)
 
     @property
     def noise_share(self) -> float:
-        """That of the white noise, likewise."""
+        """The norm of the white noise over that of all the data."""
         return self.share(self.pairs * self.white)
 
     @property
@@ -71,11 +74,17 @@ class Powers(NamedTuple):
         return float(np.sqrt(np.median(noise / np.maximum(whole - noise, 1e-4 * noise + LEAST_POWER))))
 
     def leaves_more_than(self, share: float) -> bool:
-        """Unexplained, and more than a penalty leaves by shrinking the medium in this much noise. NaN is more."""
+        """True if the unexplained share exceeds both `share` and what the penalty's shrinkage leaves in this noise.
+
+        A share of NaN counts as exceeding them.
+        """
         return not self.unexplained_share <= max(share, SHRINKAGE * self.noise_share)
 
     def is_poor(self, share: float) -> bool:
-        """Whether that much is unexplained, and more than the noise too, which a rough fit may leave by shrinking."""
+        """True if the unexplained share exceeds both `share` and the noise's share, the latter capped at `POOR_FIT`.
+
+        A rough fit may leave as much as the noise unexplained, merely by shrinking the medium.
+        """
         return not self.unexplained_share <= max(share, min(self.noise_share, POOR_FIT))
 
     def share(self, energies: PerFrequency) -> float:
@@ -83,12 +92,12 @@ class Powers(NamedTuple):
         return float(np.sqrt(energies.sum() / total)) if total else 0.0
 
     def variances(self, solver_error: float) -> PerFrequency:
-        """Of a datum of weight 1: the white noise, and what is unexplained as far as the solver may have caused it."""
+        """The variance of a datum of weight 1: the white noise, plus the unexplained power up to the solver's error."""
         by_solver = np.clip(self.residual - self.noise_at_most, 0, solver_error**2 * self.data)
         return np.maximum(self.noise_at_most + by_solver * self.modes / self.pairs, LEAST_POWER)
 
     def presuming(self) -> "Powers":
-        """A frequency without silent modes is taken to be as noisy as the noisiest that has them."""
+        """A copy in which each frequency without silent modes is presumed as noisy as the noisiest that has them."""
         shares = self.white * self.pairs / np.maximum(self.modes * self.data, LEAST_POWER)
         presumed = np.minimum(shares.max() * self.data, _MOST_PRESUMED * self.residual)
         return self._replace(white=np.where(self.is_shown, self.white, presumed))
@@ -96,14 +105,17 @@ class Powers(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Noise:
-    """`weights` are None where all are 1. `white` is None unless it was given, in the units of the recorded data."""
+    """The noise model: a weight for each datum, and the power of the white noise at each frequency.
+
+    `weights` is None if all are 1. `white` is None unless the user gave it, and is in the units of the recorded data.
+    """
 
     weights: PerDatum | None = None
     white: PerFrequency | None = None
 
     @classmethod
     def given(cls, std: PerDatum, data: Measurement) -> "Noise":
-        """`std` is infinite for the data that do not count."""
+        """The model for a user's standard deviations `std`, which are infinite for the data that do not count."""
         counted = np.isfinite(std)
         variances = np.ma.masked_array(std.astype(float) ** 2, ~counted).reshape(len(std), -1)
         finest = _FINEST_ERROR**2 * np.array([energy(values) for values in data * counted]) / variances.count(axis=1)
@@ -112,12 +124,12 @@ class Noise:
 
     @classmethod
     def of_shape(cls, std: PerDatum) -> "Noise":
-        """With the weights that `std` implies, and a level that is yet to be estimated."""
+        """The model with the relative weights that `std` implies, and a white level that is yet to be estimated."""
         usual = np.ma.median(np.ma.masked_invalid(std).reshape(len(std), -1), axis=1)
         return cls(np.asarray((usual[:, None, None] / std) ** 2, np.float32))
 
     def std(self, variances: PerFrequency, heard: np.ndarray) -> PerDatum:
-        """Of each datum, from the `variances` at weight 1."""
+        """The standard deviation of each datum, from the `variances` at weight 1. It is infinite where not `heard`."""
         with np.errstate(divide="ignore"):
             return np.sqrt(variances[:, None, None] / (heard if self.weights is None else heard * self.weights))
 
@@ -133,7 +145,10 @@ class Noise:
     def powers(
         self, parts: Sequence[Linearisation], residuals: Sequence[Pairs], data: Sequence[Pairs], gains: ArrayLike = 1.0
     ) -> Powers:
-        """Of the first frequencies, one for each part. Both `residuals` and `data` are divided by the `gains`."""
+        """Splits the residual into white noise and the rest, at the lowest frequencies, one for each of the `parts`.
+
+        Both `residuals` and `data` must already be divided by the `gains`.
+        """
         rows = []
         for index, (part, residual, values) in enumerate(zip(parts, residuals, data, strict=False)):
             heard, residual = part.problem.measured, self.whitened(residual, index)
@@ -162,7 +177,7 @@ class Noise:
 
 
 def has_structure(whitened: Sequence[Pairs]) -> bool:
-    """Whether, at any frequency, one pattern of receivers times one of sources holds more than white noise could.
+    """True if, at any frequency, the residual's largest singular value is more than white noise could have.
 
     By Marchenko and Pastur, the largest singular value of an R × S matrix of white noise is σ (√R + √S). The silent
     modes cannot replace this test, since a scatterer outside the square excites them too.

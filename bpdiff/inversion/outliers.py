@@ -13,12 +13,15 @@ from bpdiff.typing import Measurement
 # The axes of (frequency, receiver, source) that a group spans: each receiver and each source over the whole band, and
 # then at each frequency. The large groups go first, since they show a fault soonest.
 _ANTENNAS = ((0, 2), (0, 1), (2,), (1,))
-_FALSE_ALARMS = 0.01  # the chance, for each kind of group, that white noise has one singled out
+_FALSE_ALARMS = 0.01  # the chance, for each kind of group, that white noise gets any group singled out
 _HARMLESS = 2  # times the usual power: so little more noise costs an image next to nothing
 
 
 def weights_for(residual: Measurement, predicted: Measurement, measured: np.ndarray, error: float) -> PerDatum | None:
-    """None where all are 1. `error` is the share of the prediction by which the solver may be off."""
+    """The noise weight of each datum, or None if all are 1.
+
+    `error` is the share of the prediction by which the solver may be off.
+    """
     power, signal = (np.ma.masked_array(np.abs(part).astype(float) ** 2, ~measured) for part in (residual, predicted))
     mean_signal = signal.mean((1, 2), keepdims=True) + LEAST_POWER
     # A model's errors are largest where the field is, so the usual power is taken to grow with it, by half.
@@ -39,11 +42,14 @@ def weights_for(residual: Measurement, predicted: Measurement, measured: np.ndar
 
 
 def _level(powers: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """The mean of an exponential distribution is its median over ln 2."""
+    """A robust estimate of the mean power over `axes`: an exponential distribution's mean is its median over ln 2."""
     return np.ma.median(powers, axes, keepdims=True) / np.log(2)
 
 
 def _highest_level(count: np.ndarray | int, groups: int) -> np.ndarray:
-    """That chance gives to any of so many groups of `count` data. The median of uniform numbers has a beta law."""
+    """The highest `_level` that white noise of unit power gives, by chance, in any of `groups` groups of `count` data.
+
+    It is exceeded with the probability `_FALSE_ALARMS`, since the median of uniform numbers has a beta distribution.
+    """
     middle = (np.asarray(count) + 1) / 2
     return -np.log(scipy.special.betaincinv(middle, middle, _FALSE_ALARMS / groups)) / np.log(2)

@@ -34,7 +34,7 @@ _PAIRS = (-3, -2, -1)  # the axes of one measurement
 
 
 class InverseProblem:
-    """data = simulate(η) + noise, where the noise is complex, Gaussian and independent from datum to datum.
+    """The likelihood of data = simulate(η) + noise, for complex Gaussian noise that is independent between data.
 
     Its methods work under `jit`, `vmap` and `grad`. They take the rig as it is stated, and η may be complex.
 
@@ -43,11 +43,11 @@ class InverseProblem:
         acquisition: the paper's by default.
         noise: √E|n|², broadcast to the data, and infinite to set a datum aside. By default it is estimated as in
             `invert`, which takes one inversion.
-        density: for sound, the known one, as in `simulate`. Each method also takes one, which then replaces it.
+        density: for sound, the known density, as in `simulate`. A density given to a method takes its place.
         solver: as in `forward_map`. "auto" has no second derivatives, but needs no compiling and is quicker on a CPU.
 
     Attributes:
-        noise: the one that is used, shaped as the data.
+        noise: the standard deviation of each datum, as given or estimated, in the shape of the data.
 
     Examples:
         >>> ring, eta = bpdiff.Acquisition(grid_size=16, frequencies=[1]), np.pad(np.full((6, 6), 0.3), 5)
@@ -97,7 +97,7 @@ class InverseProblem:
     def linearised(self, eta: ArrayLike, density: ArrayLike | None = None) -> "LinearisedProblem":
         """The Gaussian likelihood that the distorted Born approximation gives about one medium (y, x).
 
-        It is a function of η alone, at that density.
+        It is a function of η alone, with the density held fixed.
         """
         if self.data.ndim > 3:
             raise BpdiffError(
@@ -142,7 +142,7 @@ class LinearisedProblem:
     def prox(self, image: ArrayLike, variance: Any) -> Array:
         """argmin_x f(x) + ‖x − image‖² / (2 variance): the posterior's mean under that Gaussian prior.
 
-        It takes conjugate gradients, and more of them for a larger `variance`.
+        It is solved by conjugate gradients, which take more iterations for a larger `variance`.
         """
         if not isinstance(variance, jax.core.Tracer):
             require_positive("variance", np.asarray(variance)[()])

@@ -30,14 +30,17 @@ _MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """The unknowns that are `required` are always estimated, and the `optional` ones where the data call for them."""
+    """The options of one inversion.
+
+    The `required` unknowns are always estimated, and the `optional` ones only where the data call for them.
+    """
 
     required: Unknown
     optional: Unknown
     background: Contrast | None = None
     bounds: tuple[float, float] = NO_BOUNDS
     may_rewire: bool = True  # whether cables may be found to be exchanged or inverted
-    noise: np.ndarray | None = None  # its standard deviation, shaped as the data
+    noise: np.ndarray | None = None  # the standard deviation of each datum, if the user gave it
     penalty: Penalty | None = None  # total variation by default
     callback: Callback | None = None
     settings: InversionSettings = dataclasses.field(default_factory=InversionSettings)
@@ -76,7 +79,7 @@ class Request:
         return cls(required, optional, known, (lowest, highest), may_rewire=bool(optional & OF_RIG))
 
     def with_parts(self, penalty: Penalty | None, callback: Any, settings: Any) -> "Request":
-        """With a researcher's own. Each may be None."""
+        """A copy with a researcher's own penalty, callback and settings, each of which may be None."""
         if callback is not None and not callable(callback):
             raise BpdiffError(f"callback is {callback!r:.40}. Give a function of one argument, the progress.")
         if settings is not None and not isinstance(settings, InversionSettings):
@@ -84,32 +87,32 @@ class Request:
         return dataclasses.replace(self, penalty=penalty, callback=callback, settings=settings or self.settings)
 
     def for_each(self, data: Data) -> list["Request"]:
-        """Each medium of a flat batch has its own noise."""
+        """One request for each measurement of the flat batch `data`, with that measurement's own noise."""
         noises = [None] * len(data) if self.noise is None else self.noise.reshape(data.shape)
         return [dataclasses.replace(self, noise=std) for std in noises]
 
     def of_rows(self, data: Data, rows: slice) -> "Request":
-        """For that part of a flat batch."""
+        """The request for `rows` of the flat batch `data`, with the noise cut to match."""
         return self if self.noise is None else dataclasses.replace(self, noise=self.noise.reshape(data.shape)[rows])
 
     def requiring(self, unknown: Unknown) -> "Request":
-        """Unless the user has ruled it out."""
+        """A copy in which `unknown` is required if it was optional. One that the user has ruled out stays so."""
         return dataclasses.replace(
             self, required=self.required | (self.optional & unknown), optional=self.optional & ~unknown
         )
 
     def in_background_of(self, acquisition: Acquisition) -> "Request":
-        """In a bath that conducts, η is real only in a material with the bath's own loss tangent."""
+        """A copy that requires absorption in a conducting bath, where η is real only at the bath's loss tangent."""
         return self.requiring(Unknown.ABSORPTION) if acquisition.conductivity else self
 
     def record(self) -> dict[str, Any]:
-        """For the attributes of a file of results."""
+        """The bounds and the unknowns, as attributes for a file of results."""
         bounds = None if self.bounds == NO_BOUNDS else [bound if np.isfinite(bound) else None for bound in self.bounds]
         unknowns = {"required": self.required, "optional": self.optional}
         return {"bounds": bounds, "unknowns": {kind: names_of(flags) for kind, flags in unknowns.items()}}
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """For its datasets."""
+        """The known background, if there is one, as a dataset for a file of results."""
         return {} if self.background is None else {"background": self.background}
 
     def require_only(self, what: str, remedy: str, *supported: str) -> None:
@@ -130,7 +133,7 @@ class Request:
 
 
 def _rig_unknowns(choice: Any, acquisition: Acquisition) -> tuple[Unknown, Unknown]:
-    """The required and the optional."""
+    """The required and the optional unknowns of the rig, for the value `choice` of `self_calibrate`."""
     possible = identifiable(acquisition)
     usual = possible & (ANY_GAIN | Unknown.RADIUS | Unknown.CENTRE)
     if choice is None:

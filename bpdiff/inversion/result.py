@@ -29,9 +29,9 @@ class Gains(NamedTuple):
     Attributes:
         frequency: complex, (..., frequency).
         receiver: complex, (..., frequency, receiver), with a geometric mean of 1.
-        source: complex, (..., frequency, source), likewise.
+        source: complex, (..., frequency, source), with a geometric mean of 1.
         radius: the antennas' true distances from the square's centre over the stated ones, (...).
-        wave_speed: the true one over the stated one, (...).
+        wave_speed: the background's true wave speed over the stated one, (...).
         receiver_offset: (x, y) by which the receivers stand off their stated places, (..., 2).
         axis_offset: from a turntable's axis to the centre of the receivers' circle, (..., 2): along the way from the
             source to the axis, and to the left of that.
@@ -78,7 +78,10 @@ class Fault(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Findings:
-    """Of one medium. `doubts` are reasons not to trust it, and `cautions` are warnings that leave it trusted."""
+    """What an inversion has found about one medium, besides Re η.
+
+    `doubts` are reasons not to trust the result, and `cautions` are warnings that leave it trusted.
+    """
 
     absorption: Image | None = None
     rig: Rig | None = None
@@ -86,20 +89,20 @@ class Findings:
     doubts: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
     is_lossy: bool = False  # whether the absorption was estimated, and not merely given
-    absorption_conditions: Any = None  # from which a model can draw it, as a batch of one
-    misfit: Any = None  # of the fit, with its fields, until a model has drawn its samples
+    absorption_conditions: Any = None  # what a model needs to sample the absorption, as a batch of one
+    misfit: Any = None  # the fit's `Misfit` with its fields, kept until a model has drawn its samples
     absorption_samples: Samples | None = None  # blurred as that model's samples are
     has_scale: bool = True  # whether the medium's values mean anything, or only its shape
     wiring: Wiring | None = None
     faults: tuple[Fault, ...] = ()
     noise: PerDatum | None = None  # the standard deviation that the fit ended with, in the user's layout
-    density: Image | None = None  # where it was estimated
-    polarisation: str | None = None  # the one that was taken, where the acquisition states none
+    density: Image | None = None  # None unless it was estimated
+    polarisation: str | None = None  # the polarisation that the fit chose, where the acquisition states none
     tells_density: bool = False  # whether the data could tell a density from η
 
 
 class Estimate(NamedTuple):
-    """Of one medium. `report` says in a line how the iteration ended."""
+    """The result of inverting one measurement. `report` says in a line how the iteration ended."""
 
     eta: Image
     converged: bool
@@ -108,7 +111,7 @@ class Estimate(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """Of one medium: the standard deviation of each datum's noise, and the share that is unexplained beyond it."""
+    """One measurement's residual, as each datum's noise `std` and the share of the data `unexplained` beyond it."""
 
     std: PerDatum
     unexplained: float
@@ -117,7 +120,10 @@ class Residual(NamedTuple):
 def judged_residual(
     prediction: Measurement, data: Measurement, acquisition: Acquisition, std: PerDatum | None = None
 ) -> Residual:
-    """By the noise model, for any estimate. A `std` that a fit has found says how the data weigh against each other."""
+    """Splits data − prediction into noise and an unexplained share, for the estimate of any method.
+
+    If a fit has found a `std`, it sets the relative weights of the data. The noise's level is estimated afresh.
+    """
     equivalent = solvable(acquisition)
     heard, spread = measured(equivalent.acquisition), equivalent.spread
     noise = Noise() if std is None else Noise.of_shape(np.where(heard, spread(std), np.inf))
@@ -162,14 +168,14 @@ def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisiti
 
 
 def absorptions(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
-    """In the `shape` of their media."""
+    """The absorption images of a batch, in the `shape` of its media, and 0 for a medium that has none."""
     findings = findings or [Findings()] * math.prod(shape[:-2])
     images = [np.zeros(shape[-2:]) if found.absorption is None else found.absorption for found in findings]
     return np.array(images, np.float32).reshape(shape)
 
 
 def densities(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
-    """Likewise."""
+    """The density images of a batch, in the `shape` of its media, and 1 where none was estimated."""
     findings = findings or [Findings()] * math.prod(shape[:-2])
     images = [np.ones(shape[-2:]) if found.density is None else found.density for found in findings]
     return np.array(images, np.float32).reshape(shape)
@@ -180,7 +186,7 @@ def telling_density(findings: Sequence[Findings], batch: tuple[int, ...]) -> Boo
 
 
 def as_taken(acquisition: Acquisition, findings: Sequence[Findings]) -> Acquisition:
-    """With the polarisation that was taken, if it states none and all media agree."""
+    """The acquisition with the polarisation that the fits chose, if it states none and all media agree on one."""
     taken = {found.polarisation for found in findings}
     return dataclasses.replace(acquisition, polarisation=taken.pop()) if taken in ({"TM"}, {"TE"}) else acquisition
 
@@ -199,25 +205,25 @@ def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tupl
 
 
 def at_found_speeds(acquisition: Acquisition, gains: Gains) -> list[Acquisition]:
-    """For each medium of a batch. Its η is the contrast to that background."""
+    """For each medium of a batch, the acquisition at the estimated wave speed, to which its η is the contrast."""
     return [
         acquisition if speed == 1 else at_speed(acquisition, 1 / speed) for speed in gains.wave_speed.ravel().tolist()
     ]
 
 
 def stored_gains(gains: Gains) -> dict[str, np.ndarray]:
-    """By their paths in a file."""
+    """The arrays of `gains`, keyed by their paths in a file of results."""
     return {f"gains/{name}": values for name, values in gains._asdict().items()}
 
 
 def stored_polarisations(findings: Sequence[Findings]) -> dict[str, np.ndarray]:
-    """Those that were taken, if the acquisition states none."""
+    """The polarisation chosen for each medium, as a dataset for a file. There is none if the acquisition states it."""
     taken = [found.polarisation for found in findings]
     return {"polarisation": np.array(taken, "S2")} if any(taken) else {}
 
 
 def warnings_of(findings: Sequence[Findings], first_index: int | None = None) -> list[str]:
-    """Those of a batch, each with its medium's number unless there is only one."""
+    """The doubts and cautions of a batch, each prefixed with its medium's number unless there is only one medium."""
     is_alone = first_index is None and len(findings) == 1
     numbered = enumerate(findings, first_index or 0)
     said = [(index, text) for index, found in numbered for text in (*found.doubts, *found.cautions)]
@@ -225,7 +231,7 @@ def warnings_of(findings: Sequence[Findings], first_index: int | None = None) ->
 
 
 def describe_rig(rig: Rig) -> list[str]:
-    """A phrase for each unknown that was free."""
+    """A phrase for each free unknown of the rig, with its estimated value."""
     stretch, phrases = rig.lengths[STRETCH].item(), []
     if rig.free & ANY_GAIN:
         phrases += ["gains of " + ", ".join(f"{abs(g):.3g} at {np.angle(g, deg=True):.0f}°" for g in rig.gains)]

@@ -8,14 +8,14 @@ from bpdiff.typing import Image
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InversionSettings:
-    """For `invert(..., method="gauss_newton", settings=...)`.
+    """The settings of Gauss–Newton, to be passed as `invert(..., method="gauss_newton", settings=...)`.
 
     Args:
-        solver_error: the share of the data's norm that the grid may get wrong. So much is never held against a fit.
-        price: a further unknown must divide the unexplained power, with the solver's error, by about this. At 1,
-            many perfect rigs would be given one.
-        max_hypotheses: how many are fitted at most. With 1 no fault, unknown or other start is tried.
-        max_steps: of the last phase, which sharpens the image.
+        solver_error: the share of the data's norm that the grid may get wrong. That is never held against a fit.
+        price: a further unknown must divide the unexplained power, with the solver's error, by about this factor.
+            At 1, many perfect rigs would be given a needless unknown.
+        max_hypotheses: the most hypotheses that are fitted. With 1 no fault, unknown or other start is tried.
+        max_steps: the most Gauss–Newton steps in the last phase, which sharpens the image.
         tolerance: the relative change of the medium at which that phase ends.
 
     Examples:
@@ -43,10 +43,10 @@ class InversionProgress:
     """What the `callback` of `invert` is given before each step of Gauss–Newton.
 
     Attributes:
-        step: how many came before it for this medium, under all hypotheses together.
+        step: the number of steps taken so far for this medium, under all hypotheses together.
         eta: the real part of the present medium, (y, x).
         misfit: ‖predicted − data‖ / ‖data‖, over the frequencies that the fit has reached.
-        frequencies: those.
+        frequencies: the frequencies that the fit has reached.
         hypothesis: in words, what is being tried. It is "" for the data as they are stated.
 
     Examples:

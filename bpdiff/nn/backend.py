@@ -31,7 +31,7 @@ def forms() -> Forms:
 
 @contextlib.contextmanager
 def using(chosen: Forms) -> Iterator[None]:
-    """For what is traced inside, whatever the device."""
+    """Forces the `chosen` forms on all that is traced inside this context, whatever the device."""
     token = _CHOSEN.set(chosen)
     try:
         yield

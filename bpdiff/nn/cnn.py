@@ -23,10 +23,10 @@ class ScoreCNN(Network):
     The latent α is normalised, and grows by six channels in each of `depth + 2` densely connected stages. That is
     stacked with the noisy image, and goes through `depth` residual blocks, which take the noise level by `FiLM`.
 
-    The last four options are ours. With them it learns far sooner, and `fast` and `quick` use them.
+    The last four options are ours. With them the network learns far sooner, and `fast` and `quick` use them.
 
     Args:
-        latent_channels: of the latent, which is `latent.channels` for ours.
+        latent_channels: the number of the latent's channels, which our latents give as `latent.channels`.
         width: channels of the residual blocks, a multiple of 8.
         depth: the number of residual blocks.
         latent_norm: "pixel" normalises the latent over the channels of each pixel, as published, and "image" over all
@@ -34,10 +34,11 @@ class ScoreCNN(Network):
             leaves it as it is, which suits a latent that has the size of the medium.
         embedding_frequency: the `highest_frequency` of its `FourierEmbedding`. A low one makes the network vary
             smoothly with the noise level.
-        medium_channels: of the noisy image. Above 1 it has a last axis for them.
+        medium_channels: the number of the noisy image's channels. Above 1, the image has a last axis for them.
         plain: blocks of the full width without normalisation, and no densely connected stages.
-        coarser_grids: on which the latent is worked on too, each with half the points a side. That gives the wide view
-            which multiple scattering needs. Half of the `depth` blocks then come before it, and see the latent alone.
+        coarser_grids: the number of coarser grids on which the latent is processed too, each with half the points a
+            side. They give the wide receptive field that multiple scattering needs. Half of the `depth` blocks then
+            come before them, and see the latent alone.
         patches: work on patches of 2×2 pixels, at a quarter of the cost. With this or `coarser_grids`, the network
             commutes only with shifts by a whole point of its coarsest grid.
         gated: for diffusion, give each pixel a mean and a deviation, from which its denoiser follows at any σ.

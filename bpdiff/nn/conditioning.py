@@ -10,7 +10,7 @@ from bpdiff.nn.convolution import mix_channels
 from bpdiff.nn.initializers import Rngs, generator, glorot_uniform, lecun_normal, parameter
 from bpdiff.nn.layers import Conv, Dense, Features, GroupNorm, merge
 
-PAPERS_FREQUENCY = 20000.0  # the highest of its noise embedding
+PAPERS_FREQUENCY = 20000.0  # the highest frequency of the paper's noise embedding
 _FIRST_LOG_DEVIATION = -1.5  # an untrained gate expects an error of about a fifth of the media's deviation
 
 
@@ -20,7 +20,7 @@ class FourierEmbedding(nnx.Module):
         φ_j = π f_j c_noise,    e = W₂ swish(W₁ [sin φ, cos φ] + b₁) + b₂
 
     Args:
-        width: of the embedding, an even number. The hidden layer has twice as many.
+        width: the length of the embedding, an even number. The hidden layer is twice as wide.
         highest_frequency: the f_j rise geometrically from 1 to this.
         rngs: for the initial weights.
 
@@ -52,7 +52,7 @@ class FiLM(nnx.Module):
 
     Args:
         embedding_width: the length of e.
-        channels: of the image.
+        channels: the number of the image's channels.
         rngs: for the initial weights.
 
     Examples:

@@ -38,7 +38,8 @@ def mix_channels(kernel: Float[Array, "inputs outputs"], values: Float[Array, "i
     return (kernel.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
-# These two are each other's transpose. Saying so keeps a slow chain of pads and sums out of the gradient.
+# `_stack_shifts` and `_sum_shifts` are each other's transpose. Declaring that as a custom VJP keeps a slow chain of
+# pads and sums out of the gradient.
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
 def _stack_shifts(image: Float[Array, "channel y x"], size: int, circular: bool) -> Float[Array, "stacked y x"]:
     (_, rows, columns), margins = image.shape, ((size - 1) // 2, size // 2)

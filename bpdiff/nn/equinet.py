@@ -119,7 +119,7 @@ class EquiNet(PolarLatent):
         self.channels *= 2 if self.is_filtered else 1
         # A factor of its own leaves the kernels of order 1, where the optimiser's steps suit them.
         self.factor = gain / n**2 if is_physical else gain
-        # What a model file needs to build it again. How random weights were drawn does not matter to it.
+        # The arguments that a model file needs to rebuild this latent. How random weights were drawn is not among them.
         self.arguments = (("init", init), ("gain", gain)) if init not in _INITIALIZERS or gain != 1 else ()
 
     def back_project(self, parts: Parts) -> Float[Array, "batch channel y x"]:

@@ -34,7 +34,10 @@ _GAIN = 3.0  # brings the images of the paper's media, from data of unit varianc
 
 
 class FilteredLayer(nnx.Module):
-    """One frequency: from the data to the spline coefficients of a complex polar image. It starts without loss."""
+    """Maps one frequency's data to the spline coefficients of a complex polar image.
+
+    Its initial weights are those of the filtered back-projection in a lossless background.
+    """
 
     def __init__(self, acquisition: Acquisition, frequency: float) -> None:
         self.acquisition, self.omega = acquisition, antennas.angular_frequency(acquisition, frequency).real
@@ -67,7 +70,10 @@ class FilteredLayer(nnx.Module):
 
 
 def to_grid(polar: Complex[Array, "angle radius batch frequency"], n: int) -> Float[Array, "batch channel y x"]:
-    """The real and the imaginary part of each frequency in turn, by cubic B-splines. Outside the ring they are 0."""
+    """Interpolates polar images to the n × n grid by cubic B-splines, with 0 outside the ring.
+
+    The channels are the real and the imaginary part of each frequency in turn.
+    """
     angles, radii, batch, _ = polar.shape
     sources, weights = _interpolation_table(n)
     columns = jnp.stack([polar.real, polar.imag], axis=-1).reshape(angles * radii, -1)
@@ -76,7 +82,7 @@ def to_grid(polar: Complex[Array, "angle radius batch frequency"], n: int) -> Fl
 
 
 def _complex_parameter(values: np.ndarray) -> nnx.Param:
-    """As two real arrays, which every optimiser can take."""
+    """A complex parameter, stored as its stacked real and imaginary parts, which every optimiser can take."""
     return parameter(np.stack([values.real, values.imag]))
 
 
@@ -85,21 +91,22 @@ def _as_complex(pair: Array) -> Array:
 
 
 def _modes(n: int, omega: float) -> np.ndarray:
-    """Those that a medium inside the ring scatters, as far as n antennas can tell them apart."""
+    """The angular orders that a medium inside the ring scatters into, as far as n antennas can tell them apart."""
     highest = min(math.ceil(omega * _RING_RADIUS) + _SPARE_MODES, (n - 1) // 2)
     return np.arange(-highest, highest + 1)
 
 
 def _radii(n: int) -> np.ndarray:
-    """In pixels. A negative radius is a point on the other side of the centre."""
+    """The radii of the polar grid, in pixels. A negative radius is a point on the other side of the centre."""
     return np.arange(-_SPARE_RADII, n // 2 + _SPARE_RADII + 1)
 
 
 @functools.cache
 def _to_far_field(acquisition: Acquisition, omega: float) -> Complex[np.ndarray, "receiver direction"]:
-    """From the field on the ring to F(r) = ∫ exp(−iω r·y) η u dy, through the outgoing waves H_l(ωρ) exp(ilφ).
+    """The matrix from the field on the ring to the far field F(r) = ∫ exp(−iω r·y) η u dy.
 
-    Those waves are interpolated from the grid as the receivers are, so the error of that interpolation cancels.
+    It expands the field in the outgoing waves H_l(ωρ) exp(ilφ). Those are interpolated from the grid as the receivers
+    are, so the error of that interpolation cancels.
     """
     n = acquisition.grid_size
     interpolation, modes = antennas.interpolation_matrix(acquisition), _modes(n, omega)
@@ -117,7 +124,7 @@ def _radial_prefilter(n: int) -> Float[np.ndarray, "coefficient radius"]:
 
 
 def _angular_synthesis(n: int, modes: np.ndarray) -> Complex[np.ndarray, "angle mode"]:
-    """A cubic B-spline damps the mode m by sinc⁴, which is undone here."""
+    """The matrix from angular modes to cubic B-spline coefficients, which undoes the spline's damping by sinc⁴."""
     count = _ANGLES_PER_ANTENNA * n
     waves = np.exp(2j * np.pi * np.outer(np.arange(count), modes) / count)
     return (waves / np.sinc(modes / count) ** 4).astype(np.complex64)

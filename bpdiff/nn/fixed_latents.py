@@ -36,7 +36,7 @@ class RawData(RingLatent):
 
 
 class Analytical(RingLatent):
-    """The far-field back-projection of the paper's equation 16, over the number of sources.
+    """The far-field back-projection of the paper's equation 16, divided by the number of sources.
 
         α(y) = Σ_{r,s} exp(iω(r − s)·y) Λ(r, s)
 
@@ -73,7 +73,7 @@ class FilteredBackProjection(nnx.Module):
     It has no weights, so a method computes it once a measurement, by `images`, and the module passes those on.
 
     Args:
-        acquisition: any.
+        acquisition: any arrangement of antennas, grid and frequencies.
         rngs: unused, since it has no weights.
 
     Examples:
@@ -87,7 +87,7 @@ class FilteredBackProjection(nnx.Module):
         self.channels = 2 * len(acquisition.frequencies)
 
     def images(self, data: Data) -> Float[np.ndarray, "*batch y x channel"]:
-        """The real parts of all frequencies, and then the imaginary parts."""
+        """The back-projections of `data` as channels: the real parts of all frequencies, then the imaginary parts."""
         images = np.moveaxis(back_projections(data, self.acquisition), -3, -1)
         return np.concatenate([images.real, images.imag], axis=-1).astype(np.float32)
 

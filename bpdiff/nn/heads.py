@@ -25,8 +25,8 @@ class EquiNetHead(_Head):
     """The filter of the deterministic EquiNet: `depth` times y ← [y, relu(conv y)], and a last convolution.
 
     Args:
-        latent_channels: of the latent.
-        depth: the paper has 16 after EquiNet, and 9 after B-EquiNet.
+        latent_channels: the number of the latent's channels.
+        depth: the number of layers. The paper has 16 after EquiNet, and 9 after B-EquiNet.
         rngs: for the initial weights.
 
     Examples:
@@ -62,7 +62,7 @@ class WideBNetHead(_Head):
     """The filter of the deterministic WideBNet: three 2×2 convolutions of the latent's first channel.
 
     Args:
-        latent_channels: of the latent.
+        latent_channels: the number of the latent's channels.
         rngs: for the initial weights.
 
     Examples:
@@ -83,7 +83,7 @@ class SwitchNetHead(_Head):
     """The filter of the deterministic SwitchNet: four convolutions an eighth of the grid wide, then weights by pixel.
 
     Args:
-        latent_channels: of the latent.
+        latent_channels: the number of the latent's channels.
         grid_size: points a side of the images.
         width: channels of the hidden layers.
         rngs: for the initial weights.

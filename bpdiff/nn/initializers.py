@@ -15,7 +15,10 @@ _TRUNCATED_STD = 0.87962566  # of a unit normal cut at ±2
 
 
 def generator(rngs: Rngs) -> np.random.Generator:
-    """Seeded by the next key of the stream "params". A module hands its own generator on to its parts."""
+    """A NumPy generator seeded by the next key of the stream "params", or `rngs` itself if it is one already.
+
+    A module hands its own generator on to its parts.
+    """
     if isinstance(rngs, np.random.Generator):
         return rngs
     return np.random.default_rng(np.asarray(jax.random.key_data(rngs.params())))

@@ -43,7 +43,7 @@ class RingLatent(nnx.Module, abc.ABC):
 
     @abc.abstractmethod
     def back_project(self, parts: Parts) -> Float[Array, "batch channel y x"]:
-        """The same from `authors_layout`, with channels first."""
+        """The latent images with channels first, from data in the `authors_layout`."""
 
 
 def authors_layout(data: Complex[Array, "batch frequency receiver source"]) -> Parts:
@@ -86,10 +86,10 @@ class Network(nnx.Module, abc.ABC):
 
     @abc.abstractmethod
     def predict(self, condition: Any, noisy: Features, c_noise: Float[Array, ""]) -> Features:
-        """The rest, with channels first."""
+        """The output for one noisy image, given the `condition` of its latent. Both images have channels first."""
 
     def latent_features(self, latent: Float[Array, "y x channel"]) -> Features:
-        """With channels first, once they are known to be as many as the network was built for."""
+        """The latent with its channels first, after a check that they are as many as the network was built for."""
         expected = dict(self.arguments)["latent_channels"]
         if latent.shape[2] != expected:
             raise BpdiffError(
@@ -100,12 +100,12 @@ class Network(nnx.Module, abc.ABC):
 
 
 def where_changed(**values_and_defaults: tuple[Any, Any]) -> dict[str, Any]:
-    """For `arguments`. Our options are recorded only where they are used, so older records stay the same."""
+    """The options that differ from their defaults. Only those enter `arguments`, so older model files still match."""
     return {name: value for name, (value, default) in values_and_defaults.items() if value != default}
 
 
 def has_two_parts(network: nnx.Module) -> bool:
-    """Whether `condition` and `predict` are all there is to it: a subclass may add a call, or state, of its own."""
+    """True if `condition` and `predict` make up the whole network. A subclass may add a call, or state, of its own."""
     stateless = not nnx.to_flat_state(nnx.state(network, nnx.Not(nnx.Param)))
     return type(network).__call__ is Network.__call__ and stateless
 
@@ -135,7 +135,7 @@ def condition_on(network: Any, latent: Any) -> Any:
 
 
 def given_condition(network: Any, condition: Any) -> Callable[[Array, Array], Array]:
-    """The rest of that work."""
+    """The network as a function of one noisy image (y, x, channel) and its c_noise, given what `condition_on` gave."""
     if has_two_parts(network):
         predict = functools.partial(network.predict, condition)
         return lambda noisy, c_noise: jnp.moveaxis(predict(jnp.moveaxis(noisy, 2, 0), c_noise), 0, 2)
@@ -155,6 +155,6 @@ def require_multiple(name: str, grid_size: int, factor: int) -> None:
 
 
 def require_width(width: int) -> None:
-    """Group normalisation, attention heads and the squeeze of the residual blocks all divide it."""
+    """Refuses a width that 8 does not divide, as group norms, attention heads and the blocks' squeeze all need that."""
     if width <= 0 or width % 8:
         raise BpdiffError(f"The width is {width}. Give a positive multiple of 8.")

@@ -62,7 +62,7 @@ class _Norm(nnx.Module):
 
 
 class LayerNorm(_Norm):
-    """Over the channels of each pixel, or over the whole image."""
+    """Layer normalisation over the channels of each pixel, or over the whole image."""
 
     def __init__(self, channels: int, whole_image: bool) -> None:
         super().__init__(channels)
@@ -75,7 +75,10 @@ class LayerNorm(_Norm):
 
 
 def latent_norm_for(channels: int, choice: str) -> LayerNorm | None:
-    """Normalised within each pixel, two channels become ±1, which passes no gradient, and one channel becomes 0."""
+    """The latent's normalisation, if any. "auto" is over each pixel, or over the whole image below three channels.
+
+    Normalised within each pixel, two channels would become ±1, which passes no gradient, and one would become 0.
+    """
     require_choice("latent_norm", choice, LATENT_NORMS)
     if choice == "none":
         return None
@@ -83,7 +86,7 @@ def latent_norm_for(channels: int, choice: str) -> LayerNorm | None:
 
 
 class GroupNorm(_Norm):
-    """Groups of four adjacent channels, or 32 larger ones, over the whole image."""
+    """Group normalisation over the whole image, in groups of four adjacent channels, or in 32 larger groups."""
 
     def __call__(self, image: Features) -> Features:
         return self.modulated(image, 0.0, 0.0)

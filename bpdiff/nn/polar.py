@@ -13,11 +13,11 @@ from bpdiff.nn.interfaces import Parts, RingLatent
 from bpdiff.physics.acquisition import Acquisition
 
 _DROPPED = 1e-3  # smaller weights are left out, as they were when the published models were trained
-_REACH = 12  # the weights along one axis that can exceed it
+_REACH = 12  # the most weights along one axis that can exceed `_DROPPED`
 
 
 class PolarLatent(RingLatent):
-    """One layer a frequency that gives a polar image, and one channel for each."""
+    """A latent with one layer for each frequency, whose polar image is interpolated to one channel on the grid."""
 
     def __init__(self, acquisition: Acquisition, layers: Iterable[nnx.Module]) -> None:
         super().__init__(acquisition)

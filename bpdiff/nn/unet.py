@@ -17,7 +17,7 @@ class UNet(Network):
     """A small U-Net for laptops. It is ours, not the paper's, and never works at full resolution, where the cost is.
 
     Args:
-        latent_channels: of the latent.
+        latent_channels: the number of the latent's channels.
         width: channels at half resolution, a multiple of 8.
         depth: residual blocks on the way down, and again on the way up.
         rngs: for the initial weights.
@@ -62,6 +62,6 @@ class UNet(Network):
 
 
 def _halved(image: Features) -> Features:
-    """At half the resolution. That is halved once more, so zeros first bring each side to a multiple of 4."""
+    """The image at half the resolution, by space-to-depth. Zeros pad each side to a multiple of 4, to halve again."""
     _, rows, columns = image.shape
     return space_to_depth(jnp.pad(image, ((0, 0), (0, -rows % 4), (0, -columns % 4))))

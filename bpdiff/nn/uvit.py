@@ -56,13 +56,13 @@ class UViT(Network):
     Unlike `ScoreCNN` it does not commute with shifts. It needs a grid size that 4 divides.
 
     Args:
-        latent_channels: of the latent, which is `latent.channels` for ours.
-        grid_size: for which the position embeddings are learned. On another grid they are interpolated.
+        latent_channels: the number of the latent's channels, which our latents give as `latent.channels`.
+        grid_size: the grid for which the position embeddings are learned. On another grid they are interpolated.
         width: channels at a quarter of the resolution, a multiple of 8.
         depth: residual blocks at each level, on the way down and again on the way up.
-        latent_norm: as in `ScoreCNN`.
-        embedding_frequency: likewise.
-        gated: likewise.
+        latent_norm: how the latent is normalised, as in `ScoreCNN`.
+        embedding_frequency: the highest frequency of the noise level's `FourierEmbedding`.
+        gated: for diffusion, predict a mean and a deviation for each pixel, as in `ScoreCNN`.
         rngs: for the initial weights.
 
     Examples:

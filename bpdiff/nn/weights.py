@@ -39,7 +39,10 @@ def parameter_count(module: nnx.Module) -> int:
 
 
 def _like(own: Any, values: Any) -> Any:
-    """A layer such as BatchNorm assigns to its arrays, which would write into NumPy's, and so into the original."""
+    """`values` as a JAX array if `own` is one.
+
+    A layer such as BatchNorm assigns to its arrays. With a NumPy array, that would write into the caller's original.
+    """
     return jnp.asarray(values) if isinstance(own, jax.Array) else values
 
 

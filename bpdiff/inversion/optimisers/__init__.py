@@ -1,1 +1,1 @@
-"""Gauss–Newton and L-BFGS, with their inner solvers. They know no hypothesis."""
+"""Gauss–Newton and L-BFGS, with their inner solvers. The choice among hypotheses is left to `selection`."""

@@ -16,15 +16,15 @@ _REWEIGHT_EVERY = 8  # iterations: between updates of a penalty's tangent, the p
 
 @dataclasses.dataclass(frozen=True)
 class Admm:
-    """The state that carries over from one minimisation to the next."""
+    """An ADMM solver, whose multipliers carry over from one minimisation to the next as a warm start."""
 
     penalty: Penalty
     limits: Limits
-    multipliers: tuple[np.ndarray, ...] = ()  # Lagrange's over λ, one for each term of the penalty
+    multipliers: tuple[np.ndarray, ...] = ()  # the Lagrange multipliers divided by λ, one for each term of the penalty
 
     @property
     def kernel(self) -> Kernel:
-        """Of the convolution C = ρ Σ AᵀA that ADMM adds to the Hessian."""
+        """The 3×3 kernel of the convolution C = ρ Σ AᵀA that ADMM adds to the Hessian."""
         return self._rho * sum(split.stencil for split in self.penalty.splits)
 
     @property
@@ -32,7 +32,10 @@ class Admm:
         return self.penalty.weight / self.penalty.threshold
 
     def value(self, eta: Images) -> float:
-        """The penalty's. If it has none, the multiplier is its gradient at the last minimum, and gives its tangent."""
+        """The penalty at `eta`. One without a value, such as a denoiser, is replaced by its tangent up to a constant.
+
+        The tangent's slope is the Lagrange multiplier, which equals the penalty's gradient at the last minimum.
+        """
         if (value := self.penalty.value(eta)) is not None:
             return value
         return float(np.vdot(self.multipliers[0], eta)) if self.multipliers else 0.0
@@ -66,13 +69,13 @@ class Admm:
         return np.clip(eta, *self.limits), dataclasses.replace(self, multipliers=multipliers)
 
     def adapt(self, minimise: Callable[[Self], tuple[Images, Self]]) -> tuple[Images, Self]:
-        """What `minimise` gives with that variant of the penalty which suits the medium."""
+        """Runs `minimise` with each variant of the penalty, and returns the result of the one that suits the medium."""
         solutions = [minimise(dataclasses.replace(self, penalty=variant)) for variant in self.penalty.variants()]
         return solutions[self.penalty.likeliest([eta for eta, _ in solutions])]
 
 
 class _Term:
-    """z and u of one term, in single precision."""
+    """The split variable z and the scaled multiplier u of one term of the penalty, in single precision."""
 
     def __init__(self, split: Split, at_start: np.ndarray) -> None:
         self.split, self.at_start, self.variable, self.multiplier = split, at_start, at_start, np.zeros_like(at_start)

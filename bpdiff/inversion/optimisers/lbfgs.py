@@ -21,7 +21,7 @@ _RINGING = 0.35  # the deepest dip, relative to the peak, that a band limit alon
 _BOUND_PRICE = 1.5  # how many times the misfit may grow under the bound
 _SOLVER = OnSupport(tolerance=5e-4)
 _SMOOTHING = 0.02  # the jump in η below which total variation turns quadratic
-_VARIATION_WEIGHT = 0.01  # in units of the misfit that the stage starts from, for the variation that it starts from
+_VARIATION_WEIGHT = 0.01  # total variation over the misfit, both as they are at the start of a stage
 _LEAST_GAIN = 0.02  # a stage has levelled off when three iterations gain less than this share each
 _RIMS_SHARE = 0.1  # of the data, and so of the gain that is worth waiting for where a channel shows by its rims
 _INSIDE_BOOST = 4.0  # of such a channel's long waves: they scatter as q², so that is an octave's worth
@@ -30,7 +30,10 @@ _OUT_OF_ITERATIONS = 1  # L-BFGS-B's status
 
 
 class Result(NamedTuple):
-    """If it has neither `levelled_off` nor `ran_out` of iterations, the gradient vanished or the line search failed."""
+    """The medium that L-BFGS ends with, the `work` that it took in words, and why it stopped.
+
+    If it has neither `levelled_off` nor `ran_out` of iterations, the gradient vanished or the line search failed.
+    """
 
     eta: Images
     work: str
@@ -57,7 +60,7 @@ class _Fit:
 
 
 def continuation(data: Measurement, equation: Scalar, progress: Progress) -> Result:
-    """Each stage adds the next frequency to those before, so that the last start lies within a cycle of the data."""
+    """Frequency continuation: each stage adds one frequency, so that it starts within a cycle of its data."""
     equivalent = solvable(equation.acquisition)
     problems = scattering_problems(equivalent.acquisition, 8, equation.scattering)
     parts = [Linearisation.of_all_antennas(problem, _SOLVER) for problem in problems]
@@ -88,7 +91,7 @@ def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
 
     def images(flat: np.ndarray) -> Images:
         variables = flat.reshape(start.shape)
-        return variables + _insides(variables - start, fit.equation)
+        return variables + _interior_boost(variables - start, fit.equation)
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal weight
@@ -100,7 +103,7 @@ def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
         if weight is None:
             weight = _VARIATION_WEIGHT * misfit / variation if variation > 0 else 0.0
         gradient = (gradient + weight * variation_gradient) * (unbounded >= lowest)
-        return misfit + weight * variation, (gradient + _insides(gradient, fit.equation)).ravel()
+        return misfit + weight * variation, (gradient + _interior_boost(gradient, fit.equation)).ravel()
 
     def levelled_off() -> bool:
         return len(values) > 3 and values[-1] > (1 - least_gain) ** 3 * values[-4]
@@ -123,8 +126,11 @@ def _stage(fit: _Fit, start: Images, sign: int, limit: int) -> _Stage:
     return _Stage(np.maximum(images(result.x), lowest), len(values), levelled_off(), ran_out)
 
 
-def _insides(change: Images, equation: Scalar) -> Images:
-    """A symmetric preconditioner, less the identity. It moves a body's inside along with the rim that the data see."""
+def _interior_boost(change: Images, equation: Scalar) -> Images:
+    """(P − I) `change`, for a symmetric preconditioner P that boosts the long waves of a density.
+
+    The data see mostly the rim of a dense body, and P moves its inside along with that rim.
+    """
     acquisition = equation.acquisition
     pixels = (acquisition.grid_size - 1) / (2 * np.pi * wavelengths_across(acquisition)[0])  # 1/k
     boosts = _INSIDE_BOOST * np.array([channel.shows_by_rims for channel in equation.channels])
@@ -133,7 +139,7 @@ def _insides(change: Images, equation: Scalar) -> Images:
 
 
 def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
-    """½ Σ_f ‖simulate(η) − Λ‖² / ‖Λ‖²."""
+    """The misfit ½ Σ_f ‖simulate(η)_f − Λ_f‖² / ‖Λ_f‖², and its gradient by the adjoint-state method."""
 
     def at(index: int) -> tuple[float, np.ndarray]:
         part, scale = (
@@ -149,7 +155,7 @@ def _misfit_and_gradient(fit: _Fit, eta: Images) -> tuple[float, Images]:
 
 
 def _total_variation(eta: Images, channels: tuple[Channel, ...]) -> tuple[float, Images]:
-    """The channels that share their edges have one length of the gradient between them."""
+    """Smoothed isotropic total variation, and its gradient. Channels that share their edges get one joint term."""
     images = eta.reshape(len(channels), *eta.shape[-2:])
     down, right = np.diff(images, axis=-2, append=0), np.diff(images, axis=-1, append=0)
     squares, is_shared = down**2 + right**2, np.array([channel.shares_edges for channel in channels])

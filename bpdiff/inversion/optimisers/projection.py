@@ -19,20 +19,23 @@ from bpdiff.calibration.rig import ANY_GAIN, Rig, Unknown
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.typing import Images
 
-# Standard deviations, which matter only where the data say nothing.
+# Standard deviations of a Gaussian prior on the rig, which matter only where the data say nothing.
 _LENGTH_STEP = 0.05  # of one step, in widths
 _GAIN_STEP = 1.0  # of one step of log g
-_ANTENNA_SPREAD = 0.3  # of log b and log a about 0, which also settles the factor that they share with g
+_ANTENNA_SPREAD = 0.3  # of the antennas' log gains about 0, which also settles the factor that they share with g
 
 _LONGEST_STEP = 2.0  # of log |gain|, far beyond where the quadratic model holds
 
 
 class Projected:
-    """`penalty_slope` is how the penalty grows with the real and the imaginary part of the mean log gain."""
+    """The Gauss–Newton model of `misfit`, with the free parts of the rig eliminated by variable projection.
+
+    `penalty_slope` holds the penalty's derivatives in the real and the imaginary part of the mean log gain.
+    """
 
     def __init__(self, misfit: Misfit, penalty_slope: complex) -> None:
         self._misfit, derivatives = misfit, _derivatives(misfit)
-        self._inverse_factor, self._pull = _whitened(misfit, derivatives, penalty_slope)  # L⁻¹ and h
+        self._inverse_factor, self._pull = _factorise_rig(misfit, derivatives, penalty_slope)  # L⁻¹ and h
         coupling = np.zeros((len(self._pull), misfit.eta.size), np.float32)  # B
         shared = len(misfit.rig.free_lengths) + bool(misfit.rig.free & ANY_GAIN)  # columns that concern all pairs
         for index, (part, variance, derivative) in enumerate(
@@ -56,13 +59,13 @@ class Projected:
         return self._misfit.hessian(change) - taken_by_rig.reshape(change.shape)
 
     def hessian_matrix(self, region: Bool[np.ndarray, "y x"]) -> Float[np.ndarray, "point point"]:
-        """Its lower triangle."""
+        """The lower triangle of the reduced Hessian H − WᵀW, between the pixels of `region`."""
         total = self._misfit.hessian_matrix(region)
         coupling = self._coupling[:, np.broadcast_to(region, self._misfit.eta.shape).ravel()]
         return scipy.linalg.blas.ssyrk(-1.0, coupling.T, beta=1.0, c=total.T, overwrite_c=True).T
 
     def rig_for(self, change: Images, length: float) -> Rig:
-        """The rig after this share of the step that goes with the medium's full `change`."""
+        """The rig after the fraction `length` of the step θ that is best for the medium's full `change`."""
         rig = self._misfit.rig
         step = length * self._inverse_factor.T @ (self._pull - self._coupling @ change.ravel())
         lengths, gains = np.split(step, [len(rig.free_lengths)])
@@ -71,14 +74,20 @@ class Projected:
 
 
 def decrease_by_rig(misfit: Misfit) -> float:
-    """Of the misfit, by the best change of the rig alone, less twice what so many numbers take from white noise."""
-    _, pull = _whitened(misfit, _derivatives(misfit), 0.0)
+    """How much the best linear step of the rig alone lowers the misfit, with the medium held fixed.
+
+    Twice the decrease that as many parameters would get from white noise is subtracted.
+    """
+    _, pull = _factorise_rig(misfit, _derivatives(misfit), 0.0)
     noise_share = np.mean(misfit.powers.noise_at_most / misfit.variances)
     return float(np.sum(pull.astype(float) ** 2) / 2 - len(pull) * noise_share)
 
 
 class _Derivative(NamedTuple):
-    """Of one frequency's whitened data: θ[places[j]] changes them by factors[j] · matrix[:, columns[j]]."""
+    """The Jacobian of one frequency's whitened data with respect to the rig's parameters θ.
+
+    A unit of θ[places[j]] changes the data by factors[j] · matrix[:, columns[j]].
+    """
 
     matrix: scipy.sparse.csr_array
     places: np.ndarray
@@ -87,7 +96,10 @@ class _Derivative(NamedTuple):
 
 
 def _derivatives(misfit: Misfit) -> list[_Derivative]:
-    """θ holds the free lengths and then, for each frequency, the real and the imaginary parts of the log gains."""
+    """The rig's Jacobian at each frequency.
+
+    θ holds the free lengths and then, for each frequency, the real and the imaginary parts of the log gains.
+    """
     design, lengths = misfit.rig.design(), np.arange(len(misfit.rig.free_lengths))
     gains = np.arange(len(lengths), design.shape[1])
     return [
@@ -102,8 +114,10 @@ def _derivatives(misfit: Misfit) -> list[_Derivative]:
     ]
 
 
-def _whitened(misfit: Misfit, derivatives: list[_Derivative], penalty_slope: complex) -> tuple[np.ndarray, np.ndarray]:
-    """L⁻¹ and h."""
+def _factorise_rig(
+    misfit: Misfit, derivatives: list[_Derivative], penalty_slope: complex
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse Cholesky factor L⁻¹ of the rig's normal matrix N, and h = L⁻¹pull. Both include the prior on θ."""
     precision, pull = _prior(misfit, derivatives[0].matrix.shape[1] - len(misfit.rig.free_lengths), penalty_slope)
     normal = np.diag(precision)
     for residual, variance, (matrix, places, columns, factors) in zip(
@@ -119,7 +133,10 @@ def _whitened(misfit: Misfit, derivatives: list[_Derivative], penalty_slope: com
 
 
 def _prior(misfit: Misfit, gains: int, penalty_slope: complex) -> tuple[np.ndarray, np.ndarray]:
-    """Its precision and its pull on θ, with so many free gains a frequency."""
+    """The diagonal precision of the prior on θ, and the pull on θ of that prior and of the penalty.
+
+    `gains` is the number of free gains at each frequency.
+    """
     rig, count = misfit.rig, len(misfit.parts)
     logs = np.log(np.hstack([np.ones((len(rig.gains), 1)), rig.receiver_gains, rig.source_gains]))[:count, :gains]
     precision = np.full((count, 2, gains), _ANTENNA_SPREAD**-2)

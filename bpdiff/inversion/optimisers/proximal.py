@@ -14,14 +14,14 @@ from bpdiff.typing import Image, Images
 
 _ADMM_ITERATIONS = 20  # of a round
 _LENGTHS = (1.0, 0.8, 0.6, 0.4, 0.25, 0.1, 0.03, 0.0)
-# Of P's typical value. The square's edges and nearby antennas let H see a little of all that P is blind to.
+# This share of P's typical value is added to it: the square's edges and nearby antennas let H see what P is blind to.
 _DAMPING = 0.1
 _EDGE_WIDTH, _EDGE_TAPER, _CORNER_TAPER = 0.05, 0.5, 0.4  # H was up to 12 P in the corners of a close ring
 _LEAST_GAIN = 0.005  # of all the decrease so far: a full round that gains less is the last
 
 
 def _taper(n: int) -> Image:
-    """Shortens the steps where H far exceeds P: along the square's edge, and in the corners, near the antennas."""
+    """A window that shortens steps where H far exceeds P: at the square's edge, and in its corners, near antennas."""
     side = np.linspace(-0.5, 0.5, n)
     along = np.interp(0.5 - np.abs(side), (0, _EDGE_WIDTH), (_EDGE_TAPER, 1))
     outwards = np.interp(np.hypot(side, side[:, None]), (0.5, np.sqrt(0.5)), (1, _CORNER_TAPER))
@@ -29,7 +29,7 @@ def _taper(n: int) -> Image:
 
 
 class _SecantInverse:
-    """The inverse of a convolution, corrected so that it takes each response that it has learnt to its direction."""
+    """The BFGS inverse Hessian: an inverse convolution, corrected to map each learnt response to its direction."""
 
     def __init__(self, spectrum: Spectra) -> None:
         self._inverse, self._taper = (1 / spectrum).astype(np.float32), _taper(spectrum.shape[-2])
@@ -40,7 +40,7 @@ class _SecantInverse:
         self._pairs.append((direction / length, (response / length).astype(np.float32)))
 
     def __call__(self, rhs: Images) -> Images:
-        """Nocedal's two loops."""
+        """Applies the inverse to `rhs`, by Nocedal's two-loop recursion."""
         shares = []
         for direction, response in reversed(self._pairs):
             shares.append(np.vdot(direction, rhs))
@@ -54,7 +54,7 @@ class _SecantInverse:
 def minimise_in_rounds(
     hessian: Operator, spectrum: Spectra, start: Images, descent: Images, rounds: int, admm: Admm
 ) -> tuple[Images, Admm]:
-    """The medium after the step. `spectrum` is that of P."""
+    """The medium and ADMM's state after at most `rounds` quasi-Newton rounds. `spectrum` is that of P."""
     added = kernel_spectrum(admm.kernel, start.shape[-1])  # what ADMM adds to the Hessian
     solve = _SecantInverse(spectrum + _DAMPING * level_in_band(spectrum) + added)
     eta, pull, gained = start, descent, 0.0  # pull = descent − Hδ

@@ -20,12 +20,12 @@ def filtered(image: Images, spectrum: Spectra) -> Images:
 
 
 def level_in_band(spectrum: Spectra) -> np.floating:
-    """A mean that is weighted to span the band, and not the silence outside it."""
+    """The spectrum's typical value in its pass band: a mean weighted by √spectrum, so that zeros do not count."""
     return np.average(spectrum, weights=np.sqrt(spectrum))
 
 
 def kernel_spectrum(kernel: Kernel, n: int) -> Spectra:
-    """Of a symmetric kernel on a periodic grid."""
+    """The real spectrum of a symmetric 3×3 kernel on a periodic n × n grid."""
     padded = np.zeros((*kernel.shape[:-2], n, n), kernel.dtype)
     padded[..., :3, :3] = kernel
     return scipy.fft.rfft2(np.roll(padded, -1, (-2, -1))).real
@@ -34,7 +34,7 @@ def kernel_spectrum(kernel: Kernel, n: int) -> Spectra:
 def factorised(matrix: Float[np.ndarray, "point point"], kernel: Kernel, region: Bool[np.ndarray, "y x"]) -> Operator:
     """Inverts `matrix` plus the convolution with a 3×3 `kernel`, on the pixels of `region`. Overwrites `matrix`.
 
-    Only its lower triangle is read. With several channels, its points are those of one channel after the other.
+    Only the lower triangle is read. With several channels, the rows are those of one channel after the other.
     """
     index, count = np.full(region.shape, -1), int(region.sum())
     index[region] = np.arange(count)
@@ -55,7 +55,7 @@ def factorised(matrix: Float[np.ndarray, "point point"], kernel: Kernel, region:
 class RecyclingSolver:
     """Solves A x = b for a b that keeps changing, at one product with A a call.
 
-    It is preconditioned conjugate gradients that keeps every direction, so what one b taught serves the next.
+    It is preconditioned conjugate gradients that keeps every direction, so those found for one b serve the next.
     `spectrum` is that of a convolution that resembles A.
     """
 

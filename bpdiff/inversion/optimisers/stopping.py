@@ -19,6 +19,6 @@ def outcome_at_rest(unexplained: float, stationary: bool) -> Outcome:
 
     `stationary` says that the method itself asked for no more change. That is convergence even to a poor fit, which
     may be the best there is, but not to no fit. Otherwise a line search cut the step short, which happens both at a
-    minimum and far from one, and only a good fit tells them apart. A share of NaN is never convergence.
+    minimum and far from one, and only a good fit tells the two apart. A share of NaN is never convergence.
     """
     return Outcome.CONVERGED if unexplained <= (NO_FIT if stationary else POOR_FIT) else Outcome.STALLED

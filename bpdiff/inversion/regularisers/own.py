@@ -16,7 +16,7 @@ _STEP = 0.15  # over the medium's mean square: the 1/ρ that total variation has
 
 @dataclasses.dataclass(frozen=True)
 class OwnPenalty(Penalty):
-    """It acts on Re η and on the absorption apart. With a denoiser for `prox`, ADMM is the plug-and-play method."""
+    """A user's regulariser, applied to each unknown image apart. With a denoiser for `prox`, ADMM is plug-and-play."""
 
     regulariser: Any
     threshold: PerChannel = 1.0  # the `step` of its proximal map
@@ -65,5 +65,5 @@ class OwnPenalty(Penalty):
 
 
 def _copied_channels(eta: Images) -> list[Image]:
-    """A user's function may change them in place."""
+    """A copy of each channel's image, since a user's function may change its argument in place."""
     return [image.copy() for image in eta.reshape(-1, *eta.shape[-2:])]

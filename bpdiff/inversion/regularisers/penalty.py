@@ -13,7 +13,7 @@ from bpdiff.typing import Images
 Gradient = Float[np.ndarray, "2 *channel y x"]  # the differences along y and along x
 PerChannel = Any  # a number, or an array (channel, 1, 1)
 
-_FAINTEST_CHANNEL = 0.1  # of the other, or of 1 beside metal: an empty channel keeps a penalty that it can grow against
+_FAINTEST_CHANNEL = 0.1  # of the largest channel's size, capped at 1 for metal: an empty channel can then still grow
 
 
 class Split(NamedTuple):
@@ -25,15 +25,15 @@ class Split(NamedTuple):
 
 
 class Penalty(abc.ABC):
-    """A regulariser λ Σ g(Aη), scaled to one medium. It never changes.
+    """A regulariser λ Σ g(Aη), scaled to one medium. It is immutable.
 
     Attributes:
         splits: the A of each term. The first is `VALUES`, on which ADMM also keeps the bounds.
-        weight: λ.
+        weight: the regularisation parameter λ.
         threshold: t = λ/ρ, where ρ is the weight of the augmented Lagrangian's quadratic. It sets ADMM's speed.
         empties_background: whether it holds the background at 0, so that exact steps may leave those pixels out.
         follows_the_medium: whether λ is scaled to the medium. If not, it is meant for data weighed by their true noise.
-        relaxation: ADMM's α. Up to 2 it saves iterations with true proximal maps, but a denoiser may then diverge.
+        relaxation: ADMM's over-relaxation α. Up to 2 it speeds up true proximal maps, but a denoiser may then diverge.
     """
 
     splits: Sequence[Split]
@@ -47,27 +47,30 @@ class Penalty(abc.ABC):
         return 1.0
 
     def of(self, channels: tuple[Channel, ...]) -> "Penalty":
-        """For the unknown images of an equation."""
+        """This penalty, adapted to an equation whose unknown images are `channels`."""
         return self
 
     @abc.abstractmethod
     def scaled_to(self, eta: Images, exact: bool) -> Self:
-        """For a medium like `eta`. `exact` says whether ADMM's linear systems are solved exactly."""
+        """This penalty, with its parameters scaled to a medium like `eta`.
+
+        `exact` says whether ADMM's linear systems are solved exactly.
+        """
 
     @abc.abstractmethod
     def value(self, eta: Images) -> float | None:
-        """None if only the proximal map is known, as for a denoiser."""
+        """The penalty at `eta`, or None if only its proximal map is known, as for a denoiser."""
 
     @abc.abstractmethod
     def proximal_maps(self, eta: Images) -> Sequence[Callable[[np.ndarray], np.ndarray]]:
         """v ↦ argmin_z t g(z) + ‖z − v‖²/2 for each term. A term that is not convex is linearised at `eta`."""
 
     def variants(self) -> Sequence[Self]:
-        """Penalties to minimise with in turn, where that is cheap."""
+        """The forms of this penalty. Where it is cheap, a step minimises with each and keeps the `likeliest`."""
         return [self]
 
     def likeliest(self, solutions: Sequence[Images]) -> int:
-        """Which of the `variants` suits the medium, given the minimum of each."""
+        """The index of the variant that suits the medium, given the minimiser under each of the `variants`."""
         return 0
 
 

@@ -36,13 +36,13 @@ _SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
 _BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
 _SHARP, _SMOOTH = 0.15, 6.0  # κ · peak, for piecewise constant and for smooth media
 
-# The choice between those two.
+# These choose between the sharp and the smooth κ.
 _FAINTEST_EDGE = 0.02  # of the peak: much smaller differences do not count as edges
 _RINGING_RATIO = 1.16  # a smooth solution with more than this multiple of the sharp one's edges is ringing
 
 # These set ADMM's speed, and not its minimum.
 _THRESHOLD = 0.4  # t / RMS
-_MOST_SIZE = 0.5  # of that RMS: beside metal, ρ must still hold the empty pixels to their bounds
+_MOST_SIZE = 0.5  # a cap on the RMS in t: beside metal, ρ must still hold the empty pixels to their bounds
 _INEXACT_THRESHOLD_RATIO = 0.5  # a larger ρ conditions the linear system better, which an inexact solver needs
 
 _FAINTEST_SHARED = 0.5  # of the largest RMS: materials differ in density about as much as in η
@@ -51,7 +51,7 @@ _TINY = 1e-20  # keeps a length above 0
 
 @dataclasses.dataclass(frozen=True)
 class VariationPenalty(Penalty):
-    """The module's penalty. `strength` multiplies λ."""
+    """Total variation with a quadratic and a logarithmic term, as defined above. `strength` multiplies λ."""
 
     strength: float = 1.0
     size: PerChannel = 1.0  # the medium's RMS
@@ -71,12 +71,12 @@ class VariationPenalty(Penalty):
 
     @property
     def smoothness(self) -> PerChannel:
-        """κ."""
+        """The weight κ of the quadratic term."""
         return self.relative_smoothness / self.peak
 
     @property
     def background_level(self) -> PerChannel:
-        """ε."""
+        """The level ε of the logarithmic term, below which pixels are drawn to 0."""
         return _BACKGROUND_LEVEL * self.peak
 
     def of(self, channels: tuple[Channel, ...]) -> Penalty:
@@ -109,7 +109,7 @@ class VariationPenalty(Penalty):
         return [dataclasses.replace(self, relative_smoothness=kappa) for kappa in (_SMOOTH, _SHARP)]
 
     def likeliest(self, solutions: Sequence[Images]) -> int:
-        """The large κ, unless it makes sharp edges ring."""
+        """Chooses the smooth variant, with the large κ, unless that makes sharp edges ring."""
         smooth, sharp = (edge_count(eta, self.peak, self.channels) for eta in solutions)
         return int(smooth > _RINGING_RATIO * sharp)
 
@@ -138,7 +138,10 @@ class JointVariationPenalty(VariationPenalty):
     """
 
     def scaled_to(self, eta: Images, exact: bool) -> Self:
-        """A faint image counts as a multiple of the largest that it shares edges with, or it could never grow."""
+        """Scales the penalty to `eta`, with a floor on the size of images that share their edges.
+
+        A faint one counts as a fixed share of the largest, or it could never grow against its own penalty.
+        """
         sizes = np.array([rms(image) for image in eta])[:, None, None]
         is_faint = self._is_shared & (sizes < _FAINTEST_SHARED * sizes[self._is_shared].max())
         largest = eta[np.argmax(sizes * self._is_shared)]
@@ -146,12 +149,12 @@ class JointVariationPenalty(VariationPenalty):
 
     @property
     def background_level(self) -> PerChannel:
-        """One level for the joint length."""
+        """The level ε, which is the same multiple of the size s for all images that share their edges."""
         relative = super().background_level / self.size
         return self.size * np.where(self._is_shared, relative[self._is_shared].max(), relative)
 
     def value(self, eta: Images) -> float:
-        """Each channel pays its share v² / length² of a joint term."""
+        """The penalty at `eta`. Each channel pays the share v² / length² of a joint term, at its own weight λ."""
         squares, level = gradient(eta) ** 2, self.background_level
         along_axes, whole = (own / self._length(own) for own in (squares, squares.sum(0)))
         variation = _ANISOTROPY * along_axes.sum(0) + (1 - _ANISOTROPY) * whole
@@ -169,11 +172,14 @@ class JointVariationPenalty(VariationPenalty):
         return shrunk / (1 + self.smoothness * self.threshold)
 
     def _shrinkage(self, squares: np.ndarray, threshold: PerChannel) -> np.ndarray:
-        """The factor that shortens the vector by `threshold`."""
+        """The factor of group soft thresholding, which shortens the vector with these `squares` by `threshold`."""
         return 1 - threshold / np.maximum(self._length(squares), threshold)
 
     def _length(self, squares: np.ndarray) -> np.ndarray:
-        """From squares (..., channel, y, x), in each channel's own units. A channel that shares no edges is alone."""
+        """The joint length √(Σ_c (v_c / s_c)²) in each channel's own units, from the squares v² (..., channel, y, x).
+
+        A channel that shares no edges gets its own |v|.
+        """
         joint = np.sum(self._is_shared * squares / self.size**2, axis=-3, keepdims=True)
         return np.sqrt(np.where(self._is_shared, self.size**2 * joint, squares) + np.float32(_TINY))
 

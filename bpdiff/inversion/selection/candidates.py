@@ -20,13 +20,13 @@ from bpdiff.inversion.selection.score import assumptions, implausibility, score
 from bpdiff.physics.equations.scalar import NO_BOUNDS
 
 ROUGHNESS = 0.08  # an unexplained share that the rough steps may leave on a perfect rig
-_EMPTIED = 0.2  # of the rough medium's size
-_SAME = ROUGH.tolerance / 2  # of it, likewise
+_EMPTIED = 0.2  # of the rough medium's RMS: a sharp fit with less may have been shrunk to nothing
+_SAME_MEDIUM = ROUGH.tolerance / 2  # of the rough medium's RMS: two media that differ by less count as the same
 _BORN_PHASE = 0.4  # k · width · η, up to which multiple scattering stays below a tenth of the data
 _ENOUGH_FREQUENCIES = 3  # to tell a gain from an absorption, and a stretch from a gain
-_FAULTS = 0.25  # their share of the score's K. They have passed a test of significance already
+_FAULTS = 0.25  # what faulty antennas add to the score's K: little, since they have passed a significance test
 _WITH_UNKNOWNS = ROUGH._replace(tolerance=0.12)  # the rig still moves when the medium has nearly come to rest
-# Exact steps in which the penalty has little say. They settle what the data can, before it takes over.
+# Exact steps in which the penalty has little say. They fit what the data determine before the penalty takes over.
 _SETTLING = FINE._replace(unexplained_weight=0.01, steps=30, tolerance=0.01)
 
 
@@ -55,7 +55,7 @@ class Candidate:
         fit = continuation(start, self.watch, self.give_up, screened_frequencies(self.task), phase)
         if fit.sign and fit.misfit.powers.unexplained_share <= self.give_up:
             fit = descend(fit, _SETTLING, self.watch)  # rough steps end before the sign has made a difference
-        return _whole(fit)
+        return _for_judging(fit)
 
     @functools.cached_property
     def sharp(self) -> Fit:
@@ -65,14 +65,14 @@ class Candidate:
         the data. Settling steps therefore go first, where the rough ones are known to stop short. If the medium is
         emptied all the same, it was too ragged to be true, and the rough one stands, as stalled.
         """
-        fit = rough = _whole(continuation(self.rough._replace(bounds=self.task.request.bounds), self.watch))
+        fit = rough = _for_judging(continuation(self.rough._replace(bounds=self.task.request.bounds), self.watch))
         powers = fit.misfit.powers
         is_shrunk = powers.leaves_more_than(ROUGHNESS) and not powers.is_poor(ROUGHNESS)  # in strong noise
         if is_shrunk or Unknown.GAINS | Unknown.ABSORPTION in self.hypothesis.free:
             fit = descend(fit, _SETTLING, self.watch)
         # A negative η reflects too, and would take the place of an opaque body's absorption.
         fit = fit._replace(sign=int(fit.misfit.equation.is_opaque(fit.misfit.eta)))
-        fit = _whole(descend(fit, _last_phase(self.task.request), self.watch))
+        fit = _for_judging(descend(fit, _last_phase(self.task.request), self.watch))
         is_emptied = rms(fit.misfit.eta) < _EMPTIED * rms(rough.misfit.eta) and self.score(rough) < self.score(fit)
         return rough._replace(outcome=Outcome.STALLED) if is_emptied else _fix_scale_ambiguity(fit)
 
@@ -80,34 +80,38 @@ class Candidate:
         return self.sharp if sharp else self.rough
 
     def hint(self, unknown: Unknown, sharp: bool) -> float:
+        """The score test for freeing `unknown`, at the sharp or the rough fit. It is computed once."""
         if (unknown, sharp) not in self._hints:
             self._hints[unknown, sharp] = hint(self.fit(sharp).misfit, unknown, self.task.request.bounds != NO_BOUNDS)
         return self._hints[unknown, sharp]
 
     def repeats(self, other: "Candidate") -> bool:
-        """Whether it differs only in its start, and that has led to the same rough medium."""
+        """True if this candidate differs from `other` only in its start, and has reached the same rough medium."""
         mine, theirs = self.hypothesis, other.hypothesis
         if mine._replace(start=theirs.start) != theirs or mine.start.sign != theirs.start.sign:
             return False
         first, second = self.rough.misfit, other.rough.misfit
-        return len(first.parts) == len(second.parts) and rms(first.eta - second.eta) < _SAME * rms(second.eta)
+        return len(first.parts) == len(second.parts) and rms(first.eta - second.eta) < _SAME_MEDIUM * rms(second.eta)
 
     @property
     def is_sharpened(self) -> bool:
         return "sharp" in vars(self)
 
     def score(self, fit: Fit, further: float = 0.0) -> float:
-        """With so many `further` assumptions, beside those of the hypothesis and the medium."""
+        """The score of `fit`, charged for the hypothesis, for an implausible medium, and for `further` assumptions."""
         return priced(fit.misfit, self.hypothesis, self.task, further + implausibility(fit.misfit))
 
     @functools.cached_property
     def final_score(self) -> float:
-        """That of the sharp fit. One that has stalled pays for a further assumption."""
+        """The score of the sharp fit. A fit that has stalled is charged for one further assumption."""
         return self.score(self.sharp, self.sharp.outcome is Outcome.STALLED)
 
 
-def _whole(fit: Fit) -> Fit:
-    """To be judged. What the modes omit would pass for the noise or the gains of the antennas nearest to the medium."""
+def _for_judging(fit: Fit) -> Fit:
+    """The fit with the scattering beyond the modes added to its prediction, as it must be before it is judged.
+
+    What the modes omit would otherwise pass for noise or gain errors of the antennas nearest to the medium.
+    """
     return fit if fit.misfit.is_whole else fit._replace(misfit=dataclasses.replace(fit.misfit, is_whole=True))
 
 
@@ -128,13 +132,13 @@ def _last_phase(request: Request) -> Phase:
 
 
 def screened_frequencies(task: Task) -> int:
-    """How many of the lowest a rough fit takes. More would cost several times as much, and seldom change its rank."""
+    """How many low frequencies a rough fit takes. More would cost far more time, and seldom change its rank."""
     counts = stages(task.acquisition.frequencies)
     return next((count for count in counts if count >= _ENOUGH_FREQUENCIES), counts[-1])
 
 
 def priced(misfit: Misfit, hypothesis: Hypothesis, task: Task, further: float = 0.0, unexplained: bool = True) -> float:
-    """The `score` of a fit, at the price of that hypothesis and of so many `further` assumptions."""
+    """The `score` of a fit, charged for the assumptions of `hypothesis` and for `further` ones."""
     request = task.request
     count = assumptions(hypothesis.free & ~request.required) + _FAULTS * (hypothesis.faults is not NO_FAULTS) + further
     surcharge, frequencies = request.settings.price**count, max(len(misfit.parts), screened_frequencies(task))

@@ -15,13 +15,16 @@ from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.projection import decrease_by_rig
 from bpdiff.physics.materials import least_absorption
 
-FAINT_HINT, CLEAR_HINT = 0.1, 0.4  # the least that is worth a fit, and the least where a fit is lost
+FAINT_HINT, CLEAR_HINT = 0.1, 0.4  # the least hint that is worth a fit: as a rule, and where the present fit is lost
 _RIM = 2.0  # pixels by which the rim of a body reaches beyond it
 
 
 @np.errstate(all="ignore")
 def hint(misfit: Misfit, unknown: Unknown, is_bounded: bool = False) -> float:
-    """`is_bounded` says whether the user has confined Re η."""
+    """The share of the unexplained energy that one linear step in `unknown` would remove.
+
+    `is_bounded` says whether the user has put bounds on Re η.
+    """
     powers = misfit.powers
     unexplained = np.sum(powers.modes * powers.unexplained / misfit.variances)
     if unknown is Unknown.DENSITY:
@@ -33,7 +36,7 @@ def hint(misfit: Misfit, unknown: Unknown, is_bounded: bool = False) -> float:
 
 
 def _by_rig(misfit: Misfit, unknown: Unknown) -> float:
-    """Beyond what the unknowns that are free already would remove."""
+    """The decrease of the misfit from freeing `unknown` of the rig, beyond what those already free would give."""
     present = misfit.rig.free | (Unknown.GAINS if unknown is Unknown.ANTENNAS else NOTHING)
 
     def decrease(free: Unknown) -> float:
@@ -47,7 +50,10 @@ def _by_rig(misfit: Misfit, unknown: Unknown) -> float:
 
 
 def _by_absorption(misfit: Misfit) -> float:
-    """One step of steepest descent, within the medium and among passive ones: (d·g)² / 2 dᵀHd."""
+    """The decrease (d·g)² / 2 dᵀHd of the misfit from one step of steepest descent in the absorption.
+
+    The direction d is the negative gradient g, weighted by |Re η| and confined to passive media.
+    """
     equation = dataclasses.replace(misfit.equation, absorbs=True)
     lossy = dataclasses.replace(misfit, equation=equation, eta=equation.images(misfit.stack))
     descent = lossy.descent()[1]
@@ -59,10 +65,11 @@ def _by_absorption(misfit: Misfit) -> float:
 
 
 def _by_density(misfit: Misfit, is_bounded: bool) -> float:
-    """By Liouville's substitution u = √ρ w, a density acts as the contrast −√ρ Δ(1/√ρ) / k², a rim that falls as 1/k².
+    """The decrease of the misfit from one step of steepest descent in the density, without solving its equation.
 
-    The fit has taken up a mean of it, unless bounds forbid that. So this is one step of steepest descent along the
-    frequencies' departures from that mean, near the medium. It needs no field of the equation with density.
+    By Liouville's substitution u = √ρ w, a density acts as the contrast −√ρ Δ(1/√ρ) / k², a rim that falls as 1/k². The
+    fitted η has taken up that rim's mean over the frequencies, unless bounds forbid it. So the step goes along each
+    frequency's departure from the mean, near the medium.
     """
     if not tells_density(misfit.recorded, misfit.rig.stated):
         return 0.0

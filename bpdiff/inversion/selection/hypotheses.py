@@ -19,7 +19,7 @@ from bpdiff.typing import Contrast, Images, Measurement
 
 
 class Task(NamedTuple):
-    """One measurement on a `solvable` acquisition. `noise` is the one that was given, or else white."""
+    """One measurement to invert, on a `solvable` acquisition. `noise` is the user's, or else white of unknown level."""
 
     data: Measurement
     acquisition: Acquisition
@@ -28,7 +28,7 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, data: Measurement, acquisition: Acquisition, request: Request) -> "Task":
-        """From the user's layout."""
+        """The task for data in the user's layout. The data and any given noise are spread to the `solvable` layout."""
         equivalent = solvable(acquisition)
         data = equivalent.spread(data)
         if request.noise is None:
@@ -39,7 +39,7 @@ class Task(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Start:
-    """A `Misfit.stack` on any grid of the square, and the `Rig.lengths` and the gain that go with it.
+    """Where a fit starts: a `Misfit.stack` on any grid of the square, with its `Rig.lengths` and its gain.
 
     With a `sign` of 1 or −1, Re η keeps to that side of the background until the last steps.
     """
@@ -52,13 +52,13 @@ class Start:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Faults:
-    """Of the antennas: how they are really wired, and the weights of the noise that the data then call for."""
+    """The antennas' faults: how they are really wired, and the noise weights that the data then call for."""
 
     wiring: Wiring | None = None
     weights: np.ndarray | None = None
 
     def applied(self, task: Task) -> tuple[Measurement, Noise]:
-        """The data in the order of the antennas, and their noise."""
+        """The task's data with the wiring repaired, and its noise model with these weights."""
         data, weights = task.data, task.noise.weights
         if self.wiring:
             heard = measured(task.acquisition)
@@ -74,7 +74,7 @@ NO_FAULTS = Faults()
 
 
 class Hypothesis(NamedTuple):
-    """Two are equal if they hold the very same start and faults."""
+    """What one fit assumes. Starts and faults are compared by identity, so equal hypotheses hold the same objects."""
 
     free: Unknown
     start: Start = EMPTY_SPACE
@@ -82,7 +82,10 @@ class Hypothesis(NamedTuple):
     polarisation: str | None = None  # in place of the acquisition's
 
     def in_other_polarisation(self, task: Task) -> "Hypothesis":
-        """TE waves have no density, and need another medium than the one that a start was found for."""
+        """This hypothesis with TM and TE exchanged, from empty space and without a density.
+
+        TE waves have no density, and a start that was found for one polarisation does not suit the other.
+        """
         is_te = (self.polarisation or task.acquisition.polarisation) == "TE"
         return self._replace(free=self.free & ~Unknown.DENSITY, start=EMPTY_SPACE, polarisation="TM" if is_te else "TE")
 
@@ -91,7 +94,7 @@ class Hypothesis(NamedTuple):
         return kind(acquisition, Unknown.ABSORPTION in self.free, background)
 
     def misfit(self, task: Task) -> Misfit:
-        """At the start, with no frequency included yet."""
+        """The misfit of `task` under this hypothesis, at its start, with no frequency included yet."""
         start, acquisition = self.start, task.acquisition
         rig = Rig.perfect(acquisition, self.free)
         if start.lengths is not None:
@@ -112,11 +115,11 @@ class Hypothesis(NamedTuple):
 
 
 def part_of(task: Task, faults: Faults, selection: Selection) -> Task:
-    """A small task of its own, in which those faults are already mended."""
+    """The `selection` of a task's data as a small task of its own, with `faults` already mended."""
     data, noise = faults.applied(task)
     weights = None if noise.weights is None else selection.of(noise.weights)
     white = None if noise.white is None else noise.white[selection.frequencies]
     known = task.request.background
     known = None if known is None else resampled(known, selection.grid_size)
-    request = dataclasses.replace(task.request, background=known, penalty=None)  # a user's may know only its own grid
+    request = dataclasses.replace(task.request, background=known, penalty=None)  # a user's may work on one grid only
     return Task(*selection.apply(data, task.acquisition), request, Noise(weights, white))

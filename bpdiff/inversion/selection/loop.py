@@ -24,18 +24,18 @@ from bpdiff.physics.acquisition import measured
 from bpdiff.typing import Progress
 
 _WORTH_SHARPENING = 0.25  # nats a datum, by which a rough fit may trail the best one's and still win when it is sharp
-_HOPELESS = 0.4  # an unexplained share at which a fit adds no higher frequency
-_OUTPACED = 2  # nor does one that leaves this multiple of the best's share and the solver's, if that is a poor fit
+_GIVE_UP_SHARE = 0.4  # an unexplained share at which a fit adds no higher frequency
+_GIVE_UP_RATIO = 2  # or sooner, at this multiple of (best's share + solver's error), but not below `ROUGHNESS`
 
 
 class Selected(NamedTuple):
     best: Candidate
     fit: Fit
-    others: tuple[Candidate, ...]  # that were sharpened too
+    others: tuple[Candidate, ...]  # the losing candidates that were sharpened too
 
     @property
     def std(self) -> PerDatum:
-        """Of each recorded datum's noise, as given or estimated, and raised where the fit has found faults."""
+        """The standard deviation of each recorded datum, as given or estimated, and raised where faults were found."""
         task, misfit, faults = self.best.task, self.fit.misfit, self.best.hypothesis.faults
         wiring, weights, heard = faults.wiring, faults.weights, measured(task.acquisition)
         if (given := task.request.noise) is None:
@@ -47,7 +47,7 @@ class Selected(NamedTuple):
 
 
 class _Stopped(Exception):
-    """By the callback, at the misfit and under the hypothesis that are its arguments."""
+    """Raised when the user's callback asks to stop. Its arguments are the present misfit and hypothesis."""
 
 
 def select(task: Task, progress: Progress = lambda _: None) -> Selected:
@@ -69,11 +69,15 @@ class _Loop:
     progress: Progress
     candidates: dict[Hypothesis, Candidate] = dataclasses.field(default_factory=dict)
     _searches: dict[tuple[Unknown, str | None], list[Hypothesis]] = dataclasses.field(default_factory=dict)
-    _give_up: float = _HOPELESS
+    _give_up: float = _GIVE_UP_SHARE
     _steps: itertools.count = dataclasses.field(default_factory=itertools.count)
 
     def first(self) -> Candidate:
-        """From empty space, unless the data's scale is unknown, or the square is too wide for its first step."""
+        """The first candidate, with the required unknowns alone.
+
+        It starts from empty space, or from a search if the gains are free, or from Rytov's approximation if the square
+        is too wide for a first step from empty space.
+        """
         plain = Hypothesis(
             self.task.request.required, polarisation=None if self.task.acquisition.polarisation else "TM"
         )
@@ -89,7 +93,7 @@ class _Loop:
     def improved(self, best: Candidate, sharp: bool) -> Candidate:
         while True:
             left = best.rough.misfit.powers.unexplained_share + self.task.request.settings.solver_error
-            self._give_up = float(np.clip(_OUTPACED * left, ROUGHNESS, _HOPELESS))
+            self._give_up = float(np.clip(_GIVE_UP_RATIO * left, ROUGHNESS, _GIVE_UP_SHARE))
             proposed = map(
                 self.candidate, filter(self._is_affordable, Proposals(best, sharp, self.candidate, self.search))
             )
@@ -110,7 +114,7 @@ class _Loop:
         return self.candidates[hypothesis]
 
     def search(self, hypothesis: Hypothesis) -> list[Hypothesis]:
-        """That one with the starts that a search finds. There is one search for each equation and set of unknowns."""
+        """Copies of `hypothesis` with searched starts. One search is made for each polarisation and set of unknowns."""
         key = hypothesis.free, hypothesis.polarisation
         if key not in self._searches and len(self.candidates) < self.task.request.settings.max_hypotheses:
             starts = searched_starts(self.task, hypothesis, lambda _: self.progress("Trying other starts"))
@@ -118,7 +122,7 @@ class _Loop:
         return self._searches.get(key, [])
 
     def _is_affordable(self, hypothesis: Hypothesis) -> bool:
-        """Each polarisation that is possible gets one fit, whatever the budget."""
+        """True if `hypothesis` is already fitted or within the budget. Each polarisation gets one fit regardless."""
         is_owed = all(hypothesis.polarisation != tried.polarisation for tried in self.candidates)
         has_room = len(self.candidates) < self.task.request.settings.max_hypotheses
         return hypothesis in self.candidates or is_owed or has_room

@@ -12,7 +12,7 @@ from bpdiff.inversion.selection.hypotheses import NEGATIVE, NO_FAULTS, POSITIVE,
 from bpdiff.inversion.selection.score import ASSUMPTIONS, implausibility, is_unphysical, vagueness
 from bpdiff.inversion.selection.suspects import faults_shown_by, without_worst_antenna
 
-_NEARLY_AS_CLEAR = 0.85  # of the clearest hint: of such unknowns the cheapest goes first
+_NEARLY_AS_CLEAR = 0.85  # of the clearest hint: among unknowns with hints this clear, the cheapest is tried first
 _ASTRAY = 0.15  # an unexplained share for which the start may be to blame
 _LEAST_GAIN = 0.02  # nats a datum: weights that gain less leave the image as it is
 _FEW_DATA = 1.5  # `vagueness`: well below that of the false minima of strong discs, since a search is cheap
@@ -20,7 +20,10 @@ _FEW_DATA = 1.5  # `vagueness`: well below that of the false minima of strong di
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Proposals:
-    """`fit` is the present fit of the `best` candidate. `search` finds a start for a hypothesis, if it can."""
+    """The hypotheses to try against the `best` candidate, judged from its rough or its `sharp` fit.
+
+    `candidate` fits a hypothesis, and `search` gives copies of one with other starts, if it finds any.
+    """
 
     best: Candidate
     sharp: bool
@@ -28,7 +31,7 @@ class Proposals:
     search: Callable[[Hypothesis], list[Hypothesis]]
 
     def __iter__(self) -> Iterator[Hypothesis]:
-        """The quickest and likeliest first. The caller stops at the first that wins."""
+        """Yields the quickest and likeliest hypotheses first. The caller stops at the first that wins."""
         misfit, task = self.fit.misfit, self.best.task
         if task.acquisition.polarisation is None:
             yield self.best.hypothesis.in_other_polarisation(task)
@@ -48,14 +51,17 @@ class Proposals:
         return self.best.fit(self.sharp)
 
     def could_win(self, hypothesis: Hypothesis) -> bool:
-        """Whether it would win if it explained all that the best leaves. Unequal antennas may explain noise too."""
+        """True if `hypothesis` would beat the best by explaining all that the best leaves unexplained.
+
+        Gains of single antennas may explain what seems to be noise too, so for them the whole residual counts.
+        """
         misfit, task = self.fit.misfit, self.best.task
         if Unknown.ANTENNAS in hypothesis.free & ~self.best.hypothesis.free:
             return misfit.residual_share > task.request.settings.solver_error
         return priced(misfit, hypothesis, task, unexplained=False) < self.best.score(self.fit)
 
     def _other_faults(self, base: Candidate, fit: Fit) -> Iterator[Hypothesis]:
-        """Those that the residual of that fit shows, if with them its medium already beats the best."""
+        """Yields `base` with each set of faults that the residual of `fit` shows, if it wins even without a refit."""
         task, hypothesis, misfit = base.task, base.hypothesis, fit.misfit
         is_refinement = self.best.hypothesis.faults is not NO_FAULTS
         needed = self.best.score(self.fit) - is_refinement * _LEAST_GAIN * misfit.powers.pairs.sum()
@@ -67,7 +73,10 @@ class Proposals:
                 yield other
 
     def _hidden_faults(self) -> Iterator[Hypothesis]:
-        """A medium can take up the fault of one antenna among few. It then shows in a fit that leaves that one out."""
+        """Yields the faults that show only in a fit that leaves out the worst antenna.
+
+        Where the antennas are few, the medium can take up the fault of one, and so hide it.
+        """
         if not self.sharp and is_astray(self.fit) and (faults := without_worst_antenna(self.best, self.fit.misfit)):
             without = self.candidate(self.best.hypothesis._replace(faults=faults))
             yield from self._other_faults(without, without.rough)
@@ -75,7 +84,7 @@ class Proposals:
     def _with_an_unknown_more(self, base: Candidate, least_hint: float) -> Iterator[Hypothesis]:
         present = base.hypothesis
         optional = base.task.request.optional & ~present.free
-        others = {unknown: present._replace(free=_joined(present.free, unknown, base)) for unknown in optional}
+        others = {unknown: present._replace(free=_with_unknown(present.free, unknown, base)) for unknown in optional}
         hints = {
             unknown: base.hint(unknown, self.sharp and base.is_sharpened)
             for unknown, other in others.items()
@@ -87,7 +96,10 @@ class Proposals:
                 yield others[unknown]
 
     def _with_an_unknown_less(self) -> Iterator[Hypothesis]:
-        """And then with another in its place: one may have stood in for another, or only led out of a false minimum."""
+        """Yields the best hypothesis without each freed unknown, and then with another in its place.
+
+        An unknown may have stood in for another, or may only have led the fit out of a false minimum.
+        """
         present, request = self.best.hypothesis, self.best.task.request
         for unknown in present.free & request.optional:
             dropped = ANY_GAIN if unknown is Unknown.GAINS else unknown  # those of the antennas cannot stay alone
@@ -125,11 +137,15 @@ def is_astray(fit: Fit) -> bool:
 
 
 def has_few_data(fit: Fit) -> bool:
-    """Whether they are too few to expose a false minimum."""
+    """True if the data are too few, for so detailed a medium, to expose a false minimum."""
     return vagueness(fit.misfit) > _FEW_DATA
 
 
-def _joined(free: Unknown, unknown: Unknown, base: Candidate) -> Unknown:
-    """The gains of antennas include those of the frequencies, whose phases do nearly all that a radius does."""
+def _with_unknown(free: Unknown, unknown: Unknown, base: Candidate) -> Unknown:
+    """The unknowns `free` with `unknown` added.
+
+    Gains of the antennas bring those of the frequencies with them. Any gains replace an optional radius, since their
+    phases do nearly all that it does.
+    """
     free |= unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING)
     return free & ~(Unknown.RADIUS & base.task.request.optional) if free & ANY_GAIN else free

@@ -15,7 +15,7 @@ Indices = Int[np.ndarray, " _"]
 # The part of the data that a quick fit takes.
 MOST_WAVELENGTHS = 12  # across the square, at the lowest frequency
 _BAND = 2.5  # frequencies up to this multiple of the lowest take part
-_BAND_WAVELENGTHS = 6  # those after the lowest only up to so many, since they are not needed
+_BAND_WAVELENGTHS = 6  # across the square: the limit for the frequencies after the lowest, which are optional
 _MOST_ANTENNAS = 96  # of each kind
 _POINTS_PER_WAVELENGTH = 8  # where the limits of the grid allow
 _SMALLEST_GRID, _LARGEST_GRID = 32, 56
@@ -36,7 +36,7 @@ class Budget:
     _start: float = dataclasses.field(default_factory=lambda: time.monotonic())
 
     def spend(self) -> None:
-        """Call it before each step."""
+        """Counts one step, or raises `OutOfBudget` if the steps or the time have run out. Call it before each step."""
         if self.steps <= 0 or time.monotonic() - self._start >= self.seconds:
             raise OutOfBudget
         self.steps -= 1
@@ -52,14 +52,14 @@ class Selection:
     grid_size: int
 
     def of(self, values: Shaped[np.ndarray, "frequency receiver source"]) -> Shaped[np.ndarray, "_ _ _"]:
-        """That part of the data, or of their mask."""
+        """The selected entries of an array in the data's shape, such as the data or their mask."""
         return values[np.ix_(self.frequencies, self.receivers, self.sources)]
 
     def apply(self, data: Measurement, whole: Acquisition) -> tuple[Measurement, Acquisition]:
         return self.of(data), self.acquisition(whole, self.of(measured(whole)))
 
     def acquisition(self, whole: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"]) -> Acquisition:
-        """That part of `whole`. `mask` is the part's own."""
+        """The acquisition `whole`, cut to the selected frequencies, antennas and grid. `mask` is already cut."""
         receivers = np.array(whole.receivers)[..., self.receivers, :]
         return at_frequencies(
             whole,
@@ -93,9 +93,10 @@ def quick_selection(acquisition: Acquisition, most_frequencies: int = 3, widenin
 
 
 def resolved_contrast(acquisition: Acquisition) -> float:
-    """The highest η for a fit that is only a trial.
+    """The upper bound on η for a fit that is only a trial.
 
-    No grid resolves shorter waves, no start leads to a longer delay, and solving for either takes very long.
+    A higher η has shorter waves than the grid resolves, or a longer delay than any start leads to. Solving for either
+    takes very long.
     """
     return min(resolved_by_grid(acquisition), float(1 + _LONGEST_DELAY / wavelengths_across(acquisition)[0]) ** 2 - 1)
 
@@ -107,12 +108,12 @@ def resolved_by_grid(acquisition: Acquisition) -> float:
 
 
 def grid_size_for(wavelengths: float, points_per_wavelength: int) -> int:
-    """The smallest grid with more than so many points per wavelength."""
+    """The smallest grid with more than `points_per_wavelength`, for a square that is `wavelengths` across."""
     return math.floor(points_per_wavelength * wavelengths) + 2
 
 
 def spread_evenly(count: int, at_most: int) -> Indices:
-    """Indices below `count`, with the first and the last."""
+    """Up to `at_most` evenly spaced indices below `count`, from the first to the last."""
     return np.linspace(0, count - 1, min(count, at_most)).round().astype(int)
 
 
@@ -124,7 +125,7 @@ def neighbours(antennas: Float[np.ndarray, "antenna 2"], of: int, at_most: int) 
 
 
 def resampled(images: np.ndarray, grid_size: int) -> np.ndarray:
-    """On another grid of the same square: by linear interpolation, which averages where the new grid is coarser."""
+    """The images on another grid of the same square, by linear interpolation that averages onto a coarser grid."""
     if images.shape[-1] == grid_size:
         return images
     old, new = np.linspace(0, 1, images.shape[-1]), np.linspace(0, 1, grid_size)

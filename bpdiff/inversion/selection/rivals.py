@@ -61,7 +61,11 @@ Cause = Reading | WiderSquare | Polarisation | Unknown  # an unknown is one that
 
 
 class Rival(NamedTuple):
-    """`lead` is in nats. The shares are its residual and the best hypothesis's, of the same data."""
+    """A rival's result on a part of the data.
+
+    `lead` is the nats by which it beats the best hypothesis. `share` and `best_share` are the relative residuals of the
+    two.
+    """
 
     cause: Cause
     lead: float
@@ -70,27 +74,30 @@ class Rival(NamedTuple):
 
 
 def other_readings(acquisition: Acquisition) -> list[Reading]:
-    """The data of transceivers are reciprocal, so to transpose them cannot help."""
+    """The ways in which the data may have been misread. Reciprocal data, of transceivers, equal their transpose."""
     is_square = len(acquisition.receivers) == len(acquisition.sources) and not receivers_move(acquisition)
     transposed = [Reading(False, True), Reading(True, True)] if is_square and not has_transceivers(acquisition) else []
     return [Reading(conjugated=True), *transposed]
 
 
 def winning_rival(best: Candidate, misfit: Misfit, is_poor: bool, watch: Watch) -> Rival | None:
-    """`misfit` is the final one of the `best`. A wider square is tried only if that `is_poor`."""
+    """The rival that beats the `best` candidate by most, or None if none beats it.
+
+    `misfit` is that candidate's final one. A wider square and ruled-out unknowns are tried only if the fit `is_poor`.
+    """
     rivals = [*_rivals(best, misfit, watch, is_poor)]
-    rivals += [*_outside(best, misfit, watch)] if is_poor else []
+    rivals += [*_wider_square(best, misfit, watch)] if is_poor else []
     return max((rival for rival in rivals if rival.lead > 0), key=lambda rival: rival.lead, default=None)
 
 
 def hinted_unknown(best: Candidate) -> Unknown | None:
-    """One that is ruled out, and that the residual clearly points to. It needs no fit, so it serves large data too."""
+    """The ruled-out unknown that the score test clearly points to, if any. It needs no fit, so it serves large data."""
     hints = {unknown: best.hint(unknown, sharp=True) for unknown in _ruled_out(best.task)}
     return max((unknown for unknown in hints if hints[unknown] > CLEAR_HINT), key=hints.__getitem__, default=None)
 
 
 class _Trial(NamedTuple):
-    """The best hypothesis on a part of the data."""
+    """The best hypothesis refitted to a small part of the data, as the reference against which rivals are scored."""
 
     reference: Candidate
 
@@ -145,12 +152,16 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
 
 
 def _may_be_misstated(task: Task) -> bool:
-    """Of the polarisation. At one frequency each can imitate the other, and if none was stated both have been tried."""
+    """True if it is worth testing whether the stated polarisation is wrong.
+
+    Sound has none, at one frequency TM and TE can imitate each other, and if none was stated both have been tried.
+    """
     is_sound = seems_to_be_sound(task.acquisition) or Unknown.DENSITY in task.request.required
     return task.acquisition.polarisation is not None and not is_sound and len(task.data) > 1
 
 
-def _outside(best: Candidate, misfit: Misfit, watch: Watch) -> Iterator[Rival]:
+def _wider_square(best: Candidate, misfit: Misfit, watch: Watch) -> Iterator[Rival]:
+    """Yields a fit on a wider square as a rival, if it puts a clear share of the medium outside the stated one."""
     if best.task.request.background is not None or (trial := _Trial.of(best, misfit, watch, _WIDENING)) is None:
         return
     task = trial.reference.task

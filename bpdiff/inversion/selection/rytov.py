@@ -13,13 +13,17 @@ from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.rays import Rays
 from bpdiff.typing import Measurement
 
-_BORN_PHASE = 0.8  # radians, up to which the data themselves serve as well
+_BORN_PHASE = 0.8  # radians of delay, up to which the Born approximation serves as well
 _FAINTEST = 0.05  # of the incident field: the logarithm of a deeper shadow says nothing
-_VOTERS = 5
+_VOTERS = 5  # neighbouring sources, whose median phase decides the branch of the logarithm
 
 
 def rytov_data(data: Measurement, acquisition: Acquisition) -> Measurement | None:
-    """With the lowest frequency so replaced. None where that is of no use, or no receiver hears the incident field."""
+    """The data with their lowest frequency replaced by Rytov's u₀ log(u/u₀).
+
+    It is None if the phase is small enough for Born's approximation, or if the receivers do not hear the incident
+    field.
+    """
     if acquisition.receiver_kind == "far":
         return None
     rays = Rays(acquisition)
@@ -42,6 +46,9 @@ def rytov_data(data: Measurement, acquisition: Acquisition) -> Measurement | Non
 
 
 def _unwrapped_phase(ratios: Complex[np.ndarray, " receiver"]) -> Float[np.ndarray, " receiver"]:
-    """Inwards from both ends, where little is scattered. If the two disagree, they meet where the field is faintest."""
+    """The phase of u/u₀, unwrapped inwards from both ends of the receivers, where little is scattered.
+
+    If the two branches disagree, they meet where the field is faintest.
+    """
     rising, falling = np.unwrap(np.angle(ratios)), np.unwrap(np.angle(ratios[::-1]))[::-1]
     return np.where(np.arange(len(ratios)) < np.abs(ratios).argmin(), rising, falling)

@@ -21,8 +21,8 @@ from bpdiff.inversion.selection.reduction import resolved_by_grid
 from bpdiff.physics.acquisition import has_transceivers, measured
 from bpdiff.physics.products import energy
 
-# The share of each in K. Of two that fit alike, a stretch is one number where gains are many, and an absorption
-# contradicts nothing that the user has stated.
+# What each free unknown adds to K. The differences decide between two that fit alike: a stretch is one number where
+# gains are many, and an absorption contradicts nothing that the user has stated.
 ASSUMPTIONS = {
     Unknown.RADIUS: 0.75,
     Unknown.SPEED: 0.75,
@@ -32,10 +32,10 @@ ASSUMPTIONS = {
     Unknown.CENTRE: 1.0,
     Unknown.ANTENNAS: 1.0,
 }
-_STRAY_ABSORPTION = 0.5  # likewise, for one that lies wholly beside the medium
-_NATS_A_NUMBER = 2  # of the rig: fitting one to white noise gains a half
+_STRAY_ABSORPTION = 0.5  # added to K for an absorption that lies wholly beside the medium
+_NATS_A_NUMBER = 2  # for each real parameter of the rig: fitting one to white noise gains half a nat
 _NATS_AN_EDGE = 0.1  # for each unit of `edge_count`, whose pixels are far from independent
-_UNPHYSICAL = -0.95  # Re η
+_UNPHYSICAL = -0.95  # a medium whose Re η falls below this is unphysical
 
 
 def assumptions(free: Unknown) -> float:
@@ -43,7 +43,7 @@ def assumptions(free: Unknown) -> float:
 
 
 def is_unphysical(misfit: Misfit) -> bool:
-    """Whether it is as extreme as a lossless imitation of metal: 1 + η near 0, or more than the grid resolves."""
+    """True if the medium is as extreme as a lossless imitation of metal: 1 + η near 0, or too high for the grid."""
     change = misfit.stack[0]
     return bool(misfit.contrast.real.min() < _UNPHYSICAL or change.max() >= resolved_by_grid(misfit.rig.stated))
 
@@ -64,9 +64,10 @@ def implausibility(misfit: Misfit) -> float:
 def score(
     misfit: Misfit, solver_error: float, surcharge: float = 1.0, unexplained: bool = True, frequencies: int = 1
 ) -> float:
-    """Of the lowest `frequencies`, where `surcharge` is priceᴷ.
+    """The description length of the lowest `frequencies` of the data, in nats. `surcharge` is priceᴷ.
 
-    Without `unexplained`, it is the best that any fit could reach with this noise, and the penalty's shrinkage.
+    With `unexplained=False` it is the best score that any fit could reach, given this noise and the penalty's
+    shrinkage.
     """
     powers, count = misfit.powers, len(misfit.parts)
     concentration = powers.modes / powers.pairs  # from the power in an excited mode to that in a pair

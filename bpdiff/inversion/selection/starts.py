@@ -45,7 +45,10 @@ _ROUNDS = ((None, 3), (6, 5), (2, 6))  # successive halving: so many steps for a
 
 
 def rytov_start(task: Task) -> Start | None:
-    """For a square too many wavelengths wide to search, and a medium too thick for a first step from empty space."""
+    """A start from Rytov's approximation, or None where that is not needed or does not apply.
+
+    It serves a square too many wavelengths wide to search, with a medium too thick for a first step from empty space.
+    """
     data, acquisition, request, _ = task
     if wavelengths_across(acquisition)[0] <= MOST_WAVELENGTHS or request.background is not None:
         return None
@@ -56,7 +59,10 @@ def rytov_start(task: Task) -> Start | None:
 
 
 def searched_starts(task: Task, hypothesis: Hypothesis, watch: Watch) -> list[Start]:
-    """There are none where the lowest frequency is too large for quick fits, or holds no data."""
+    """The winner of a multi-start search on a coarse grid, after an opaque start if the absorption is free.
+
+    The list is empty if the lowest frequency is too high for quick fits, or holds no data.
+    """
     selection = quick_selection(task.acquisition, most_frequencies=1)
     if selection is None or not (coarse := part_of(task, hypothesis.faults, selection)).data.any():
         return []
@@ -83,7 +89,10 @@ def _rank(fit: Fit) -> float:
 
 
 def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
-    """Strong media if nothing else is in doubt. Otherwise weak ones, with each value of what is."""
+    """Yields the starts of a search: weak to strong uniform media, if no unknown besides Re η is in doubt.
+
+    Otherwise the media are weak, and are tried with each offset of a turntable's axis, or beside six phases of a gain.
+    """
     empty, free = hypothesis.misfit(task), hypothesis.free & ~(task.request.required & ~Unknown.GAINS)
     outlines, across = _outlines(empty), wavelengths_across(task.acquisition)[0]
     if Unknown.CENTRE in free:
@@ -91,11 +100,11 @@ def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
             lengths = np.zeros_like(empty.rig.lengths)
             lengths[AXIS_OFFSET.start] = offset / across
             outline, _, _ = _outlines(dataclasses.replace(empty, rig=dataclasses.replace(empty.rig, lengths=lengths)))
-            yield Start(_delaying(outline, _WEAK_DELAYS[0], across), 1, lengths)
+            yield Start(_medium_with_delay(outline, _WEAK_DELAYS[0], across), 1, lengths)
         return
     for outline in outlines[:1] if free else outlines:
         for delay in _WEAK_DELAYS if free else _DELAYS:
-            eta = _delaying(outline, delay, across)
+            eta = _medium_with_delay(outline, delay, across)
             if eta.max() < resolved_contrast(task.acquisition) or delay == _DELAYS[0]:
                 yield Start(eta, int(np.sign(delay)))
     if Unknown.GAINS in free:  # for a medium of both signs
@@ -103,14 +112,18 @@ def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
             yield Start(gain=np.exp(2j * np.pi * turn / 6))
 
 
-def _delaying(outline: Outline, periods: float, wavelengths: float) -> Image:
-    """The uniform medium that delays a wave so much across the disc of the outline's area."""
+def _medium_with_delay(outline: Outline, periods: float, wavelengths: float) -> Image:
+    """The uniform medium on `outline` that delays a wave by `periods`, across a disc of the same area."""
     thickness = wavelengths * math.sqrt(4 * outline.mean() / math.pi)
     return (max(1 + periods / thickness, _LOWEST_INDEX) ** 2 - 1) * outline
 
 
 def _outlines(empty: Misfit) -> tuple[Outline, Outline, Outline]:
-    """The back-projection's bright part, a disc in place of a looser such part, and a disc that fills the square."""
+    """Three guesses at the target's support.
+
+    They are the back-projection's bright part, a disc with the centre and the area of its part above a lower threshold,
+    and a disc that fills the square.
+    """
     (part, *_), n = about_empty_space(empty.rig.stated, Scattering), empty.rig.stated.grid_size
     data = empty.noise.weighted(empty.recorded[0] / empty.rig.pair_factors[0], 0)
     image = part.adjoint((data / np.abs(data).max()).astype(np.complex64)).astype(complex).reshape(n, n)

@@ -15,7 +15,7 @@ from bpdiff.physics.acquisition import has_transceivers, measured, receivers_mov
 
 
 def faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
-    """Another wiring, if one fits the prediction better, and then the present one. Each comes with its weights."""
+    """Yields another wiring, if one fits the prediction better, and then the present one, each with noise weights."""
     task, present, count = best.task, best.hypothesis.faults, len(misfit.parts)
     heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
     predicted = misfit.prediction
@@ -36,7 +36,10 @@ def faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
 
 
 def without_worst_antenna(best: Candidate, misfit: Misfit) -> Faults | None:
-    """The worst is the one whose residual is the largest share of its data. None if a frequency has no other."""
+    """The present faults, with a weight of 0 for the antenna whose residual is the largest share of its data.
+
+    It is None if that would leave some frequency without data.
+    """
     present, acquisition = best.hypothesis.faults, best.task.acquisition
     data = [misfit.noise.whitened(misfit.calibrated_data[index], index) for index in range(len(misfit.parts))]
     left, whole = (np.sum(np.abs(values).astype(float) ** 2, axis=0) for values in (misfit.whitened_residuals, data))
