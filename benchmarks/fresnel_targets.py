@@ -29,6 +29,7 @@ class Target(NamedTuple):
 
 
 _FOAM, _OUTSIDE, _INSIDE = Disc(0, 0, 40, 1.45), Disc(-55.5, 0, 15.5, 3), Disc(-5, 0, 15.5, 3)
+FOAM_BESIDE_ROD = (_FOAM, _OUTSIDE)  # the measured target FoamDielExt
 _TWO_RODS = (Disc(-10, 44, 15, 3), Disc(10, -44, 15, 3))
 TARGETS = {
     "one rod, 4–16 GHz": Target(2001, 36, (4, 8, 12, 16), (Disc(0, 30, 15, 3),)),

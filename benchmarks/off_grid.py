@@ -154,13 +154,10 @@ def lossy(judge: Judge, flags: argparse.Namespace) -> None:
 
 
 def unseen(judge: Judge, flags: argparse.Namespace) -> None:
+    """Letters, on which no model has trained. `benchmarks.conformal` has brain slices and reliefs."""
     header()
-    count = flags.num_media // 8
-    for label, first in (("brain slices", 0), ("letters", 1)):
-        for noise in (0.02, 0.3):
-            judge.report(label, trials("unseen", noise, flags.seed, range(first, 2 * count, 2)))
     for noise in (0.02, 0.3):
-        judge.report("reliefs", trials("relief", noise, flags.seed, range(count)))
+        judge.report("letters", trials("unseen", noise, flags.seed, range(1, flags.num_media // 4, 2)))
 
 
 def grids(judge: Judge, flags: argparse.Namespace) -> None:

@@ -31,11 +31,11 @@ _SHAPES = (scenes.polygons, scenes.arcs, scenes.textured_body)
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`kind` is "ring", "half ring", "facing", "lossy", "unseen", "relief", "random" or a fault. `noise` is a share of
-    the data's norm. A random rig draws its own noise, and its own grid of 32 to 128 points.
+    """`kind` is "ring", "half ring", "facing", "lossy", "unseen", "random" or a fault. `noise` is a share of the
+    data's norm. A random rig draws its own noise, and its own grid of 32 to 128 points.
 
     On the ring and the half ring, every other scene is of polygons, arcs or a textured body. The unseen ones are
-    letters and brain slices in turn, and a relief is a map of real hills. All others are of discs.
+    letters. All others are of discs.
     """
 
     kind: str
@@ -50,7 +50,7 @@ class Trial:
             experiment, n = random_experiment(rng), int(log_uniform(rng, 32, 129))
             frequencies = experiment.frequencies * min(n / experiment.grid_size, 2)  # up to the ring's highest
             return dataclasses.replace(experiment, frequencies=frequencies, grid_size=n).recorded()
-        if self.kind in ("unseen", "relief") or (self.kind.endswith("ring") and self.index % 2):
+        if self.kind == "unseen" or (self.kind.endswith("ring") and self.index % 2):
             contrast = self._contrast(rng)
             name = f"{'shapes' if self.kind.endswith('ring') else self.kind} {self.seed} {self.index}"
             data, rig = kept(cache / name, functools.partial(by_moments, contrast)), TEST_RIG
@@ -81,14 +81,7 @@ class Trial:
         return WAVENUMBERS * min(1, 2 * np.pi * _HIGHEST_FREQUENCY * self.grid_size / WAVENUMBERS[-1])
 
     def _contrast(self, rng: np.random.Generator) -> moments.Contrast:
-        if self.kind == "relief":
-            return scenes.relief(rng)
-        if self.kind != "unseen":
-            return _SHAPES[self.index // 2 % len(_SHAPES)](rng)
-        if self.index % 2:
-            return scenes.letters(rng)
-        slices = brain_slices()
-        return scenes.picture(rng, slices.medium("train", rng.integers(slices.counts["train"])))
+        return scenes.letters(rng) if self.kind == "unseen" else _SHAPES[self.index // 2 % len(_SHAPES)](rng)
 
     def _discs(self, rng: np.random.Generator) -> tuple[list[discs.Disc], np.ndarray, Rig]:
         """The scene, its data, and the rig as it is stated."""

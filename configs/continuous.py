@@ -1,7 +1,7 @@
 """The shipped model `general`: media that lie off the grid, seen by any acquisition. It is ours and not the paper's.
 
-It is three runs, each from the one before: this config, its variant `solved`, which adds pairs that were really
-inverted, and its variant `textured`, in which a quarter of the media are bodies with fine detail.
+After the config `general`, it takes three runs (`benchmarks.renew`): this config, its variant `solved`, which adds
+pairs that were really inverted, and its variant `textured`, in which a quarter of the media have fine detail.
 """
 
 from ml_collections import ConfigDict

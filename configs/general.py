@@ -1,4 +1,4 @@
-"""The shipped model `general`: a broad mixture of media, seen by any acquisition. It is ours and not the paper's."""
+"""A broad mixture of media on the grid, seen by any acquisition: the first run of the shipped model `general`."""
 
 from ml_collections import ConfigDict
 

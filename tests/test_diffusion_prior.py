@@ -135,3 +135,19 @@ def test_the_commands_go_from_a_folder_of_pictures_to_samples_and_scores(tmp_pat
     command("evaluate", "--model", tmp_path / "run", *drawing, "--output", tmp_path / "scores")
     command("compare", tmp_path / "run", "fbp", *drawing, "--output", tmp_path / "table")
     assert "a diffusion prior" in capsys.readouterr().out and (tmp_path / "table/comparison.csv").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sources", "receivers"), [(24, 24), (8, 12)])
+def test_an_object_that_the_noise_hides_lies_within_the_error_bars(prior, sources, receivers):
+    rig = bpdiff.Acquisition(grid_size=12, frequencies=[1.5], sources=sources, receivers=receivers)
+    eta = 0.01 * (np.hypot(rig.x, rig.y[:, None]) < 0.25)
+    with warnings.catch_warnings(action="ignore"):
+        posterior = prior.sample(bpdiff.add_noise(bpdiff.simulate(eta, rig), 40), 8, acquisition=rig, num_steps=20)
+    assert metrics.coverage(posterior.samples, eta) > 0.8
+
+
+@pytest.mark.parametrize("images", [[np.ones((8, 8)), np.ones((9, 9))], np.ones((2, 8, 9)), np.ones((1, 600, 600))])
+def test_images_of_unfit_shapes_are_refused(images):
+    with pytest.raises(bpdiff.BpdiffError, match="square ones of one size"):
+        bpdiff.train(bpdiff.DiffusionPrior(), media=images)

@@ -10,7 +10,8 @@ from bpdiff.cli.flags import split_overrides
 from bpdiff.training.config import load_run
 from tests.support import ROOT
 
-PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PATHS = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in PATHS}
 
 
 def examples(page, language):
@@ -32,15 +33,15 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_example_files_are_read(tmp_path):
     (tmp_path / "scan.toml").write_text(examples("data.md", "toml")[0])
-    (tmp_path / "scan.csv").write_text(examples("data.md", "csv")[0])
+    (tmp_path / "scan.csv").write_text(examples("formats.md", "csv")[0])
     data, acquisition, _ = bpdiff.load_data(tmp_path / "scan.csv")
     assert data[0, 1, 18, 1] == pytest.approx(-0.0021 + 0.0165j) and acquisition.receivers[18] == (0, -0.8)
 
 
 def test_links_lead_to_files_and_headings():
-    for page, text in PAGES.items():
-        for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
-            path = ROOT / ("" if page == "README.md" else "docs") / target
+    for page in PATHS:
+        for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page.name]):
+            path = page.parent / target if target else page
             assert path.exists(), f"{page} links to {target}"
             titles = re.findall(r"^#+ (.*)", PAGES[path.name], re.M) if heading else [""]
             assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]

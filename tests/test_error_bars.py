@@ -10,10 +10,11 @@ from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth import discs, moments
 from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
+from bpdiff.inversion.request import Request
 from bpdiff.media import continuous
 from bpdiff.media.families import Views, family_views
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
-from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share, transformed
+from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share, transformed, unstack
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.surrogate import surrogate_evidence
 from bpdiff.methods.pairs import Batching, TrainingSet
@@ -146,3 +147,19 @@ def test_general_betters_its_estimate_of_exact_data_and_has_error_bars_for_the_a
     for absorption, part in ((False, truth.real), (True, truth.imag)):
         mean, low, high = posterior.mean_over(largest, 0.99, absorption=absorption)
         assert low < part[largest].mean() < high < 1.5 * mean
+
+
+@pytest.mark.slow
+def test_the_exact_likelihood_brings_samples_nearer_to_the_data_and_each_stands_alone(tmp_path):
+    data, acquisition, _ = Trial("discs", 0.1, 5, 0, 32).case(tmp_path)
+    general = bpdiff.load_model("general")
+    few, more = (general.sample(data, count, acquisition=acquisition, absorption=True) for count in (2, 5))
+    np.testing.assert_allclose(few.samples, more.samples[:2], atol=1e-5)
+    np.testing.assert_allclose(few.absorption, more.absorption[:2], atol=1e-5)
+
+    evidence, (found,) = general.method.examine(data[None], acquisition, Request.of(acquisition), lambda _: None)
+    (own,), rng = unstack(evidence), np.random.default_rng(0)
+    too_strong = np.float32(1.1 * own.estimate)
+    mended = general.method.discrepancy.added_to(too_strong, found.misfit, own, rng)
+    before, after = (relative_error(bpdiff.simulate(eta, acquisition), data) for eta in (too_strong, mended))
+    assert before > 0.13 and after < 0.115  # the noise is 0.1

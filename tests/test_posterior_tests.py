@@ -1,6 +1,7 @@
 """Tests of a posterior as a whole, χ², and conformal intervals."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.stats
 
 import bpdiff
 from bpdiff import metrics
+from bpdiff.diffusion import Multistep
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.metrics.regions import share_held
 from tests.support import SMALL_RING, command, datasets
@@ -74,8 +76,11 @@ def test_calibration_mends_the_intervals_of_a_poor_model_and_leaves_its_samples(
     plain, conformal = (one.sample(data[20:], 4) for one in (model, calibrated))
     np.testing.assert_array_equal(plain.samples, conformal.samples)
     assert 0.88 < share_held(*conformal.interval(0.9), metrics.blur(media[20:])).mean() < 0.98
-    with pytest.warns(UserWarning, match="calibrated for num_samples=4"):
-        calibrated.sample(data[0], 3).interval()
+    with warnings.catch_warnings(action="error"):
+        conformal.interval()
+    for name, changed in (("num_samples", {"num_samples": 3}), ("sampler", {"sampler": Multistep(extrapolation=0.0)})):
+        with pytest.warns(UserWarning, match=f"in their {name}"):
+            calibrated.sample(data[0], **{"num_samples": 4} | changed).interval()
     with pytest.raises(bpdiff.BpdiffError, match="Give 9 or more"):
         model.calibrated_on(media[:8], data[:8])
 

@@ -9,6 +9,7 @@ import pytest
 from flax import nnx
 
 import bpdiff
+from benchmarks.renew import CHAINS
 from bpdiff.diffusion.samplers import SAMPLERS
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
@@ -26,10 +27,6 @@ FAMILIES = ("squares", "triangles", "shepp_logan")
 OUR_METHOD = (*FAMILIES, "mixed")  # on the paper's ring
 CALIBRATED = dict.fromkeys(("squares", "shepp_logan"), frozenset({"multistep", "ancestral", "euler_maruyama"}))
 CALIBRATED |= {"triangles": {"multistep", "ancestral"}, "mixed": {"multistep"}, "general": {"multistep"}}
-CONFIGS = {name: f"{name}:gauss_newton" for name in FAMILIES}
-CONFIGS |= {f"{name}_equinet_cnn": f"{name}:fast" for name in FAMILIES}
-CONFIGS |= {"mixed": "mixed:gauss_newton,polish", "triangles": "triangles:gauss_newton,polish"}
-CONFIGS |= {"general": "continuous:textured", "cells_prior": "cells"}
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +49,7 @@ def measured(family):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(models, name):
     assert (ROOT / f"bpdiff/models/weights/{name}.h5").stat().st_size < 5e6
-    origin, documented = models[name].origin, load_run(CONFIGS[name])
+    origin, documented = models[name].origin, load_run(CHAINS[name][-1])
     assert origin["step"] == documented.train.num_steps and TrainSettings(**origin["run"]["train"]) == documented.train
     assert Architecture(**origin["run"]["model"]) == documented.model and origin["family"] == documented.data.family
 
@@ -162,6 +159,7 @@ def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for
         model, fitted = models[name], CALIBRATED[name]
         assert {sampler for sampler, kind in SAMPLERS.items() if not model.method.caveats(kind())} == fitted
         assert "may not hold" in model.method.caveats(bpdiff.diffusion.Multistep(3))[0]
+        assert "for a blur of 0.5" in model.method.caveats(bpdiff.diffusion.Multistep(), 0)[0]
 
 
 @pytest.mark.slow

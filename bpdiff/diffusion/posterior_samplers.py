@@ -64,10 +64,8 @@ class PosteriorSampler(abc.ABC):
     iterations: int = 4
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if type(field.default) is int:
-                require_integer(field.name, value, int(field.name != "linearisations"), _MOST_STEPS)
+        for name, least in (("num_steps", 1), ("iterations", 1), ("linearisations", 0)):
+            require_integer(name, getattr(self, name), least, _MOST_STEPS)
         for name in ("first_level", "last_level"):
             require_positive(name, getattr(self, name))
         if self.last_level > self.first_level:
@@ -189,6 +187,10 @@ class DAPS(PosteriorSampler):
     num_steps: int = 50
     prior_steps: int = 3
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("prior_steps", self.prior_steps, 1, _MOST_STEPS)
+
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
         def euler(noisy: Plane, denoised: Plane, sigma: Array, following: Array, key: PRNGKeyArray) -> Plane:
             return denoised + following / sigma * (noisy - denoised)
@@ -257,6 +259,10 @@ class SplitGibbs(PosteriorSampler):
 
     num_steps: int = 40
     prior_steps: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("prior_steps", self.prior_steps, 1, _MOST_STEPS)
 
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
         prior_key, draw_key = jax.random.split(rung.key)

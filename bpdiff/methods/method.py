@@ -312,6 +312,6 @@ class Method:
         """From the training media, where 1 is far. None where the method does not measure it."""
         return None
 
-    def caveats(self, sampler: AnySampler) -> list[str]:
-        """What a user must know of samples that this sampler draws."""
+    def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:
+        """What a user must know of samples that this sampler draws, with that blur in place of the method's own."""
         return []

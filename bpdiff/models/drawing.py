@@ -1,15 +1,16 @@
 """The way from checked data to a `Posterior`: examine the data, draw variables, and make media of them."""
 
 import dataclasses
+import zlib
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from bpdiff import resources
-from bpdiff.diffusion.samplers import Sampler
+from bpdiff.diffusion.samplers import Sampler, sampler_name
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.request import Request
@@ -76,11 +77,32 @@ def sample_part(
         None if distances[0] is None else np.concatenate(distances).reshape(batch),
         sum(findings, ()),
         model.conformal,
-        options.distribution(method),
+        how_drawn(method, options, acquisition, request),
     )
     if method.is_prior:
         posterior.findings = tuple(map(with_doubt_of_fit, posterior.findings, posterior.chi_square.mean(-1).ravel()))
     return posterior
+
+
+def how_drawn(method: Method, options: SamplingOptions, acquisition: Acquisition, request: Request) -> dict[str, Any]:
+    """All that the distribution of an interval depends on, by the names that a warning gives them."""
+    sampler, usual = options.sampler_for(method), Request.of(acquisition)
+    is_told = request.background is not None or request.noise is not None
+    has_usual_unknowns = (request.required, request.optional) == (usual.required, usual.optional)
+    return {
+        "num_samples": options.num_samples,
+        "blur": options.blur_for(method),
+        "sampler": repr(sampler) if sampler_name(sampler) else "of your own",
+        "guidance": options.guidance is not None,
+        "acquisition": zlib.crc32(repr(_stated_fields(acquisition)).encode()),
+        "noise, background or unknowns": is_told or not has_usual_unknowns,
+    }
+
+
+def _stated_fields(acquisition: Acquisition) -> dict[str, Any]:
+    """Those that differ from the paper's, so that a field which is added later changes no stored calibration."""
+    usual = dataclasses.asdict(Acquisition())
+    return {name: value for name, value in dataclasses.asdict(acquisition).items() if value != usual[name]}
 
 
 def _drawn(

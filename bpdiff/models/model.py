@@ -32,7 +32,7 @@ from bpdiff.methods.prior.scale import unit_of
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.models.doubts import doubts_of_samples, verdict_scores
-from bpdiff.models.drawing import sample_part
+from bpdiff.models.drawing import how_drawn, sample_part
 from bpdiff.models.model_writer import write_model
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
@@ -171,8 +171,9 @@ class Model:
         request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
         if noise is not None:
             request = dataclasses.replace(request, noise=checked_std(noise, values.shape, acquisition))
-        if background is not None and getattr(guidance, "knows_no_background", False):
-            raise BpdiffError("physics_guidance knows no background. Leave one of the two out.")
+        for name, given in (("background", background), ("noise", noise)):
+            if given is not None and getattr(guidance, "knows_no_background", False):
+                raise BpdiffError(f"physics_guidance knows no {name}. Leave one of the two out.")
         warn_of_caveats(self, options)
         posterior = sample_part(self, values, acquisition, options, 0, request)
         for warning in [*warnings_of(posterior.findings), *doubts_of_samples(self.origin, verdict_scores(posterior))]:
@@ -243,7 +244,8 @@ class Model:
                 f"{examples.count} examples cannot guarantee intervals of 90%. Give {_FEWEST_EXAMPLES} or more: with "
                 "30 they are hardly wider than they need be."
             )
-        conformal = Conformal.fit(_samples_and_truths(self, examples, options), options.distribution(self.method))
+        how = how_drawn(self.method, options, examples.acquisition, Request.of(examples.acquisition))
+        conformal = Conformal.fit(_samples_and_truths(self, examples, options), how)
         return dataclasses.replace(self, conformal=conformal)
 
     def latent(
@@ -337,7 +339,7 @@ def restrict_to(model: Model, measurements: Measurements) -> Measurements:
 
 
 def warn_of_caveats(model: Model, options: SamplingOptions) -> None:
-    for caveat in model.method.caveats(options.sampler_for(model.method)):
+    for caveat in model.method.caveats(options.sampler_for(model.method), options.blur):
         warnings.warn(caveat, stacklevel=3)
 
 

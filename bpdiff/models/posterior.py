@@ -121,10 +121,10 @@ class Posterior(Properties):
         if self._conformal is None:
             return plain
         theirs = self._conformal.sampling
-        if changed := [f"{name}={value!r}" for name, value in theirs.items() if self._sampling.get(name) != value]:
+        if changed := [name for name, value in theirs.items() if self._sampling.get(name) != value]:
             warnings.warn(
-                f"These intervals were calibrated for {' and '.join(changed)}, so their guarantee does not hold for "
-                "these samples. Draw them in that way, or calibrate again.",
+                f"These samples differ from those of `calibrated_on` in their {' and '.join(changed)}, so the "
+                f"intervals' guarantee does not hold. Draw {theirs['num_samples']} in that way, or calibrate again.",
                 stacklevel=2,
             )
         return self._conformal.interval(self.samples, level)

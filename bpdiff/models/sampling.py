@@ -21,6 +21,7 @@ from bpdiff.methods.method import BoundNetwork, Conditions, Method
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
+from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.threads import in_parallel
 
 _KEPT_PROGRAMS = 16
@@ -62,15 +63,11 @@ class SamplingOptions:
     def blur_for(self, method: Method) -> float:
         return method.blur if self.blur is None else float(self.blur)
 
-    def distribution(self, method: Method) -> dict[str, Any]:
-        """All that the distribution of an interval depends on, with the defaults written out."""
+    def record(self, method: Method) -> dict[str, Any]:
+        """For a file of results, with the defaults written out."""
         sampler = self.sampler_for(method)
         chosen = {"num_steps": getattr(sampler, "num_steps", None), "sampler": sampler_name(sampler)}
-        return {"num_samples": self.num_samples, **chosen, "blur": self.blur_for(method)}
-
-    def record(self, method: Method) -> dict[str, Any]:
-        """For a file of results."""
-        return self.distribution(method) | {"seed": self.seed}
+        return {"num_samples": self.num_samples, "seed": self.seed, **chosen, "blur": self.blur_for(method)}
 
 
 class SamplingEngine:
@@ -137,7 +134,7 @@ class SamplingEngine:
                 key = jax.random.fold_in(medium_key, sample)
                 return np.asarray(sampler(denoise, first, key, likelihood.estimate.shape, about))
 
-            return in_parallel(one, range(options.num_samples))
+            return in_parallel(one, range(options.num_samples), media_at_once(likelihood.acquisition))
 
         return np.array(list(map(of_medium, indices, conditions.likelihoods)))[..., None]
 

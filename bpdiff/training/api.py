@@ -20,8 +20,8 @@ from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method
 from bpdiff.methods.pairs import Transform
 from bpdiff.models.model import Model
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.inputs import checked_media
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
+from bpdiff.physics.inputs import checked_media, checked_shape
 from bpdiff.training import own_media
 from bpdiff.training.config import load_run, to_run
 from bpdiff.training.hooks import Hooks, TrainingProgress
@@ -137,11 +137,15 @@ def _given(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _ring_for(media: Any) -> Acquisition | None:
+def _ring_for(media: Any) -> Acquisition:
     """The paper's, on the grid of these media, with as many points a wavelength."""
-    usual, shape = Acquisition(), np.shape(media)
-    if len(shape) < 2:
-        return None
+    shapes = {np.shape(one)[-2:] for one in (media if isinstance(media, list | tuple) and media else [media])}
+    usual, shape = Acquisition(), min(shapes)
+    if len(shapes) > 1 or len(shape) < 2 or shape[0] != shape[1] or not 8 <= shape[0] <= MAX_GRID_SIZE:
+        raise BpdiffError(
+            f"The images have the shape {' and '.join(map(str, sorted(shapes)[:3]))}. Give square ones of one size, "
+            f"from 8 to {MAX_GRID_SIZE} pixels a side, as (count, y, x): pad them with 0, or cut them into tiles."
+        )
     return Acquisition(grid_size=shape[-1], frequencies=[f * shape[-1] / usual.grid_size for f in usual.frequencies])
 
 
@@ -180,7 +184,7 @@ def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
         if callable(media):
             source = functools.partial(own_media.from_function, media)
         else:
-            array = checked_media(media, recipe.acquisition)
+            array = (checked_shape if job.method.is_prior else checked_media)(media, recipe.acquisition)
             if not array.size:
                 raise BpdiffError("The array holds no medium. Give at least one.")
             source = functools.partial(own_media.from_array, array.reshape(-1, *array.shape[-2:]))

@@ -13,7 +13,7 @@ from bpdiff.methods.architecture import Architecture
 
 @dataclasses.dataclass(frozen=True)
 class TrainSettings:
-    """The defaults are the paper's recipe for diffusion models. docs/training.md explains each field."""
+    """The defaults are the paper's recipe for diffusion models. docs/reference/configs.md explains each field."""
 
     num_steps: int = 131250
     batch_size: int = 16

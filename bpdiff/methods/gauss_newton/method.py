@@ -243,9 +243,14 @@ class GaussNewtonDiffusion(Method):
     def distance(self, conditions: Evidence) -> Float[np.ndarray, " medium"] | None:
         return self.familiarity.distance(unstack(conditions)) if self.familiarity else None
 
-    def caveats(self, sampler: AnySampler) -> list[str]:
+    def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:
         if not self.calibrations:
             return [_UNCALIBRATED]
+        if blur not in (None, self.blur):
+            return [
+                f"This model's error bars were calibrated for a blur of {self.blur:g} pixels. With {blur:g} they may "
+                "not hold: check them with `evaluate`, or use `calibrated_on`."
+            ]
         steps = {name: SAMPLERS[name]().num_steps for name in self.calibrations}
         if (sampler_name(sampler), getattr(sampler, "num_steps", None)) in steps.items():
             return []

@@ -11,6 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from bpdiff.diffusion.samplers import AnySampler
+from bpdiff.inversion.optimisers.quadratic import level_in_band
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Findings
 from bpdiff.inversion.selection.loop import Selected
@@ -19,7 +20,7 @@ from bpdiff.methods.likelihood import Likelihood
 from bpdiff.methods.method import Draw, Method, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.prior.pairs import ImageWindows
-from bpdiff.methods.prior.scale import Scaled, unit_of
+from bpdiff.methods.prior.scale import Scaled, unit_of_estimate
 from bpdiff.methods.validation import Validation
 from bpdiff.nn.unet import UNet
 from bpdiff.physics.acquisition import Acquisition
@@ -27,10 +28,8 @@ from bpdiff.typing import Data, Progress
 
 NETWORK_SIZES = {"width": 48, "depth": 2}  # of the default network, which takes 50 ms for 128 × 128 points on one core
 
-_FEWEST_IMAGES = (
-    100  # a rule of thumb: the default network has 600,000 weights, and so many images about as many pixels
-)
-_LEAST_UNIT = 1e-12  # for data that show nothing at all
+_FEWEST_IMAGES = 100  # a rule of thumb: so many have about as many pixels as the default network has weights
+_PROBES = 2  # of the noise, whose level is needed only roughly
 
 
 class BlankLatent(nnx.Module):
@@ -100,7 +99,9 @@ class DiffusionPrior(Method):
         self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
     ) -> tuple[Scaled, tuple[Findings, ...]]:
         def one(selected: Selected, findings: Findings) -> tuple[Likelihood, Findings]:
-            return Likelihood.of(selected, float(unit_of(selected.fit.misfit.stack[0])) or _LEAST_UNIT), findings
+            misfit, n = selected.fit.misfit, acquisition.grid_size
+            precision = float(level_in_band(misfit.spectrum(_PROBES).reshape(-1, n, n // 2 + 1)[0].astype(float)))
+            return Likelihood.of(selected, unit_of_estimate(misfit.stack[0], precision)), findings
 
         likelihoods, findings = zip(*fit_each(data, acquisition, request, progress, one), strict=True)
         units = np.array([own.unit for own in likelihoods], np.float32)
@@ -134,13 +135,14 @@ class DiffusionPrior(Method):
     def with_fitted(self, records: Mapping[str, Any]) -> Self:
         return self.replace(num_images=records.get("num_images"))
 
-    def caveats(self, sampler: AnySampler) -> list[str]:
+    def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:
         return _too_few(self.num_images)
 
 
 def _too_few(count: int | None) -> list[str]:
     caveat = (
         f"This prior has only {count} training images, and may learn them by heart. Its samples would then copy their "
-        f"details, with error bars that are too narrow. Give {_FEWEST_IMAGES} or more, and check it with `evaluate`."
+        f"details, with error bars that are too narrow. Train on {_FEWEST_IMAGES} or more (a fifth of a folder is kept "
+        "aside), and check it with `evaluate`."
     )
     return [caveat] if count is not None and count < _FEWEST_IMAGES else []

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bpdiff.typing import Media, PerMedium
+from bpdiff.typing import Image, Media, PerMedium
 
 _SHARE = 0.5  # of the scatterers' height: x then has about unit variance where they fill a quarter of the image
+_HIDDEN_HEIGHT = 0.3  # of one pixel's noise: three standard deviations of the mean over a hundred pixels
+_TINY = 1e-30
 
 
 class Scaled(NamedTuple):
@@ -21,6 +23,15 @@ class Scaled(NamedTuple):
     estimate: Media
     unit: PerMedium
     likelihoods: Any = None
+
+
+def unit_of_estimate(estimate: Image, precision: float) -> float:
+    """No smaller than that of an object which the noise could hide, since the estimate may have shrunk one to nothing.
+
+    `precision` is that of one pixel, at the wavenumbers that the data see.
+    """
+    unit, hidden = float(unit_of(estimate)), _SHARE * _HIDDEN_HEIGHT / np.sqrt(max(precision, _TINY))
+    return float(np.copysign(max(abs(unit), hidden), unit))
 
 
 def unit_of(media: Media) -> PerMedium:
