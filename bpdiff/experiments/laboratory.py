@@ -55,7 +55,10 @@ class Outcome:
 
 
 class Laboratory:
-    """With a `given` model, nothing is trained and the test data take that model's acquisition."""
+    """Simulates, trains and scores the cases of the studies, and keeps each result in `folder` for reuse.
+
+    With a `given` model, nothing is trained and the test data take that model's acquisition.
+    """
 
     def __init__(self, folder: Path, preset: Preset, given: Model | None, mri: Path | None) -> None:
         self.folder, self.preset, self._given, self._mri = folder, preset, given, mri
@@ -127,17 +130,21 @@ class Laboratory:
             return _score_method(case.model, test)
         model = self._trained(case)
         card, first = score_model(
-            model, test, SamplingOptions(self.preset.num_samples, sampler=self.preset.sampler), misfit=False
+            model, test, SamplingOptions(self.preset.num_samples, sampler=self._sampler(model)), misfit=False
         )
         sizes = {"num_media": test.count, "num_samples": first.samples.shape[1]}
         sizes["parameters"] = parameter_count(model.method.networks)
         return Outcome(card.summary() | sizes, blur(test.media([0])[0], model.blur), first.samples[0, 0], np.zeros(0))
 
+    def _sampler(self, model: Model) -> str | None:
+        """The preset's is for conditional models. A prior takes its own default."""
+        return None if model.method.is_prior else self.preset.sampler
+
     def _sample_misfits(self, case: Case) -> Outcome:
-        """At every frequency, also those that the model never saw."""
+        """The data misfits of many samples of one medium, at every frequency, also those that the model never saw."""
         test, model, count = self._test_data(case), self._trained(case), self.preset.posterior_samples
         samples = model.sample(
-            test.recorded_by(model.acquisition).data([0])[0], count, sampler=self.preset.sampler
+            test.recorded_by(model.acquisition).data([0])[0], count, sampler=self._sampler(model)
         ).samples
         misfits: list[np.ndarray] = []
         with progress_bar("Simulating samples", len(samples), "samples") as bar:
@@ -166,7 +173,7 @@ class Laboratory:
         )
 
     def _training_recipe(self, case: Case) -> tuple[Recipe, Path]:
-        """The whole wideband set, of which a case may use a part."""
+        """The recipe and the folder of the whole wideband training set, of which a case may use a part."""
         run = self.run(Case(case.trained_on or case.family, mri_grid=case.mri_grid))
         return run.data, self.folder / "data" / Path(run.data_path).name
 
@@ -188,7 +195,7 @@ class Laboratory:
         return self.folder / "models" / self._training_name(case)
 
     def _outcome_path(self, case: Case, misfits: bool) -> Path:
-        """Its name holds all that the scores depend on, apart from the preset, which the whole folder shares."""
+        """The file of a case's scores. Its name holds all that they depend on, but for the folder's shared preset."""
         size = (
             f"misfits{self.preset.posterior_samples}" if misfits else f"{self._media(case)}x{self.preset.num_samples}"
         )
@@ -202,7 +209,7 @@ class Laboratory:
         return f"{family}{case.mri_grid or ''}{self._scans(family)}-{case.model}{recipe}-{case.num_train}{frequency}"
 
     def _scans(self, family: str) -> str:
-        """What tells the user's MRI volumes from the template, and from any others, in the name of a file."""
+        """A suffix for file names that tells the user's MRI volumes from the template, and from any other volumes."""
         return self._scans_suffix if family == "mri" else ""
 
     @functools.cached_property
@@ -219,7 +226,7 @@ _simulation_seconds = functools.cache(cost.simulation_seconds)
 
 
 def _score_method(method: str, test: Measurements) -> Outcome:
-    """Estimate and truth both get the paper's blur, as the networks' do."""
+    """Scores a classical method on `test`. Estimate and truth both get the paper's blur, as with the networks."""
     card, pixels = Scorecard(), Architecture().blur
     images: list[np.ndarray] = []
     with progress_bar(method, test.count, "media") as bar:

@@ -35,10 +35,10 @@ Watch = Callable[[Misfit], None]  # is called before each step
 class Phase(NamedTuple):
     """The settings of a run of steps on the same frequencies."""
 
-    floor: float  # these two as in `Misfit`
-    unexplained_weight: float | None
+    floor: float  # as in `Misfit`
+    unexplained_weight: float | None  # as in `Misfit`
     iterations: int  # of ADMM in a step
-    tolerance: float  # the relative change of the medium at which it ends
+    tolerance: float  # the relative change of the medium at which the phase ends
     exact: bool  # whether the Hessian is factorised
     steps: int = 10  # at most
 
@@ -53,7 +53,7 @@ _PROBES = 3  # of the Hessian's spectrum, which only preconditions here
 _DAMPING = 0.03  # of that spectrum's peak: keeps the wavenumbers that the data miss out of the residual's image
 _OCCUPIED = 0.04  # of the peak: fainter pixels are background
 _OUTLIER = 6  # median magnitudes, or four standard deviations of Gaussian noise
-_SMALL_TURN = 0.02  # radians
+_SMALL_TURN = 0.02  # radians: the step of a central difference in the gain's phase
 _MAX_FACTORISED = 9000  # pixels, whose Hessian takes 324 MB
 _COSTLY_PRODUCT = 1e8  # multiplications: about as long as a round of ADMM takes
 
@@ -84,7 +84,7 @@ class Fit(NamedTuple):
     def starting(
         cls, start: Misfit, penalty: Penalty | None = None, bounds: Bounds = NO_BOUNDS, sign: int = 0
     ) -> "Fit":
-        """At the lowest frequency, and by default with total variation."""
+        """A fit that begins at the lowest frequency, with `start` clipped to the bounds. The default penalty is TV."""
         limits = start.equation.limits(start.eta, bounds, sign)
         misfit = dataclasses.replace(start, eta=np.clip(start.eta, *limits).astype(np.float32)).including(1)
         return cls(misfit, Admm((penalty or VariationPenalty()).of(start.equation.channels), limits), bounds, sign)
@@ -97,10 +97,10 @@ class Fit(NamedTuple):
 def continuation(
     fit: Fit, watch: Watch = lambda _: None, give_up: float = np.inf, most: int | None = None, phase: Phase = ROUGH
 ) -> Fit:
-    """Rough steps, with more frequencies in each stage, so that each starts within a cycle of its data.
+    """Frequency continuation: each stage adds higher frequencies, so that it starts within a cycle of its data.
 
-    It takes the `most` frequencies, or all. It stops at a stage that leaves a greater share than `give_up` unexplained,
-    since wild media are slow to solve for.
+    It goes up to the lowest `most` frequencies, or to all. It stops at a stage that leaves a greater share than
+    `give_up` unexplained, since wild media are slow to solve for.
     """
     for count in stages(fit.misfit.rig.stated.frequencies[:most]):
         if count > len(fit.misfit.parts) or not fit.steps:
@@ -111,14 +111,14 @@ def continuation(
 
 
 def born_estimate(empty: Misfit, bounds: Bounds) -> Images | None:
-    """One step from empty space at the lowest frequency, which is taken whether or not it fits."""
+    """The regularised Born estimate: one step from empty space at the lowest frequency, with no line search."""
     fit = Fit.starting(_weighed_for(ROUGH, empty), bounds=bounds)
     target = _target(fit.misfit, fit.admm, ROUGH)
     return target and target.eta
 
 
 def stages(frequencies: tuple[float, ...]) -> list[int]:
-    """How many frequencies each uses."""
+    """The number of frequencies, counted from the lowest, that each stage of the continuation uses."""
     counts = [1]
     while counts[-1] < len(frequencies):
         reach = _STAGE_RATIO * frequencies[counts[-1] - 1]
@@ -131,9 +131,10 @@ def _weighed_for(phase: Phase, misfit: Misfit) -> Misfit:
 
 
 def _suited_to(misfit: Misfit, phase: Phase) -> Phase:
-    """Where waves die out within the square, the Hessian is far from a convolution, and only exact steps make headway.
+    """The `phase`, switched to exact steps if the waves die out within the square.
 
-    That is so in an opaque body, and in a background that damps even the lowest frequency by a neper across the square.
+    They do so in an opaque body, and in a background that damps even the lowest frequency by a neper across the square.
+    The Hessian is then far from a convolution, and inexact steps make no headway.
     """
     if misfit.equation.is_opaque(misfit.eta):
         return OPAQUE._replace(steps=phase.steps)
@@ -143,7 +144,7 @@ def _suited_to(misfit: Misfit, phase: Phase) -> Phase:
 
 
 def descend(start: Fit, phase: Phase, watch: Watch = lambda _: None) -> Fit:
-    """One phase, which adds its own to the steps taken so far."""
+    """Runs one phase of Gauss–Newton steps on the present frequencies, and appends them to the fit's `steps`."""
     phase = _suited_to(start.misfit, phase)
     misfit = _weighed_for(phase, start.misfit.with_antennas_moved() if phase.exact else start.misfit)
     admm, steps, outcome = start.admm, start.steps, Outcome.UNFINISHED
@@ -169,7 +170,7 @@ def descend(start: Fit, phase: Phase, watch: Watch = lambda _: None) -> Fit:
 class _Target(NamedTuple):
     eta: Images
     admm: Admm
-    projected: Projected | None  # which knows the rig that goes with it, if the rig is free
+    projected: Projected | None  # gives the rig that goes with `eta`, and is None unless the rig is free
 
 
 @np.errstate(all="ignore")  # data of an absurd scale overflow, which the result says
@@ -183,8 +184,8 @@ def _target(misfit: Misfit, admm: Admm, phase: Phase, is_first: bool = True) -> 
     residual_image = filtered(descent, 1 / (spectrum + _DAMPING * spectrum.max()))
     if not 0 < rms(residual_image) < np.inf:
         return None
-    region, in_rounds = _region(eta, residual_image), _prefers_quasi_newton(misfit)
-    is_small = admm.penalty.empties_background and region.sum() * (eta.size // region.size) <= _MAX_FACTORISED
+    region, in_rounds = _active_region(eta, residual_image), _prefers_quasi_newton(misfit)
+    is_small = admm.penalty.empties_background and 0 < region.sum() * (eta.size // region.size) <= _MAX_FACTORISED
     exact = bool(phase.exact and not in_rounds and is_small)
     # Scaled to η alone, the penalty would grow as it shrinks a faint medium, until nothing is left.
     admm = dataclasses.replace(admm, penalty=admm.penalty.scaled_to(_larger(eta, residual_image), exact or in_rounds))
@@ -211,7 +212,7 @@ def _target(misfit: Misfit, admm: Admm, phase: Phase, is_first: bool = True) -> 
 def _prefers_quasi_newton(misfit: Misfit) -> bool:
     """True if products with the Hessian are costly, and a convolution approximates it well.
 
-    An antenna on the grid spoils that likeness, and so does metal.
+    An antenna on the grid spoils that approximation, and so does metal.
     """
     acquisition = misfit.rig.stated
     work = sum(part.predicted.size for part in misfit.parts) * acquisition.grid_size**2
@@ -220,17 +221,24 @@ def _prefers_quasi_newton(misfit: Misfit) -> bool:
 
 
 def _can_place_edges(misfit: Misfit, phase: Phase) -> bool:
-    """Over dozens of wavelengths, a model that is known to err displaces the edges, and a sharp one then errs more."""
+    """True if the step may choose the sharp variant of the penalty: the phase is exact, and no model error shows.
+
+    Over dozens of wavelengths, an error of the model displaces the edges, and a sharp edge in the wrong place errs more
+    than a smooth one.
+    """
     return phase.exact and not (misfit.powers.is_shown.any() and misfit.powers.leaves_more_than(phase.floor))
 
 
 def _larger(eta: Images, other: Images) -> Images:
-    """Channel by channel."""
+    """In each channel, whichever of the two images has the larger root mean square."""
     return max(eta, other, key=rms) if eta.ndim == 2 else np.stack(list(map(_larger, eta, other)))
 
 
 def _penalty_with_gain(misfit: Misfit, admm: Admm, log_gain: complex) -> float:
-    """The penalty on gain · η. One on η alone would shrink it, or turn its absorption away, while the gain made up."""
+    """The penalty on g·η, where g = exp(`log_gain`).
+
+    A penalty on η alone would shrink η, or rotate its absorption away, while a free gain made up for the change.
+    """
     eta = misfit.eta
     if misfit.equation.absorbs and log_gain.imag:
         turned = (eta[0] + 1j * eta[1]) * np.exp(1j * time_sign(misfit.rig.stated) * log_gain.imag)
@@ -239,13 +247,13 @@ def _penalty_with_gain(misfit: Misfit, admm: Admm, log_gain: complex) -> float:
 
 
 def _penalty_slope(misfit: Misfit, admm: Admm) -> complex:
-    """Its derivatives in the real and the imaginary part of the log gain."""
+    """The derivatives of `_penalty_with_gain` in the real and the imaginary part of log g, as one complex number."""
     ahead, behind = (_penalty_with_gain(misfit, admm, 1j * turn) for turn in (_SMALL_TURN, -_SMALL_TURN))
     return complex(admm.value(misfit.eta), (ahead - behind) / (2 * _SMALL_TURN))
 
 
 def _line_search(misfit: Misfit, target: _Target) -> Misfit | None:
-    """The first medium on the way back from `target` that lowers the objective, with the variances held fixed."""
+    """Backtracks from `target` to the first medium that lowers the objective at fixed variances, or gives None."""
 
     def objective(other: Misfit) -> float:
         growth = (other.rig.gains / misfit.rig.gains)[: len(misfit.parts)]  # 1 unless the gains are free
@@ -261,8 +269,11 @@ def _line_search(misfit: Misfit, target: _Target) -> Misfit | None:
     return None
 
 
-def _region(eta: Images, residual_image: Images) -> Bool[np.ndarray, "y x"]:
-    """Where the medium is, or where the residual's image stands out from its noise, and a margin of one pixel."""
+def _active_region(eta: Images, residual_image: Images) -> Bool[np.ndarray, "y x"]:
+    """The pixels that an exact step may change.
+
+    They are those where the medium is, or where the residual's image stands out from its noise, with a margin of one.
+    """
     level = _OCCUPIED * peaks(eta)
     occupied = np.abs(scipy.ndimage.gaussian_filter(eta, 1, axes=(-2, -1))) >= level
     wanted = np.abs(residual_image) > np.maximum(level / 4, _OUTLIER * np.median(np.abs(residual_image)))
