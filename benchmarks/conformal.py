@@ -47,7 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--model", default="general")
     parser.add_argument("--seed", type=int, default=54)
-    parser.add_argument("--num_media", type=int, default=15, help="further ones, on which the intervals are scored")
+    parser.add_argument("--num_media", type=int, default=10, help="further ones, on which the intervals are scored")
     parser.add_argument("--cache", type=Path, default=Path("results/conformal"))
     flags = parser.parse_args()
     model = bpdiff.load_model(flags.model)
