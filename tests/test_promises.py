@@ -362,7 +362,7 @@ def test_every_shipped_config_loads_with_and_without_quick():
 
 
 @pytest.mark.slow
-@each_version
+@pytest.mark.parametrize("version", [version for version in STORED_CONFIGS if version != "v10"])  # a prior has no data
 def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     data, acquisition, media = bpdiff.load_data(STORED / version / "run")
     order = 6 if version in ("v2", "v3_calibrated", "v6") else 8
@@ -377,6 +377,15 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
         np.testing.assert_allclose(posterior.novelty, whole, rtol=0.01)
     elif version != "v1":
         np.testing.assert_allclose(posterior.novelty, stored["novelty"], rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:These samples differ")
+def test_a_stored_prior_gives_the_stored_posterior_and_its_conformal_intervals():
+    posterior = bpdiff.load_model(STORED / "v10/calibrated.h5").sample(np.load(STORED / "v10/data.npy"), 2, num_steps=4)
+    stored = datasets(STORED / "v10/posterior.h5")
+    np.testing.assert_allclose(posterior.samples, stored["samples"], atol=2e-4)
+    np.testing.assert_allclose(posterior.interval(), (stored["low"], stored["high"]), atol=2e-3)
 
 
 @pytest.mark.slow
