@@ -31,14 +31,14 @@ def numbers(text: str) -> list[float]:
 
 
 def say_device() -> None:
-    """For a command that uses JAX, which this starts."""
+    """Prints the devices of a command that uses JAX, which this starts."""
     from bpdiff import devices
 
     print(f"device: {devices.jax_devices()}", flush=True)
 
 
 def say_device_of(solver: str) -> None:
-    """For a command that only solves, and so starts JAX only for the solver "jax"."""
+    """Prints the devices of a command that only solves. JAX is started only for the solver "jax"."""
     from bpdiff import devices
 
     print(f"device: {devices.jax_devices(solves=True) if solver == 'jax' else devices.processors()}", flush=True)

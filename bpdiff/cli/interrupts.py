@@ -20,7 +20,7 @@ _TIDYING_SECONDS = 1.0  # in which the main thread may remove scratch files and 
 
 @contextlib.contextmanager
 def ending_on_ctrl_c(message: str) -> Iterator[None]:
-    """Only for the main thread of a process that is nothing but the command."""
+    """Within it, Ctrl-C prints `message` and ends the process. Use it only in a command's main thread."""
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:  # a job in the background ignores it
         yield
         return

@@ -65,7 +65,7 @@ def _numbered_folder(flags: argparse.Namespace, parent: Path, result: str) -> It
 
 
 def _new_folders(parent: Path, command: str) -> Iterator[Path]:
-    """Of two jobs that make the same folder at once, the system lets only one succeed."""
+    """New numbered folders. Of two jobs that make the same one at once, the system lets only one succeed."""
     parent.mkdir(exist_ok=True)
     for number in itertools.count(1):
         try:

@@ -37,7 +37,7 @@ class GaussianLikelihood:
 
     @classmethod
     def of(cls, operator: Callable[[Plane], Array], data: Any, shape: tuple[int, int]) -> "GaussianLikelihood":
-        """For images of that shape, with the spectrum estimated."""
+        """The likelihood of `data` for images of that shape. The operator's spectrum is estimated here."""
         operator = operator if isinstance(operator, Partial) else Partial(operator)
         return cls(operator, jnp.asarray(data, jnp.float32), _spectrum(operator, shape))
 
@@ -70,7 +70,7 @@ class GaussianLikelihood:
         return perturbed.prox(image + jnp.sqrt(variance) * of_image, variance, iterations)
 
     def noises(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Noises:
-        """For `draw`, with images of that shape."""
+        """The unit Gaussian noises that `draw` needs for images of that shape: one of the image, one of the data."""
         image_key, data_key = jax.random.split(key)
         return jax.random.normal(image_key, shape), jax.random.normal(data_key, self.data.shape)
 

@@ -261,5 +261,5 @@ def choose_sampler(sampler: str | AnySampler | PosteriorSampler | None, num_step
 
 
 def sampler_name(sampler: AnySampler) -> str | None:
-    """None for a user's own, a subclass of ours included."""
+    """The name of one of our samplers, or None for a user's own, even if that is a subclass of ours."""
     return next((name for name, kind in _BY_NAME.items() if type(sampler) is kind), None)

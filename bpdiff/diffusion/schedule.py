@@ -63,7 +63,7 @@ def training_levels(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
 
 
 def logarithmic_levels(key: PRNGKeyArray, count: int, skew: float = 1.3) -> Float[Array, " count"]:
-    """Over the four decades that the few-step samplers visit, and denser at the top the more `skew` exceeds 1."""
+    """Noise levels over the four decades that few-step samplers visit. A `skew` over 1 favours the high ones."""
     return SIGMA_MAX * _LOGARITHMIC_RANGE ** (((jnp.arange(count) + jax.random.uniform(key)) / count) ** skew)
 
 

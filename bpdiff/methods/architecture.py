@@ -175,7 +175,7 @@ def _keyword_defaults(kind: type[Method]) -> dict[str, Any]:
 
 
 def _settings_of(method: Method) -> dict[str, Any]:
-    """For our other methods, only those that differ from their defaults."""
+    """All the settings of a `GaussNewtonDiffusion`, or those of another method that differ from their defaults."""
     if isinstance(method, GaussNewtonDiffusion):
         return dataclasses.asdict(method.settings)
     if isinstance(method, DiffusionPrior):
@@ -191,7 +191,7 @@ def _plain(value: Any) -> Any:
 def build_method(
     architecture: Architecture, acquisition: Acquisition, seed: int = 0, own: Mapping[str, Any] | None = None
 ) -> Method:
-    """With new weights. `own` holds the user's parts: see `own_modules`."""
+    """The method that the architecture names, with new weights. `own` holds the user's parts: see `own_modules`."""
     own, rng, rngs = own or {}, np.random.default_rng(seed), nnx.Rngs(seed)
     if missing := set(architecture.own_parts) - set(own):
         raise BpdiffError(f"model.{min(missing)} is {OWN!r}. Set it to your module's class, in a config file.")
@@ -245,7 +245,7 @@ def with_all_settings(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def class_names(method: Method, architecture: Architecture) -> dict[str, str]:
-    """Of the user's own parts. They are stored for messages alone."""
+    """The names of the classes of the user's own parts. They are stored for messages alone."""
     parts = own_modules(method)
     return {part: type(parts[part]).__name__ for part in architecture.own_parts}
 
@@ -281,7 +281,7 @@ def architecture_of(method: Method, acquisition: Acquisition) -> Architecture:
 
 
 def _form(module: nnx.Module) -> Any:
-    """All of it but the values of its weights."""
+    """The module's structure and the shapes of its weights, without their values."""
     return nnx.graphdef(module), {name: values.shape for name, values in named_weights(module).items()}
 
 
@@ -301,7 +301,7 @@ def _network(
 def _build(
     kind: Callable[..., nnx.Module], first: Any, rng: np.random.Generator, offered: dict, options: dict
 ) -> nnx.Module:
-    """Of the `offered` arguments, a class gets those that it has."""
+    """A new module of that kind, given `options` and those of the `offered` arguments that it takes."""
     takes = [name for name in list(_signature(kind).parameters)[1:] if name != "rngs"]
     for name in options:
         require_choice("option", name, takes)
@@ -309,7 +309,7 @@ def _build(
 
 
 def _signature(kind: Any) -> inspect.Signature:
-    """Of what builds a module. Flax's metaclass hides a class's own behind (*args, **kwargs)."""
+    """The signature of what builds a module. Flax's metaclass hides a class's own behind (*args, **kwargs)."""
     if isinstance(kind, functools.partial):
         return _signature(kind.func)
     if isinstance(kind, type):

@@ -26,7 +26,7 @@ def fit_each(
     progress: Progress,
     keep: Callable[[Selected, Findings], Kept],
 ) -> list[Kept]:
-    """One medium a core. A fit holds its fields, so `keep` takes what is wanted of it at once."""
+    """Fits each medium by Gauss–Newton, one a core. A fit holds large fields, so only what `keep` takes is kept."""
     kind = equation_for(acquisition.polarisation, Unknown.DENSITY in request.required).scattering
     about_empty_space(solvable(acquisition).acquisition, kind)  # once, and not once a thread
     requests = request.for_each(data)

@@ -33,7 +33,7 @@ class _Frequency(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Of the variable x, where the medium is background + unit · x. It holds no field until it is linearised."""
+    """The likelihood of x, where the medium is background + unit · x. It holds no field until it is linearised."""
 
     acquisition: Acquisition
     scattering: Any  # the kind of the wave equation
@@ -53,11 +53,11 @@ class Likelihood:
         return cls(*known, data, weights, unit, misfit.stack[0] / unit)
 
     def at_estimate(self) -> GaussianLikelihood:
-        """This costs a solve."""
+        """The likelihood, linearised about Gauss–Newton's estimate. This costs one solve."""
         return GaussianLikelihood.of(*self._linearised(self.estimate), self.estimate.shape)
 
     def about(self, x: Any, at_estimate: GaussianLikelihood) -> GaussianLikelihood:
-        """So does this, unless the medium scatters so weakly that nothing would change."""
+        """The likelihood, linearised about x. This costs one solve, unless `at_estimate` is already accurate there."""
         x = np.asarray(x)
         if not np.isfinite(x).all() or self._second_order(x) * np.linalg.norm(at_estimate.data) < 1:
             return at_estimate

@@ -238,7 +238,7 @@ class Method:
     def to_media(
         self, variables: np.ndarray, conditions: Conditions, sampler: AnySampler, indices: range, seed: int
     ) -> Samples:
-        """From samples (medium, sample, y, x, channel) of the media `indices`, which `sampler` drew with `seed`."""
+        """The media of the samples (medium, sample, y, x, channel), which `sampler` drew for `indices` with `seed`."""
         media = self.normalisation(conditions).applied(variables)
         return blur(media, self.blur) if self.sharp else media
 
@@ -262,28 +262,28 @@ class Method:
         return denoising_loss(precondition(network), targets.clean, targets.sigma, targets.noise)
 
     def finish(self, pairs: Pairs, validation: Validation | None, draw: Draw) -> Self:
-        """With whatever is fitted once the weights are trained."""
+        """The method, with whatever it fits once the weights are trained, such as a calibration."""
         return self
 
     def fitted(self) -> dict[str, Any]:
-        """That, as records for the model's file."""
+        """What `finish` has fitted, as records for the model's file."""
         return {}
 
     def with_fitted(self, records: Mapping[str, Any]) -> Self:
-        """With what `fitted` gave in place of its own."""
+        """The method, with the records that `fitted` gave in place of its own."""
         return self
 
     # Sampling.
 
     def unconditioned(self, grid_size: int) -> Conditions:
-        """Those of one medium of which nothing is known. Only a prior has any."""
+        """The conditions of one medium of which nothing is known. Only a prior has any."""
         raise BpdiffError(
             f"{type(self).__name__} draws media given their data. Only a prior does without: train a DiffusionPrior, "
             "or load 'cells_prior'."
         )
 
     def networks_of_samples(self, network: Any, latent: Any) -> Callable[[PRNGKeyArray], BoundNetwork]:
-        """From a sample's key to the network that draws it. The work on the latent is done here, once."""
+        """A function from a sample's key to the network that draws it. The work on the latent is done here, once."""
         bound = BoundNetwork(conditioned(network, latent), latent)
         return lambda key: bound
 
@@ -309,7 +309,7 @@ class Method:
         return None
 
     def distance(self, conditions: Conditions) -> Float[np.ndarray, " medium"] | None:
-        """From the training media, where 1 is far. None where the method does not measure it."""
+        """Each medium's distance from the training media, where 1 is far. None if the method does not measure it."""
         return None
 
     def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:

@@ -9,7 +9,7 @@ from bpdiff.typing import Data, Media
 
 
 class Preparation(Protocol):
-    """From data to what the latent reads."""
+    """Turns data into what the latent reads."""
 
     solves_the_equation: ClassVar[bool]
 

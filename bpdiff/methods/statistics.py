@@ -36,7 +36,7 @@ class Statistics:
         return (inputs - self.input_mean) / self.input_std
 
     def uncentred(self) -> "Statistics":
-        """With the same scales and nothing subtracted, so that empty space and its data are 0."""
+        """Statistics with the same scales and means of 0, so that empty space and its data stay 0."""
         return dataclasses.replace(self, eta_mean=0 * self.eta_mean, input_mean=0 * self.input_mean)
 
     @classmethod
@@ -45,7 +45,7 @@ class Statistics:
 
     @classmethod
     def measure(cls, batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Statistics":
-        """From batches of inputs and media, in one pass."""
+        """The statistics of batches of inputs and media, found in one pass."""
         count, sums = 0, [0.0] * 4
         for inputs, media in batches:
             values, images = _by_channel(inputs).astype(float), media.astype(float)
@@ -61,7 +61,7 @@ class Statistics:
 
     @classmethod
     def read(cls, group: Any) -> "Statistics":
-        """From an HDF5 group with one dataset a field."""
+        """Reads them from an HDF5 group that has one dataset for each field."""
         return cls._single(*(group[field.name][()] for field in dataclasses.fields(cls)))
 
     @classmethod

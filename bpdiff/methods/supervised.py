@@ -81,7 +81,7 @@ class SolvedPairs(Pairs):
         return np.stack(list(map(turn, inputs, choices))), np.stack(list(map(symmetry.transform_image, media, choices)))
 
     def _transformed(self, data: Data, media: Media, step: int, share: slice) -> tuple[Data, Media]:
-        """By the user's function, whose result is checked and copied, in case the function reuses its arrays."""
+        """The batch after the user's transform. Its result is checked, and copied in case it reuses its arrays."""
         assert self.batching.transform
         rng = np.random.default_rng([self.batching.seed, TRANSFORM_STREAM, step, share.start or 0])
         result = self.batching.transform(rng, media, data)

@@ -22,7 +22,7 @@ class Validation:
         self._known: dict[float, list[np.ndarray]] = {}  # by noise level, the leaves of the conditions
 
     def conditions(self, most: int, noise: float = 0.0) -> Any:
-        """Of the first media, with the paper's noise at this level."""
+        """The conditions of the first `most` media, with the paper's noise at this level."""
         source, method = self.measurements.with_noise(noise, seed=0).first(most), self._method
         if not method.solves_the_equation:
             return method.prepare(source.data(range(source.count)), source.acquisition)

@@ -58,7 +58,7 @@ def key_of_call(key: PRNGKeyArray, c_noise: Array) -> PRNGKeyArray:
 
 
 def in_four_views(network: Any, latent: Plane, turns: bool, shifts: bool) -> Callable[[PRNGKeyArray], BoundNetwork]:
-    """From a sample's key to its network. With so few views, all samples can share the work on the latent."""
+    """A function from a sample's key to its network in one of four views. All share the work on the latent."""
     views = View(jnp.asarray(_QUARTER_TURNS & turns), jnp.asarray(_SHIFTS * shifts))
     conditions = backend.map_images(lambda view: condition_on(network, view.of_image(latent)), views)
 

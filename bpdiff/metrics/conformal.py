@@ -34,7 +34,7 @@ class Conformal:
 
     @classmethod
     def fit(cls, examples: Iterable[tuple[Samples, Image]], sampling: dict[str, Any]) -> "Conformal":
-        """From the samples and the truth of each medium."""
+        """Finds the factors from examples, each of which is the samples and the truth of one medium."""
         each = [(np.abs(drawn.mean(0) - truth) / _widths(drawn))[near_scatterers(truth)] for drawn, truth in examples]
         scores, weights = np.concatenate(each), np.concatenate([np.full(len(own), 1 / len(own)) for own in each])
         order = np.argsort(scores)

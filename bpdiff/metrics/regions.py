@@ -63,7 +63,7 @@ def mean_over(samples: Samples, region: ArrayLike, level: float) -> Interval:
 
 
 def share_held(low: Media, high: Media, truth: Media) -> Float[np.ndarray, "*batch"]:
-    """Of the pixels near scatterers."""
+    """The share of the pixels near scatterers at which the truth lies between `low` and `high`."""
     near = near_scatterers(truth)
     return ((low <= truth) & (truth <= high) & near).sum((-2, -1)) / near.sum((-2, -1))
 
@@ -75,7 +75,7 @@ def pixel_interval(samples: Samples, level: float) -> tuple[Media, Media]:
 
 
 def near_scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
-    """Within one pixel of a value above 5% of the peak. An empty background is easy to cover, and does not count."""
+    """The pixels within one of a value above 5% of the peak. An empty background is easy to cover, and is left out."""
     return scipy.ndimage.maximum_filter(_scatterers(truth), 3, axes=(-2, -1))
 
 

@@ -46,7 +46,7 @@ class Scorecard:
         self._pairs.extend(np.stack([samples[:, 0], truth], axis=1)[: SINKHORN_MEDIA - len(self._pairs)])
 
     def add_scores(self, scores: dict[str, np.ndarray]) -> None:
-        """Further ones, each with a value for every medium."""
+        """Adds scores that were computed elsewhere, each with a value for every medium."""
         for name, values in scores.items():
             self.per_medium[name].extend(values.tolist())
 

@@ -26,7 +26,7 @@ def verdict_scores(posterior: Posterior) -> list[tuple[float, float]]:
 
 
 def doubts_of_samples(origin: Mapping[str, Any], scores: Sequence[Sequence[float]]) -> Iterator[str]:
-    """From the `verdict_scores` of a batch. Where the latent is no fit to the data, unfamiliar media fit poorly."""
+    """Warnings for a batch, from its `verdict_scores`. A model that does not fit the data fits strange media poorly."""
     distances, unexplained = np.transpose(scores)
     poor = unexplained > POOR_FIT
     strange = distances > 1 if distances.any() else poor
@@ -44,7 +44,7 @@ def _unfamiliar(origin: Mapping[str, Any]) -> str:
 
 
 def with_doubt_of_fit(found: Findings, chi_square: float) -> Findings:
-    """For samples that were drawn to fit the data, and have that χ² on average."""
+    """The findings, with a doubt if samples that were drawn to fit the data have too large a mean χ²."""
     assert found.noise is not None
     if chi_square <= _HIGHEST_CHI_SQUARE + _DEVIATIONS / np.sqrt(np.isfinite(found.noise).sum()):
         return found

@@ -100,7 +100,7 @@ def how_drawn(method: Method, options: SamplingOptions, acquisition: Acquisition
 
 
 def _stated_fields(acquisition: Acquisition) -> dict[str, Any]:
-    """Those that differ from the paper's, so that a field which is added later changes no stored calibration."""
+    """The fields that differ from the paper's, so that a field which is added later changes no stored calibration."""
     usual = dataclasses.asdict(Acquisition())
     return {name: value for name, value in dataclasses.asdict(acquisition).items() if value != usual[name]}
 

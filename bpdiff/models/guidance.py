@@ -35,7 +35,7 @@ _DAMPING = 0.03  # of each spectrum's typical value: JᴴJ sees a little of all 
 def physics_guidance(
     model: Model, data: ArrayLike, *, strength: float = 1.0, acquisition: Acquisition | None = None
 ) -> Guidance:
-    """For `Model.sample`: it moves each denoised image by one Gauss–Newton step towards the data of one measurement.
+    """A `guidance` for `Model.sample`, which moves each denoised image one Gauss–Newton step towards the data.
 
     The medium η that the denoiser gives is uncertain by v = strength · scale² σ² / (1 + σ²) in each pixel. With r_f the
     residual of the wave equation there, J_f its derivative, and P_f the convolution that resembles Re J_fᴴJ_f,

@@ -308,7 +308,7 @@ def new_model(acquisition: Acquisition, method: Method, architecture: Architectu
 
 
 def as_history(rows: list[dict[str, Any]]) -> History:
-    """From the lines of a log, in which a value may be text, or missing."""
+    """One array for each column of a log, whose rows may hold a value as text, or lack it."""
     columns = {
         name: [np.nan if row[name] in (None, "") else float(row[name]) for row in rows] for name in HISTORY_COLUMNS
     }
@@ -325,7 +325,7 @@ def fingerprint(model: Model) -> str:
 
 
 def _described(acquisition: Acquisition) -> tuple:
-    """Without the later fields where they are at their defaults, so that stored studies keep their names."""
+    """The acquisition's fields. Later ones are left out at their defaults, so that stored studies keep their names."""
     fields = dataclasses.astuple(acquisition)
     for defaults in (("TM",), (None, 0), (0, 0, (0, 0))):
         if fields[-len(defaults) :] == defaults:
@@ -369,7 +369,7 @@ def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) 
 
 
 def _checked_denoiser(denoise: Denoiser, grid: tuple[int, ...] | None) -> Callable[[Any, Any], Array]:
-    """Without a `grid`, any square image serves."""
+    """The denoiser, made to refuse an image of the wrong shape. Without a `grid`, any square image serves."""
 
     def checked(x: Array, sigma: Array) -> Array:
         shape = jnp.shape(x)

@@ -110,7 +110,7 @@ def trained_steps(path: Path) -> int:
 
 
 def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
-    """From the file alone, so that a model with a user's own classes can be described too."""
+    """A model's acquisition and description. It is not built, so one with a user's own classes is described too."""
     with files.read_hdf5(find_model(path), "model") as file:
         acquisition, architecture, origin = _description(file)
         size = sum(values.size for values in _arrays(file, "weights").values())

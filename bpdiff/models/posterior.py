@@ -76,7 +76,7 @@ class Posterior(Properties):
 
     @property
     def mean(self) -> Float[np.ndarray, "*batch y x"]:
-        """Of the samples, (..., y, x)."""
+        """The mean of the samples, (..., y, x)."""
         return self.samples.mean(axis=-3)
 
     @property
@@ -86,7 +86,7 @@ class Posterior(Properties):
 
     @functools.cached_property
     def absorption(self) -> Samples:
-        """As in a `Reconstruction`, but shaped and blurred like `samples`.
+        """The absorption, as a `Reconstruction` defines it, shaped and blurred like `samples`.
 
         The shipped model "general" draws it. With any other, and for metal, all samples have Gauss–Newton's estimate.
         """
@@ -100,13 +100,13 @@ class Posterior(Properties):
 
     @functools.cached_property
     def density(self) -> Samples:
-        """As in a `Reconstruction`, but shaped and blurred like `samples`. All have Gauss–Newton's estimate."""
+        """The relative density, shaped and blurred like `samples`. Every sample has Gauss–Newton's estimate of it."""
         images = 1 + blur(densities(self.findings, self.mean.shape) - 1, self._blur)
         return np.broadcast_to(images[..., None, :, :], self.samples.shape)
 
     @property
     def tells_density(self) -> Bool[np.ndarray, "*batch"]:
-        """As in a `Reconstruction`."""
+        """Whether the data can tell density from speed, (...), as in a `Reconstruction`."""
         return telling_density(self.findings, self.samples.shape[:-3])
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
@@ -183,7 +183,7 @@ class Posterior(Properties):
 
     @functools.cached_property
     def _residuals(self) -> list[Residual]:
-        """Of each medium's mean."""
+        """What the mean of each medium's samples leaves of its data."""
         predictions, data = (part.reshape(-1, *self.acquisition.data_shape) for part in (self._predicted, self._data))
         each = zip(predictions, data, self.findings or [Findings()] * len(data), strict=True)
         return [judged_residual(own, values, self.acquisition, found.noise) for own, values, found in each]
@@ -199,7 +199,7 @@ class Posterior(Properties):
         return np.stack([self.chi_square_of(unblur(sample, self._blur)) for sample in each], axis=-1)
 
     def chi_square_of(self, eta: ArrayLike) -> Float[np.ndarray, "*batch"]:
-        """The same for one unblurred medium (..., y, x) a measurement, such as the truth, on the rig that was found."""
+        """The χ² of one unblurred medium (..., y, x) a measurement, such as the truth, on the rig that was found."""
         media = checked_image(eta, self.acquisition)
         if media.shape != self.mean.shape:
             raise BpdiffError(f"The media have shape {media.shape}. Give one for each measurement: {self.mean.shape}.")
@@ -244,7 +244,7 @@ def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquis
 
 
 def with_absorption_samples(found: Findings, samples: Samples | None) -> Findings:
-    """Or with the caution that an absorption which was estimated has no error bars."""
+    """The findings with these samples of the absorption or, if there are none, a caution that it has no error bars."""
     if samples is not None or not found.is_lossy:
         return dataclasses.replace(found, absorption_samples=samples)
     caveat = "The medium absorbs. All samples share one estimate of the absorption, so that has no error bars."

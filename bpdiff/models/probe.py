@@ -42,7 +42,7 @@ def _output(networks: Any, conditions: Any, noisy: Array) -> Array:
 
 
 def _fixed_values(like: np.ndarray) -> np.ndarray:
-    """Irregular and positive, as a precision must be. A formula, since a random stream may change with NumPy."""
+    """Irregular values, positive as a precision must be. They follow a formula, since random streams may change."""
     phase = np.arange(like.size, dtype=float).reshape(like.shape) ** 2
     values = 1 + 0.9 * np.exp(1j * phase)
     return (values if np.iscomplexobj(like) else values.real).astype(like.dtype)

@@ -64,7 +64,7 @@ class SamplingOptions:
         return method.blur if self.blur is None else float(self.blur)
 
     def record(self, method: Method) -> dict[str, Any]:
-        """For a file of results, with the defaults written out."""
+        """The options as a file of results stores them, with the defaults written out."""
         sampler = self.sampler_for(method)
         chosen = {"num_steps": getattr(sampler, "num_steps", None), "sampler": sampler_name(sampler)}
         return {"num_samples": self.num_samples, "seed": self.seed, **chosen, "blur": self.blur_for(method)}
@@ -84,7 +84,7 @@ class SamplingEngine:
     def draw(
         self, method: Method, conditions: Conditions, indices: range, options: SamplingOptions, sampler: AnySampler
     ) -> Float[np.ndarray, "medium sample y x channel"]:
-        """With the weights of `method`. A sample's noise depends on the seed and on its own and its medium's index.
+        """Samples of the diffused variable. Each one's noise depends on the seed, its own index and its medium's.
 
         Devices share out *rows*: one medium with its samples, or with a part of them where media are few.
         """
@@ -122,7 +122,7 @@ class SamplingEngine:
         options: SamplingOptions,
         sampler: PosteriorSampler,
     ) -> Float[np.ndarray, "medium sample y x channel"]:
-        """For a prior. Each sample has its own linearisations, which the host makes, so each is a task of its own."""
+        """Samples of a prior, given the data. The host linearises for each sample, so each is a task of its own."""
         denoise = self.prior_denoiser(method)
         denoise = Partial(options.guidance(denoise)) if options.guidance else denoise
 
@@ -139,7 +139,7 @@ class SamplingEngine:
         return np.array(list(map(of_medium, indices, conditions.likelihoods)))[..., None]
 
     def prior_denoiser(self, method: Method) -> Denoiser:
-        """For images of any size. The weights are its arguments, so that a program which calls it serves all."""
+        """A prior's D(x, σ), for images of any size. The weights are arguments, so new ones need no compilation."""
         method.unconditioned(1)  # which any other method refuses
         return Partial(self._denoised, jax.device_put(named_weights(method.networks) | named_buffers(method.networks)))
 

@@ -21,7 +21,7 @@ def plot_calibration(nominal: np.ndarray, reached: np.ndarray, ax: Any = None) -
 
 
 def plot_posterior_tests(rank_shares: np.ndarray, scores: Mapping[str, Sequence[float]]) -> Figure:
-    """From a `Scorecard`. The dashed lines are those of an exact posterior."""
+    """Plots the ranks and scores of a `Scorecard`. The dashed lines are those of an exact posterior."""
     figure, (axes,) = panels(1, 2 + ("chi_square" in scores), None, (4.0, 3.8))
     axes[0].bar(range(len(rank_shares)), rank_shares, color=COLOURS[0])
     axes[0].axhline(rank_shares.mean(), linestyle="--", color="grey")

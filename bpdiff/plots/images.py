@@ -111,7 +111,7 @@ def plot_estimate(
 
 
 def plot_shape(eta: Image, acquisition: Acquisition, ax: Any = None) -> Figure:
-    """Of an estimate whose scale and sign are unknown."""
+    """Plots the magnitude of an estimate whose scale and sign are unknown."""
     figure, axes = panels(1, 1, ax, size=(4.2, 3.2))
     show(axes[0, 0], np.abs(eta) / (np.abs(eta).max() or 1), acquisition, "|Estimate| over its peak", (0, 1))
     return figure
@@ -152,7 +152,7 @@ def _absorbs(absorption: Image | None, truth: Contrast | None) -> bool:
 
 
 def _parts(absorption: Image | None, truth: Contrast | None, acquisition: Acquisition) -> tuple[Image, Image] | None:
-    """Of the loss."""
+    """The estimated and the true absorption, if the truth is known."""
     if truth is None:
         return None
     return np.zeros(truth.shape) if absorption is None else absorption, time_sign(acquisition) * truth.imag

@@ -17,7 +17,7 @@ _WILD = 4  # standard deviations, which complex Gaussian noise exceeds once in t
 
 
 def plot_residual(residual: Measurement, std: np.ndarray, acquisition: Acquisition, ax: Any = None) -> Figure:
-    """In units of each frequency's usual noise, so that a noisy antenna stands out. Data set aside get a cross."""
+    """Plots the residual over each frequency's noise, so that a noisy antenna stands out. Ignored data get a cross."""
     shown = np.linspace(0, len(residual) - 1, min(len(residual), _MOST_PANELS)).round().astype(int)
     figure, grid = panels(math.ceil(len(shown) / _COLUMNS), min(len(shown), _COLUMNS), ax, size=(3.8, 3.2))
     colours = matplotlib.colormaps["magma"].with_extremes(bad="lightgrey")

@@ -22,7 +22,7 @@ _SYSTEM_ERRORS = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EACCES, errno.
 
 
 def save_checkpoint(folder: Path, step: int, state: TrainState, read_back: bool = False) -> None:
-    """With `read_back`, a place where checkpoints cannot be read shows now, and not when the run has to resume."""
+    """Writes a checkpoint. `read_back` reveals now, and not on resuming, a folder from which it cannot be read."""
     arrays = _by_name(state)
     resources.require_disk(folder, 1.1 * sum(values.nbytes for values in arrays.values()) + 1e5)
     for unfinished in folder.glob("*.orbax-checkpoint-tmp*"):

@@ -69,7 +69,7 @@ def require_fits(cost: Cost) -> None:
 
 
 def share_left(run: Run, folder: Path) -> float:
-    """Of the steps of the run in `folder`."""
+    """The share of its steps that the run in `folder` has still to take."""
     return 1 - max(saved_steps(folder / "checkpoints"), default=0) / run.train.num_steps
 
 
@@ -79,7 +79,7 @@ def data_seconds(run: Run, folder: Path) -> float:
 
 
 def simulation_seconds(recipe: Recipe) -> float:
-    """For one medium, timed on a few of the family. Phantoms stand in for media from files."""
+    """The time to simulate one medium, measured on a few of the family. Phantoms stand in for media from files."""
     family = recipe.family if recipe.family in FAMILIES else "shepp_logan"
     media = random_media(family, 3, grid_size=recipe.acquisition.grid_size)
     simulate(media[0], recipe.acquisition, solver=recipe.solver, order=recipe.order)

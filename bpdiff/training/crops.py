@@ -24,7 +24,7 @@ class Windows(NamedTuple):
 
     @classmethod
     def about_scatterers(cls, clean: Float[Array, "batch y x channel"], size: int, key: PRNGKeyArray) -> "Windows":
-        """Each holds, in its central half, a pixel that is drawn in proportion to a power of its value."""
+        """Random windows. The central half of each holds a pixel drawn in proportion to a power of its value."""
         count, n = clean.shape[:2]
         pixel_key, shift_key = jax.random.split(key)
         energy = jnp.sum(clean**_POWER, axis=3).reshape(count, -1) + jnp.finfo(jnp.float32).tiny

@@ -40,7 +40,7 @@ def loss_and_gradient(
     key: PRNGKeyArray | None = None,
     windows: Windows | None = None,
 ) -> Outcome:
-    """Of the mean over the batch. Layers such as Dropout draw from `key`.
+    """The batch's mean loss and its gradient. Layers such as Dropout draw from `key`.
 
     `loss` names what an image counts for, as a function of its squared error. With `windows`, the targets are those
     windows of the images, and the network gets the same windows of the latent.
@@ -88,7 +88,7 @@ def _whole_batch(networks_with: Any, latents_of: Any, share: Any, weights: Weigh
 
 
 def _image_by_image(networks_with: Any, latents_of: Any, share: Any, weights: Weights, targets: Any) -> Outcome:
-    """The same result, faster on a CPU, where one image's activations stay in the cache from one pass to the other.
+    """The loss and gradient, one image at a time. That is faster on a CPU, where its activations stay in the cache.
 
     The latent still takes the whole batch, since most of its work is on its weights.
     """

@@ -81,7 +81,7 @@ def comparisons() -> Iterator[Comparison]:
 
 
 def step_seconds(run: Run) -> float:
-    """Of one training step on blank data, once it is compiled."""
+    """The time of one training step on blank data, once it is compiled."""
     acquisition, size = run.data.acquisition, run.train.batch_size
     method, mesh = build_method(run.model, acquisition, own=run.own_modules), cluster.batch_mesh(size)
     conditions = jax.tree.map(lambda leaf: np.repeat(leaf, size, 0), method.blank(acquisition))

@@ -64,7 +64,7 @@ class Hooks:
         return [name for name in ("optimizer", "transform") if getattr(self, name) is not None]
 
     def asks_to_stop(self, progress: TrainingProgress) -> bool:
-        """Only True does. A callback may well end in a call that returns a count, or a figure."""
+        """Calls the user's callback. Only True stops the run, since a callback may return a count or a figure."""
         answer = None if self.callback is None else self.callback(progress)
         is_truth_value = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
         return is_truth_value and bool(answer)

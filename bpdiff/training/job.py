@@ -39,7 +39,7 @@ class Job:
         return self.run.record() | own | {"initial": self.initial}
 
     def starting_from(self, model: Model | None) -> "Job":
-        """With the weights of `model` and, on its own acquisition, its statistics."""
+        """The job, begun with the weights of `model` and, if the acquisition is the same, with its statistics."""
         if model is None:
             return self
         run = shaped_like(self.run, model.architecture)

@@ -11,7 +11,7 @@ from bpdiff.errors import BpdiffError
 
 
 class Place(NamedTuple):
-    """Among the processes that see the same GPUs."""
+    """A process's rank among those that see the same GPUs."""
 
     rank: int = 0
     processes: int = 1
@@ -32,7 +32,7 @@ def under_mpirun() -> bool:
 
 
 def mpi_place() -> Place | None:
-    """Only where JAX cannot find it by itself."""
+    """The place that Open MPI has given this process, or None if there is none or JAX finds it by itself."""
     rank, processes = (os.environ.get(f"OMPI_COMM_WORLD_LOCAL_{name}") for name in ("RANK", "SIZE"))
     return Place(int(rank), int(processes)) if rank and processes and not under_mpirun() else None
 

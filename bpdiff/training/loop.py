@@ -143,7 +143,7 @@ def _starting_point(job: Job, folder: Path | None) -> tuple[int, TrainState]:
 
 
 def _statistics(method: Method, pairs: Pairs, folder: Path | None) -> Statistics:
-    """Measured once a run, unless the initial weights bring their own."""
+    """The statistics of the training pairs. They are measured once a run, unless the initial weights bring theirs."""
     if method.statistics or folder is None:
         return method.statistics or pairs.statistics()
     path = folder / "statistics.h5"

@@ -47,7 +47,7 @@ def _diverged(step: int) -> BpdiffError:
 
 
 class Reporter:
-    """Without a `folder` it writes nothing. Of several processes, only the leader validates and calls back."""
+    """Logs, validates and saves a run, into `folder` if any. Of several processes, only the leader validates."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Reporter:
         self._bar.close()
 
     def count_step(self) -> None:
-        """Once the pace of real steps is known, it says how long the rest will take."""
+        """Advances the progress bar and, once the pace of real steps is known, says how long the rest will take."""
         self._bar.update()
         self._steps_taken += 1
         if self._steps_taken == _UNTIMED_STEPS and self._verbose:
@@ -114,14 +114,14 @@ class Reporter:
         return stops
 
     def model(self, step: int, state: TrainState) -> Model:
-        """With the averaged weights, and the log so far."""
+        """The model at this step, with the averaged weights and the log so far."""
         model = self._untrained
         method = model.method.replace(networks=with_weights(model.method.networks, state.ema | state.buffers))
         history = as_history([row for row in self._log.rows if float(row["step"]) <= step])
         return dataclasses.replace(model, method=method, history=history, origin=model.origin | {"step": step})
 
     def _on_host(self, step: int, state: TrainState) -> TrainState:
-        """Once it is known to be finite. A user's optimiser may hold an infinity on purpose, such as a best loss."""
+        """The state on the host, checked to be finite. A user's optimiser may hold an infinity, such as a best loss."""
         state = cluster.to_host(state)
         checked = state.weights if self._hooks.optimizer else (state.weights, state.optimizer)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(checked)):
@@ -129,7 +129,7 @@ class Reporter:
         return state
 
     def _save(self, step: int, state: TrainState) -> None:
-        """In this order, so that a step's log exists once its checkpoint does, and a model proves a checkpoint."""
+        """Saves the step, in an order such that a checkpoint always has its log, and a model its checkpoint."""
         if self._folder:
             self._log.write()
             checkpoints.save_checkpoint(self._folder / "checkpoints", step, state, read_back=not self._has_saved)

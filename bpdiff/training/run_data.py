@@ -94,7 +94,7 @@ def existing_data(job: Job, folder: Path | None) -> RunData | None:
 
 
 def generated_data(job: Job, folder: Path | None, show_progress: bool) -> RunData:
-    """Simulated into the work directory or, without one, into memory."""
+    """The recipe's data, simulated into the work directory or, without one, into memory."""
     recipe = job.run.data
     if job.method.is_prior:
         return RunData(_unsolved(job, recipe.num_train or MOST_MEDIA), None)
@@ -129,7 +129,7 @@ def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: 
 
 
 def _unsolved(job: Job, most: int = MOST_MEDIA) -> TrainingSet:
-    """For a method that needs media alone: all that the recipe can give, or so many."""
+    """Media without data, for a method that needs none: all that the recipe can give, up to `most`."""
     acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=most))
     if source.counts["train"] == MOST_MEDIA:
         return TrainingSet(acquisition, functools.partial(source.views, "train"), None)

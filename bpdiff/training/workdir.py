@@ -50,7 +50,7 @@ def claimed(folder: Path | None, job: Job) -> Iterator[None]:
 
 
 def stored_record(folder: Path | None) -> dict[str, Any] | None:
-    """Of the run that has begun there, if one has."""
+    """The record of the run that has begun in `folder`, or None if none has."""
     return files.read_json(folder / CONFIG_FILE, "run") if folder and (folder / CONFIG_FILE).exists() else None
 
 
@@ -106,7 +106,7 @@ def _keep_model(folder: Path, step: int) -> None:
 
 
 def require_no_model(folder: Path) -> None:
-    """For a run that is about to take its first step."""
+    """Refuses a folder that holds a model, which a run that is about to take its first step would replace."""
     if (folder / MODEL_FILE).exists():
         raise BpdiffError(
             f"{folder} holds a trained {MODEL_FILE} but no checkpoint, so training would start again and replace it. "
@@ -115,7 +115,7 @@ def require_no_model(folder: Path) -> None:
 
 
 def _comparable(record: dict[str, Any]) -> dict[str, Any]:
-    """With the defaults of the fields that an older run lacks, and each table of options as one value."""
+    """The record, with the defaults of the fields that it lacks, and with each table of options as one value."""
     model = (
         dataclasses.asdict(Architecture()) | with_all_settings(record["model"]) | {"classes": record.get("classes", {})}
     )

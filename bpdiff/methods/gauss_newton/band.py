@@ -19,7 +19,7 @@ _WAVENUMBER_BLUR = 0.4  # cycles across the square: a finite medium smears each 
 
 
 def ray_density(rng: np.random.Generator, eta: Image, acquisition: Acquisition) -> Image:
-    """Of the wavenumbers that random pairs of antennas see at random points of the medium, as laid out by `fft2`."""
+    """The density of the wavenumbers that pairs of antennas see at points of the medium, in the layout of `fft2`."""
     n, pairs = len(eta), np.flatnonzero(measured(acquisition))
     frequency, receiver, source = np.unravel_index(rng.choice(pairs, _RAYS), acquisition.data_shape)
     cycles = wavelengths_across(acquisition)

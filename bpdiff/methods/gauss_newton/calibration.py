@@ -90,12 +90,12 @@ class Calibration:
     independent: bool = False
 
     def record(self) -> dict[str, float]:
-        """Without the defaults, so that an earlier model keeps its fingerprint."""
+        """The fields for a model's file. Defaults are left out, so that a new field changes no fingerprint."""
         fields = dataclasses.fields(self)
         return {field.name: value for field in fields if (value := getattr(self, field.name)) != field.default}
 
     def sizes(self, evidence: Evidence, blind: float) -> Sizes:
-        """For one medium."""
+        """The sizes of the changes for one medium, whose `blind_share` is `blind`."""
         by_noise = (self.noise_gain + self.blind_gain * blind) * evidence.scale_error
         by_misfit, by_aperture = self.misfit_gain * evidence.unexplained, self.aperture_gain * blind
         gain = np.linalg.norm([self.solver_gain, by_misfit, by_aperture, by_noise])
@@ -120,7 +120,7 @@ class Calibration:
 
     @classmethod
     def fit(cls, batches: Iterable[Drawn], pixels: float, independent: bool = False) -> "Calibration":
-        """So that 90% intervals hold both the pixels near scatterers and the objects' means, when blurred by `pixels`.
+        """The calibration whose 90% intervals hold both pixels and objects' means, under a blur of `pixels`.
 
         It minimises the quantile loss of log(error / half width), which is least where nine errors of ten are within
         their intervals. Each medium counts alike, so one failed inversion cannot widen every error bar.

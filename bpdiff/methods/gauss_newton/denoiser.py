@@ -47,14 +47,14 @@ class Likelihood(NamedTuple):
     precision: Float[Array, "y half"]
 
     def with_observation(self, x: Plane, sigma: Array) -> "Likelihood":
-        """Times the likelihood of x = clean + σ·noise."""
+        """This likelihood, multiplied by that of the observation x = clean + σ·noise."""
         return Likelihood(self.descent + jnp.fft.rfft2(x) / sigma**2, self.precision + 1 / sigma**2)
 
     def descent_at(self, guess: Plane) -> Complex[Array, "y half"]:
         return self.descent - self.precision * jnp.fft.rfft2(guess)
 
     def steps_from(self, guess: Plane, prior_variances: Float[Array, " step"]) -> Float[Array, "step y x"]:
-        """To the posterior mean under each prior N(guess, v I): (P + 1/v)⁻¹ (descent − P guess)."""
+        """The step to the posterior mean under each prior N(guess, v I): (P + 1/v)⁻¹ (descent − P guess)."""
         return jnp.fft.irfft2(self.descent_at(guess) / (self.precision + 1 / per_channel(prior_variances)), guess.shape)
 
 

@@ -53,12 +53,12 @@ class Evidence(NamedTuple):
 
 
 def for_sampling(misfit: Misfit, settings: GaussNewtonSettings) -> Misfit:
-    """With the solver's error that the networks were trained for."""
+    """The misfit, with the allowance for the solver's error that the networks were trained with."""
     return dataclasses.replace(misfit, floor=settings.solver_error, is_whole=False)
 
 
 def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> Evidence:
-    """Of the change from the background: of its real part, or of the absorption in `channel` 1.
+    """The evidence of a fit, for its change from the background: the real part, or the absorption in `channel` 1.
 
     The other images count as known, and so does the rig, except in the `scale_error`.
     """
@@ -88,7 +88,7 @@ def _scale_error(misfit: Misfit, eta: Images) -> float:
 
 
 def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: GaussNewtonSettings) -> Evidence:
-    """From the likelihood of a change of η itself."""
+    """The evidence for x = (η − estimate) / unit, from the descent and precision of a change of η itself."""
     precision, n = np.maximum(precision.astype(float), _TINY), len(estimate)
     typical = typical_precision(precision)
     in_band = precision / (precision + _LEAKAGE * typical)
@@ -128,7 +128,7 @@ def wanted_factor(evidence: Evidence, medium: Image) -> tuple[float, float]:
 
 
 def transformed(evidence: Evidence, turn: int) -> Evidence:
-    """Of one medium and its acquisition, both moved by that symmetry of the square."""
+    """The evidence that results if a medium and its acquisition are both moved by that symmetry of the square."""
     n = len(evidence.estimate)
     # A mirror takes the wavenumber k to −k, which is at index n − k and not n − 1 − k.
     periodic = np.pad(evidence.precision, (0, 1), mode="wrap")

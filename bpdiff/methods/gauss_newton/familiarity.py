@@ -25,7 +25,7 @@ class Familiarity:
 
     @classmethod
     def fit(cls, training: Sequence[Evidence], validation: Sequence[Evidence]) -> "Familiarity":
-        """Scaled so that nearly all of both kinds lie at a distance below 1."""
+        """Fits the Gaussian to the training evidence, and scales it so that nearly all of both sets lies within 1."""
         powers, statistics = _describe(training)
         trend = np.linalg.lstsq(powers, statistics, rcond=1e-4)[0]
         residuals = statistics - powers @ trend

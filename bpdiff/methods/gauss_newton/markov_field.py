@@ -19,7 +19,7 @@ def differences(image: Plane, anchor: Anchor = 0.0) -> Differences:
 
 
 def prior_gradient(image: Plane, weights: Differences, anchor: Anchor = 0.0) -> Plane:
-    """Of the field's energy: the transpose of `differences`, applied to the weighted differences."""
+    """The gradient of the field's energy: the transpose of `differences`, applied to the weighted differences."""
     to_anchor, down, right = weights * differences(image, anchor)
     return jnp.roll(down, 1, 0) - down + jnp.roll(right, 1, 1) - right - to_anchor
 

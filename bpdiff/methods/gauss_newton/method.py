@@ -218,7 +218,7 @@ class GaussNewtonDiffusion(Method):
         return lambda key: in_random_views(network, latent, jax.random.fold_in(key, VIEW_STREAM))
 
     def of_absorption(self) -> Self | None:
-        """The same prior serves it, since an absorption has the shapes that a contrast has."""
+        """The method that draws an absorption, if it is calibrated. An absorption has the shapes of a contrast."""
         tables = self.absorption_calibrations
         return self.replace(calibrations=tables, discrepancy=None) if tables else None
 

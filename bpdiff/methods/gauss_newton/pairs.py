@@ -38,7 +38,7 @@ _LOST = 0.3  # the unexplained share of an inversion that found another medium, 
 
 
 class EvidencePairs(Pairs):
-    """From a family's endless media, or from a finite collection of them. Each pair depends on its number alone."""
+    """Pairs of evidence and medium, from a family or a finite collection. Each depends on its number alone."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class EvidencePairs(Pairs):
         self.solved = functools.cache(self._stored_or_solved)
 
     def statistics(self) -> Statistics:
-        """Evidence brings its own unit."""
+        """Statistics that change nothing, since evidence brings its own unit."""
         return Statistics.identity(self._training.acquisition.grid_size)
 
     def fill_cache(self, show_progress: bool) -> None:
@@ -127,6 +127,6 @@ class EvidencePairs(Pairs):
 
 
 def _is_quick_to_invert(eta: Image, acquisition: Acquisition) -> bool:
-    """Gaps in the data, or a search for a start, cost ten times as much."""
+    """False if the data have gaps or a start must be searched for, either of which costs ten times as much."""
     delay = longest_delay(eta) * wavelengths_across(acquisition)[0]
     return acquisition.mask is None and delay < _LONGEST_DELAY

@@ -34,7 +34,7 @@ def _count(rng: np.random.Generator, least: int) -> int:
 
 
 def _directions(count: int, share: float = 1.0, middle: float = 0.0) -> np.ndarray:
-    """Spread over a `share` of the circle about the angle `middle`."""
+    """Unit vectors x + iy, spread evenly over a `share` of the circle about the angle `middle`."""
     return np.exp(1j * (middle + 2 * np.pi * share * ((np.arange(count) + 0.5) / count - 0.5)))
 
 
@@ -54,7 +54,7 @@ def _ring(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def _arcs(rng: np.random.Generator) -> dict[str, Any]:
-    """Sources and receivers share one arc, face each other, or lie anyhow."""
+    """A rig whose sources and receivers share one arc, face each other, or lie on any two arcs."""
     share, between = rng.uniform(*_ARC_RANGE), rng.choice([0, np.pi, 2 * np.pi * rng.random()])
     sources, receivers = _count(rng, _LEAST_SOURCES), _count(rng, _LEAST_RECEIVERS)
     return _around(rng, _directions(sources, share), _directions(receivers, share, between))
@@ -71,7 +71,7 @@ def _one_side(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def _two_sides(rng: np.random.Generator) -> dict[str, Any]:
-    """One line sends and the other receives, or both do both."""
+    """A rig of two facing lines. One sends and the other receives, or both do both."""
     line = _line(rng)
     both = np.concatenate([line, line.conj()])
     sources, receivers = (line, line.conj()) if rng.random() < 0.7 else (both, both)
@@ -79,7 +79,7 @@ def _two_sides(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def _turning(rng: np.random.Generator) -> dict[str, Any]:
-    """As in optical tomography. Such a detector hears the directions within its aperture, as far receivers would."""
+    """A detector that turns with a plane wave, as in optical tomography, modelled as far receivers with a mask."""
     sources, receivers = _directions(_count(rng, _LEAST_RECEIVERS)), _directions(_MOST_ANTENNAS)
     in_aperture = (receivers[:, None] * sources.conj()).real > np.cos(rng.uniform(0.5, 1.4))
     return {"sources": sources, "receivers": receivers, "receiver_kind": "far", "mask": in_aperture}

@@ -51,7 +51,7 @@ _RING_NOISE_RANGE, _RING_SOLVER_SHARE = (0, 0.8), 0.2  # the noise beside the re
 
 @dataclasses.dataclass(frozen=True)
 class Variances:
-    """At a typical wavenumber: of the data's noise, and of the solver's own error."""
+    """The variances of the data's noise and of the solver's own error, at a typical wavenumber."""
 
     noise: float
     solver: float
@@ -93,13 +93,16 @@ def sharpen_band_edge(precision: Spectrum, cutoff: float) -> Spectrum:
 
 
 def _as_probed(rng: np.random.Generator, density: Image) -> Spectrum:
-    """With log-normal noise of mean 1, smoothed twice: by the probes' window, and as `Misfit.spectrum` smooths."""
+    """The spectrum as random probes would estimate it.
+
+    It gets log-normal noise of mean 1, and is smoothed twice: by the probes' window, and as `Misfit.spectrum` smooths.
+    """
     scatter = np.exp(_SPECTRUM_SCATTER * _white_noise(rng, len(density)) - _SPECTRUM_SCATTER**2 / 2)
     return _even_half(smoothed(smoothed(density * scatter)))
 
 
 def random_noise_level(rng: np.random.Generator, settings: GaussNewtonSettings) -> float:
-    """On the paper's ring."""
+    """A noise level for one training pair, as a share of the data on the paper's ring."""
     (lowest, highest), noiseless = settings.noise_range, rng.random() < settings.noiseless_share
     return 0.0 if noiseless else lowest * (highest / lowest) ** rng.beta(*_NOISE_LEVEL_SHAPE)
 
@@ -149,5 +152,5 @@ def _log_normal(rng: np.random.Generator, scatter: float) -> float:
 
 
 def _even_half(spectrum: Image) -> Spectrum:
-    """Made even, in the layout of `rfft2`."""
+    """The even part of a spectrum, in the layout of `rfft2`."""
     return scipy.fft.rfft2(scipy.fft.ifft2(spectrum).real).real.clip(0)
