@@ -105,14 +105,15 @@ def models() -> Figure:
     figure, axes = panels(3, len(SHIPPED), size=(1.45, 1.6))
     for column, name in zip(axes.T, SHIPPED, strict=True):
         model = bpdiff.load_model(name)
-        eta = bpdiff.random_media(model.origin["family"], 1, grid_size=model.acquisition.grid_size, seed=1)[0]
+        eta = bpdiff.random_media(model.origin["family"], 1, grid_size=model.acquisition.grid_size, seed=2)[0]
         data = bpdiff.add_noise(bpdiff.simulate(eta, model.acquisition), 0.1 * model.method.solves_the_equation)
         posterior, limits = model.sample(data, 3), {"vmin": eta.min(), "vmax": eta.max()}
         _show(column[0], eta, **limits)
         _show(column[1], posterior.samples[0], **limits)
-        _show(column[2], posterior.std, colours="magma", vmin=0, vmax=0.1 * np.ptp(eta))
+        _show(column[2], posterior.std, colours="magma", vmin=0)
+        column[2].set_xlabel(f"up to {posterior.std.max() / np.ptp(eta):.1%}")
         column[0].set_title(name.replace("_equinet", "\n_equinet"), fontsize=10)
-    for ax, label in zip(axes[:, 0], ("truth", "sample", "std, to a tenth\nof the contrast"), strict=True):
+    for ax, label in zip(axes[:, 0], ("truth", "sample", "std, over\nthe contrast"), strict=True):
         ax.set_ylabel(label)
     return figure
 
