@@ -48,6 +48,13 @@ def test_sharp_media_of_both_signs_are_recovered_and_no_step_goes_uphill():
     assert_goes_downhill(result, DATA)
 
 
+def test_an_opaque_medium_keeps_the_plain_likelihood_that_a_users_regulariser_is_weighed_against():
+    rig = dataclasses.replace(Rig.perfect(RING), free=Unknown.ABSORPTION)
+    start = Fit.starting(Misfit.starting_at(DATA, rig, np.stack([0 * BLOCKS, 10 * np.abs(BLOCKS)])))
+    result = descend(start, FINE._replace(unexplained_weight=None, steps=1))
+    np.testing.assert_allclose(result.steps[0].variances, start.misfit.powers.variances(FINE.floor), rtol=1e-3)
+
+
 def test_no_step_goes_uphill_where_full_steps_overshoot():
     # No medium gives conjugated data, so the quadratic model is poor, and only the line search keeps the descent.
     data = DATA[:2].conj()

@@ -16,7 +16,7 @@ class InversionSettings:
             At 1, many perfect rigs would be given a needless unknown.
         max_hypotheses: the most hypotheses that are fitted. With 1 no fault, unknown or other start is tried.
         max_steps: the most Gauss–Newton steps in the last phase, which sharpens the image.
-        tolerance: the relative change of the medium at which that phase ends.
+        tolerance: the relative change of the medium at which that phase ends. For metal it is always 0.03.
 
     Examples:
         >>> bpdiff.InversionSettings(max_steps=30, tolerance=0.01).price

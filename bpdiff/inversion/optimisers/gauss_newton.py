@@ -137,7 +137,9 @@ def _suited_to(misfit: Misfit, phase: Phase) -> Phase:
     The Hessian is then far from a convolution, and inexact steps make no headway.
     """
     if misfit.equation.is_opaque(misfit.eta):
-        return OPAQUE._replace(steps=phase.steps)
+        # A user's regulariser has its weight against the plain likelihood, so that one is kept.
+        weight = None if phase.unexplained_weight is None else OPAQUE.unexplained_weight
+        return OPAQUE._replace(steps=phase.steps, unexplained_weight=weight)
     acquisition = misfit.rig.stated
     is_damped = wavenumbers(acquisition)[0].imag * acquisition.width > 1
     return phase._replace(exact=True, iterations=FINE.iterations) if is_damped else phase
