@@ -137,9 +137,16 @@ def test_both_polarisations_are_tried_on_the_least_budget():
 
 
 @pytest.mark.slow
-def test_te_data_that_are_stated_as_tm_do_not_pass_for_a_density():
+@pytest.mark.parametrize("method", ["gauss_newton", "fwi"])
+def test_te_data_that_are_stated_as_tm_do_not_pass_for_a_density(method):
     with pytest.warns(UserWarning, match='polarisation = "TE"'):
-        bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method="gauss_newton")
+        assert not bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method=method).trusted
+
+
+@pytest.mark.slow
+def test_a_stated_density_may_be_that_of_te_waves():
+    result = bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method="gauss_newton", density=True)
+    assert result.trusted and relative_error(result.density - 1, TE.eta) < 0.25
 
 
 def test_the_echoes_of_a_container_need_a_polarisation():

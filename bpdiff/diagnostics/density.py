@@ -1,4 +1,4 @@
-"""What a result says where density and speed can be taken for each other."""
+"""What a result says where a density can be taken for a speed, or TE waves for a density."""
 
 import dataclasses
 
@@ -13,6 +13,7 @@ from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
 _IN_PROPORTION = 0.9  # cosine of η and ρ − 1: above it the error bars held 90% of validation pixels, and below it 65%
+_NEAR_TE = 0.2  # ‖ρ − 1 − η‖ / ‖η‖: validation fits of TE data had up to 0.15, and those of dense discs 0.5 or more
 
 _SHARED = (
     "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
@@ -24,17 +25,23 @@ _SUSPECTED = (
     f"{_CANNOT_TELL} So the density was taken to be the background's, but the result has rims or leaves a residual, as "
     "it would if that were wrong. η may then be far off. If the density is the same, say so with density=False."
 )
+_TE = (
+    "These seem to be TE data, with the electric field in the imaged plane: the density that fits them is 1 + η, which "
+    'gives the equation of such waves. Set polarisation = "TE" or, for sound, density=True.'
+)
 _ASSUMED = "took the density to be the background's, since these data cannot tell density from speed"
 
 
 def with_word_on_density(
     found: Findings, eta: Image, unexplained: float, data: Measurement, acquisition: Acquisition, request: Request
 ) -> Findings:
-    """The findings, with a remark added if the data cannot tell density from speed.
+    """The findings, with a remark added if the density stands in for TE waves, or the data cannot tell it from speed.
 
     A density that was estimated even so gets a doubt. For sound whose density was taken to be the background's, there
     is a note, and also a caution if rims or the residual suggest that it differs.
     """
+    if _stands_in_for_te(eta, found.density, acquisition, request):
+        found = dataclasses.replace(found, doubts=(*found.doubts, _TE))
     if not may_be_sound(acquisition) or tells_density(data, acquisition):
         return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
     if found.density is not None:
@@ -45,6 +52,16 @@ def with_word_on_density(
     return dataclasses.replace(
         found, notes=(*found.notes, _ASSUMED), cautions=found.cautions + (_SUSPECTED,) * is_suspect
     )
+
+
+def _stands_in_for_te(eta: Image, density: Image | None, acquisition: Acquisition, request: Request) -> bool:
+    """True if a density that was freed unasked has come out as 1 + η, and the waves need not be sound.
+
+    No comparison of fits can show this. TE waves are that special case, so a free density fits them at least as well.
+    """
+    if density is None or Unknown.DENSITY not in request.optional or seems_to_be_sound(acquisition):
+        return False
+    return bool(np.linalg.norm(density - 1 - eta) < _NEAR_TE * np.linalg.norm(eta))
 
 
 def doubts_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:
