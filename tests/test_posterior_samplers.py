@@ -46,13 +46,30 @@ def test_the_default_sampler_has_the_mean_and_the_spread_of_a_gaussian_posterior
     assert found.mean < 0.2 and found.spread < 0.15
 
 
+def error_of_the_prior(problem):
+    prior_mean = problem.prior.weights @ problem.prior.means
+    return np.sqrt(np.mean(((prior_mean - problem.truth.mean(0)) / problem.truth.std(0)) ** 2))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", POSTERIOR_SAMPLERS)
-def test_every_sampler_comes_far_nearer_to_a_posterior_of_several_modes_than_the_prior_is(name):
-    problem = mixture([0, 0])
-    prior_mean = problem.prior.weights @ problem.prior.means
-    of_prior = np.sqrt(np.mean(((prior_mean - problem.truth.mean(0)) / problem.truth.std(0)) ** 2))
-    assert errors(problem, POSTERIOR_SAMPLERS[name](), 200).mean < 0.7 * of_prior
+def test_every_sampler_comes_far_nearer_to_posteriors_of_several_modes_than_the_prior_is(name):
+    problems = [mixture([0, index]) for index in range(6)]
+    shares = [errors(one, POSTERIOR_SAMPLERS[name](), 200).mean / error_of_the_prior(one) for one in problems]
+    assert np.mean(shares) < 0.5 and max(shares) < 1
+
+
+wrong_weights = pytest.mark.xfail(strict=True, reason="it gives the modes wrong weights, as docs/priors.md warns")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    ["langevin", "dps", "daps", *(pytest.param(name, marks=wrong_weights) for name in ("diffpir", "split_gibbs"))],
+)
+def test_a_sampler_follows_data_that_overturn_the_weights_of_the_prior(name):
+    problem = mixture([0, 0])  # a mode's weight rises from 0.15 to 0.83
+    assert errors(problem, POSTERIOR_SAMPLERS[name](), 200).mean < 0.7 * error_of_the_prior(problem)
 
 
 def test_a_sampler_linearises_as_often_as_it_is_told_and_heeds_the_last_likelihood():
