@@ -139,12 +139,13 @@ def test_the_commands_go_from_a_folder_of_pictures_to_samples_and_scores(tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("sources", "receivers"), [(24, 24), (8, 12)])
-def test_an_object_that_the_noise_hides_lies_within_the_error_bars(prior, sources, receivers):
+def test_a_prior_warns_of_an_object_that_the_noise_hides(prior, sources, receivers):
     rig = bpdiff.Acquisition(grid_size=12, frequencies=[1.5], sources=sources, receivers=receivers)
     eta = 0.01 * (np.hypot(rig.x, rig.y[:, None]) < 0.25)
-    with warnings.catch_warnings(action="ignore"):
-        posterior = prior.sample(bpdiff.add_noise(bpdiff.simulate(eta, rig), 40), 8, acquisition=rig, num_steps=20)
-    assert metrics.coverage(posterior.samples, eta) > 0.8
+    data = bpdiff.add_noise(bpdiff.simulate(eta, rig), 40)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert not prior.sample(data, 2, acquisition=rig, num_steps=20).trusted
+    assert any("contrast is a guess" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("images", [[np.ones((8, 8)), np.ones((9, 9))], np.ones((2, 8, 9)), np.ones((1, 600, 600))])

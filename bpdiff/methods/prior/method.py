@@ -1,5 +1,6 @@
 """A diffusion prior as one `Method`."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -101,7 +102,8 @@ class DiffusionPrior(Method):
         def one(selected: Selected, findings: Findings) -> tuple[Likelihood, Findings]:
             misfit, n = selected.fit.misfit, acquisition.grid_size
             precision = float(level_in_band(misfit.spectrum(_PROBES).reshape(-1, n, n // 2 + 1)[0].astype(float)))
-            return Likelihood.of(selected, unit_of_estimate(misfit.stack[0], precision)), findings
+            unit, doubts = unit_of_estimate(misfit.stack[0], precision)
+            return Likelihood.of(selected, unit), dataclasses.replace(findings, doubts=findings.doubts + doubts)
 
         likelihoods, findings = zip(*fit_each(data, acquisition, request, progress, one), strict=True)
         units = np.array([own.unit for own in likelihoods], np.float32)

@@ -10,6 +10,11 @@ _SHARE = 0.5  # of the scatterers' height: x then has about unit variance where 
 _HIDDEN_HEIGHT = 0.3  # of one pixel's noise: three standard deviations of the mean over a hundred pixels
 _TINY = 1e-30
 
+_GUESSED = (
+    "The fit shows no object above the noise, so the prior's contrast is a guess. A weaker object may be missing from "
+    "the samples, and lie far outside their error bars. Average more measurements, or add antennas."
+)
+
 
 class Scaled(NamedTuple):
     """A prior's conditions, for a batch. The network sees none of them.
@@ -25,13 +30,14 @@ class Scaled(NamedTuple):
     likelihoods: Any = None
 
 
-def unit_of_estimate(estimate: Image, precision: float) -> float:
-    """No smaller than that of an object which the noise could hide, since the estimate may have shrunk one to nothing.
+def unit_of_estimate(estimate: Image, precision: float) -> tuple[float, tuple[str, ...]]:
+    """The estimate's unit, and a doubt if the noise hides it.
 
-    `precision` is that of one pixel, at the wavenumbers that the data see.
+    The estimate may have shrunk an object to nothing. So the unit is no smaller than that of one which the noise could
+    just hide, but that is a guess. `precision` is that of one pixel, at the wavenumbers that the data see.
     """
     unit, hidden = float(unit_of(estimate)), _SHARE * _HIDDEN_HEIGHT / np.sqrt(max(precision, _TINY))
-    return float(np.copysign(max(abs(unit), hidden), unit))
+    return (unit, ()) if abs(unit) > hidden else (float(np.copysign(hidden, unit)), (_GUESSED,))
 
 
 def unit_of(media: Media) -> PerMedium:
