@@ -144,6 +144,13 @@ def test_te_data_that_are_stated_as_tm_do_not_pass_for_a_density(method):
 
 
 @pytest.mark.slow
+def test_te_data_are_named_in_a_known_background_too():
+    known = TE._replace(discs=TE.discs[:1]).eta
+    with pytest.warns(UserWarning, match='polarisation = "TE"'):
+        bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method="gauss_newton", background=known)
+
+
+@pytest.mark.slow
 def test_a_stated_density_may_be_that_of_te_waves():
     result = bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method="gauss_newton", density=True)
     assert result.trusted and relative_error(result.density - 1, TE.eta) < 0.25

@@ -13,7 +13,8 @@ from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
 _IN_PROPORTION = 0.9  # cosine of η and ρ − 1: above it the error bars held 90% of validation pixels, and below it 65%
-_NEAR_TE = 0.2  # ‖ρ − 1 − η‖ / ‖η‖: validation fits of TE data had up to 0.15, and those of dense discs 0.5 or more
+# ‖ρ − 1 − η‖ / ‖η‖, an empirical bound: with 5% noise, nine in ten fits of TE data lie below, and dense discs from 0.5.
+_NEAR_TE = 0.2
 
 _SHARED = (
     "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
@@ -40,8 +41,8 @@ def with_word_on_density(
     A density that was estimated even so gets a doubt. For sound whose density was taken to be the background's, there
     is a note, and also a caution if rims or the residual suggest that it differs.
     """
-    if _stands_in_for_te(eta, found.density, acquisition, request):
-        found = dataclasses.replace(found, doubts=(*found.doubts, _TE))
+    if not found.doubts and _stands_in_for_te(eta, found.density, acquisition, request):
+        found = dataclasses.replace(found, doubts=(_TE,))
     if not may_be_sound(acquisition) or tells_density(data, acquisition):
         return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
     if found.density is not None:
@@ -57,11 +58,14 @@ def with_word_on_density(
 def _stands_in_for_te(eta: Image, density: Image | None, acquisition: Acquisition, request: Request) -> bool:
     """True if a density that was freed unasked has come out as 1 + η, and the waves need not be sound.
 
-    No comparison of fits can show this. TE waves are that special case, so a free density fits them at least as well.
+    TE waves are that special case. The verdict's rival names most such data, but can lose on precise ones, where a free
+    density also takes up the grid's error at edges. This check is the reverse: it fails in strong noise. `eta` is the
+    change from any background, and the identity holds for the whole medium.
     """
     if density is None or Unknown.DENSITY not in request.optional or seems_to_be_sound(acquisition):
         return False
-    return bool(np.linalg.norm(density - 1 - eta) < _NEAR_TE * np.linalg.norm(eta))
+    whole = eta if request.background is None else eta + request.background.real
+    return bool(np.linalg.norm(density - 1 - whole) < _NEAR_TE * np.linalg.norm(whole))
 
 
 def doubts_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from bpdiff.inversion.selection.candidates import Candidate, priced
 from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
 from bpdiff.inversion.selection.hypotheses import NO_FAULTS, Hypothesis, Start, Task, part_of
 from bpdiff.inversion.selection.reduction import quick_selection
+from bpdiff.inversion.selection.score import ASSUMPTIONS
 from bpdiff.inversion.selection.starts import searched_starts
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured, receivers_move
 from bpdiff.physics.antennas import receivers_on_grid
@@ -136,25 +137,26 @@ def _rivals(best: Candidate, misfit: Misfit, watch: Watch, is_poor: bool) -> Ite
         for kept in dict.fromkeys([required, required | (free & Unknown.GAINS if is_poor else NOTHING)]):
             if trial.could_be_won(kept, reading.assumptions):
                 yield trial.against(trial.fitted(reading.of(task), Hypothesis(kept)), reading, reading.assumptions)
-    if _may_be_misstated(task, free) and trial.could_be_won(NOTHING, _POLARISATION):
+    # TE waves are a special case of a density. So it is the density that must pay a whole assumption against them.
+    price = ASSUMPTIONS[Unknown.DENSITY] - _POLARISATION if Unknown.DENSITY in free else _POLARISATION
+    if _may_be_misstated(task) and trial.could_be_won(NOTHING, price):
         other = trial.reference.hypothesis.in_other_polarisation(task)
         kept = other.free & (required | ~(Unknown.ABSORPTION | Unknown.ANTENNAS))
         # Half of the medium lies within a cycle of the other equation's, and spares the search for a gain.
         other = other._replace(free=kept, start=Start(misfit.stack[0] / 2, 0, start.lengths, start.gain))
-        yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), _POLARISATION)
+        yield trial.against(trial.fitted(task, other), Polarisation(other.polarisation), price)
     for unknown in _ruled_out(task) & _ruled_out(best.task) if is_poor else ():
         if trial.reference.hint(unknown, sharp=False) > FAINT_HINT:
             freed = Hypothesis(free | unknown | (Unknown.GAINS if unknown & ANY_GAIN else NOTHING), start)
             yield trial.against(trial.fitted(task, freed), unknown, 0)
 
 
-def _may_be_misstated(task: Task, free: Unknown) -> bool:
+def _may_be_misstated(task: Task) -> bool:
     """True if it is worth testing whether the stated polarisation is wrong.
 
-    Sound has none, at one frequency TM and TE can imitate each other, and if none was stated both have been tried. A
-    free density includes TE waves as a special case, which `diagnostics.density` looks for.
+    Sound has none, at one frequency TM and TE can imitate each other, and if none was stated both have been tried.
     """
-    is_sound = seems_to_be_sound(task.acquisition) or Unknown.DENSITY in free
+    is_sound = seems_to_be_sound(task.acquisition) or Unknown.DENSITY in task.request.required
     return task.acquisition.polarisation is not None and not is_sound and len(task.data) > 1
 
 
