@@ -35,9 +35,9 @@ def jax_devices(solves: bool = False) -> str:
         return f"{jax.device_count()} × {kind}{host}"
     if nvidia_gpu_count() and not _asked_for_the_cpu():
         warnings.warn(
-            "This machine has an NVIDIA GPU, and JAX does not see it, so it will use the processors. Install JAX's "
-            "CUDA build with pip install 'jax[cuda12]', and check the driver with nvidia-smi. JAX_PLATFORMS=cpu "
-            "silences this.",
+            "This machine has an NVIDIA GPU, and JAX does not see it, so it will use the CPU. In the bpdiff folder, "
+            "run pip install '.[cuda]' or, for CUDA 13, '.[cuda13]', and check the driver with nvidia-smi. "
+            "JAX_PLATFORMS=cpu silences this.",
             stacklevel=2,
         )
     return processors() + (f", as {jax.device_count()} devices" if jax.device_count() > 1 else "")
