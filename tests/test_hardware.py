@@ -69,6 +69,17 @@ def test_where_the_place_of_a_process_is_unknown_jax_chooses_its_gpus(joins):
     assert joins({"OMPI_MCA_orte_hnp_uri": "1531576320.0;tcp://127.0.0.1:34911"}) is None
 
 
+def test_under_open_mpi_5_only_the_coordinator_is_needed(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **_: calls.append(given))
+    for name, value in {"SIZE": 8, "RANK": 5, "LOCAL_SIZE": 4, "LOCAL_RANK": 1}.items():
+        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", str(value))
+    with pytest.raises(BpdiffError, match="--coordinator=HOST:PORT"):
+        cluster.join(None, None, None)
+    cluster.join("node1:1234", None, None)
+    assert calls == [("node1:1234", 8, 5)]
+
+
 def test_commands_that_solve_with_jax_name_its_device(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(devices, "jax_devices", lambda solves: "1 × some card")
     none = [f"--config.data.num_{split}=0" for split in ("train", "validation", "test")]

@@ -4,6 +4,7 @@
     bpdiff train --config=configs/squares.py             the paper's experiment
 
 The same command resumes a run that was stopped. Under SLURM's srun, the processes find each other by themselves.
+Under Open MPI 5's mpirun they need only --coordinator.
 """
 
 import argparse

@@ -1,5 +1,6 @@
 """Several processes, through `jax.distributed`. With one process, all of this does nothing."""
 
+import os
 from typing import Any
 
 import jax
@@ -19,7 +20,18 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
     if not (is_launched or any(given)):
         return
     if not (is_launched or all(given)):
-        raise BpdiffError("Outside SLURM, --coordinator, --num_processes and --process_id go together. Give all three.")
+        raise BpdiffError(
+            "Without srun or mpirun, --coordinator, --num_processes and --process_id go together. Give all three."
+        )
+    if launch.under_mpirun() and not launch.jax_detects_mpirun():
+        if coordinator is None and not os.environ.get("JAX_COORDINATOR_ADDRESS"):
+            raise BpdiffError(
+                "Open MPI 5 does not tell its processes where the first one runs. Add --coordinator=HOST:PORT, with "
+                "the host of rank 0 and a free port."
+            )
+        if in_job := launch.mpi_place(scope=""):
+            process_id = in_job.rank if process_id is None else process_id
+            num_processes = in_job.processes if num_processes is None else num_processes
     if num_processes is not None and process_id is not None:
         require_integer("--process_id", process_id, 0, num_processes - 1)
     on_loopback = coordinator is not None and coordinator.startswith(("localhost:", "127."))
@@ -28,7 +40,7 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
     elif on_loopback and process_id is not None and num_processes is not None:
         place = launch.Place(process_id, num_processes)
     else:
-        place = launch.mpi_place()
+        place = None if launch.jax_detects_mpirun() else launch.mpi_place()
     jax.distributed.initialize(
         coordinator,
         num_processes,

@@ -27,14 +27,19 @@ def in_slurm_step() -> bool:
 
 
 def under_mpirun() -> bool:
-    """Whether Open MPI has started this command several times, as JAX detects it up to Open MPI 4."""
-    return int(os.environ.get("OMPI_COMM_WORLD_SIZE", "1")) > 1 and "OMPI_MCA_orte_hnp_uri" in os.environ
+    """Whether Open MPI has started this command several times."""
+    return int(os.environ.get("OMPI_COMM_WORLD_SIZE", "1")) > 1
 
 
-def mpi_place() -> Place | None:
-    """The place that Open MPI has given this process, or None if there is none or JAX finds it by itself."""
-    rank, processes = (os.environ.get(f"OMPI_COMM_WORLD_LOCAL_{name}") for name in ("RANK", "SIZE"))
-    return Place(int(rank), int(processes)) if rank and processes and not under_mpirun() else None
+def jax_detects_mpirun() -> bool:
+    """Whether JAX finds the coordinator and this process's place by itself, as it does up to Open MPI 4."""
+    return "OMPI_MCA_orte_hnp_uri" in os.environ
+
+
+def mpi_place(scope: str = "LOCAL_") -> Place | None:
+    """The place that Open MPI has given this process on its machine or, with an empty `scope`, in the whole job."""
+    rank, processes = (os.environ.get(f"OMPI_COMM_WORLD_{scope}{name}") for name in ("RANK", "SIZE"))
+    return Place(int(rank), int(processes)) if rank and processes else None
 
 
 def slurm_place() -> Place:
