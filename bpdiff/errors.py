@@ -29,6 +29,14 @@ def require_choice(what: str, value: Any, choices: Collection[Any]) -> None:
     raise BpdiffError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(names)}.")
 
 
+def choice(what: str, value: Any, choices: Collection[str]) -> str:
+    """The one of the `choices` that `value` names in any letter case. The user's own object is kept if it is exact."""
+    if isinstance(value, str) and value not in choices:
+        value = next((name for name in choices if name.lower() == value.lower()), value)
+    require_choice(what, value, choices)
+    return value
+
+
 def require_integer(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise BpdiffError(f"{what} is {value!r}. Give a whole number from {least} to {most:,}.")

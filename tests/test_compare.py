@@ -57,6 +57,12 @@ def test_names_stay_text_and_files_are_not_replaced_unasked(tmp_path):
         table.to_latex(tmp_path / "table.csv")
 
 
+def test_a_name_stays_in_its_row_and_its_greek_becomes_latex():
+    table = compare({"one\rtwo\nthree": 0.9 * MEDIA, "λ = 2 µm, Δσ, Α": 0.5 * MEDIA})
+    assert [row.split(",")[0] for row in table.to_csv().splitlines()] == ["method", "one two three", '"λ = 2 µm']
+    assert r"$\lambda$ = 2 $\mu$m, $\Delta$$\sigma$, A & " in table.to_latex() and table.to_latex().isascii()
+
+
 def test_the_figure_has_one_scale_and_zooms_in_on_the_error():
     wrong = MEDIA.copy()
     wrong[1, 12, 3] += 5

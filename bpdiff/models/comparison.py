@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files
 from bpdiff.data.measurements import Measurements, paired
-from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
+from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, require_positive
 from bpdiff.estimators import METHODS
 from bpdiff.media.blur import blur as blurred
 from bpdiff.media.blur import reblurred
@@ -20,6 +20,7 @@ from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.model import Model, restrict_to
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.streaming import stream_posteriors
+from bpdiff.models.table_text import as_latex, on_one_line
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.progress import progress_bar
 from bpdiff.reconstruction import invert
@@ -39,18 +40,6 @@ _PAPER_COLUMNS = (
     ("SD", "sinkhorn_cost", 1),
     ("CRPS (×10000)", "crps", 1e4),
 )
-_LATEX = {symbol: f"\\{symbol}" for symbol in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after the \\ that ends a row, this and the next would be read as its options
-    "*": "{*}",
-    "×": r"$\times$",
-    "\n": " ",
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -89,14 +78,14 @@ class Comparison(Mapping[str, Scores]):
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["method", *_CSV_COLUMNS])
-        for name, scores in self.items():
+        for name, scores in zip(map(on_one_line, self), self.values(), strict=True):
             inert = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name  # or a spreadsheet runs it
             writer.writerow([inert, *(_number(scores.get(key), 1, ".6g", "") for key in _CSV_COLUMNS)])
         return _written(text.getvalue(), path, overwrite)
 
     def to_latex(self, path: files.PathLike | None = None, *, overwrite: bool = False) -> str:
         """A `tabular` with the paper's columns, which needs no package. It is returned and written as by `to_csv`."""
-        heading, *rows = (" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) for row in self._cells())
+        heading, *rows = (" & ".join(as_latex(cell) for cell in row) for row in self._cells())
         lines = [r"\begin{tabular}{lrrrr}", r"\hline", heading + r" \\", r"\hline", *(row + r" \\" for row in rows)]
         return _written("\n".join([*lines, r"\hline", r"\end{tabular}", ""]), path, overwrite)
 
@@ -121,7 +110,7 @@ class Comparison(Mapping[str, Scores]):
 
     def _cells(self) -> list[list[str]]:
         rows = [
-            [name, *(_number(scores[key], factor, ".3f", "--") for _, key, factor in _PAPER_COLUMNS)]
+            [on_one_line(name), *(_number(scores[key], factor, ".3f", "--") for _, key, factor in _PAPER_COLUMNS)]
             for name, scores in self.items()
         ]
         return [["Method", *(heading for heading, _, _ in _PAPER_COLUMNS)], *rows]
@@ -191,8 +180,7 @@ def _checked(name: str, method: Any, measurements: Measurements, batch: tuple[in
         restrict_to(method, measurements)
         return method
     if isinstance(method, str):
-        require_choice(f"classical method for {name!r} (open a model with load_model):", method, METHODS)
-        return method
+        return choice(f"classical method for {name!r} (open a model with load_model):", method, METHODS)
     images, grid = np.asarray(method), 2 * (measurements.acquisition.grid_size,)
     if images.dtype.kind not in "biuf":
         raise BpdiffError(
