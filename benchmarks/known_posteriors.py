@@ -43,7 +43,7 @@ class Mixture(NamedTuple):
         return self.vectors * self.variances @ self.vectors.T
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        scatter = (rng.standard_normal((count, N * N)) * np.sqrt(self.variances)) @ self.vectors.T
+        scatter = _gaussian_draws(rng, count, self.vectors, self.variances)
         return self.means[rng.choice(len(self.weights), count, p=self.weights)] + scatter
 
     def given(self, matrix: np.ndarray, data: np.ndarray) -> "Mixture":
@@ -54,6 +54,11 @@ class Mixture(NamedTuple):
         gain = covariance @ matrix.T @ precision
         variances, vectors = np.linalg.eigh(covariance - gain @ matrix @ covariance)
         return Mixture(weights, self.means + residuals @ gain.T, vectors, variances)
+
+
+def _gaussian_draws(rng: np.random.Generator, count: int, vectors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """By the covariance's symmetric root, since the eigenvectors themselves differ from one processor to another."""
+    return rng.standard_normal((count, N * N)) @ (vectors * np.sqrt(variances)) @ vectors.T
 
 
 def denoised(prior: Mixture, x: jax.Array, sigma: jax.Array) -> jax.Array:
@@ -89,7 +94,7 @@ def mixture(seed: list[int], cache: Path | None = None) -> Problem:
     rng = np.random.default_rng(seed)
     while True:
         vectors, variances = smooth_gaussian(0.7)
-        means = (rng.standard_normal((_COMPONENTS, N * N)) * np.sqrt(variances)) @ vectors.T
+        means = _gaussian_draws(rng, _COMPONENTS, vectors, variances)
         prior = Mixture(rng.dirichlet(np.full(_COMPONENTS, 4.0)), means, vectors, variances)
         matrix = rng.standard_normal((_MEASUREMENTS, N * N)) / N / 0.1  # the noise is a tenth of a look
         data = matrix @ prior.draw(rng, 1)[0] + rng.standard_normal(_MEASUREMENTS)
