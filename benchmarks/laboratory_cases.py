@@ -61,7 +61,7 @@ def gains(rng: np.random.Generator, rig: Rig, spread: complex = 0.3 + 3j) -> np.
     return receivers[:, :, None] * sources[:, None]
 
 
-def _set_up(rig: Rig, **settings: Any) -> bpdiff.Acquisition:
+def set_up(rig: Rig, **settings: Any) -> bpdiff.Acquisition:
     return acquisition_of(rig, mask=~np.eye(len(rig.sources), dtype=bool), length_unit="m", **settings)
 
 
@@ -90,7 +90,7 @@ def lossy_bath(rng: np.random.Generator) -> Tissues:
     wavenumbers = 2 * np.pi * frequencies / scipy.constants.c * np.sqrt(bath)
     exact = without_own_echo(np.stack(list(map(discs.scattered, scenes, [rig] * len(scenes), wavenumbers))))
     settings = {"frequencies": frequencies, "width": 0.1, "grid_size": 32}
-    acquisition = _set_up(rig, permittivity=liquid[0], conductivity=liquid[1], **settings)
+    acquisition = set_up(rig, permittivity=liquid[0], conductivity=liquid[1], **settings)
     return Tissues(
         noisy(rng, exact, NOISE), exact, acquisition, on_grid(scenes[0], acquisition), scenes[0], np.array(tissues)
     )
@@ -99,7 +99,7 @@ def lossy_bath(rng: np.random.Generator) -> Tissues:
 def bath_drift(rng: np.random.Generator, gain_drift: complex = 0j) -> Recorded:
     """The water's speed changes by up to 3 m/s after the reference scan, and perhaps each antenna's gain."""
     rig = transceivers(rng, (28, 40), (0.05, 0.08))
-    acquisition, scene = _set_up(rig, **_ULTRASOUND), two_rods(rng, 0.04, rng.uniform(0.03, 0.08, 2) * (1, -1))
+    acquisition, scene = set_up(rig, **_ULTRASOUND), two_rods(rng, 0.04, rng.uniform(0.03, 0.08, 2) * (1, -1))
     change, gain = rng.uniform(-3, 3) / acquisition.wave_speed, gains(rng, rig)
     (before, twin), (direct, scattered) = (fields(scene, rig, acquisition, speed) for speed in (1, 1 + change))
     total = gain * gains(rng, rig, gain_drift) * (direct + noisy(rng, scattered, NOISE))
@@ -110,7 +110,7 @@ def bath_drift(rng: np.random.Generator, gain_drift: complex = 0j) -> Recorded:
 def beaker(rng: np.random.Generator) -> Recorded:
     """The reference scan holds a beaker of a liquid, and the scan a rod on its axis too."""
     rig = transceivers(rng, (16, 24), (0.17, 0.25))
-    acquisition, centre = _set_up(rig, **_MICROWAVES), rng.uniform(-0.01, 0.01, 2) @ [1, 1j]
+    acquisition, centre = set_up(rig, **_MICROWAVES), rng.uniform(-0.01, 0.01, 2) @ [1, 1j]
     rod, inner, liquid, wall, contrast = rng.uniform((0.012, 0.04, 0.2, 0.8, 1), (0.02, 0.05, 0.5, 1.5, 2))
     empty = [Disc(centre, (inner, inner + 0.008), (liquid, wall))]
     scene = [Disc(centre, (rod, inner, inner + 0.008), (contrast, liquid, wall))]
@@ -120,14 +120,14 @@ def beaker(rng: np.random.Generator) -> Recorded:
     return Recorded(data, twin, acquisition, on_grid(scene, acquisition), background)
 
 
-def _in_air(rng: np.random.Generator) -> tuple[Rig, bpdiff.Acquisition, list[Disc]]:
+def in_air(rng: np.random.Generator) -> tuple[Rig, bpdiff.Acquisition, list[Disc]]:
     rig = transceivers(rng, (16, 24), (0.17, 0.25))
-    return rig, _set_up(rig, **_MICROWAVES), two_rods(rng, 0.15, rng.uniform(0.5, 1.5, 2))
+    return rig, set_up(rig, **_MICROWAVES), two_rods(rng, 0.15, rng.uniform(0.5, 1.5, 2))
 
 
 def one_way(rng: np.random.Generator) -> Recorded:
     """Each pair is measured in one direction, and the other is saved as 0."""
-    rig, acquisition, scene = _in_air(rng)
+    rig, acquisition, scene = in_air(rng)
     (direct, scattered), gain = fields(scene, rig, acquisition), np.tril(gains(rng, rig))
     twin = noisy(rng, scattered, NOISE)
     data = bpdiff.calibrate(gain * (direct + twin), acquisition, gain * direct)
@@ -136,7 +136,7 @@ def one_way(rng: np.random.Generator) -> Recorded:
 
 def traces(rng: np.random.Generator) -> Recorded:
     """A Gaussian pulse of unknown delay, sampled 256 times."""
-    rig, acquisition, scene = _in_air(rng)
+    rig, acquisition, scene = in_air(rng)
     step, count, delay = rng.uniform(3.5e-11, 4.5e-11), 256, rng.uniform(1e-9, 2e-9)
     bins = np.fft.rfftfreq(count, step)
     pulse = np.exp(-(((bins - 3e9) / 1e9) ** 2) + 2j * np.pi * bins * delay)

@@ -4,9 +4,11 @@ one      a random rig and scene with one trouble. Each scene serves two troubles
 two      the same with two troubles at once
 strong   a strong disc before a few antennas
 metal    a conducting rod anywhere in the square
+records  what instruments and files really hold, each beside its control: see `population_records.py`
 """
 
 import argparse
+import logging
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,8 +18,10 @@ import numpy as np
 
 import bpdiff
 from benchmarks.population_cases import TROUBLES, Trouble, metal_rod, random_experiment, strong_disc, troubled
+from benchmarks.population_records import RECORDS, Pair
 from benchmarks.rig_cases import Case
 from benchmarks.rigs import error
+from bpdiff.physics.refinement import cell_means
 
 _NEAR, _FAR = 1.3, 2.0  # times the twin's error
 _GOOD, _WRONG = 25, 40  # errors in percent: a good image shows every disc, and a wrong one another medium
@@ -26,22 +30,20 @@ _SAME_OUTLINE = 0.5  # the area that two outlines share, over the area of both t
 
 class Outcome(NamedTuple):
     error: float  # percent
-    trusted: bool  # no warning doubts the image; one may name a fault that was mended
-    warned: bool
+    trusted: bool
     seconds: float
     result: bpdiff.Reconstruction
 
 
 def outcome_of(case: Case, label: str) -> Outcome:
     began = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(action="ignore"):
         result = bpdiff.invert(case.data, case.acquisition, method="gauss_newton")
     seconds, share = time.process_time() - began, error(result.eta, case.truth.real) if case.truth.real.any() else 0
     trusted = bool(result.trusted)
-    said = "".join(f"\n      {str(warning.message)[:160]}" for warning in caught)
+    said = "".join(f"\n      {warning[:160]}" for warning in result.warnings)
     print(f"{label} {case.data.shape}: {share:.1f}% in {seconds:.1f} s; {result.reports[0][:150]}{said}", flush=True)
-    return Outcome(share, trusted, bool(caught), seconds, result)
+    return Outcome(share, trusted, seconds, result)
 
 
 def cases_of(seed: int, at_once: int, scene: int) -> Iterator[tuple[str, Case]]:
@@ -72,8 +74,8 @@ def beside_twins(seed: int, scenes: range, at_once: int) -> Iterator[str]:
     good, wrong = [twin for twin in twins if twin.error < _GOOD], [twin for twin in twins if twin.error > _WRONG]
     yield (
         f"Twins: a median error of {np.median([twin.error for twin in twins]):.1f}%, in "
-        f"{np.mean([twin.seconds for twin in twins]):.2f} s. {sum(twin.warned for twin in good)} of {len(good)} good "
-        f"images warned, and {sum(twin.trusted for twin in wrong)} of {len(wrong)} wrong ones were trusted."
+        f"{np.mean([twin.seconds for twin in twins]):.2f} s. {sum(not twin.trusted for twin in good)} of {len(good)} "
+        f"good images warned, and {sum(twin.trusted for twin in wrong)} of {len(wrong)} wrong ones were trusted."
     )
 
 
@@ -88,7 +90,7 @@ def strong(seed: int, scenes: range) -> Iterator[str]:
     wrong, right = [one for one in found if one.error > _WRONG], [one for one in found if one.error <= _WRONG]
     yield (
         f"Strong discs: {len(wrong)} of {len(found)} are wrong, and {sum(one.trusted for one in wrong)} of those are "
-        f"trusted. {sum(one.warned for one in right)} of the others warned. "
+        f"trusted. {sum(not one.trusted for one in right)} of the others warned. "
         f"A case took {np.mean([one.seconds for one in found]):.1f} s."
     )
 
@@ -102,8 +104,41 @@ def metal(seed: int, scenes: range) -> Iterator[str]:
         overlaps.append((found & true).sum() / (found | true).sum())
     yield (
         f"Metal: the absorption has the rod's outline in {np.sum(np.array(overlaps) > _SAME_OUTLINE)} of {len(scenes)} "
-        f"(overlaps {np.round(overlaps, 2)}), and {sum(one.warned for one in outcomes)} warned."
+        f"(overlaps {np.round(overlaps, 2)}), and {sum(not one.trusted for one in outcomes)} warned."
     )
+
+
+def errors_of(pair: Pair) -> tuple[float, float, bpdiff.Reconstruction]:
+    """The errors of the case's first medium and of its control, on the case's grid, and the result of the case."""
+    errors, results, stated = [], [], pair.case.acquisition
+    for case, options in ((pair.case, {}), (pair.control, pair.options)):
+        with warnings.catch_warnings(action="ignore"):
+            results.append(bpdiff.invert(case.data, case.acquisition, method="gauss_newton", **options))
+        n = case.acquisition.grid_size
+        image = getattr(results[-1], pair.image).reshape(-1, n, n)[0] - (pair.image == "density")
+        inside = np.abs(case.acquisition.coordinates) < 1.0001 * stated.width / 2
+        errors.append(error(cell_means(image[np.ix_(inside, inside)], stated.grid_size), case.truth.real))
+    return errors[0], errors[1], results[0]
+
+
+def records(seed: int, scenes: range, names: Sequence[str] = tuple(RECORDS)) -> Iterator[str]:
+    yield f"| record | error, the controls' | within {_NEAR} times that | over twice it: all, trusted | others warned |"
+    for name in names:
+        rows = []
+        for scene in scenes:
+            with warnings.catch_warnings(action="ignore"):
+                pair = RECORDS[name](np.random.default_rng([seed, 5, list(RECORDS).index(name), scene]))
+            own, control, result = errors_of(pair)
+            print(
+                f"{scene} {name}: {own:.1f}% against {control:.1f}%; {result.reports[0]}", *result.warnings, flush=True
+            )
+            rows.append((own, control, result.trusted.flat[0]))
+        own, control, trusted = np.transpose(rows)
+        near, far, trusted = own <= _NEAR * control, own > _FAR * control, trusted.astype(bool)
+        yield (
+            f"| {name} | {np.median(own):.1f}, {np.median(control):.1f} | {near.sum()} of {len(near)} | "
+            f"{far.sum()}, {np.sum(far & trusted)} | {np.sum(~far & ~trusted)} |"
+        )
 
 
 PARTS = {
@@ -111,6 +146,7 @@ PARTS = {
     "two": lambda seed, scenes: beside_twins(seed, scenes, 2),
     "strong": strong,
     "metal": metal,
+    "records": records,
 }
 
 
@@ -119,8 +155,11 @@ def main() -> None:
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--scenes", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", choices=RECORDS, help="these of the records")
     flags = parser.parse_args()
-    print(*PARTS[flags.part](flags.seed, range(flags.scenes)), sep="\n")
+    logging.getLogger("bpdiff").setLevel(logging.ERROR)  # the reports hold its notes
+    chosen = [flags.only] if flags.only and flags.part == "records" else []
+    print(*PARTS[flags.part](flags.seed, range(flags.scenes), *chosen), sep="\n")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import h5py
 import numpy as np
 
 from bpdiff import files
@@ -19,6 +20,7 @@ from bpdiff._version import __version__
 from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError
 from bpdiff.progress import say
+from bpdiff.results import Doubts, warnings_of
 from bpdiff.typing import Data
 
 if TYPE_CHECKING:
@@ -29,9 +31,10 @@ class Finished(NamedTuple):
     """The results of a few consecutive media."""
 
     arrays: dict[str, np.ndarray]  # with a first axis for those media
+    reports: Sequence[str]  # of each
+    doubts: Doubts
     lines: Sequence[Sequence[str]]  # what to say of each
     picture: Callable[[int], "Figure"]  # of each, by its place among them
-    scores: Sequence[Sequence[float]] = ()  # of each, for a verdict on the whole batch
 
 
 class Batch(NamedTuple):
@@ -46,9 +49,9 @@ class Batch(NamedTuple):
 
     def write(
         self, measurements: Measurements, work: Callable[[range, Data], Finished], at_once: int, bar: Any
-    ) -> list[list[float]]:
-        """Does the `work` that is not yet done, writes the file and the pictures, and returns every medium's scores."""
-        folder, parts, scores = self._unfinished_folder(), [], []
+    ) -> None:
+        """Does the `work` that is not yet done, writes the file and the pictures, and gives every medium's warnings."""
+        folder, parts = self._unfinished_folder(), []
         if folder.exists():
             say(f"Going on with the media that are finished, which are kept in {folder}.")
         for rows in measurements.chunks(at_once):
@@ -61,31 +64,39 @@ class Batch(NamedTuple):
                 warned = [str(warning.message) for warning in caught]
                 for place, (row, part) in enumerate(zip(rows, own, strict=True)):
                     _keep(part, finished, place, warned, row < len(self.pictures))
-            scores += _report(own)
+            _report(rows, own)
             parts += own
             bar.update(len(rows))
-        self._join(parts)
+        doubts = self._join(parts)
         shutil.rmtree(folder)
-        return scores
+        for warning in warnings_of(doubts):
+            warnings.warn(warning, stacklevel=2)
 
     def _unfinished_folder(self) -> Path:
-        job = json.dumps([__version__, self.records, self.depends_on]).encode()
+        job = json.dumps([__version__, files.FORMAT_VERSIONS[self.kind], self.records, self.depends_on]).encode()
         return self.path.with_name(f".{self.path.name}.unfinished-{_digest(job, *self.shared.values())}")
 
-    def _join(self, parts: list[Path]) -> None:
-        drawn = []
+    def _join(self, parts: list[Path]) -> Doubts:
+        """Writes the file and its pictures, and returns the reasons to doubt each medium."""
+        drawn, reports, doubts = [], [], []
         with files.write_hdf5(self.path, self.kind, **self.records) as file:
             file.update(self.shared)
             for row, part in enumerate(parts):
                 with files.read_hdf5(part, "cache") as kept:
                     arrays = {name: kept[name][()] for name in files.record(kept, "arrays")}
                     drawn += [kept["picture"][()].tobytes()] if row < len(self.pictures) else []
+                    reports.append(files.record(kept, "report"))
+                    doubts.append(files.record(kept, "doubts"))
                 files.write_rows(file, len(parts), range(row, row + 1), arrays)
-        for picture in self.pictures[len(drawn) :]:
-            picture.unlink(missing_ok=True)  # it shows a result that has just been replaced
+            file["trusted"] = [not reasons for reasons in doubts]
+            file["reports"], file["warnings"] = (
+                np.array(texts, h5py.string_dtype()) for texts in (reports, ["\n".join(own) for own in doubts])
+            )
+            files.remove_outdated(*self.pictures)
         for picture, png in zip(self.pictures, drawn, strict=False):
             with files.atomic(picture) as scratch:
                 scratch.write_bytes(png)
+        return doubts
 
 
 def _digest(*contents: bytes | np.ndarray) -> str:
@@ -96,8 +107,8 @@ def _keep(part: Path, finished: Finished, place: int, warned: list[str], with_pi
     from bpdiff.plots.figures import png_of
 
     arrays = {name: values[place : place + 1] for name, values in finished.arrays.items()}
-    scores = [float(score) for score in finished.scores[place]] if finished.scores else []
-    records = {"arrays": list(arrays), "lines": list(finished.lines[place]), "warnings": warned, "scores": scores}
+    records: dict[str, Any] = {"arrays": list(arrays), "lines": list(finished.lines[place]), "warnings": warned}
+    records |= {"report": finished.reports[place], "doubts": list(finished.doubts[place])}
     if with_picture:
         arrays["picture"] = np.frombuffer(png_of(finished.picture(place)), np.uint8)
     with files.write_hdf5(part, "cache", **records) as file:
@@ -116,14 +127,14 @@ def _is_whole(part: Path) -> bool:
     return True
 
 
-def _report(parts: list[Path]) -> list[list[float]]:
-    """From the files, so that a job that goes on repeats the warnings of the media that it skips."""
+def _report(rows: range, parts: list[Path]) -> None:
+    """Says what was found of these media, from their files, so that a resumed job repeats it for those it skips."""
     records = []
     for part in parts:
         with files.read_hdf5(part, "cache") as file:
-            records.append({name: files.record(file, name) for name in ("lines", "warnings", "scores")})
+            records.append({name: files.record(file, name) for name in ("lines", "warnings", "doubts")})
     for message in dict.fromkeys(message for record in records for message in record["warnings"]):
         warnings.warn(message, stacklevel=2)
-    for line in (line for record in records for line in record["lines"]):
-        say(line)
-    return [record["scores"] for record in records]
+    for row, record in zip(rows, records, strict=True):
+        for line in (*record["lines"], f"Medium {row}: {'not trusted' if record['doubts'] else 'trusted'}"):
+            say(line)

@@ -25,13 +25,13 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 9,
-    "data file": 9,
-    "run": 10,
+    "data set": 11,
+    "data file": 11,
+    "run": 11,
     "cache": 2,
-    "model": 10,
-    "posterior": 10,
-    "reconstruction": 9,
+    "model": 11,
+    "posterior": 11,
+    "reconstruction": 11,
     "metrics": 1,
     "study": 1,
 }
@@ -84,6 +84,12 @@ def refuse_to_overwrite(*paths: Path) -> None:
     for path in paths:
         if path.exists():
             raise BpdiffError(f"{path} already exists. Choose another --output, or pass --overwrite to replace it.")
+
+
+def remove_outdated(*pictures: Path) -> None:
+    """Removes the pictures of a result just before it is replaced, so that none outlives it however the job ends."""
+    for picture in pictures:
+        picture.unlink(missing_ok=True)
 
 
 class InUseError(BpdiffError):

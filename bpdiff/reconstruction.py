@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,33 +16,29 @@ from bpdiff.data.measurements import Measurements
 from bpdiff.errors import BpdiffError
 from bpdiff.estimators import Inversion, inversion_named
 from bpdiff.inversion.noise import checked_std
-from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.request import Callback, Request, SelfCalibrate
 from bpdiff.inversion.result import (
-    Fault,
+    NOTHING_FOUND,
     Findings,
-    Gains,
     Residual,
     absorptions,
     as_taken,
     at_found_speeds,
     chi_square,
     densities,
-    gains_of,
     judged_residual,
     predicted,
+    stored_decisions,
     stored_gains,
-    stored_polarisations,
-    telling_density,
-    warnings_of,
 )
 from bpdiff.inversion.settings import InversionSettings
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.quantities import Properties, physical_arrays
+from bpdiff.physics.quantities import physical_arrays
 from bpdiff.progress import progress_bar, search_progress, ticker
 from bpdiff.regularisers import as_penalty
+from bpdiff.results import Doubts, Result, announce
 from bpdiff.typing import Data, Progress
 
 if TYPE_CHECKING:
@@ -51,7 +46,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Reconstruction(Properties):
+class Reconstruction(Result):
     """The result of `invert`.
 
     Attributes:
@@ -59,8 +54,13 @@ class Reconstruction(Properties):
         misfit: ‖predicted − data‖ / ‖data‖, (..., frequency), with the absorption and the rig that were found. It
             counts all data alike, wild ones too.
         converged: whether the method met its own stopping rule, which does not prove the medium right.
-        reports: how it stopped and what else it found, in one line a medium.
-        acquisition: of the data. If it stated no polarisation, it has the one that was taken.
+        reports: how it stopped, what the data decided and what else it found, in one line a medium.
+        warnings: the reasons not to trust the result. In a batch, each starts with the numbers of its media.
+        trusted: whether a medium has no warning, (...).
+        gains: what self-calibration found.
+        faults: for each medium, the antennas that are noisy, dead, inverted or exchanged. The image allows for them.
+        tells_density: whether the method and the data could tell a density from η, (...).
+        acquisition: of the data, with the polarisation and the time convention that they decided on.
         residual: data − predicted, (..., frequency, receiver, source), and 0 for the pairs that are not measured.
         data: those that were inverted, likewise.
         permittivity: (..., y, x), as are `conductivity` in S/m and `sound_speed` in m/s. A result has the first two
@@ -83,6 +83,16 @@ class Reconstruction(Properties):
     residual: Data | None = None
     data: Data | None = None
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes, which count the media."""
+        return self.eta.shape[:-2]
+
+    @property
+    def doubts(self) -> Doubts:
+        """The `warnings` of each medium by itself, in the order of a flattened batch."""
+        return [found.doubts for found in self.findings or [NOTHING_FOUND] * self.converged.size]
+
     @functools.cached_property
     def absorption(self) -> Float[np.ndarray, "*batch y x"]:
         """Im η at the lowest frequency, (..., y, x), with the sign that makes it positive for more loss.
@@ -96,23 +106,8 @@ class Reconstruction(Properties):
         """ρ, relative to the background's, (..., y, x). It is 1 where it was not estimated."""
         return densities(self.findings, self.eta.shape)
 
-    @property
-    def tells_density(self) -> Bool[np.ndarray, "*batch"]:
-        """Whether the method and the data could tell a density from η, (...). Transmission alone cannot."""
-        return telling_density(self.findings, self.eta.shape[:-2])
-
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.eta, self.absorption, at_found_speeds(self.acquisition, self.gains)
-
-    @functools.cached_property
-    def gains(self) -> Gains:
-        """What self-calibration found."""
-        return gains_of(self.findings, self.acquisition, self.eta.shape[:-2])
-
-    @property
-    def faults(self) -> tuple[tuple[Fault, ...], ...]:
-        """For each medium, as in `reports`: the antennas that are noisy, dead, inverted or exchanged."""
-        return tuple(found.faults for found in self.findings)
 
     @functools.cached_property
     def noise(self) -> Float[np.ndarray, "*batch frequency receiver source"]:
@@ -128,15 +123,6 @@ class Reconstruction(Properties):
         """The mean of |residual / noise|², (...). It is about 1 where noise accounts for the residual."""
         return chi_square(self._residual, self.noise)
 
-    @functools.cached_property
-    def trusted(self) -> Bool[np.ndarray, "*batch"]:
-        """Whether the fit converged, explains the data, and gave no warning that doubts the image, (...)."""
-        each = [
-            not found.doubts and (found.noise is not None or self._judged(at).unexplained <= POOR_FIT)
-            for at, found in enumerate(self.findings)
-        ]
-        return np.asarray(self.converged & np.reshape(each, self.converged.shape))
-
     @property
     def _residual(self) -> Data:
         if self.residual is None:
@@ -146,7 +132,7 @@ class Reconstruction(Properties):
     def _judged(self, index: int) -> Residual:
         shape = (-1, *self.acquisition.data_shape)
         residual, data = self._residual.reshape(shape)[index], np.asarray(self.data).reshape(shape)[index]
-        return judged_residual(data - residual, data, self.acquisition)
+        return judged_residual(data - residual, data, self.acquisition, self.findings[index])
 
     def plot_residual(self, *, index: int = 0, ax: Any = None) -> "Figure":
         """|residual| over the usual noise for each pair of the medium `index`, at up to six frequencies.
@@ -156,21 +142,24 @@ class Reconstruction(Properties):
         from bpdiff.plots.residual import plot_residual
 
         residual, std = (part.reshape(-1, *self.acquisition.data_shape)[index] for part in (self._residual, self.noise))
-        return plot_residual(residual, std, self.acquisition, ax)
+        found = self.findings[index]
+        return plot_residual(
+            found.reading.of(residual), found.reading.of(std), found.acquisition or self.acquisition, ax
+        )
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
-        """The medium `index`, with the truth and the error if it is given. The panels take the place of `ax`."""
+        """The medium `index`, with its verdict, and the truth and the error if it is given. It replaces `ax`."""
         from bpdiff.plots.images import plot_estimate, plot_shape, select
 
         if truth is None and self.findings and not self.findings[index].has_scale:
-            return plot_shape(select(self.eta, index), self.acquisition, ax)
+            return plot_shape(select(self.eta, index), self.acquisition, ax, self.doubts[index])
         known = None if truth is None else select(checked_image(truth, self.acquisition), index)
         acquisition = at_found_speeds(self.acquisition, self.gains)[index]
         eta, absorption, density = (select(images, index) for images in (self.eta, self.absorption, self.density))
-        return plot_estimate(eta, known, acquisition, ax, absorption, density)
+        return plot_estimate(eta, known, acquisition, ax, absorption, density, self.doubts[index])
 
     def __repr__(self) -> str:
-        done = f"{self.converged.sum()} of {self.converged.size} converged"
+        done = f"{self.trusted.sum()} of {self.trusted.size} trusted"
         return f"Reconstruction(shape {self.eta.shape}, mean misfit {self.misfit.mean():.2%}, {done})"
 
 
@@ -190,6 +179,10 @@ def invert(
     settings: InversionSettings | None = None,
 ) -> Reconstruction:
     """One estimate of each medium, without a trained model.
+
+    Where the acquisition leaves the time convention or the polarisation unstated, the data decide, and so they do on
+    the order of sources and receivers. What was decided or mended is in `reports`, and is logged by the logger
+    "bpdiff". Data that decisively contradict a stated convention raise `BpdiffError`.
 
     Args:
         data: the complex scattered field, (..., frequency, receiver, source). NaN marks an unmeasured pair.
@@ -223,28 +216,23 @@ def invert(
     request = Request.of(acquisition, absorption, self_calibrate, background, bounds, density)
     request = request.with_parts(None if regulariser is None else as_penalty(regulariser), callback, settings)
     if noise is not None:
-        request = dataclasses.replace(request, noise=checked_std(noise, values.shape, acquisition))
+        request = dataclasses.replace(request, noise=checked_std(noise, values, acquisition))
     with search_progress() as progress:
-        return _invert(values, acquisition, inversion_named(method, request), request, progress)
+        result = _invert(values, acquisition, inversion_named(method, request), request, progress)
+    announce(result)
+    return result
 
 
 def _invert(
-    data: Data,
-    acquisition: Acquisition,
-    inversion: Inversion,
-    request: Request,
-    progress: Progress,
-    first_index: int | None = None,
+    data: Data, acquisition: Acquisition, inversion: Inversion, request: Request, progress: Progress
 ) -> Reconstruction:
     batch, n, flat = data.shape[:-3], acquisition.grid_size, data.reshape(-1, *acquisition.data_shape)
     estimates = inversion.estimate_each(flat, acquisition, request.for_each(flat), progress)
     eta = np.array([estimate.eta for estimate in estimates], np.float32).reshape(*batch, n, n)
     converged = np.reshape([estimate.converged for estimate in estimates], batch)
     findings = tuple(estimate.findings for estimate in estimates)
-    prediction = measured(acquisition) * predicted(eta, findings, acquisition)
-    for warning in warnings_of(findings, first_index):
-        warnings.warn(warning, stacklevel=3)
-    reports = tuple("; ".join((estimate.report, *estimate.findings.notes)) for estimate in estimates)
+    prediction = predicted(eta, findings, acquisition)
+    reports = tuple("; ".join((found.report, *found.notes)) for found in findings)
     misfit = relative_misfit(prediction, data)
     return Reconstruction(
         eta, misfit, converged, reports, as_taken(acquisition, findings), findings, data - prediction, data
@@ -262,22 +250,18 @@ def write_reconstructions(
     batch = Batch(path, "reconstruction", records | request.record(), shared, pictures)
 
     def work(rows: range, data: Data) -> Finished:
-        first = rows.start if measurements.count > 1 else None
-        result = _invert(*with_gaps(data, acquisition), inversion, request, ticker(bar), first)
-        names = ("eta", "absorption", "density", "tells_density", "misfit", "converged")
-        arrays = {name: getattr(result, name) for name in names}
-        if all(found.noise is not None for found in result.findings):
-            arrays |= {
-                "noise": result.noise.astype(np.float32),
-                "chi_square": result.chi_square,
-                "trusted": result.trusted,
-            }
-        arrays |= physical_arrays(result) | stored_polarisations(result.findings)
+        result = _invert(data, acquisition, inversion, request.after(rows.start), ticker(bar))
+        names = ("eta", "absorption", "density", "tells_density", "misfit", "converged", "chi_square")
+        arrays = {name: getattr(result, name) for name in names} | {"noise": result.noise.astype(np.float32)}
+        arrays |= physical_arrays(result) | stored_decisions(result.findings)
         lines = [
             [f"Medium {row}: {report}; misfit {', '.join(f'{share:.2%}' for share in misfit)}"]
             for row, report, misfit in zip(rows, result.reports, result.misfit, strict=True)
         ]
-        return Finished(arrays | stored_gains(result.gains), lines, lambda at: result.plot(truths[rows[at]], index=at))
+        arrays |= stored_gains(result.gains)
+        return Finished(
+            arrays, result.reports, result.doubts, lines, lambda at: result.plot(truths[rows[at]], index=at)
+        )
 
     with progress_bar("Inverting", measurements.count, "media") as bar:
         batch.write(measurements, work, resources.core_count() if inversion.one_medium_a_core else 1, bar)

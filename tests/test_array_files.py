@@ -103,15 +103,14 @@ def test_nan_marks_an_unmeasured_pair_without_a_geometry_file(tmp_path, caplog):
     assert "240 of 19,200 pairs are NaN" in caplog.text and "the paper's is assumed" in caplog.text
 
 
-def test_a_pair_that_is_nan_in_one_medium_is_left_out_of_all_and_a_note_says_so(tmp_path, caplog):
+def test_a_pair_that_is_nan_in_one_medium_stays_in_the_others(tmp_path):
     write_geometry(tmp_path, 2, 5, 4)
-    data, mask = field(3, 2, 5, 4), np.ones((2, 5, 4), bool)
-    data[2, 1, 3, 0], mask[1, 3, 0] = np.nan, False
+    data = field(3, 2, 5, 4)
+    data[2, 1, 3, 0] = np.nan
     np.save(tmp_path / "scan.npy", data)
     read, acquisition, _ = bpdiff.load_data(tmp_path / "scan.npy")
-    np.testing.assert_array_equal(acquisition.mask, mask)
-    np.testing.assert_array_equal(read, field(3, 2, 5, 4) * mask)
-    assert "1 are NaN in only some media, first in medium 2" in caplog.text
+    assert acquisition.mask is None
+    np.testing.assert_array_equal(read, data)
 
 
 @pytest.mark.parametrize("place", [np.s_[:, 1], np.s_[2, 1]])
@@ -120,7 +119,7 @@ def test_a_frequency_with_no_measured_pair_is_refused_by_name(tmp_path, place):
     data = field(3, 2, 5, 4)
     data[place] = np.nan
     np.save(tmp_path / "scan.npy", data)
-    with pytest.raises(bpdiff.BpdiffError, match="every pair at the frequency 1 is NaN"):
+    with pytest.raises(bpdiff.BpdiffError, match="Every pair at the frequency 1 is NaN"):
         bpdiff.load_data(tmp_path / "scan.npy")
 
 

@@ -12,6 +12,7 @@ import pytest
 import bpdiff
 from bpdiff import files, reconstruction
 from bpdiff.cli import main
+from bpdiff.data import data_file
 from bpdiff.models import streaming
 from bpdiff.models.model import fingerprint
 from tests.support import ROOT, SMALL_RING, assert_same_arrays, command, datasets, finish, start
@@ -88,7 +89,7 @@ def test_a_full_disk_is_reported_at_once_and_costs_no_finished_medium(monkeypatc
     refused(*INVERT, "--output=out", saying=["The disk is full"])
     assert len(calls) == 2
     command(*INVERT, "--output=out")
-    assert [first_index for *_, first_index in calls] == [0, 1, 1, 2, 3, 4, 5]
+    assert [request.first_medium for *_, request, _ in calls] == [0, 1, 1, 2, 3, 4, 5]
 
 
 def test_jobs_at_the_same_time_share_no_folder(tmp_path, monkeypatch, refused):
@@ -159,3 +160,31 @@ def test_a_model_that_has_sampled_can_be_pickled():
 def test_a_shipped_model_can_be_pickled(name):
     model = bpdiff.load_model(name)
     assert fingerprint(pickle.loads(pickle.dumps(model))) == fingerprint(model)
+
+
+def test_no_picture_outlives_the_result_that_it_shows(tmp_path, monkeypatch):
+    monkeypatch.setattr("bpdiff.cli.flags.PICTURES", 3)
+    command(*INVERT, "--output=out")
+    command(*INVERT, "--output=out", "--overwrite", "--num_media=2")
+    assert len(list((tmp_path / "out").glob("*.png"))) == 2
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pathlib.Path.write_bytes", interrupt)  # with which the new pictures are written
+    assert main([*INVERT, "--output=out", "--overwrite", "--num_media=1"]) == 130
+    assert len(datasets("out/reconstruction.h5")["eta"]) == 1 and not list((tmp_path / "out").glob("*.png"))
+
+
+def test_a_second_simulation_into_one_file_is_refused_at_its_start(tmp_path, monkeypatch, refused):
+    np.save("media.npy", np.zeros((16, 16)))
+    words, simulate = ["simulate", "--media=media.npy", "--frequencies=1", "--output=new/data.h5"], data_file.simulate
+
+    def beside_another_job(*arguments, **options):
+        monkeypatch.setattr(data_file, "simulate", lambda *_, **__: pytest.fail("The second job ran."))
+        refused(*words, "--overwrite", saying=["is in use", "--output"])
+        return simulate(*arguments, **options)
+
+    monkeypatch.setattr(data_file, "simulate", beside_another_job)
+    command(*words)
+    assert [path.name for path in (tmp_path / "new").iterdir()] == ["data.h5"]

@@ -109,15 +109,26 @@ def test_invert_finds_tissues_that_are_less_lossy_than_the_bath(tmp_path):
     assert found["conductivity"].min() > -1e-6 and "sound_speed" not in found
 
 
-def test_a_bath_that_is_given_by_its_speeds_and_losses_is_warned_of():
-    by_speeds = dataclasses.replace(SMALL, permittivity=None, conductivity=0, loss_exponent=-1)
-    with pytest.warns(UserWarning, match="Give permittivity = 25 and conductivity = 1 in place"):
-        bpdiff.invert(bpdiff.simulate(np.pad(np.full((6, 6), 0.2), 5), SMALL), by_speeds, method="gauss_newton")
+def test_a_bath_that_is_given_by_its_speeds_and_losses_is_the_same_bath():
+    by_speeds = dataclasses.replace(SMALL, permittivity=None, conductivity=0, loss_exponent=None)
+    eta = np.pad(np.full((6, 6), 0.2 - 0.1j), 5)
+    data = bpdiff.simulate(eta, SMALL)
+    assert relative_error(bpdiff.simulate(eta, by_speeds), data) < 1e-5
+    found, expected = (bpdiff.invert(data, bath, method="gauss_newton") for bath in (by_speeds, SMALL))
+    assert relative_error(found.permittivity, expected.permittivity) < 1e-3
+    assert relative_error(found.conductivity, expected.conductivity) < 1e-3
+    assert "keep its permittivity and conductivity" in found.reports[0]
+    assert dataclasses.replace(by_speeds, loss_exponent=0).loss_exponent == 0  # what the user states is kept
+
+
+def test_sound_in_a_lossy_liquid_is_no_bath():
+    assert bpdiff.Acquisition(frequencies=[1e5, 2e5], wave_speed=1500, width=0.04, attenuation=2).loss_exponent == 0
 
 
 def test_a_linear_method_says_that_it_cannot_tell_the_conductivity():
-    with pytest.warns(UserWarning, match="estimates no absorption"):
+    with pytest.warns(UserWarning) as caught:
         bpdiff.invert(bpdiff.simulate(np.pad(np.full((6, 6), -0.1j), 5), SMALL), SMALL, method="least_squares")
+    assert "estimates no absorption" in str(caught[0].message)
 
 
 def test_a_sound_speed_is_counted_from_the_waters_speed_as_it_was_found():

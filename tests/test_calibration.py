@@ -115,14 +115,22 @@ def test_facing_arrays_need_the_empty_rig():
 
 
 @pytest.mark.parametrize("has_incident", [False, True])
-def test_the_other_time_convention_is_served_if_stated_and_named_if_not(has_incident):
+def test_the_other_time_convention_is_served_if_stated_decided_if_not_and_refused_if_misstated(has_incident, caplog):
     acquisition, total, incident, _ = raw("transceivers")
     other = dataclasses.replace(acquisition, time_convention="exp(+iwt)")
     usual = bpdiff.calibrate(total, acquisition, incident if has_incident else None)
     conjugated = incident.conj() if has_incident else None
     np.testing.assert_allclose(bpdiff.calibrate(total.conj(), other, conjugated), usual.conj(), atol=1e-6)
+    np.testing.assert_allclose(bpdiff.calibrate(total.conj(), acquisition, conjugated), usual, atol=1e-6)
+    assert "The raw fields go as exp(+iwt)" in caplog.text
     with pytest.raises(bpdiff.BpdiffError, match=r'time_convention = "exp\(\+iwt\)"'):
-        bpdiff.calibrate(total.conj(), acquisition, conjugated)
+        bpdiff.calibrate(total.conj(), dataclasses.replace(acquisition, time_convention="exp(-iwt)"), conjugated)
+
+
+def test_conjugated_plane_waves_could_be_reversed_ones_and_are_refused():
+    acquisition, total, incident, _ = raw("plane waves")
+    with pytest.raises(bpdiff.BpdiffError, match="given by where they come from"):
+        bpdiff.calibrate(total.conj(), acquisition, incident.conj())
 
 
 def test_scattered_data_in_place_of_total_ones_give_a_warning():
@@ -162,8 +170,8 @@ def test_recordings_that_do_not_belong_together_give_a_warning():
     acquisition, total, incident, _ = raw("transceivers")
     for first, second, cause in [
         (total - incident, incident, "total and not scattered"),
-        (total, 2 * incident, "one scale"),
         (total.swapaxes(1, 2), incident, "order"),
+        (total[:, ::-1], incident, "order"),
         (incident, incident, "two recordings"),
         (incident, total, "swapped"),
         (incident, incident + 0.1 * (total - incident), "swapped"),
@@ -171,6 +179,11 @@ def test_recordings_that_do_not_belong_together_give_a_warning():
         with pytest.warns(UserWarning) as caught:
             bpdiff.calibrate(first, acquisition, second)
         assert cause in str(caught[0].message)
+
+
+def test_a_reference_scan_may_have_another_scale():
+    acquisition, total, incident, scattered = raw("transceivers")
+    assert error_where_kept(bpdiff.calibrate(total, acquisition, 2 * incident), scattered) < 0.05
 
 
 def test_a_source_that_fails_after_the_empty_recording_is_left_out():

@@ -225,11 +225,6 @@ def test_the_memory_guard_counts_the_gradients(monkeypatch):
         bpdiff.simulate(empty, acquisition, density=1 + empty)
 
 
-def test_an_edge_too_steep_for_the_grid_is_warned_of():
-    with pytest.warns(UserWarning, match="jumps by 9 at an edge"):
-        bpdiff.simulate(np.pad(np.full((4, 4), 9.0), 4), SMALL_TE)
-
-
 def test_an_acquisition_that_was_pickled_without_a_polarisation_is_tm():
     earlier = copy.copy(SMALL)
     del vars(earlier)["polarisation"]

@@ -30,6 +30,7 @@ TE = Scene(
     acquisition_of(RIG, frequencies=(1.5, 3, 4.5), grid_size=44, polarisation="TE"),
 )
 UNSTATED = dataclasses.replace(TE.acquisition, polarisation=None)
+BY_DEFAULT = acquisition_of(RIG, frequencies=(1.5, 3, 4.5), grid_size=44)
 GEOMETRY = """
 frequencies = [1e5, 1.5e5, 2e5]
 wave_speed = 1500
@@ -138,16 +139,23 @@ def test_both_polarisations_are_tried_on_the_least_budget():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gauss_newton", "fwi"])
-def test_te_data_that_are_stated_as_tm_do_not_pass_for_a_density(method):
-    with pytest.warns(UserWarning, match='polarisation = "TE"'):
-        assert not bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method=method).trusted
+def test_te_data_do_not_pass_for_a_density_where_no_polarisation_is_stated(method):
+    result = bpdiff.invert(data_of(TE), BY_DEFAULT, method=method)
+    assert result.acquisition == TE.acquisition and result.trusted and (result.density == 1).all()
 
 
 @pytest.mark.slow
-def test_te_data_are_named_in_a_known_background_too():
+def test_te_data_are_found_in_a_known_background_too():
     known = TE._replace(discs=TE.discs[:1]).eta
+    assert bpdiff.invert(data_of(TE), BY_DEFAULT, method="gauss_newton", background=known).acquisition == TE.acquisition
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gauss_newton", "fwi"])
+def test_te_data_that_are_stated_as_tm_could_be_sound_and_are_warned_of(method):
     with pytest.warns(UserWarning, match='polarisation = "TE"'):
-        bpdiff.invert(data_of(TE), TE.scalar_twin().acquisition, method="gauss_newton", background=known)
+        stated = dataclasses.replace(TE.acquisition, polarisation="TM")
+        assert not bpdiff.invert(data_of(TE), stated, method=method).trusted
 
 
 @pytest.mark.slow
@@ -177,7 +185,7 @@ def test_the_solved_training_pairs_of_te_waves_are_inverted_as_such():
 
 @pytest.mark.slow
 def test_tm_data_that_are_stated_as_te_are_named():
-    with pytest.warns(UserWarning, match='polarisation = "TM"'):
+    with pytest.raises(bpdiff.BpdiffError, match='polarisation = "TM"'):
         bpdiff.invert(data_of(TE.scalar_twin()), TE.acquisition, method="gauss_newton", self_calibrate=False)
 
 

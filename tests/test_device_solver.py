@@ -39,7 +39,7 @@ def test_it_matches_the_authors_data_on_supports_of_every_size(reference):
 @pytest.mark.filterwarnings("error")
 def test_it_solves_any_acquisition_in_a_program_without_callbacks():
     media = np.stack([MEDIUM, 0 * MEDIUM, MEDIUM + np.abs(CHANGE)]).astype(np.complex64)
-    exact = bpdiff.simulate(media, RIG, solver="sparse_lu")
+    exact = bpdiff.simulate(media, RIG, solver="sparse_lu", refinement=1)
     program = jax.jit(jax.vmap(bpdiff.forward_map(RIG, solver="jax"))).lower(media)
     assert relative_error(program.compile()(media), exact) < 3e-4
     products = [line for line in program.as_text().splitlines() if "dot_general" in line]

@@ -10,7 +10,7 @@ from bpdiff.cli.flags import split_overrides
 from bpdiff.training.config import load_run
 from tests.support import ROOT
 
-PATHS = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+PATHS = [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/**/*.md")]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in PATHS}
 
 

@@ -91,7 +91,8 @@ def test_the_band_limited_view_scatters_as_the_object_does_and_the_pixel_means_d
     fine = moments.cell_means(lambda points: discs.contrast_at(scene, points).real, (np.arange(120) - 1) / 117 - 0.5)
     exact = discs.scattered(scene, TEST_RIG, 12 * np.pi)
     seen, averaged = (
-        bpdiff.simulate(view(fine), acquisition) for view in (continuous.band_limited, continuous.pixel_means)
+        bpdiff.simulate(view(fine), acquisition, refinement=1)
+        for view in (continuous.band_limited, continuous.pixel_means)
     )
     assert relative_error(seen, exact) < 0.004 and relative_error(averaged, exact) > 0.012
 

@@ -57,9 +57,10 @@ def twin():
     ],
     ids=lambda value: getattr(value, "kind", ""),
 )
-def test_a_faulty_antenna_is_named_and_costs_the_image_little(twin, experiment, fault):
+def test_a_faulty_antenna_is_named_and_costs_the_image_little(twin, experiment, fault, caplog):
     result, share, said = inverted(experiment.recorded())
-    assert result.faults == ((fault,),) and fault.kind in said and result.trusted
+    assert result.faults == ((fault,),) and result.trusted and not said
+    assert fault.kind in result.reports[0] and fault.kind in caplog.text
     assert share < 1.3 * twin and 0.5 < result.chi_square < 2
 
 
@@ -106,8 +107,8 @@ def test_a_pattern_is_told_from_white_noise_by_the_largest_singular_value(shape)
 
 @pytest.mark.slow
 def test_a_disc_outside_the_square_is_not_taken_for_white_noise(tmp_path):
-    result, _, said = inverted(Trial("outside", 0.05, 7, 0).case(tmp_path))
-    assert not result.trusted and "outside the imaged square" in said and "not white noise" in result.reports[0]
+    result, share, _ = inverted(Trial("outside", 0.05, 7, 0).case(tmp_path))
+    assert "fitted a square of width" in result.reports[0] and result.misfit.max() < 0.06 and share < 10
 
 
 def test_the_picture_of_the_residual_shows_the_noisy_receiver():
@@ -139,10 +140,10 @@ def test_a_fit_that_is_pinned_at_a_bound_or_unfinished_is_not_trusted():
 
 
 @pytest.mark.slow
-def test_nobody_is_told_to_transpose_reciprocal_data():
+def test_reciprocal_data_are_not_said_to_be_transposed():
     case = CLEAN.recorded()
-    result, _, said = inverted(case._replace(data=case.data.conj()), absorption=False, self_calibrate=False)
-    assert not result.trusted and "time_convention" in said and "swap" not in said
+    result, _, _ = inverted(case._replace(data=case.data.conj()), absorption=False, self_calibrate=False)
+    assert result.trusted and "exp(+iwt)" in result.reports[0] and "transposed" not in result.reports[0]
 
 
 @pytest.mark.slow

@@ -107,7 +107,8 @@ def test_a_callback_sees_each_step_and_can_stop():
     assert [progress.step for progress in seen] == list(range(len(seen))) and seen[-1].frequencies == RING.frequencies
     assert seen[0].misfit == pytest.approx(1) and seen[-1].misfit < 0.1
     np.testing.assert_array_equal(whole.eta, inverted().eta)
-    stopped = inverted(callback=lambda progress: progress.step == 1)
+    with pytest.warns(UserWarning, match="callback stopped the fit"):
+        stopped = inverted(callback=lambda progress: progress.step == 1)
     np.testing.assert_array_equal(stopped.eta, seen[1].eta)
     assert not stopped.converged and not stopped.trusted
 

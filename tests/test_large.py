@@ -69,7 +69,7 @@ def test_such_a_detector_has_its_adjoint_its_noise_and_its_diagnosis():
     assert np.vdot(born(image), values).real == pytest.approx(np.vdot(image, born.adjoint(values)), rel=1e-3)
     data = bpdiff.add_noise(discs.scattered(SCENE, DETECTOR, 6 * np.pi)[None], 0.1)
     assert survey_noise(data, acquisition)[3] == pytest.approx(0.1, rel=0.4)
-    assert "conjugated data fit far better" in check_conventions(data.conj(), acquisition, seconds=100)
+    assert "The conjugated data leave" in check_conventions(data.conj(), acquisition, seconds=100)
     assert bpdiff.invert(0.6j * data, acquisition, method="gauss_newton", self_calibrate="gains").gains.frequency == (
         pytest.approx([0.6j], abs=0.06)
     )
@@ -83,7 +83,7 @@ def test_the_operator_of_large_grids_has_no_dispersion_where_the_stencil_warns_o
     exact = exact if convention == "exp(-iwt)" else exact.conj()
     assert relative_error(modelled_data(eta, acquisition)[0], exact) < 0.015
     with pytest.warns(UserWarning, match="radians across the square"):
-        assert relative_error(bpdiff.simulate(eta, acquisition)[0], exact) > 0.03
+        assert relative_error(bpdiff.simulate(eta, acquisition, refinement=1)[0], exact) > 0.03
 
 
 def test_the_absorbing_layer_of_a_fine_grid_returns_next_to_nothing():

@@ -120,8 +120,8 @@ def test_info_finds_the_commonest_mistakes(tmp_path, capsys, mistake, verdict):
 
 
 @pytest.mark.slow
-def test_a_poor_fit_gives_a_warning():
-    with pytest.warns(UserWarning, match="unexplained"):
+def test_data_of_the_other_time_convention_than_the_stated_one_are_refused():
+    with pytest.raises(bpdiff.BpdiffError, match=r'set time_convention = "exp\(-iwt\)"'):
         bpdiff.invert(exact_data(0.5).conj(), RIG, method="gauss_newton")
 
 

@@ -172,7 +172,7 @@ def test_the_noise_of_a_batch_is_fresh_and_has_the_papers_size(latent):
         ({"settings": {"noise": -0.1}}, "0 or more"),
         ({"settings": {"noise": True}}, "wrong type"),
         ({"optimizer": optax.adam}, "optax.adamw"),
-        ({"optimizer": "sgd"}, "Unknown optimizer"),
+        ({"optimizer": "sgd"}, "Unknown train.optimizer"),
         ({"optimizer": optax.sgd(0.1), "learning_rate": 0.1}, "learning_rate would do nothing"),
         ({"callback": 3}, r"function of \(progress\)"),
         ({"transform": lambda rng, media, data: (data, media)}, r"Return \(media, data\)"),

@@ -139,6 +139,15 @@ STORED_CONFIGS["v10"] = [
         train={"num_steps": 2, "batch_size": 2},
     ),
 ]
+STORED_CONFIGS["v11"] = [
+    "--config=squares",
+    *overrides(
+        acquisition={"grid_size": 8, "frequencies": 1, "polarisation": "TE", "time_convention": "exp(-iwt)"},
+        data={"num_train": 4, "num_validation": 0, "num_test": 1},
+        model={"width": 8, "depth": 1},
+        train={"num_steps": 2, "batch_size": 2},
+    ),
+]
 each_version = pytest.mark.parametrize("version", STORED_CONFIGS)
 
 # Parameters in order, "*" before the keyword-only ones, and defaults after "=".
@@ -212,7 +221,7 @@ ADDED_WITH_VERSION_3 = {
     "metrics.spread": "samples",
 }
 ADDED_WITH_VERSION_4 = {
-    "Acquisition": "* attenuation=0.0 loss_exponent=0.0 centre=(0.0,0.0)",
+    "Acquisition": "* attenuation=0.0 loss_exponent=None centre=(0.0,0.0)",
     "Gains": "frequency receiver source radius wave_speed receiver_offset axis_offset",
     "Model.sample": "self data * absorption=None self_calibrate=None background=None",
     "invert": "data * method absorption=None self_calibrate=None background=None",
@@ -304,6 +313,11 @@ ADDED_WITH_VERSION_10 = {
     "metrics.ranks": "samples truth seed=0",
     "metrics.tarp": "samples truth references=None seed=0",
 }
+ADDED_WITH_VERSION_11 = {
+    "from_traces": "traces acquisition * time_step carrier=None",
+    "simulate": "eta * refinement=None",
+    "total_field": "eta * refinement=None",
+}
 IMAGING = "geometry width grid_size frequencies"
 DATA = f"data split num_media noise seed output overwrite {IMAGING}"
 FLAGS = {
@@ -318,7 +332,7 @@ FLAGS = {
     "experiment": "preset workdir model num_media num_samples mri dry_run",
 }
 ADDED_FLAGS = {"train": "initial", "sample": "config blur", "evaluate": "config blur", "check": "help"}
-ADDED_FLAGS |= {"compare": f"num_samples blur {DATA}", "simulate": "density"}
+ADDED_FLAGS |= {"compare": f"num_samples blur {DATA}", "simulate": "density refinement"}
 UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate background density")
 
 
@@ -335,6 +349,7 @@ UNKNOWNS = dict.fromkeys(["sample", "invert"], "absorption self_calibrate backgr
         *ADDED_WITH_THE_INVERSE_PROBLEM.items(),
         *ADDED_WITH_VERSION_9.items(),
         *ADDED_WITH_VERSION_10.items(),
+        *ADDED_WITH_VERSION_11.items(),
     ],
 )
 def test_public_signatures_only_gain_optional_parameters(name, promised):
@@ -368,7 +383,8 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     order = 6 if version in ("v2", "v3_calibrated", "v6") else 8
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
-    np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order), data, atol=1e-5)
+    refinement = None if version == "v11" else 1
+    np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order, refinement=refinement), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")
     np.testing.assert_allclose(posterior.samples, stored["samples"], atol=2e-3)

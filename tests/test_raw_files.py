@@ -213,7 +213,9 @@ def test_touchstone_files_that_do_not_fit_are_refused_by_their_cause(load, tmp_p
     refused(r"pip install '\.\[touchstone\]'")
 
 
-@pytest.mark.parametrize("options", [b"# RI", b"# S RI GHz R 50", b"# r 50 ri ghz ! saved by hand"])
+@pytest.mark.parametrize(
+    "options", [b"# RI", b"# S RI GHz R 50", b"# r 50 ri ghz ! saved by hand", b"# GHz S RI R" + 6 * b" 50 75.0"]
+)
 def test_touchstone_options_may_stand_in_any_order_or_be_left_out(load, tmp_path, ports, options):
     path = tmp_path / "scan.s12p"
     path.write_bytes(path.read_bytes().replace(b"# GHz S RI R 50", options))

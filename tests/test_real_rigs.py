@@ -152,7 +152,6 @@ def test_a_weak_medium_cannot_tell_its_gain_and_says_so():
         (lambda: case(gains=0.6), {"self_calibrate": False, "absorption": False}, "wrong gain"),
         (lambda: case(speed_error=0.008), {"self_calibrate": False}, "wave speed"),
         (lambda: case(LOSSY), {"absorption": False, "self_calibrate": False}, "looks like absorption"),
-        (lambda: case([*SCENE, Disc(0.62j, (0.1,), (0.6,))]), {}, "outside the imaged square"),
     ],
 )
 def test_the_likeliest_cause_of_a_poor_fit_is_named(faulty, options, cause):
@@ -160,14 +159,22 @@ def test_the_likeliest_cause_of_a_poor_fit_is_named(faulty, options, cause):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("contrast", [1, 0.02])
-def test_conjugated_data_are_named_even_where_a_gain_would_hide_them(contrast):
-    data, acquisition, truth = case(rig_cases.with_contrasts(SCENE, lambda eta: contrast * eta))
-    assert "time_convention" in warning_of(rig_cases.Case(data.conj(), acquisition, truth))
+def test_a_disc_beside_the_square_does_not_spoil_the_image(bound):
+    beside = case([*SCENE, Disc(0.62j, (0.1,), (0.6,))])
+    result = inverted(beside)
+    assert "fitted a square of width" in result.reports[0] and error(result.eta, beside.truth.real) < bound
 
 
 @pytest.mark.slow
-def test_te_data_are_named():
+@pytest.mark.parametrize("contrast", [1, 0.02])
+def test_conjugated_data_are_found_even_where_a_gain_would_hide_them(contrast):
+    right = case(rig_cases.with_contrasts(SCENE, lambda eta: contrast * eta))
+    result = inverted(right._replace(data=right.data.conj()))
+    assert result.acquisition.time_convention == "exp(+iwt)" and relative_error(result.eta, inverted(right).eta) < 1e-3
+
+
+@pytest.mark.slow
+def test_te_data_are_found():
     def transverse_electric(k, radius=0.15, index=1.4):
         """The exact series of a disc at the origin, across whose edge u and (∂u/∂r)/ε are continuous."""
         m, x = np.arange(-16, 17), k * radius
@@ -177,7 +184,8 @@ def test_te_data_are_named():
         return 0.25j * (t * outgoing) @ (hankel1(m, k) * np.exp(-1j * m * np.angle(RIG.sources)[:, None])).T
 
     data = np.stack([transverse_electric(2 * np.pi * f) for f in GRID["frequencies"]])
-    assert "TE data" in warning_of(case()._replace(data=data))
+    result = inverted(case()._replace(data=data))
+    assert result.acquisition.polarisation == "TE" and result.eta[20:24, 20:24].mean() == pytest.approx(0.96, abs=0.05)
 
 
 def slope(misfit, change, rig_after):

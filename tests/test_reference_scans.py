@@ -8,6 +8,7 @@ import pytest
 
 import bpdiff
 from benchmarks import laboratory_cases as cases
+from benchmarks import population_records as records
 from benchmarks.rig_cases import acquisition_of, on_grid
 from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
@@ -45,7 +46,9 @@ def test_drift_is_taken_out_and_reported(caplog, convention, plane, speed, gain)
     acquisition = acquisition_of(rig, frequencies=FREQUENCIES, time_convention=convention)
     assert relative_error(total - incident, scattered) > 0.3
     assert relative_error(bpdiff.calibrate(turned(total), acquisition, turned(incident)), turned(scattered)) < 0.05
-    assert float(re.search(r"speed changed by (\S+)%", caplog.text)[1]) == pytest.approx(100 * (speed - 1), abs=0.005)
+    reported = re.search(r"speed changed by (\S+)%", caplog.text)
+    assert float(reported[1] if reported else 0) == pytest.approx(100 * (speed - 1), abs=0.005)
+    assert "That drift is taken out" in caplog.text
 
 
 def test_each_antennas_gain_may_drift():
@@ -88,3 +91,19 @@ def test_a_faint_background_is_not_read_into_an_empty_scan_of_an_imperfect_rig(t
     with pytest.warns(UserWarning, match="fits about as well"):
         data = bpdiff.load_data(tmp_path / "scan.npz", grid_size=48, background=on_grid(faint, acquisition).real)[0]
     assert relative_error(data[0], scattered) < 0.15
+
+
+@pytest.mark.parametrize("change", [records.late, records.louder, records.jitter], ids=lambda change: change.__name__)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_delay_and_a_gain_of_each_shot_belong_to_the_instrument(change, seed):
+    rng = np.random.default_rng(seed)
+    clean, acquisition, _ = records.pulses(rng)
+    found, expected = (np.nan_to_num(traces.data(acquisition)) for traces in (change(rng, clean), clean))
+    assert relative_error(found, expected) < 0.05
+
+
+def test_shots_may_jitter_while_the_water_warms():
+    delays, omega = np.random.default_rng(0).uniform(-0.2, 0.2, 24), 2 * np.pi * np.reshape(FREQUENCIES, (2, 1, 1))
+    (incident, scattered), total = fields(WEAK), np.exp(1j * omega * delays) * fields(WEAK, speed=1.002).sum(0)
+    data = bpdiff.calibrate(total, acquisition_of(RING, frequencies=FREQUENCIES), incident)
+    assert relative_error(data, scattered) < 0.05

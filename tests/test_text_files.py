@@ -302,3 +302,12 @@ def test_empty_cells_are_an_unmeasured_pair(folder, separator, empty):
     data, acquisition, _ = bpdiff.load_data(folder / "rig.csv")
     assert np.flatnonzero(np.logical_not(acquisition.mask)).tolist() == [empty]
     np.testing.assert_allclose(np.delete(data, empty), np.delete(DATA, empty), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "text", ["", "\ufeff\r\n", "frequency,source,receiver,real,imaginary\n", "Scan of today\nf;tx;rx;re;im\n;;;;\n"]
+)
+def test_a_table_without_rows_is_reported_as_empty(tmp_path, text):
+    (tmp_path / "scan.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(bpdiff.BpdiffError, match="is empty"):
+        bpdiff.load_data(tmp_path / "scan.csv")

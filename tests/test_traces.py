@@ -128,3 +128,53 @@ def test_limits_apply_to_the_chosen_frequencies_of_a_long_sweep(load):
     assert acquisition == RIG and relative_error(data[0], values[[14, 19, 24]]) < 1e-6
     with pytest.raises(bpdiff.BpdiffError, match=r"1,001 frequencies.*--frequencies"):
         load(geometry, data=values, f=sweep)
+
+
+@pytest.mark.parametrize("convention", ["exp(-iwt)", "exp(+iwt)"])
+def test_demodulated_traces_give_the_fields_of_the_real_ones(convention):
+    """The envelope is known in closed form, and needs a quarter of the samples."""
+    envelopes = np.exp(-(((TIMES[:, None, None] - DELAYS) / WIDTH) ** 2) - 2j * np.pi * CARRIER * DELAYS)[::4]
+    rig, offset = dataclasses.replace(RIG, time_convention=convention), 0.1 - 0.05j
+    found = bpdiff.from_traces(envelopes + offset, rig, time_step=4 * STEP, start=START, carrier=CARRIER)
+    assert relative_error(found, FIELDS if convention == "exp(-iwt)" else FIELDS.conj()) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("traces", "carrier", "cause"),
+    [(TRACES, 2, "are real"), (TRACES + 0j, 20, "from the carrier"), (TRACES + 0j, -2, "above 0")],
+)
+def test_a_carrier_that_does_not_suit_the_traces_is_refused(traces, carrier, cause):
+    with pytest.raises(bpdiff.BpdiffError, match=cause):
+        bpdiff.from_traces(traces, RIG, time_step=STEP, carrier=carrier)
+
+
+@pytest.mark.parametrize("rails", [(-700, 700), (-2000, 600)])
+def test_clipped_samples_are_restored_and_named(rails):
+    counts = (2048 + np.round(1000 * TRACES).clip(*rails)).astype(np.uint16)
+    with pytest.warns(UserWarning, match="12 of the 12 traces are clipped"):
+        found = bpdiff.from_traces(counts, RIG, time_step=STEP, start=START)
+    assert relative_error(found, 1000 * FIELDS) < 0.005 < 0.05 < relative_error(counts - 2048.0, 1000 * TRACES)
+
+
+def test_a_trace_with_too_few_sound_samples_is_left_out():
+    loud = TRACES * np.where((np.indices((4, 3)) == 0).all(0), 300, 1)
+    with pytest.warns(UserWarning, match="1 are left out"):
+        found = bpdiff.from_traces(np.round(1000 * loud).clip(-900, 900), RIG, time_step=STEP, start=START)
+    assert np.isnan(found[:, 0, 0]).all() and np.isnan(found).sum() == 3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("counts", [20, 100, 30000])
+def test_rounded_peaks_are_not_taken_for_clipping(counts):
+    rng, many = np.random.default_rng(0), dataclasses.replace(RIG, sources=30, receivers=30)
+    for delays in (np.full((30, 30), 3.025), rng.uniform(2, 4, (30, 30))):
+        for noise in (0, 0.7):
+            traces = np.round(counts * pulses(delays) + noise * rng.normal(size=(len(TIMES), 30, 30)))
+            assert np.isfinite(bpdiff.from_traces(traces, many, time_step=STEP)).all()
+
+
+def test_traces_of_transceivers_may_lack_their_diagonal():
+    ring = bpdiff.Acquisition(grid_size=16, frequencies=RIG.frequencies, source_kind="line", sources=3, receivers=3)
+    delays = DELAYS[:3] + DELAYS[:3].T
+    found = bpdiff.from_traces(pulses(delays)[:, [[1, 0, 0], [2, 2, 1]], [0, 1, 2]], ring, time_step=STEP, start=START)
+    np.testing.assert_allclose(found, np.where(np.eye(3), np.nan, spectra(delays)), atol=1e-5)

@@ -15,6 +15,7 @@ from bpdiff.data.measurements import in_memory
 from bpdiff.methods.architecture import build_method
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.supervised import SolvedPairs
+from bpdiff.training import loop
 from bpdiff.training.config import load_run
 from bpdiff.training.optimizers import learning_rate
 from tests.support import SMALL_RING, TINY, assert_same_arrays, datasets, finish, relative_error, run, start
@@ -208,3 +209,24 @@ def test_the_quick_model_trains_on_the_users_media_with_another_acquisition(tmp_
     run("train", "--config=squares:quick", *TINY[1:], *(f"--config.{field}" for field in fields), cwd=tmp_path)
     assert bpdiff.load_model(tmp_path / "runs/squares-quick").acquisition.data_shape == (1, 16, 5)
     assert "RRMSE" in run("sample", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("field", ["path", "media"])
+def test_a_run_is_not_resumed_on_files_that_have_changed(tmp_path, refused, monkeypatch, field):
+    def save(media):
+        np.savez(
+            tmp_path / "mine.npz", eta=media, **{"data": bpdiff.simulate(media, SMALL_RING)} if field == "path" else {}
+        )
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(loop, "_starting_point", interrupt)
+    save(media := 0.1 * bpdiff.random_media("squares", 12, grid_size=16))
+    words = ["train", *TINY, f"--config.data.{field}={tmp_path / 'mine.npz'}", "--workdir", str(tmp_path / "run")]
+    assert main(words) == 130
+    save(media)  # the same values, in a new file
+    assert main(words) == 130
+    media[5, 8, 8] += 0.01
+    save(media)
+    refused(*words, saying=[f"behind data.{field}", "have changed"])

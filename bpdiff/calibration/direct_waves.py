@@ -6,7 +6,7 @@ import numpy as np
 
 from bpdiff.calibration.gains import Field, GainFit, Pairs, fit_gains
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import TIME_CONVENTIONS, Acquisition, has_transceivers
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, other_time_convention
 from bpdiff.physics.rays import Rays
 
 _MAIN_BEAM = np.radians(46)  # of the scattering angle: just enough for three pairs a source on a ring of eight
@@ -24,6 +24,10 @@ _FELL_SILENT, _SILENCE_PAIRS = 0.1, 4  # share of an antenna's empty-rig level, 
 
 _MUCH_LEAKED, _MOSTLY_LEAKED = 0.1, 0.5  # direct wave in the scattered data, as a share of their norm
 _RECORD_EMPTY_RIG = "Record the rig without the target, and give that as `incident`."
+
+
+class ConjugatedError(BpdiffError):
+    """The direct waves are those of the other time convention, and nothing else would give them."""
 
 
 class Outcome(NamedTuple):
@@ -51,7 +55,7 @@ class DirectWaves:
     """
 
     def __init__(self, acquisition: Acquisition, frequency: float, known: Field | float = 0.0) -> None:
-        self._rays, self._convention = Rays(acquisition), acquisition.time_convention
+        self._rays, self._acquisition = Rays(acquisition), acquisition
         self._has_transceivers = has_transceivers(acquisition)
         self._free = self._rays.free_field(frequency) + known
         self._apart, self._passing = self._rays.apart(frequency), self._rays.passing(frequency)
@@ -119,20 +123,27 @@ class DirectWaves:
 
     def _omnidirectional(self, field: Field, used: Pairs, heard: Pairs) -> tuple[str, GainFit]:
         kind, fit = _fewest_unknowns(field, self._free, used, heard)
-        if fit.unexplained() > _POOR_FIT:
-            conjugated = _fewest_unknowns(field, self._free.conj(), used, heard)[1]
-            if conjugated.unexplained() < min(_POOR_FIT, fit.unexplained() / 2):
-                (other,) = set(TIME_CONVENTIONS) - {self._convention}
-                twin = (
-                    "the plane waves are given by where they come from, and not by where they go"
-                    if self._rays.are_plane
-                    else "one of two facing arrays is listed backwards"
-                )
-                raise BpdiffError(
-                    "The raw fields fit the antennas' positions only when conjugated. If they do not go as "
-                    f'{self._convention}, set time_convention = "{other}". The same is seen if {twin}.'
-                )
-        return kind, fit
+        if fit.unexplained() <= _POOR_FIT:
+            return kind, fit
+
+        def fits_far_better(free: Field) -> bool:
+            left = _fewest_unknowns(field, free, used, heard)[1].unexplained()
+            return bool(left < min(_POOR_FIT, fit.unexplained() / 2))
+
+        if not fits_far_better(self._free.conj()):
+            return kind, fit
+        message = (
+            "The raw fields fit the antennas' positions only when conjugated. If they do not go as "
+            f'{self._acquisition.time_convention}, set time_convention = "{other_time_convention(self._acquisition)}".'
+        )
+        if self._rays.are_plane:
+            raise BpdiffError(
+                f"{message} The same is seen if the plane waves are given by where they come from, and not by where "
+                "they go."
+            )
+        if fits_far_better(self._free[::-1]):
+            raise BpdiffError(f"{message} The same is seen if one of two facing arrays is listed backwards.")
+        raise ConjugatedError(message)
 
     def _is_directional(self, incident: Field, used: Pairs) -> bool:
         """Whether the moduli of the reference scan depart from those of omnidirectional antennas.
@@ -165,6 +176,9 @@ class DirectWaves:
         if passing.sum() < 2 * len(passing.T):  # two a source
             return ""
         change = abs(np.vdot(empty[passing], scattered[passing])) / np.linalg.norm(empty[passing]) ** 2
+        # An echo adds to them incoherently and is weaker. What is as strong as they are is some other direct wave.
+        if (whole := np.linalg.norm(scattered[passing]) / np.linalg.norm(empty[passing])) >= 1:
+            change = whole
         if change < _NOTICEABLE or change * np.linalg.norm(empty[kept]) < _MOSTLY_LEAKED * np.linalg.norm(
             scattered[kept]
         ):

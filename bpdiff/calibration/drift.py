@@ -1,35 +1,47 @@
-"""What changed in the rig between the reference scan and the scan: the background's speed, and the antennas' gains.
+"""What changed in the rig between the reference scan and the scan: the background's speed, the gains, and the timing.
 
-A weak target scatters far less than the direct wave, so a drift of that by a part in a hundred swamps it. The pairs
-whose direct wave passes by the target measure the drift, since the target adds only its faint echo to those:
+A weak target scatters far less than the direct wave, so a change of that by a part in a hundred swamps it. The pairs
+whose direct wave passes by the target measure the change, since the target adds only its faint echo to those:
 
-    total[f, r, s] = incident[f, r, s] exp(ε ∂log G[f, r, s]/∂log k + g[f] + b[f, r] + a[f, s]) + echo
+    log(total[f, r, s] / incident[f, r, s]) = ε ∂log G[f, r, s]/∂log k + log gain[f, r, s] + echo / incident
 
-The wavenumber has become (1 + ε) k, and g, b and a are the logarithms of the gains' changes. This is fitted by least
-squares, with as few of the terms as are needed.
+The wavenumber has become (1 + ε) k. The gain is one of these, from the simplest on:
+
+    a · exp(iωτ)              the whole scan is louder, or later
+    g[f]                      each frequency has a gain of its own
+    a · exp(iωτ[s])           the shots jitter
+    a[s] · exp(iωτ[s])        and differ in strength
+    b[f, r] · a[f, s]         each antenna has drifted
+
+Each model is linear in its terms once the phases are unwrapped. The simplest that no other beats significantly is kept.
 """
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool, Complex, Float
 
-from bpdiff.physics.acquisition import Acquisition, at_speed, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, at_speed, time_sign, wavelengths_across
 from bpdiff.physics.rays import Rays
 from bpdiff.typing import Measurement
 
 Used = Bool[np.ndarray, "frequency receiver source"]
+Terms: TypeAlias = scipy.sparse.csr_array  # a row for each (f, r, s), and a column for each real coefficient
 
 _SMALL_CHANGE = 1e-6  # of k, for a derivative by finite differences
-_STEPS = 4  # of Gauss–Newton, each of which squares the error of a drift that is small to begin with
 _CHANCE = 1e-4  # the F-test's significance level. A wrong correction is as harmful as a drift
 _MOST_LEFT_BY_ANTENNAS = 0.25  # of the residual's energy: so many gains can imitate half of an echo
-# The difference of the two recordings, as a share of the direct waves. Single precision holds none below the first.
-# Beyond the second, it is the echo that outweighs a beam's side lobes, or the recordings do not belong together.
-_LEAST_DRIFT, _MOST_DRIFT = 1e-6, 0.4
+_ROUNDING = 1e-6  # of the direct waves: single precision holds no smaller difference
+# Of the direct waves. If a drift leaves more, the echo outweighs a beam's side lobes, or the scans are unrelated.
+_MOST_LEFT = 0.4
+_LONGEST_DELAY = 8  # periods of the lowest frequency, either way, within which a shot's delay is sought
+_DELAYS_A_PERIOD = 16  # of the highest frequency, so that the nearest one is within 11° of the true phase
+_AS_GOOD = 0.98  # of the best match. Evenly spaced frequencies match many delays alike, and the shortest is taken
 
 
 class Drift(NamedTuple):
@@ -40,30 +52,50 @@ class Drift(NamedTuple):
     note: str
 
 
+class _Model(NamedTuple):
+    """The terms of the log gain, and a rough value of it about which the phases are unwrapped."""
+
+    gains: Terms
+    rough: Complex[np.ndarray, "#frequency 1 #source"]
+    has_speed: bool = False
+
+
 class _Fit(NamedTuple):
-    terms: Complex[np.ndarray, " term"]  # ε, and then as many of g, b and a as were fitted
-    energy: float  # of the residual
+    model: _Model
+    speed: complex  # ε
+    log_gains: Measurement
+    coefficients: int  # how many real ones it has
+    residual: Complex[np.ndarray, " value"]
+
+    @property
+    def energy(self) -> float:
+        return float(np.linalg.norm(self.residual) ** 2)
 
 
-class _PassingPairs(NamedTuple):
-    """The pairs that pass by the target: their values in both recordings, and the design matrix of their logarithms."""
+@dataclasses.dataclass(frozen=True)
+class _PassingPairs:
+    """Both recordings, with the pairs that are `used`, and ∂log G/∂log k. Each row of `pooling` merges residuals."""
 
-    total: Complex[np.ndarray, " pair"]
-    incident: Complex[np.ndarray, " pair"]
-    design: scipy.sparse.csr_array
+    total: Measurement
+    incident: Measurement
+    used: Used
+    slopes: Measurement
+    pooling: scipy.sparse.sparray
 
-    def fit(self, count: int, pooling: scipy.sparse.sparray) -> _Fit:
-        """Fits the first `count` terms by Gauss–Newton. Each row of `pooling` merges residuals into one value."""
-        design, terms = self.design[:, :count], np.zeros(count, complex)
-        for _ in range(_STEPS if count else 0):
-            direct, residual = self._residual(design @ terms)
-            terms += _least_squares(pooling @ scipy.sparse.diags_array(direct) @ design, pooling @ residual)
-        return _Fit(terms, float(np.linalg.norm(pooling @ self._residual(design @ terms)[1]) ** 2))
-
-    def _residual(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The moduli of the drifted direct waves, and the scan less those waves, with its phase relative to theirs."""
-        direct = self.incident * np.exp(logs)
-        return np.abs(direct), np.abs(direct) * (self.total / direct - 1)
+    def fit(self, model: _Model) -> _Fit:
+        """Least squares on the logarithm, in which each pair is weighted by its direct wave."""
+        speed = scipy.sparse.csr_array(self.slopes.reshape(-1, 1) * [1, 1j][: 2 * model.has_speed])
+        design = scipy.sparse.csr_array(scipy.sparse.hstack([speed, model.gains]))
+        ratios, weights = self.total[self.used] / self.incident[self.used], np.abs(self.incident[self.used])
+        rough = np.broadcast_to(model.rough, self.used.shape)[self.used]
+        weighted = self.pooling @ scipy.sparse.diags_array(weights)
+        terms = _least_squares(
+            weighted @ design[self.used.ravel()], weighted @ (rough + np.log(ratios / np.exp(rough)))
+        )
+        logs = (design @ terms).reshape(self.used.shape)
+        residual = weighted @ (ratios / np.exp(logs[self.used]) - 1)
+        change = complex(*terms[: speed.shape[1]])
+        return _Fit(model, change, logs - change * self.slopes, len(terms), residual)
 
 
 def estimate_drift(total: Measurement, incident: Measurement, acquisition: Acquisition) -> Drift | None:
@@ -73,48 +105,110 @@ def estimate_drift(total: Measurement, incident: Measurement, acquisition: Acqui
     """
     rays, heard = Rays(acquisition), ~np.isnan(total + incident)
     used = heard & np.stack([rays.passing(frequency) for frequency in acquisition.frequencies])
-    differences, sizes = (np.linalg.norm(np.where(used, at, 0), axis=(1, 2)) for at in (total - incident, incident))
-    if (differences >= _MOST_DRIFT * sizes).any() or (differences < _LEAST_DRIFT * sizes).all():
+    total, incident = np.where(used, total, 0), np.where(used, incident, 0)
+    sizes = np.linalg.norm(incident, axis=(1, 2))
+    if not sizes.all() or (np.linalg.norm(total - incident, axis=(1, 2)) < _ROUNDING * sizes).all():
         return None
     slopes, echo_slopes = _slopes(acquisition)
-    design = _design(slopes)
-    pairs = _PassingPairs(total[used], incident[used], design[used.ravel()])
-    pooling = _pooling(rays, used, np.abs(pairs.incident), acquisition)
+    pooling = _pooling(rays, used, np.abs(incident[used]), acquisition)
+    pooled = _PassingPairs(total, incident, used, slopes, pooling)
+    unchanged, shared, of_shots, of_antennas = _models(total, incident, acquisition)
+    # What all antennas share acts alike on all paths of one length, and so does a round target at the centre. So such
+    # paths count as one value.
+    candidates = [pooled.fit(one) for model in (unchanged, *shared) for one in (model, model._replace(has_speed=True))]
+    found = _simplest(candidates, pooling.shape[0])
+    of_shots = of_shots if (used.any((0, 1)) == heard.any((0, 1))).all() else []
     every_antenna_passes = all((used.any(axis) == heard.any(axis)).all() for axis in (1, 2))
-    found = _of_each_antenna(pairs, pooling.shape[0], acquisition) if every_antenna_passes else None
-    if not (found := found or _shared_by_all(pairs, pooling, acquisition)):
+    found = _of_single_antennas(pooled, shared, of_shots, of_antennas if every_antenna_passes else None) or found
+    direct = np.exp(found.log_gains + found.speed * slopes)
+    if not found.coefficients or (np.linalg.norm(total / direct - incident, axis=(1, 2)) >= _MOST_LEFT * sizes).any():
         return None
-
-    change, direct = found.terms[0], (design[:, : len(found.terms)] @ found.terms).reshape(slopes.shape)
-    log_gains = direct - change * slopes
-    note = f"Between the two recordings the wave speed changed by {1 / (1 + change.real) - 1:+.3%}"
-    if len(found.terms) > 1:
-        modulus, phase = np.abs(np.expm1(log_gains.real)).max(), np.degrees(np.abs(log_gains.imag).max())
-        note += f", and the gains by up to {modulus:.1%} and {phase:.1f}°"
-    return Drift(np.exp(direct), np.exp(log_gains + change * echo_slopes), f"{note}. That drift is taken out.")
+    return Drift(direct, np.exp(found.log_gains + found.speed * echo_slopes), _note(found))
 
 
-def _shared_by_all(pairs: _PassingPairs, pooling: scipy.sparse.csr_array, acquisition: Acquisition) -> _Fit | None:
-    """The fit of the drift that all antennas share: ε, with g if that is needed too. None if neither is significant.
+def _simplest(fits: Sequence[_Fit], count: int) -> _Fit:
+    """The fit with the fewest terms that no other beats significantly, on `count` independent complex values."""
+    best, *others = sorted(fits, key=lambda fit: (fit.coefficients, fit.energy))
+    for fit in others:
+        best = fit if _is_better(fit, best, count) else best
+    return best
 
-    These terms act alike on all paths of one length, and so does a round target at the centre. So `pooling` counts such
-    paths as one value.
+
+def _of_single_antennas(
+    pooled: _PassingPairs, shared: Sequence[_Model], of_shots: Sequence[_Model], of_antennas: _Model | None
+) -> _Fit | None:
+    """The fit of each shot or of each antenna, if one is significantly better than all that the antennas could share.
+
+    The F-test takes each antenna to have one path of each length. All shots see much the same echo, so their own terms
+    must be significant even on the paths of one shot.
     """
-    nothing, speed, gains = (pairs.fit(count, pooling) for count in (0, 1, 1 + len(acquisition.frequencies)))
-    if _is_better(gains, speed, pooling.shape[0]):
-        return gains
-    return speed if _is_better(speed, nothing, pooling.shape[0]) else None
+    each = dataclasses.replace(pooled, pooling=scipy.sparse.eye_array(pooled.used.sum()))
+    lengths, (_, receivers, sources) = pooled.pooling.shape[0], pooled.used.shape
+    alike = min((each.fit(model._replace(has_speed=True)) for model in shared), key=lambda fit: fit.energy)
+    fits = [alike, *(each.fit(model._replace(has_speed=True)) for model in of_shots)]
+    by_shot = [fit._replace(coefficients=count) for count, fit in enumerate(fits)]  # none, a delay, and a strength too
+    best = fits[_simplest(by_shot, lengths).coefficients]
+    if of_antennas:
+        apiece = each.fit(of_antennas)
+        is_significant = _is_better(apiece, best, lengths * min(receivers, sources))
+        if is_significant and apiece.energy < _MOST_LEFT_BY_ANTENNAS * best.energy:
+            return apiece
+    if best is alike:
+        return None
+    # The speed is shared, so it must show in the pooled residual.
+    at_one_speed = each.fit(best.model._replace(has_speed=False))
+    with_speed, without = (fit._replace(residual=pooled.pooling @ fit.residual) for fit in (best, at_one_speed))
+    return best if _is_better(with_speed, without, lengths + without.coefficients // 2) else at_one_speed
 
 
-def _of_each_antenna(pairs: _PassingPairs, lengths: int, acquisition: Acquisition) -> _Fit | None:
-    """The fit of all the terms, or None unless the antennas' own gains b and a improve it significantly.
+def _models(
+    total: Measurement, incident: Measurement, acquisition: Acquisition
+) -> tuple[_Model, list[_Model], list[_Model], _Model]:
+    """The models of the gain: none, those that all antennas share, those of each shot, and that of each antenna."""
+    frequency, receiver, source = np.indices(total.shape).reshape(3, -1)
+    everywhere, (_, receivers, sources) = np.zeros_like(source), total.shape
+    omega = 2 * np.pi * time_sign(acquisition) * np.array(acquisition.frequencies) / acquisition.frequencies[0]
 
-    `lengths` counts the pools of paths of one length. The F-test takes each antenna to have one path in each pool.
-    """
-    unpooled = scipy.sparse.eye_array(len(pairs.total))
-    alike, apiece = (pairs.fit(count, unpooled) for count in (1 + len(acquisition.frequencies), pairs.design.shape[1]))
-    is_significant = _is_better(apiece, alike, lengths * min(acquisition.data_shape[1:]))
-    return apiece if is_significant and apiece.energy < _MOST_LEFT_BY_ANTENNAS * alike.energy else None
+    def terms(*kinds: tuple[np.ndarray, complex | np.ndarray]) -> Terms:
+        """Each kind has a coefficient for each group of pairs, and a factor by which that enters the logarithm."""
+        rows = np.arange(total.size)
+        blocks = [scipy.sparse.csr_array((factor + 0j * rows, (rows, groups))) for groups, factor in kinds]
+        return scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
+
+    def complex_terms(*groupings: np.ndarray) -> Terms:
+        return terms(*((groups, factor) for groups in groupings for factor in (1, 1j)))
+
+    overlaps, delay = np.sum(incident.conj() * total, axis=1, keepdims=True), 1j * omega[frequency]
+    of_scan = overlaps.sum(2, keepdims=True)
+    scan_delay, shot_delays = (1j * omega[:, None, None] * _delays(values, omega) for values in (of_scan, overlaps))
+    unchanged = _Model(scipy.sparse.csr_array((total.size, 0), dtype=complex), np.zeros((1, 1, 1), complex))
+    shared = [
+        _Model(terms((everywhere, 1), (everywhere, delay)), scan_delay),
+        _Model(complex_terms(frequency), 1j * np.angle(of_scan)),
+    ]
+    of_shots = [_Model(terms((strengths, 1), (source, delay)), shot_delays) for strengths in (everywhere, source)]
+    of_antennas = complex_terms(frequency * receivers + receiver, frequency * sources + source)
+    return unchanged, shared, of_shots, _Model(of_antennas, 1j * np.angle(overlaps), has_speed=True)
+
+
+def _delays(
+    overlaps: Complex[np.ndarray, "frequency 1 shot"], omega: Float[np.ndarray, " frequency"]
+) -> Float[np.ndarray, " shot"]:
+    """The delay τ of each shot that maximises Re Σ_f overlap · exp(−iωτ), in periods of the lowest frequency."""
+    step = 2 * np.pi / np.abs(omega).max() / _DELAYS_A_PERIOD
+    trials = np.outer(np.arange(0, _LONGEST_DELAY, step), [1, -1]).ravel()  # the shortest first
+    phases = np.exp(1j * np.angle(overlaps[:, 0])) * (overlaps[:, 0] != 0)
+    matches = (np.exp(-1j * np.outer(trials, omega)) @ phases).real
+    return trials[np.argmax(matches >= _AS_GOOD * matches.max(0), axis=0)]
+
+
+def _note(found: _Fit) -> str:
+    changes = [f"the wave speed changed by {1 / (1 + found.speed.real) - 1:+.3%}"] * found.model.has_speed
+    if found.model.gains.shape[1]:
+        modulus = np.abs(np.expm1(found.log_gains.real)).max()
+        phase = np.degrees(np.abs(found.log_gains.imag).max())
+        changes += [f"the gains and the shots' timing changed the fields by up to {modulus:.1%} and {phase:.1f}°"]
+    return f"Between the two recordings {', and '.join(changes)}. That drift is taken out."
 
 
 def _slopes(acquisition: Acquisition) -> tuple[Measurement, Measurement]:
@@ -127,20 +221,14 @@ def _slopes(acquisition: Acquisition) -> tuple[Measurement, Measurement]:
     return slopes[0], slopes[1]
 
 
-def _design(slopes: Measurement) -> scipy.sparse.csr_array:
-    """The design matrix of log(total / incident), with a row for each (f, r, s) and columns for ε, g, b and a."""
-    frequencies, receivers, sources = slopes.shape
-    f, r, s = np.indices(slopes.shape).reshape(3, -1)
-    b, a = 1 + frequencies + f * receivers + r, 1 + frequencies * (1 + receivers) + f * sources + s
-    entries = np.concatenate([slopes.ravel(), np.ones(3 * slopes.size)])
-    return scipy.sparse.csr_array((entries, (np.tile(np.arange(slopes.size), 4), np.concatenate([0 * f, 1 + f, b, a]))))
-
-
 def _least_squares(system: scipy.sparse.sparray, values: np.ndarray) -> np.ndarray:
-    """Solves by LSQR with the columns normalised, since the column of ε is many times larger than the others."""
-    norms = scipy.sparse.linalg.norm(system, axis=0)
+    """The real solution of a complex system, by LSQR. The columns are normalised, since that of ε is the largest."""
+    if not system.shape[1]:
+        return np.zeros(0)
+    real, norms = scipy.sparse.vstack([system.real, system.imag]), scipy.sparse.linalg.norm(system, axis=0)
     scales = 1 / np.where(norms > 0, norms, 1)
-    return scales * scipy.sparse.linalg.lsqr(system @ scipy.sparse.diags_array(scales), values)[0]
+    normalised, stacked = real @ scipy.sparse.diags_array(scales), np.append(values.real, values.imag)
+    return scales * scipy.sparse.linalg.lsqr(normalised, stacked, atol=1e-9, btol=1e-9)[0]
 
 
 def _pooling(rays: Rays, used: Used, weights: np.ndarray, acquisition: Acquisition) -> scipy.sparse.csr_array:
@@ -156,7 +244,7 @@ def _is_better(more: _Fit, fewer: _Fit, count: int) -> bool:
 
     This is Fisher's F-test on `count` independent complex values, whose p-value is an incomplete beta function.
     """
-    added, spare = len(more.terms) - len(fewer.terms), count - len(more.terms)
+    added, spare = max(more.coefficients - fewer.coefficients, 1) / 2, count - more.coefficients / 2
     if spare <= 0 or more.energy >= fewer.energy:
         return False
     return bool(scipy.special.betainc(spare, added, more.energy / fewer.energy) < _CHANCE)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bpdiff.calibration.direct_waves import DirectWaves, Outcome
+from bpdiff.calibration.direct_waves import ConjugatedError, DirectWaves, Outcome
 from bpdiff.calibration.drift import Drift, estimate_drift
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, is_stated, measured, other_time_convention
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import checked_background, complex_data, require_phase
 from bpdiff.typing import Data, Measurement
@@ -44,7 +44,8 @@ def calibrate(
     Pairs that cannot be calibrated become NaN: those of a faulty antenna and, without `incident`, near neighbours.
     Where antennas both send and receive, and each pair was measured one way only, reciprocity gives the other.
     A drift of the wave speed or of the gains since `incident` is taken out where the pairs that pass by the target
-    show it. Both are logged, by the logger "bpdiff".
+    show it, and so is a delay or a gain of each shot. If the acquisition states no time convention and the fields have
+    the other one, they are conjugated. All of that is logged, by the logger "bpdiff".
     It warns of faulty antennas, and where the fields do not look like those of the acquisition's antennas.
 
     Args:
@@ -71,6 +72,23 @@ def calibrate(
 
 def calibrated(
     total: ArrayLike, acquisition: Acquisition, incident: ArrayLike | None = None, background: ArrayLike | None = None
+) -> Calibrated:
+    """The data, under the acquisition's time convention, with what was done to them and what is in doubt."""
+    try:
+        return _calibrated(total, acquisition, incident, background)
+    except ConjugatedError:
+        if is_stated(acquisition.time_convention):
+            raise
+    result = _calibrated(np.conj(total), acquisition, None if incident is None else np.conj(incident), background)
+    note = (
+        f"The raw fields go as {other_time_convention(acquisition)}, and no time convention is stated. They are "
+        f"conjugated, so the data go as {acquisition.time_convention}."
+    )
+    return result._replace(notes=(*result.notes, note))
+
+
+def _calibrated(
+    total: ArrayLike, acquisition: Acquisition, incident: ArrayLike | None, background: ArrayLike | None
 ) -> Calibrated:
     if acquisition.receiver_kind == "far":
         raise BpdiffError(
@@ -141,8 +159,9 @@ def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acq
     known = _echoes(background, acquisition)
 
     def unexplained(echoes: Data) -> float:
-        each = zip(acquisition.frequencies, echoes, scan, strict=True)
-        return sum(DirectWaves(acquisition, frequency, echo).unexplained_in(field) for frequency, echo, field in each)
+        """Under either time convention, since calibration has yet to settle that."""
+        rigs = [DirectWaves(acquisition, *each) for each in zip(acquisition.frequencies, echoes, strict=True)]
+        return min(sum(map(DirectWaves.unexplained_in, rigs, fields)) for fields in (scan, scan.conj()))
 
     with_it, without = unexplained(known), unexplained(0 * known)
     return with_it < without if min(with_it, without) < _CLEARLY_BETTER * max(with_it, without) else None

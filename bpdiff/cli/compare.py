@@ -33,6 +33,7 @@ def run(flags: argparse.Namespace) -> None:
 
     import numpy as np
 
+    from bpdiff import files
     from bpdiff.data.measurements import paired
     from bpdiff.models.comparison import compare_on
     from bpdiff.models.model import Model
@@ -60,6 +61,7 @@ def run(flags: argparse.Namespace) -> None:
     if flags.num_media:
         methods |= {name: images[: measurements.count] for name, images in arrays.items()}
     table = compare_on(methods, measurements, options, flags.blur, (measurements.count,))
+    files.remove_outdated(folder / "comparison.tex", folder / "comparison.png")
     table.to_csv(folder / "comparison.csv", overwrite=True)
     table.to_latex(folder / "comparison.tex", overwrite=True)
     save_figure(table.plot(), folder / "comparison.png")
@@ -72,7 +74,7 @@ def _opened(source: str) -> Any:
     from bpdiff.files import require_exists
     from bpdiff.models.model_file import load_model
 
-    if source in METHODS:
+    if source.lower() in METHODS:
         return source
     path = Path(source).expanduser()
     if path.suffix.lower() != ".npy":

@@ -11,7 +11,7 @@ import argparse
 from bpdiff.cli import flags as shared
 
 _FRESH_MEDIA = 8
-_CHARTS = ("calibration.png", "posterior_tests.png")
+_PICTURES = ("example.png", "calibration.png", "posterior_tests.png")
 _ROWS = {
     "rrmse": ("RRMSE of single samples", ".3%"),
     "rrmse_of_mean": ("RRMSE of the mean", ".3%"),
@@ -48,7 +48,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> None:
     source = shared.model_path(flags)
-    folder = shared.output_folder(flags, "metrics.json", "example.png", *_CHARTS)
+    folder = shared.output_folder(flags, "metrics.json", *_PICTURES)
 
     from bpdiff import files
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
@@ -68,9 +68,8 @@ def run(flags: argparse.Namespace) -> None:
     summary = card.summary()
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
     how["method"] = model.architecture.source
+    files.remove_outdated(*(folder / name for name in _PICTURES))
     files.write_json(folder / "metrics.json", "metrics", summary | how | options.record(model.method))
-    for chart in _CHARTS:
-        (folder / chart).unlink(missing_ok=True)  # it shows the scores that have just been replaced
     save_figure(first.plot(measurements.media([0])), folder / "example.png")
     if (reached := card.calibration()) is not None:
         save_figure(plot_calibration(NOMINAL_COVERAGES, reached), folder / "calibration.png")

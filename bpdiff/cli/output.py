@@ -26,6 +26,17 @@ def held_folder(flags: argparse.Namespace, result: str, *beside: str) -> Iterato
 
 
 @contextlib.contextmanager
+def held_file(flags: argparse.Namespace) -> Iterator[None]:
+    """Holds the one file that `--output` names."""
+    if flags.output.is_dir():
+        raise BpdiffError(f"{flags.output} is a folder, and --output names a file. Give one such as data.h5.")
+    with _removed_if_unused(flags.output.parent), files.exclusive(flags.output.parent, flags.output.name):
+        if not flags.overwrite:
+            files.refuse_to_overwrite(flags.output)
+        yield
+
+
+@contextlib.contextmanager
 def held_output(folder: Path, result: str) -> Iterator[None]:
     if folder.is_file():
         raise BpdiffError(f"{folder} is a file, and --output names a folder. Choose another.")

@@ -8,6 +8,7 @@ The acquisition is the paper's ring on the media's own grid, or that of --geomet
 import argparse
 
 from bpdiff.cli import flags as shared
+from bpdiff.cli.output import held_file
 from bpdiff.errors import BpdiffError
 
 
@@ -22,22 +23,24 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--frequencies", type=shared.numbers, help="comma-separated (default 2.5,5,10)")
     parser.add_argument("--order", type=int, default=8, help="of the finite differences: 2, 4, 6 or 8 (default)")
     parser.add_argument("--solver", default="auto", help="auto (default), sparse_lu, or jax for JAX's devices")
+    parser.add_argument(
+        "--refinement", type=int, help="solve on a grid so many times as fine (default: as far as each medium needs)"
+    )
     shared.add_noise(parser)
 
 
 def run(flags: argparse.Namespace) -> None:
+    flags.held.enter_context(held_file(flags))
+
     import dataclasses
     import functools
 
     from bpdiff.data.data_file import simulate_to_file
     from bpdiff.data.geometry import read_geometry, with_frequencies
     from bpdiff.data.media_files import read_density, read_media
-    from bpdiff.files import refuse_to_overwrite
     from bpdiff.physics.acquisition import Acquisition, time_sign
 
     shared.say_device_of(flags.solver)
-    if not flags.overwrite:
-        refuse_to_overwrite(flags.output)
     chosen = {"frequencies": flags.frequencies} if flags.frequencies else {}
     if flags.config and flags.geometry:
         raise BpdiffError("--config and --geometry both give an acquisition. Leave one out.")
@@ -58,5 +61,7 @@ def run(flags: argparse.Namespace) -> None:
         media = read()
         acquisition = Acquisition(grid_size=media.shape[-1], **chosen)
     density = read_density(flags.density) if flags.density else None
-    simulate_to_file(flags.output, media, acquisition, flags.solver, flags.order, flags.noise, flags.seed, density)
+    simulate_to_file(
+        flags.output, media, acquisition, flags.solver, flags.order, flags.noise, flags.seed, density, flags.refinement
+    )
     print(f"Wrote the data of {len(media)} media to {flags.output}, for {acquisition}.")

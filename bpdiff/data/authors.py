@@ -144,7 +144,7 @@ def _matching(
     ring = Acquisition(grid_size=len(eta))
     for frequencies in candidates:
         acquisition = dataclasses.replace(ring, frequencies=frequencies[:1], sources=ring.sources[:1])
-        simulated = simulate(eta, acquisition, solver="sparse_lu", order=2)[0, :, 0]
+        simulated = simulate(eta, acquisition, solver="sparse_lu", order=2, refinement=1)[0, :, 0]
         if np.linalg.norm(simulated - lowest[:, 0]) < _MISFIT_OF_A_MATCH * np.linalg.norm(lowest[:, 0]):
             return frequencies
     return None

@@ -47,6 +47,7 @@ def simulate_to_file(
     noise: float,
     seed: int,
     density: np.ndarray | None = None,
+    refinement: int | None = None,
 ) -> None:
     """Simulates the media and writes them with their data. Each medium's noise is relative to its own data."""
     media, mask = checked_contrast(media, acquisition), measured(acquisition)
@@ -54,11 +55,12 @@ def simulate_to_file(
         density = checked_density(density, acquisition)
         media, density = (np.broadcast_to(one, common_shape(media.shape, density.shape)) for one in (media, density))
     require_positive("The noise level", noise, or_zero=True)
+    method: dict[str, Any] = {"solver": solver, "order": order, "refinement": refinement}
     with progress_bar("Simulating", len(media), "media") as bar:
 
         def make(rows: range) -> tuple[np.ndarray, ...]:
             densities = None if density is None else density[rows]
-            data = simulate(media[rows], acquisition, density=densities, solver=solver, order=order)
+            data = simulate(media[rows], acquisition, density=densities, **method)
             bar.update(len(rows))
             noisy = [
                 add_noise(clean, noise, seed=(seed << 32) + row, std=data_std(clean, mask))
@@ -66,8 +68,7 @@ def simulate_to_file(
             ]
             return media[rows], mask * np.stack(noisy), *([] if densities is None else [densities])
 
-        recipe = {"solver": solver, "order": order, "noise": noise, "seed": seed}
-        write_data_file(path, acquisition, len(media), make, recipe)
+        write_data_file(path, acquisition, len(media), make, method | {"noise": noise, "seed": seed})
 
 
 def bytes_per_medium(acquisition: Acquisition) -> int:

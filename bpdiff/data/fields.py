@@ -1,6 +1,7 @@
 """Measurements from fields in memory: scattered ones, with gaps or without, or raw total ones."""
 
 import dataclasses
+import math
 import warnings
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from bpdiff.data.imaging import Imaging
 from bpdiff.data.measurements import Measurements, in_memory
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.inputs import checked_data, require_phase
+from bpdiff.physics.inputs import require_phase, with_gaps
 
 _CALIBRATION_BYTES = 96  # for each value of the field, which is held in several copies in double precision
 _UNCLEAR_REFERENCE = (
@@ -25,9 +26,13 @@ def from_scattered(
     path: Path, values: np.ndarray, acquisition: Acquisition, notes: tuple[str, ...] = ()
 ) -> Measurements:
     require_phase(values, str(path))
-    acquisition, gap_notes = _without_gaps(path, values, acquisition)
-    data = checked_data(values, acquisition).reshape(-1, *acquisition.data_shape)
-    return in_memory(str(path), acquisition, data, notes=(*notes, *gap_notes))
+    try:
+        data, with_mask = with_gaps(values, acquisition)
+    except BpdiffError as error:
+        raise BpdiffError(f"{path}: {error}") from None
+    if gaps := np.sum(measured(acquisition) & ~measured(with_mask)):
+        notes += (f"{gaps:,} of {math.prod(acquisition.data_shape):,} pairs are NaN and count as unmeasured.",)
+    return in_memory(str(path), with_mask, data.reshape(-1, *acquisition.data_shape), notes=notes)
 
 
 def from_total(
@@ -57,26 +62,3 @@ def from_total(
     for doubt in result.doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     return from_scattered(path, result.data, acquisition, (*notes, *result.notes))
-
-
-def _without_gaps(path: Path, values: np.ndarray, acquisition: Acquisition) -> tuple[Acquisition, tuple[str, ...]]:
-    """The acquisition without the pairs that are NaN in any medium, since all share it, and notes that say so."""
-    is_nan = np.isnan(values).reshape(-1, *acquisition.data_shape) & measured(acquisition)
-    gaps = is_nan.any(0)
-    if not gaps.any():
-        return acquisition, ()
-    mask = measured(acquisition) & ~gaps
-    if (empty := np.flatnonzero(~mask.any((1, 2)))).size:
-        raise BpdiffError(
-            f"In {path}, every pair at the frequency {acquisition.frequencies[empty[0]]:g} is NaN in one medium or "
-            "more, and NaN marks a pair that was not measured. Leave that frequency out of the array and of the "
-            "geometry file, or save the media that lack it in files of their own."
-        )
-    notes = [f"{gaps.sum():,} of {gaps.size:,} pairs are NaN and count as unmeasured."]
-    if (uneven := gaps & ~is_nan.all(0)).any():
-        notes += [
-            f"Of those, {uneven.sum():,} are NaN in only some media, first in medium "
-            f"{is_nan[:, uneven].any(1).argmax()}. The media of a file share one acquisition, so these pairs are left "
-            "out of all. To use them, save the media in files of their own."
-        ]
-    return dataclasses.replace(acquisition, mask=mask), tuple(notes)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from bpdiff.errors import BpdiffError, require_choice
 
 AXES = ("medium", "frequency", "receiver", "source")
 _IN_PLACE_OF = {"time": "frequency", "pair": "source"}  # a list of pairs is read as the sources of one receiver
-_NUMBERS = ("time_step", "start", "gate", "taper")  # which `from_traces` checks
+TIMING_KEYS = ("time_step", "start", "gate", "taper", "carrier")  # which `from_traces` checks
 _MOST_LISTED = 20  # arrays, in a message
 
 
@@ -41,6 +41,7 @@ class Layout:
     start: float | None = None
     gate: list[Any] | None = None
     taper: float | None = None
+    carrier: float | None = None
 
     @classmethod
     def from_keys(cls, keys: dict[str, Any], folder: Path) -> "Layout":
@@ -49,7 +50,7 @@ class Layout:
         for name, value in keys.items():
             if name == "axes":
                 given[name] = _checked_axes(value)
-            elif name not in _NUMBERS and (not isinstance(value, str) or not value):
+            elif name not in TIMING_KEYS and (not isinstance(value, str) or not value):
                 raise BpdiffError(f'{name} is {value!r}. Give a name in quotes, as in {name} = "name".')
         if "data" in keys and (raw := sorted(keys.keys() & {"total", "incident", "incident_file"})):
             raise BpdiffError(
@@ -99,7 +100,7 @@ def _require_together(keys: Set[str], axes: tuple[str, ...] | None) -> None:
         raise BpdiffError("tx and rx go together. Name both: the arrays with each pair's source and receiver.")
     if "time" in keys and keys & {"time_step", "start"}:
         raise BpdiffError("The array time gives the start and the time_step. Leave those out, or it.")
-    if not has_times and (keys & set(_NUMBERS) or "time" in (axes or ())):
+    if not has_times and (keys & set(TIMING_KEYS) or "time" in (axes or ())):
         raise BpdiffError('It describes signals in time, and not their times. Add time_step = …, or time = "name".')
     if "taper" in keys and "gate" not in keys:
         raise BpdiffError("taper softens the ends of a gate, and there is none. Add gate = [first, last].")

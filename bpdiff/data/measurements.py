@@ -1,6 +1,7 @@
 """Data of many media, read a few at a time from wherever they are kept."""
 
 import dataclasses
+import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, all_finite, require_finite, require_integer
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, with_gaps
+from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, silent_pairs, with_gaps
 from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.noise import add_noise, data_std
 
@@ -28,6 +29,7 @@ class Measurements:
     read_data: Reader
     read_media: Reader | None = None
     notes: tuple[str, ...] = ()  # what its reader chose or left out, for the user
+    shares_pairs: bool = True  # whether every medium has all the acquisition's pairs. One that it lacks is 0
 
     def data(self, indices: Indices) -> Complex[np.ndarray, "medium frequency receiver source"]:
         values = self.read_data(indices).astype(np.complex64, copy=False)
@@ -42,6 +44,13 @@ class Measurements:
         """Reads all the data once, so that a fault in the last medium shows before the work on the first."""
         for rows in self.chunks():
             self.data(rows)
+
+    def digest(self) -> str:
+        """The SHA-256 of all the data and media as they are read, whatever files hold them."""
+        content = hashlib.sha256()
+        for rows in self.chunks():
+            content.update(self.data(rows).tobytes() + self.contrasts(rows).tobytes())
+        return content.hexdigest()
 
     def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:
         """The true media for training and scoring, which must be real."""
@@ -79,7 +88,7 @@ class Measurements:
             return lambda indices: read(np.asarray(indices) + start)
 
         media = self.read_media and shifted(self.read_media)
-        return Measurements(self.name, self.acquisition, self.count - start, shifted(self.read_data), media)
+        return dataclasses.replace(self, count=self.count - start, read_data=shifted(self.read_data), read_media=media)
 
     def at_frequencies(self, kept: list[int]) -> "Measurements":
         if kept == list(range(len(self.acquisition.frequencies))):
@@ -97,8 +106,17 @@ class Measurements:
             read_media=self.read_media and contrasts,
         )
 
+    def require_shared_pairs(self) -> None:
+        if not self.shares_pairs:
+            raise BpdiffError(
+                f"{self.name} has media that lack pairs, which are NaN or exactly 0 there. Training, and a model "
+                "that is tied to one acquisition, need all pairs of all media. Leave those media out, or use the "
+                "shipped model 'general', which takes any."
+            )
+
     def recorded_by(self, wanted: Acquisition) -> "Measurements":
         """These data at the frequencies of `wanted`, which must agree with them in all else that they state."""
+        self.require_shared_pairs()
         have = self.acquisition
         if set(wanted.frequencies) <= set(have.frequencies):
             chosen = self.at_frequencies([have.frequencies.index(frequency) for frequency in wanted.frequencies])
@@ -109,7 +127,7 @@ class Measurements:
                         f"{self.name} states no polarisation, and gets the model's, {polarisation}.", stacklevel=2
                     )
                 return dataclasses.replace(
-                    chosen, acquisition=dataclasses.replace(wanted, length_unit=have.length_unit)
+                    chosen, acquisition=dataclasses.replace(chosen.acquisition, polarisation=polarisation)
                 )
         elsewhere = " with its antennas elsewhere" if repr(have) == repr(wanted) else ""
         raise BpdiffError(
@@ -119,7 +137,8 @@ class Measurements:
 
     def data_std(self) -> Float[np.ndarray, " frequency"]:
         """The standard deviation of the first media's data at each frequency. The paper's noise is relative to it."""
-        return data_std(self.data(range(min(self.count, _MEDIA_FOR_STD))), measured(self.acquisition))
+        data = self.data(range(min(self.count, _MEDIA_FOR_STD)))
+        return data_std(np.where(silent_pairs(data), np.nan, data), measured(self.acquisition))
 
     def with_noise(self, level: float, seed: int) -> "Measurements":
         """These measurements with the paper's noise added. A medium gets the same noise each time that it is read."""
@@ -139,7 +158,9 @@ def in_memory(
     name: str, acquisition: Acquisition, data: np.ndarray, media: np.ndarray | None = None, notes: tuple[str, ...] = ()
 ) -> Measurements:
     read_media = None if media is None else lambda indices: media[list(indices)]
-    return Measurements(name, acquisition, len(data), lambda indices: data[list(indices)], read_media, notes)
+    mask = measured(acquisition)
+    shares_pairs = not any((silent_pairs(one) & mask).any() for one in data)
+    return Measurements(name, acquisition, len(data), lambda rows: data[list(rows)], read_media, notes, shares_pairs)
 
 
 def paired(eta: ArrayLike, data: ArrayLike, acquisition: Acquisition) -> Measurements:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -30,6 +31,7 @@ class MediaSource:
     medium: Callable[[str, int], Float[np.ndarray, "y x"]]
     checksum: int = 0  # of the user's media, to notice when they change under a data set
     off_grid: Callable[[str, int], Views] | None = None  # of a family that may lie off the grid
+    digest: str = ""  # of all the values that were read from files
 
     def views(self, split: str, index: int) -> Views:
         return self.off_grid(split, index) if self.off_grid else Views.on_grid(self.medium(split, index))
@@ -60,9 +62,10 @@ def media_source(recipe: Recipe) -> MediaSource:
             raise BpdiffError(f"{paths[number]}: {ONLY_REAL_MEDIA}")
         return media
 
-    sizes, digests = [], []
+    sizes, digests, content = [], [], hashlib.sha256()
     for number in range(len(paths) or 1):
         sizes.append(len(stack(number)))
+        content.update(stack(number).tobytes())
         digests += [] if is_mri else [zlib.crc32(image.tobytes()) for image in stack(number)]
     rng = np.random.default_rng(recipe.seed)
     groups = _volume_splits(sizes, rng) if is_mri else _image_splits(sizes, digests, rng)
@@ -75,7 +78,7 @@ def media_source(recipe: Recipe) -> MediaSource:
         return mri.slice_to_medium(stack(number)[position], n) if is_mri else np.asarray(stack(number)[position])
 
     counts = {split: min(count, len(places[split])) for split, count in recipe.counts.items()}
-    return MediaSource(counts, medium, zlib.crc32(repr((sizes, digests)).encode()))
+    return MediaSource(counts, medium, zlib.crc32(repr((sizes, digests)).encode()), digest=content.hexdigest())
 
 
 def content_checksum(path: Path, suffixes: tuple[str, ...]) -> int:

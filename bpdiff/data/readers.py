@@ -21,10 +21,11 @@ from bpdiff.data.layout import Layout
 from bpdiff.data.long_form import in_usual_order, read_long_form
 from bpdiff.data.measurements import Measurements
 from bpdiff.data.recording import Recording
-from bpdiff.data.text_table import Table, read_headings, read_table
+from bpdiff.data.text_table import Table, is_empty, read_headings, read_table
 from bpdiff.data.touchstone import is_touchstone, read_touchstone
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.inputs import silent_pairs
 
 
 def load_data(
@@ -41,7 +42,7 @@ def load_data(
     """Data (medium, frequency, receiver, source), their acquisition, and the true media if the file has them.
 
     Raw total fields are calibrated, as by `calibrate`. What a reader chose or left out is logged as a warning of the
-    logger "bpdiff".
+    logger "bpdiff". The acquisition's mask has the pairs that any medium has, and one that lacks a pair is NaN there.
 
     Args:
         path: anything that `--data` takes.
@@ -73,7 +74,10 @@ def load_data(
     for note in source.notes:
         logging.getLogger("bpdiff").warning(note)
     everything = range(source.count)
-    return source.data(everything), source.acquisition, source.read_media and source.contrasts(everything)
+    data = source.data(everything)
+    if not source.shares_pairs:
+        data = np.where(silent_pairs(data) & measured(source.acquisition), np.complex64(np.nan), data)
+    return data, source.acquisition, source.read_media and source.contrasts(everything)
 
 
 def open_measurements(
@@ -107,6 +111,8 @@ def open_measurements(
     if table and table.values.shape[1] == fresnel.COLUMNS:
         _refuse_geometry(path, imaging)
         return fresnel.read_fresnel(table, imaging)
+    if not table and is_empty(path):
+        raise BpdiffError(f"{path} is empty: it has no row of data. Check that the export finished, and save it again.")
     _explain_by_heading(path)
     if table:
         raise table.refuse(

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from typing import Any
 
-from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, SPLITS
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.green.stencil import ORDERS
@@ -33,9 +33,9 @@ class Recipe:
     solver: str = "auto"
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, (*FAMILIES, "mri", "files", OWN_MEDIA))
+        object.__setattr__(self, "family", choice("family", self.family, (*FAMILIES, "mri", "files", OWN_MEDIA)))
+        object.__setattr__(self, "solver", choice("solver", self.solver, SOLVERS))
         require_choice("stencil order", self.order, ORDERS)
-        require_choice("solver", self.solver, SOLVERS)
         require_integer("data.seed", self.seed, 0)
         for split, count in self.counts.items():
             require_integer(f"data.num_{split}", count, 0, MOST_MEDIA)

@@ -9,10 +9,10 @@ from bpdiff.calibration.traces import LEAST_TIMES, from_traces, signal_band
 from bpdiff.data.arrays import ArrayFile
 from bpdiff.data.geometry import Geometry
 from bpdiff.data.imaging import Imaging, listed
-from bpdiff.data.layout import Layout, contents
+from bpdiff.data.layout import TIMING_KEYS, Layout, contents
 from bpdiff.errors import BpdiffError, require_finite, require_positive
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.inputs import complex_data
+from bpdiff.physics.inputs import complex_data, with_diagonal
 
 _EVEN_TIMES = 0.01  # of a step: times are often saved in single precision
 
@@ -57,10 +57,10 @@ class Recording:
         `layout` is this recording's own or, for an incident field that all media share, lacks the axis "medium".
         """
         values = layout.in_order(values, self.stored_shape, name)
-        values = values if self.pairs is None else self._as_matrix(values)
+        values = with_diagonal(values, self.acquisition) if self.pairs is None else self._as_matrix(values)
         if self.timing:
             fields = from_traces(values, self.acquisition, **self.timing)
-            low, high = signal_band(values, self.timing["time_step"])
+            low, high = signal_band(values, self.timing["time_step"], self.timing.get("carrier"))
             return fields, (f"The traces hold signal from {low:.3g} to {high:.3g}.",)
         has_antennas = values.ndim >= 3 and values.shape[-2:] == self.acquisition.data_shape[1:]
         if has_antennas and values.shape[-3] == len(self.sweep):
@@ -92,9 +92,7 @@ def named(arrays: ArrayFile, name: str) -> str:
 
 
 def _timing(layout: Layout, arrays: ArrayFile) -> dict[str, Any] | None:
-    timing = {
-        key: value for key in ("time_step", "start", "gate", "taper") if (value := getattr(layout, key)) is not None
-    }
+    timing = {key: value for key in TIMING_KEYS if (value := getattr(layout, key)) is not None}
     if layout.time:
         times = np.ravel(arrays.load(named(arrays, layout.time)))
         require_finite(f"the times {layout.time!r}", times)
@@ -103,20 +101,21 @@ def _timing(layout: Layout, arrays: ArrayFile) -> dict[str, Any] | None:
             raise BpdiffError(f"The times {layout.time!r} do not rise in equal steps. Resample the traces.")
         timing |= {"time_step": float(steps.mean()), "start": float(times[0].real)}
     if timing:
-        require_positive("time_step", timing["time_step"])
+        for key in timing.keys() & {"time_step", "carrier"}:
+            require_positive(key, timing[key])
     return timing or None
 
 
 def _choose_frequencies(arrays: ArrayFile, layout: Layout, time_step: float) -> BpdiffError:
     stated = layout.data or layout.total
     name = named(arrays, stated) if stated else arrays.find("total") or arrays.choose("data", "the data", other="eta")
-    traces = layout.in_order(arrays.load(name).real, (0, 0, 0), name)
+    traces = layout.in_order(arrays.load(name) if layout.carrier else arrays.load(name).real, (0, 0, 0), name)
     require_finite(f"the traces {name!r}", np.where(np.isnan(traces), 0, traces))
     if traces.ndim < 3 or traces.shape[-3] < LEAST_TIMES:
         return BpdiffError(
             f'The traces {name!r} have shape {traces.shape}. Name their axes, as in axes = ["time", "receiver"].'
         )
-    low, high = signal_band(traces, time_step)
+    low, high = signal_band(traces, time_step, layout.carrier)
     examples = [float(f"{frequency:.2g}") for frequency in np.linspace(low, high, 7)[2:5]]
     return BpdiffError(
         f"The traces of {arrays.path}, with {traces.shape[-3]} samples each, hold signal from {low:.3g} to {high:.3g}. "

@@ -17,7 +17,7 @@ from bpdiff.data.measurements import Indices, Measurements, Reader
 from bpdiff.data.media_source import MediaSource, media_source
 from bpdiff.data.recipe import Recipe, with_defaults
 from bpdiff.data.rows import read_rows
-from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.errors import BpdiffError, choice
 from bpdiff.media.families import SPLITS
 from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
@@ -54,6 +54,7 @@ def generate(
         "recipe": dataclasses.asdict(recipe),
         "counts": source.counts,
         "checksum": source.checksum,
+        "digest of the media": source.digest,
     }
     manifest = content | {"part_size": _PART_SIZE, "shards": shard[1]}
     is_new = not (folder / MANIFEST).exists()
@@ -117,7 +118,7 @@ def read_recipe(folder: Path) -> Recipe:
 
 
 def open_split(folder: Path, split: str) -> Measurements:
-    require_choice("split", split, SPLITS)
+    split = choice("split", split, SPLITS)
     manifest = files.read_json(folder / MANIFEST, "data set")
     size, shards = manifest["part_size"], manifest["shards"]
     numbered = [item for item in enumerate(_parts(folder, manifest["counts"], size)) if item[1].split == split]

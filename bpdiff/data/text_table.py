@@ -19,6 +19,7 @@ from bpdiff.errors import BpdiffError
 MAX_TEXT_BYTES = 256 * 2**20
 _MAX_LINE = 10_000  # characters
 _MAX_HEADER_LINES = 1000
+_LEAST_COLUMNS = 4  # of a table of data
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)", re.I | re.A)
 _COMMENT = re.compile(r"%|#(?![A-Z]+[!?/])")  # but not a spreadsheet's #VALUE! or #N/A
 _TO_PYTHON = str.maketrans("dD,", "ee.")
@@ -135,6 +136,15 @@ def _is_the_only_short_one(length: int, counts: collections.Counter[int]) -> boo
     return len(counts) == 2 and counts[length] == 1 and length < max(counts)
 
 
+def is_empty(path: Path) -> bool:
+    """Whether the file is text with nothing in it but blank lines, comments and a heading of words."""
+    if (text := read_text(path)) is None:
+        return False
+    lines = [line for _, line in itertools.islice(_lines(text, path), _MAX_HEADER_LINES) if not _COMMENT.match(line)]
+    has_numbers = any(_is_number(word) for line in lines for word in re.split(r"[;,\s]+", line))
+    return not lines or (not has_numbers and any(len(cells) >= _LEAST_COLUMNS for cells in headings(lines)))
+
+
 def read_headings(path: Path) -> list[tuple[str, ...]]:
     """The `headings` of the lines above a file's first row of numbers, even if its rows make no valid table."""
     header: list[str] = []
@@ -196,7 +206,7 @@ def _layout(line: str) -> tuple[str | None, int] | None:
     """The separator that makes this line a row of numbers, and how many cells it has. None for a line of the header."""
     for separator in _SEPARATORS:
         good = [_is_number(cell) for cell in line.split(separator)]
-        if sum(good) >= max(4, len(good) - 2) and not _COMMENT.match(line) and (good[0] or separator):
+        if sum(good) >= max(_LEAST_COLUMNS, len(good) - 2) and not _COMMENT.match(line) and (good[0] or separator):
             return None if separator == "\t" and all(good) else separator, len(good)
     return None
 

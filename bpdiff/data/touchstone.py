@@ -15,12 +15,15 @@ from bpdiff.data.imaging import Imaging, listed
 from bpdiff.data.measurements import Measurements
 from bpdiff.data.text_table import read_text
 from bpdiff.errors import BpdiffError
+from bpdiff.physics.acquisition import unstated
 from bpdiff.physics.bath import METRES
 
 # Small antennas, and the convention of every network analyser. The geometry file may say otherwise.
-_DEFAULTS = {"source_kind": "line", "time_convention": "exp(+iwt)"}
-# The unit, the parameter, its form and the reference resistance, each with the format's default.
-_OPTIONS = {"[kmg]?hz": "ghz", "[syzhg]": "s", "db|ma|ri": "ma", r"r\s+\S+": "r 50"}
+_DEFAULTS = {"source_kind": "line", "time_convention": unstated("exp(+iwt)")}
+# The unit, the parameter, its form and the reference resistance, each with the format's default. Since version 1.1,
+# each port may have a resistance of its own.
+_RESISTANCES = r"r\s+\S+(?:\s+[\d.]\S*)*"
+_OPTIONS = {"[kmg]?hz": "ghz", "[syzhg]": "s", "db|ma|ri": "ma", _RESISTANCES: "r 50"}
 _MOST_UNCHOSEN = 16  # frequencies. A sweep has hundreds, and each costs a solve of the wave equation
 
 
@@ -110,7 +113,7 @@ def _full_option_line(given: str, path: Path) -> str:
 
     The format itself lets options stand in any order, or be left out.
     """
-    words = re.findall(r"\br\s+\S+|\S+", given.lower())
+    words = re.findall(rf"\b{_RESISTANCES}|\S+", given.lower())
     options = [[word for word in words if re.fullmatch(kind, word)] or [usual] for kind, usual in _OPTIONS.items()]
     if any(len(found) > 1 for found in options) or not {*words} <= {found[0] for found in options}:
         raise BpdiffError(f"The option line of {path}, #{given:.60}, is not valid. Write one such as: # GHz S RI R 50")
@@ -118,7 +121,7 @@ def _full_option_line(given: str, path: Path) -> str:
 
 
 def _in_air(geometry: Geometry) -> dict[str, object]:
-    unit = str(geometry.fields.get("length_unit", "m"))
+    unit = str(geometry.fields.get("length_unit", "m")).lower()
     if unit not in METRES:
         raise BpdiffError(f"{geometry.path} has a length_unit other than m, cm or mm. Give the wave_speed in it too.")
     return {"length_unit": unit, "wave_speed": scipy.constants.c / METRES[unit]}

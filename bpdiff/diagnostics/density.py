@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from bpdiff.calibration.rig import Unknown
-from bpdiff.inversion.density import has_rims, tells_density
+from bpdiff.inversion.density import has_rims, stands_in_for_te, tells_density
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Findings
 from bpdiff.physics.acquisition import Acquisition
@@ -13,8 +13,6 @@ from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
 _IN_PROPORTION = 0.9  # cosine of η and ρ − 1: above it the error bars held 90% of validation pixels, and below it 65%
-# ‖ρ − 1 − η‖ / ‖η‖, an empirical bound: with 5% noise, nine in ten fits of TE data lie below, and dense discs from 0.5.
-_NEAR_TE = 0.2
 
 _SHARED = (
     "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
@@ -39,9 +37,9 @@ def with_word_on_density(
     """The findings, with a remark added if the density stands in for TE waves, or the data cannot tell it from speed.
 
     A density that was estimated even so gets a doubt. For sound whose density was taken to be the background's, there
-    is a note, and also a caution if rims or the residual suggest that it differs.
+    is a note, and also a doubt if rims or the residual suggest that it differs.
     """
-    if not found.doubts and _stands_in_for_te(eta, found.density, acquisition, request):
+    if not found.doubts and stands_in_for_te(eta, found.density, acquisition, request):
         found = dataclasses.replace(found, doubts=(_TE,))
     if not may_be_sound(acquisition) or tells_density(data, acquisition):
         return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
@@ -50,22 +48,7 @@ def with_word_on_density(
     if Unknown.DENSITY not in request.optional or not seems_to_be_sound(acquisition):
         return found
     is_suspect = unexplained > 2 * request.settings.solver_error or has_rims(eta, acquisition)
-    return dataclasses.replace(
-        found, notes=(*found.notes, _ASSUMED), cautions=found.cautions + (_SUSPECTED,) * is_suspect
-    )
-
-
-def _stands_in_for_te(eta: Image, density: Image | None, acquisition: Acquisition, request: Request) -> bool:
-    """True if a density that was freed unasked has come out as 1 + η, and the waves need not be sound.
-
-    TE waves are that special case. The verdict's rival names most such data, but can lose on precise ones, where a free
-    density also takes up the grid's error at edges. This check is the reverse: it fails in strong noise. `eta` is the
-    change from any background, and the identity holds for the whole medium.
-    """
-    if density is None or Unknown.DENSITY not in request.optional or seems_to_be_sound(acquisition):
-        return False
-    whole = eta if request.background is None else eta + request.background.real
-    return bool(np.linalg.norm(density - 1 - whole) < _NEAR_TE * np.linalg.norm(whole))
+    return dataclasses.replace(found, notes=(*found.notes, _ASSUMED), doubts=found.doubts + (_SUSPECTED,) * is_suspect)
 
 
 def doubts_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:

@@ -60,10 +60,3 @@ def describe_faults(faults: tuple[Fault, ...]) -> list[str]:
         f"{role}s {', '.join(map(str, others))} and {last} are {kind}" if others else f"{role} {last} is {kind}"
         for (kind, role, _), (*others, last) in groups.items()
     ]
-
-
-def caution_of(faults: tuple[Fault, ...]) -> str:
-    return (
-        f"Counting from 0, {'; '.join(describe_faults(faults))}. The image allows for that, and `plot_residual` shows "
-        "the data that it rests on. Check the cables."
-    )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bpdiff.diffusion.denoising import Denoiser
 from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS, PosteriorSampler
 from bpdiff.diffusion.schedule import SIGMA_MAX, sigma_rate, time_at
-from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
+from bpdiff.errors import BpdiffError, choice, require_integer, require_positive
 
 AnySampler = Callable[[Denoiser, PRNGKeyArray, tuple[int, ...]], Array]
 _Triple = tuple[Array, Array, Array]
@@ -247,8 +247,7 @@ _BY_NAME: dict[str, Callable[..., Any]] = {**SAMPLERS, **POSTERIOR_SAMPLERS}
 def choose_sampler(sampler: str | AnySampler | PosteriorSampler | None, num_steps: int | None = None) -> Any:
     """The object that a name, or no choice at all, stands for."""
     if sampler is None or isinstance(sampler, str):
-        require_choice("sampler", sampler or "multistep", _BY_NAME)
-        kind = _BY_NAME[sampler or "multistep"]
+        kind = _BY_NAME[choice("sampler", sampler or "multistep", _BY_NAME)]
         return kind() if num_steps is None else kind(num_steps=num_steps)
     if isinstance(sampler, type) or not callable(sampler):
         raise BpdiffError(

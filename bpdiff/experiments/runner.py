@@ -4,7 +4,7 @@ import dataclasses
 from pathlib import Path
 
 from bpdiff import files
-from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.errors import BpdiffError, choice, require_integer
 from bpdiff.experiments import tables
 from bpdiff.experiments.laboratory import Laboratory, Outcome
 from bpdiff.experiments.presets import PRESETS, Preset
@@ -30,8 +30,8 @@ def run_studies(
     mri: Path | None = None,
     dry_run: bool = False,
 ) -> None:
-    require_choice("study", name, (*STUDIES, "all"))
-    require_choice("preset", preset_name, PRESETS)
+    name = choice("study", name, (*STUDIES, "all"))
+    preset_name = choice("preset", preset_name, PRESETS)
     preset, given = PRESETS[preset_name], load_model(model) if model else None
     for field, value in (("num_media", num_media), ("num_samples", num_samples), ("posterior_samples", num_samples)):
         if value is not None:
@@ -107,6 +107,7 @@ def _run(name: str, preset_name: str, cases: list[Case], laboratory: Laboratory)
         ]
         figure = plot_comparison(title, entries)
     stem = laboratory.folder / f"{name}{laboratory.suffix}"
+    files.remove_outdated(stem.with_suffix(".png"))
     tables.write_table(stem.with_suffix(".csv"), [row for *_, rows in results for row in rows])
     save_figure(figure, stem.with_suffix(".png"))
     say(f"Wrote {stem}.csv and {stem}.png.")

@@ -7,13 +7,13 @@ import scipy.sparse.linalg
 
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Estimate
+from bpdiff.inversion.result import Estimate, Findings
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, receivers_move
 from bpdiff.physics.antennas import pixel_positions, receiver_points
 from bpdiff.physics.back_projection import wideband_back_projection
 from bpdiff.physics.born import Born
-from bpdiff.physics.forward import simulate
+from bpdiff.physics.forward import modelled_data
 from bpdiff.typing import Measurement, Progress
 
 _DAMPING = 1e-3  # of the largest eigenvalue of the normal equations
@@ -27,7 +27,7 @@ def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress:
             "The filter of fbp needs the scalar equation, a lossless background and receivers that stand still. "
             "Use least_squares or gauss_newton."
         )
-    return Estimate(wideband_back_projection(data, acquisition), True, "direct, no iteration")
+    return Estimate(wideband_back_projection(data, acquisition), True, Findings(report="direct, no iteration"))
 
 
 def least_squares(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
@@ -40,7 +40,7 @@ def least_squares(data: Measurement, acquisition: Acquisition, request: Request,
     born, scaled_data = Born(acquisition), (data.astype(complex) / unit).astype(data.dtype)
     scaled = [_solve(born, scaled_data, count, progress) for count in range(1, len(data) + 1)]
     candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
-    predicted = simulate(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
+    predicted = modelled_data(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
     misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
     return candidates[int(np.argmin(misfits))]
 
@@ -74,4 +74,4 @@ def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Est
     eta, failed = scipy.sparse.linalg.cg(system, rhs, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, callback=steps.append)
     outcome = "stopped at the limit of" if failed else "converged in"
     report = f"{outcome} {len(steps)} conjugate-gradient iterations, on {count} of {len(data)} frequencies"
-    return Estimate(eta.reshape(n, n), not failed, report)
+    return Estimate(eta.reshape(n, n), not failed, Findings(report=report))

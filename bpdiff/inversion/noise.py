@@ -18,9 +18,10 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.inputs import silent_pairs
 from bpdiff.physics.linearisation import Linearisation, Pairs, PairWeights
 from bpdiff.physics.products import energy
-from bpdiff.typing import Measurement
+from bpdiff.typing import Data, Measurement
 
 PerFrequency = Float[np.ndarray, " frequency"]
 PerDatum = Float[np.ndarray, "frequency receiver source"]
@@ -194,9 +195,22 @@ def has_structure(whitened: Sequence[Pairs]) -> bool:
     return any(map(stands_out, whitened))
 
 
-def checked_std(noise: ArrayLike, shape: tuple[int, ...], acquisition: Acquisition) -> np.ndarray:
-    """A user's `noise` in the `shape` of the data, and infinite for the pairs that are not measured."""
-    meaning = "Give √E|n|², the root mean square of the complex noise"
+def white_at_most(whitened: Sequence[Pairs], heard: np.ndarray) -> PerFrequency:
+    """An upper bound on the power of the white noise in a residual that may hold a pattern too.
+
+    A pattern adds to every singular value, but least to the smaller half of them. So their energy is compared with that
+    of white noise on the same `heard` pairs.
+    """
+    unit = heard * (np.random.default_rng(0).normal(size=(*heard.shape, 2)) @ [1, 1j]) / np.sqrt(2)
+    of_residual, of_unit = (np.linalg.svdvals(values) ** 2 for values in (np.array(whitened), unit))
+    ranks = np.linalg.matrix_rank(unit)[:, None]
+    is_small = np.arange(of_unit.shape[1]) >= ranks // 2
+    return np.sum(is_small * of_residual, 1) / np.sum(is_small * of_unit, 1) + LEAST_POWER
+
+
+def checked_std(noise: ArrayLike, data: Data, acquisition: Acquisition) -> np.ndarray:
+    """A user's `noise` in the shape of the `data`, and infinite for the pairs that a medium lacks."""
+    shape, meaning = data.shape, "Give √E|n|², the root mean square of the complex noise"
     try:
         std = np.asarray(noise)
     except ValueError:
@@ -212,7 +226,7 @@ def checked_std(noise: ArrayLike, shape: tuple[int, ...], acquisition: Acquisiti
             f"noise has shape {std.shape}, and the data have {shape}. {meaning}: one number, or an array that "
             "broadcasts to them with its axes in place, such as (frequency, 1, 1) or (1, source)."
         )
-    std = np.where(measured(acquisition), np.broadcast_to(std, shape), np.inf)
+    std = np.where(measured(acquisition) & ~silent_pairs(data), np.broadcast_to(std, shape), np.inf)
     if not (std > 0).all():
         raise BpdiffError(f"noise holds {std[~(std > 0)][0]:g}. {meaning}: above 0, or infinite to set a datum aside.")
     if not np.isfinite(std).any((-2, -1)).all():

@@ -20,9 +20,12 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import Born
 from bpdiff.physics.differentiable import forward_map
 from bpdiff.physics.inputs import (
+    WITHOUT_PHASE,
     checked_density,
     common_shape,
     is_allowed,
+    lacks_phase,
+    own_acquisition,
     require_density_suits,
     require_grid,
     with_gaps,
@@ -34,7 +37,7 @@ _PAIRS = (-3, -2, -1)  # the axes of one measurement
 
 
 class InverseProblem:
-    """The likelihood of data = simulate(η) + noise, for complex Gaussian noise that is independent between data.
+    """The likelihood of data = forward_map(η) + noise, for complex Gaussian noise that is independent between data.
 
     Its methods work under `jit`, `vmap` and `grad`. They take the rig as it is stated, and η may be complex.
 
@@ -71,14 +74,16 @@ class InverseProblem:
             warnings.warn("No polarisation is stated, so the likelihood is that of TM waves.", stacklevel=2)
         self._density = None if density is None else checked_density(density, self.acquisition)
         self._forward = forward_map(self.acquisition, solver=solver)
+        if lacks_phase(self.data):
+            warnings.warn(WITHOUT_PHASE.format("the data"), stacklevel=2)
         if noise is None:
             each = self.data.reshape(-1, *self.data.shape[-3:])
             noise = np.reshape([_estimated_noise(one, self.acquisition) for one in each], self.data.shape)
-        self.noise = checked_std(noise, self.data.shape, self.acquisition)
+        self.noise = checked_std(noise, self.data, self.acquisition)
         self._weights = (1 / self.noise).astype(np.float32)
 
     def log_likelihood(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
-        """−Σ |(data − simulate(η)) / noise|², of media (..., y, x). It is −∞ where Re η ≤ −1, ρ ≤ 0, or not finite."""
+        """−Σ |(data − forward_map(η)) / noise|², of media (..., y, x). It is −∞ if Re η ≤ −1, ρ ≤ 0, or not finite."""
         require_grid(np.shape(eta), self.acquisition)
         images = [jnp.asarray(eta)]
         if (density := self._density if density is None else density) is not None:
@@ -120,7 +125,7 @@ class LinearisedProblem:
 
     Attributes:
         eta: the medium η.
-        residual: data − simulate(η).
+        residual: data − forward_map(η).
 
     Examples:
         >>> ring, eta = bpdiff.Acquisition(grid_size=16, frequencies=[1]), np.pad(np.full((6, 6), 0.05), 5)
@@ -172,6 +177,7 @@ class LinearisedProblem:
 
 
 def _estimated_noise(data: Measurement, acquisition: Acquisition) -> PerDatum:
+    acquisition = own_acquisition(data, acquisition)
     selected = select(Task.of(data, acquisition, Request.of(acquisition, self_calibrate=False)))
     if not (left := selected.fit.misfit.powers.unexplained_share) <= POOR_FIT:
         warnings.warn(

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff.calibration.rig import ANY_GAIN, NOTHING, OF_RIG, Unknown, identifiable, names_of
-from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.errors import BpdiffError, choice
 from bpdiff.inversion.regularisers.penalty import Penalty
 from bpdiff.inversion.settings import InversionProgress, InversionSettings
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, is_conducting_bath, is_stated
 from bpdiff.physics.equations.scalar import NO_BOUNDS
 from bpdiff.physics.inputs import NO_DENSITY_IN_TE, checked_background
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
@@ -25,6 +25,7 @@ Callback = Callable[[InversionProgress], bool | None]
 _NO_DENSITY_IN_LIGHT = (
     'These waves are electromagnetic, and density is for sound. Leave it out, or try polarisation="TE".'
 )
+_CONVENTIONS = ("time_convention", "polarisation")  # fields of an acquisition
 _MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as the cube of their number
 
 
@@ -40,10 +41,12 @@ class Request:
     background: Contrast | None = None
     bounds: tuple[float, float] = NO_BOUNDS
     may_rewire: bool = True  # whether cables may be found to be exchanged or inverted
+    stated: frozenset[str] = frozenset()  # those of `_CONVENTIONS` that the user chose, which no data may overrule
     noise: np.ndarray | None = None  # the standard deviation of each datum, if the user gave it
     penalty: Penalty | None = None  # total variation by default
     callback: Callback | None = None
     settings: InversionSettings = dataclasses.field(default_factory=InversionSettings)
+    first_medium: int = 0  # its number in the user's batch, by which an error names it
 
     @classmethod
     def of(
@@ -55,9 +58,9 @@ class Request:
         bounds: Sequence[float | None] | None = None,
         density: bool | None = None,
     ) -> "Request":
-        for name, choice in (("absorption", absorption), ("density", density)):
-            if choice is not None and not isinstance(choice, bool | np.bool_):
-                raise BpdiffError(f"{name} is {choice!r:.40}. Give True, False, or None to let the data decide.")
+        for name, wanted in (("absorption", absorption), ("density", density)):
+            if wanted is not None and not isinstance(wanted, bool | np.bool_):
+                raise BpdiffError(f"{name} is {wanted!r:.40}. Give True, False, or None to let the data decide.")
         if acquisition.polarisation is None and (density or seems_to_be_sound(acquisition)):
             raise BpdiffError('Sound has no polarisation, and None would rule out its density. Leave it at "TM".')
         if density and not may_be_sound(acquisition):
@@ -67,16 +70,17 @@ class Request:
             numbers = 2 * _antenna_gains(acquisition)
             needed = numbers * (32.0 * numbers + 16 * acquisition.grid_size**2)
             require_memory("A gain for each antenna", needed, 'Use fewer frequencies, or self_calibrate="gains".')
-        for unknown, choice in ((Unknown.ABSORPTION, absorption), (Unknown.DENSITY, density)):
-            required |= unknown if choice else NOTHING
-            optional |= unknown & identifiable(acquisition) if choice is None else NOTHING
+        for unknown, wanted in ((Unknown.ABSORPTION, absorption), (Unknown.DENSITY, density)):
+            required |= unknown if wanted else NOTHING
+            optional |= unknown & identifiable(acquisition) if wanted is None else NOTHING
         known = None if background is None else checked_background(background, acquisition)
         lowest, highest = _bounds(bounds)
         if bounds is not None and known is not None and not lowest <= known.real.min() <= known.real.max() <= highest:
             raise BpdiffError(
                 f"The background exceeds the bounds {bounds}, which hold for the whole medium. Widen them."
             )
-        return cls(required, optional, known, (lowest, highest), may_rewire=bool(optional & OF_RIG))
+        stated = frozenset(name for name in _CONVENTIONS if is_stated(getattr(acquisition, name)))
+        return cls(required, optional, known, (lowest, highest), bool(optional & OF_RIG), stated)
 
     def with_parts(self, penalty: Penalty | None, callback: Any, settings: Any) -> "Request":
         """A copy with a researcher's own penalty, callback and settings, each of which may be None."""
@@ -89,11 +93,16 @@ class Request:
     def for_each(self, data: Data) -> list["Request"]:
         """One request for each measurement of the flat batch `data`, with that measurement's own noise."""
         noises = [None] * len(data) if self.noise is None else self.noise.reshape(data.shape)
-        return [dataclasses.replace(self, noise=std) for std in noises]
+        return [dataclasses.replace(self.after(index), noise=std) for index, std in enumerate(noises)]
 
     def of_rows(self, data: Data, rows: slice) -> "Request":
         """The request for `rows` of the flat batch `data`, with the noise cut to match."""
-        return self if self.noise is None else dataclasses.replace(self, noise=self.noise.reshape(data.shape)[rows])
+        noise = None if self.noise is None else self.noise.reshape(data.shape)[rows]
+        return dataclasses.replace(self.after(rows.start), noise=noise)
+
+    def after(self, count: int) -> "Request":
+        """The request for media that stand `count` places later in the batch."""
+        return dataclasses.replace(self, first_medium=self.first_medium + count)
 
     def requiring(self, unknown: Unknown) -> "Request":
         """A copy in which `unknown` is required if it was optional. One that the user has ruled out stays so."""
@@ -101,9 +110,18 @@ class Request:
             self, required=self.required | (self.optional & unknown), optional=self.optional & ~unknown
         )
 
-    def in_background_of(self, acquisition: Acquisition) -> "Request":
-        """A copy that requires absorption in a conducting bath, where η is real only at the bath's loss tangent."""
-        return self.requiring(Unknown.ABSORPTION) if acquisition.conductivity else self
+    def for_acquisition(self, acquisition: Acquisition) -> "Request":
+        """A copy with only those optional unknowns that one medium's own pairs and polarisation can determine.
+
+        It requires absorption in a conducting bath, where η is real only at the bath's loss tangent.
+        """
+        request = dataclasses.replace(self, optional=self.optional & identifiable(acquisition))
+        return request.requiring(Unknown.ABSORPTION) if is_conducting_bath(acquisition) else request
+
+    @property
+    def has_own_regulariser(self) -> bool:
+        """Whether the penalty has a weight of the user's own, which is meant for the true noise and the stated grid."""
+        return self.penalty is not None and not self.penalty.follows_the_medium
 
     def record(self) -> dict[str, Any]:
         """The bounds and the unknowns, as attributes for a file of results."""
@@ -132,17 +150,17 @@ class Request:
             raise BpdiffError(f"{what} takes no {refused[0]}. Leave that out, or use {remedy}.")
 
 
-def _rig_unknowns(choice: Any, acquisition: Acquisition) -> tuple[Unknown, Unknown]:
-    """The required and the optional unknowns of the rig, for the value `choice` of `self_calibrate`."""
+def _rig_unknowns(wanted: Any, acquisition: Acquisition) -> tuple[Unknown, Unknown]:
+    """The required and the optional unknowns of the rig, for the value `wanted` of `self_calibrate`."""
     possible = identifiable(acquisition)
     usual = possible & (ANY_GAIN | Unknown.RADIUS | Unknown.CENTRE)
-    if choice is None:
+    if wanted is None:
         return NOTHING, usual & ~Unknown.ANTENNAS if _antenna_gains(acquisition) > _MOST_UNASKED_GAINS else usual
-    if isinstance(choice, bool | np.bool_):
-        return (usual & ANY_GAIN, usual & ~ANY_GAIN) if choice else (NOTHING, NOTHING)
+    if isinstance(wanted, bool | np.bool_):
+        return (usual & ANY_GAIN, usual & ~ANY_GAIN) if wanted else (NOTHING, NOTHING)
     required = NOTHING
-    for name in choice if isinstance(choice, list | tuple | set | np.ndarray) else [choice]:
-        require_choice("value of self_calibrate (besides True, False and None)", name, RIG_UNKNOWNS)
+    for word in wanted if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]:
+        name = choice("value of self_calibrate (besides True, False and None)", word, RIG_UNKNOWNS)
         if RIG_UNKNOWNS[name] not in possible:
             others = ", ".join(name for name, unknown in RIG_UNKNOWNS.items() if unknown in possible)
             raise BpdiffError(f"The data of this acquisition cannot calibrate the {name}. Choose from: {others}.")

@@ -10,9 +10,18 @@ from jaxtyping import Bool, Complex, Float
 
 from bpdiff.calibration.rig import ANY_GAIN, AXIS_OFFSET, RECEIVER_OFFSET, STRETCH, Rig, Unknown
 from bpdiff.calibration.wiring import Wiring
-from bpdiff.inversion.noise import Noise, PerDatum
+from bpdiff.inversion.noise import Noise, PerDatum, white_at_most
+from bpdiff.inversion.optimisers.stopping import POOR_FIT
+from bpdiff.inversion.reading import AS_GIVEN, Reading
 from bpdiff.inversion.settings import InversionSettings
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, at_speed, measured, time_sign
+from bpdiff.physics.acquisition import (
+    LOWEST_CONTRAST,
+    Acquisition,
+    at_speed,
+    measured,
+    other_time_convention,
+    time_sign,
+)
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.materials import made_passive
@@ -80,14 +89,19 @@ class Fault(NamedTuple):
 class Findings:
     """What an inversion has found about one medium, besides Re η.
 
-    `doubts` are reasons not to trust the result, and `cautions` are warnings that leave it trusted.
+    `doubts` are the reasons not to trust the result, and `notes` say what was decided or mended. All that describes the
+    instrument refers to the data as their `reading` has them, except for the `noise`, which is laid out as given.
     """
 
+    acquisition: Acquisition | None = None  # with this medium's own pairs and polarisation; by default the batch's
+    reading: Reading = AS_GIVEN
+    beyond_grid: Measurement | None = None  # the part of the prediction that only a wider or finer grid gives
     absorption: Image | None = None
     rig: Rig | None = None
+    report: str = ""  # how the iteration ended, in a line
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
+    doubts_of_samples: tuple[str, ...] = ()  # those that a model adds, which say nothing against the fit
     is_lossy: bool = False  # whether the absorption was estimated, and not merely given
     absorption_conditions: Any = None  # what a model needs to sample the absorption, as a batch of one
     misfit: Any = None  # the fit's `Misfit` with its fields, kept until a model has drawn its samples
@@ -97,17 +111,19 @@ class Findings:
     faults: tuple[Fault, ...] = ()
     noise: PerDatum | None = None  # the standard deviation that the fit ended with, in the user's layout
     density: Image | None = None  # None unless it was estimated
-    polarisation: str | None = None  # the polarisation that the fit chose, where the acquisition states none
+    polarisation: str | None = None  # the polarisation that the data decided on, if they did
     tells_density: bool = False  # whether the data could tell a density from η
 
 
+NOTHING_FOUND = Findings()
+
+
 class Estimate(NamedTuple):
-    """The result of inverting one measurement. `report` says in a line how the iteration ended."""
+    """The result of inverting one measurement."""
 
     eta: Image
     converged: bool
-    report: str
-    findings: Findings = Findings()
+    findings: Findings
 
 
 class Residual(NamedTuple):
@@ -118,21 +134,28 @@ class Residual(NamedTuple):
 
 
 def judged_residual(
-    prediction: Measurement, data: Measurement, acquisition: Acquisition, std: PerDatum | None = None
+    prediction: Measurement, data: Measurement, acquisition: Acquisition, found: Findings = NOTHING_FOUND
 ) -> Residual:
     """Splits data − prediction into noise and an unexplained share, for the estimate of any method.
 
-    If a fit has found a `std`, it sets the relative weights of the data. The noise's level is estimated afresh.
+    If a fit has `found` a noise, it sets the relative weights of the data. The noise's level is estimated afresh.
     """
-    equivalent = solvable(acquisition)
-    heard, spread = measured(equivalent.acquisition), equivalent.spread
-    noise = Noise() if std is None else Noise.of_shape(np.where(heard, spread(std), np.inf))
+    equivalent = solvable(found.acquisition or acquisition)
+    heard = measured(equivalent.acquisition)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        return equivalent.spread(found.reading.of(values))
+
+    noise = Noise() if found.noise is None else Noise.of_shape(np.where(heard, spread(found.noise), np.inf))
     data = data.astype(complex)  # the squares of data of a wrong scale overflow single precision
-    powers = noise.powers(
-        about_empty_space(equivalent.acquisition, Scattering), list(spread(data - prediction)), list(spread(data))
-    )
-    estimate = noise.std(powers.variances(InversionSettings.solver_error), heard)
-    return Residual(equivalent.gather(estimate), powers.unexplained_share)
+    residuals = list(spread(data - prediction))
+    powers = noise.powers(about_empty_space(equivalent.acquisition, Scattering), residuals, list(spread(data)))
+    variances = powers.variances(InversionSettings.solver_error)
+    # Where no noise can be measured the whole residual counts as noise, which would give even a poor fit a χ² of 1.
+    if not powers.is_shown.any() and POOR_FIT < powers.unexplained_share < np.inf:
+        whitened = [noise.whitened(values, index) for index, values in enumerate(residuals)]
+        variances = np.minimum(variances, white_at_most(whitened, heard))
+    return Residual(found.reading.of(equivalent.gather(noise.std(variances, heard))), powers.unexplained_share)
 
 
 def chi_square(residual: Data, std: np.ndarray) -> PerMedium:
@@ -147,36 +170,40 @@ def absorption_of(contrast: Contrast, acquisition: Acquisition) -> Image | None:
 
 
 def predicted(media: Media, findings: Sequence[Findings], acquisition: Acquisition) -> Data:
-    """What the rig that was found would record of these media, with the absorption and density that were found."""
+    """What the rig that was found would record of these media, with the absorption and density that were found.
+
+    It is laid out as the data were given, with 0 for the pairs that a medium lacks.
+    """
     media = np.maximum(media, LOWEST_CONTRAST)
-    parts = [(found.absorption, found.density, found.polarisation, found.rig, found.wiring) for found in findings]
-    if all(part is None for own in parts for part in own):
+    if not findings:
         return modelled_data(media, acquisition)
 
     def one(eta: np.ndarray, found: Findings) -> np.ndarray:
-        contrast = eta if found.absorption is None else eta + 1j * time_sign(acquisition) * found.absorption
-        equivalent = solvable(acquisition)
+        own = found.acquisition or acquisition
+        contrast = eta if found.absorption is None else eta + 1j * time_sign(own) * found.absorption
+        equivalent = solvable(own)
         rig = found.rig or Rig.perfect(equivalent.acquisition)
         # An exchanged cable may have recorded a pair that the mask leaves out.
         heard = dataclasses.replace(rig.acquisition, mask=None) if found.wiring else rig.acquisition
         heard = dataclasses.replace(heard, polarisation=found.polarisation) if found.polarisation else heard
         data = rig.factors * modelled_data(contrast, heard, found.density)
-        return equivalent.gather(found.wiring.by_port(found.wiring.signs * data) if found.wiring else data)
+        data = equivalent.gather(found.wiring.by_port(found.wiring.signs * data) if found.wiring else data)
+        return found.reading.of(measured(own) * data) + (0 if found.beyond_grid is None else found.beyond_grid)
 
     data = list(map(one, media.reshape(-1, *media.shape[-2:]), findings))
-    return np.reshape(data, (*media.shape[:-2], *acquisition.data_shape))
+    return np.array(data, np.result_type(*data)).reshape(*media.shape[:-2], *acquisition.data_shape)
 
 
 def absorptions(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
     """The absorption images of a batch, in the `shape` of its media, and 0 for a medium that has none."""
-    findings = findings or [Findings()] * math.prod(shape[:-2])
+    findings = findings or [NOTHING_FOUND] * math.prod(shape[:-2])
     images = [np.zeros(shape[-2:]) if found.absorption is None else found.absorption for found in findings]
     return np.array(images, np.float32).reshape(shape)
 
 
 def densities(findings: Sequence[Findings], shape: tuple[int, ...]) -> Media:
     """The density images of a batch, in the `shape` of its media, and 1 where none was estimated."""
-    findings = findings or [Findings()] * math.prod(shape[:-2])
+    findings = findings or [NOTHING_FOUND] * math.prod(shape[:-2])
     images = [np.ones(shape[-2:]) if found.density is None else found.density for found in findings]
     return np.array(images, np.float32).reshape(shape)
 
@@ -186,9 +213,12 @@ def telling_density(findings: Sequence[Findings], batch: tuple[int, ...]) -> Boo
 
 
 def as_taken(acquisition: Acquisition, findings: Sequence[Findings]) -> Acquisition:
-    """The acquisition with the polarisation that the fits chose, if it states none and all media agree on one."""
-    taken = {found.polarisation for found in findings}
-    return dataclasses.replace(acquisition, polarisation=taken.pop()) if taken in ({"TM"}, {"TE"}) else acquisition
+    """The acquisition with the polarisation and the time convention that the data decided on, where all media agree."""
+    if (taken := {found.polarisation for found in findings}) in ({"TM"}, {"TE"}):
+        acquisition = dataclasses.replace(acquisition, polarisation=taken.pop())
+    if {found.reading.conjugated for found in findings} == {True}:
+        acquisition = dataclasses.replace(acquisition, time_convention=other_time_convention(acquisition))
+    return acquisition
 
 
 def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tuple[int, ...]) -> Gains:
@@ -198,9 +228,10 @@ def gains_of(findings: Sequence[Findings], acquisition: Acquisition, batch: tupl
         radius, speed = (1.0, 1 / stretch) if Unknown.SPEED in rig.free else (stretch, 1.0)
         receivers = rig.receiver_gains if Unknown.ANTENNAS in rig.free else np.ones(acquisition.data_shape[:2], complex)
         offsets = width * rig.lengths[RECEIVER_OFFSET], width * rig.lengths[AXIS_OFFSET]
-        return rig.gains, receivers, rig.source_gains, radius, speed, *offsets
+        gains = (np.conj(g) if found.reading.conjugated else g for g in (rig.gains, receivers, rig.source_gains))
+        return *gains, radius, speed, *offsets
 
-    fields = zip(*map(one, findings or [Findings()] * math.prod(batch)), strict=True)
+    fields = zip(*map(one, findings or [NOTHING_FOUND] * math.prod(batch)), strict=True)
     return Gains(*(np.reshape(field, (*batch, *np.shape(field[0]))) for field in fields))
 
 
@@ -216,25 +247,19 @@ def stored_gains(gains: Gains) -> dict[str, np.ndarray]:
     return {f"gains/{name}": values for name, values in gains._asdict().items()}
 
 
-def stored_polarisations(findings: Sequence[Findings]) -> dict[str, np.ndarray]:
-    """The polarisation chosen for each medium, as a dataset for a file. There is none if the acquisition states it."""
+def stored_decisions(findings: Sequence[Findings]) -> dict[str, np.ndarray]:
+    """How each medium's data were read, as datasets for a file, and their polarisation if they decided one."""
+    readings = {name: np.array([getattr(found.reading, name) for found in findings]) for name in Reading._fields}
     taken = [found.polarisation for found in findings]
-    return {"polarisation": np.array(taken, "S2")} if any(taken) else {}
+    return readings | ({"polarisation": np.array([name or "" for name in taken], "S2")} if any(taken) else {})
 
 
-def warnings_of(findings: Sequence[Findings], first_index: int | None = None) -> list[str]:
-    """The doubts and cautions of a batch, each prefixed with its medium's number unless there is only one medium."""
-    is_alone = first_index is None and len(findings) == 1
-    numbered = enumerate(findings, first_index or 0)
-    said = [(index, text) for index, found in numbered for text in (*found.doubts, *found.cautions)]
-    return [text if is_alone else f"Medium {index}: {text}" for index, text in said]
-
-
-def describe_rig(rig: Rig) -> list[str]:
+def describe_rig(rig: Rig, reading: Reading) -> list[str]:
     """A phrase for each free unknown of the rig, with its estimated value."""
     stretch, phrases = rig.lengths[STRETCH].item(), []
     if rig.free & ANY_GAIN:
-        phrases += ["gains of " + ", ".join(f"{abs(g):.3g} at {np.angle(g, deg=True):.0f}°" for g in rig.gains)]
+        gains = rig.gains.conj() if reading.conjugated else rig.gains
+        phrases += ["gains of " + ", ".join(f"{abs(g):.3g} at {np.angle(g, deg=True):.0f}°" for g in gains)]
     if Unknown.ANTENNAS in rig.free:
         logs = np.log(np.hstack([rig.receiver_gains, rig.source_gains]))
         phrases += [f"antennas that differ by {logs.real.std():.0%} and {np.degrees(logs.imag.std()):.0f}°"]

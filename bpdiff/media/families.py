@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.errors import BpdiffError, choice, require_integer
 from bpdiff.media.cells import cells
 from bpdiff.media.continuous import band_limited, continuous, fine_medium, fine_textured, pixel_means, textured
 from bpdiff.media.mixture import mixture
@@ -90,7 +90,7 @@ def random_media(
         (3, 32, 32)
     """
     if not callable(family):
-        require_choice("family", family, FAMILIES)
+        family = choice("family", family, FAMILIES)
     require_integer("count", count)
     require_integer("grid_size", grid_size, 8, 4096)
     require_integer("seed", seed, 0)

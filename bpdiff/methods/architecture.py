@@ -11,7 +11,7 @@ import numpy as np
 from flax import nnx
 
 from bpdiff import nn
-from bpdiff.errors import BpdiffError, require_choice, require_integer, require_type
+from bpdiff.errors import BpdiffError, choice, require_choice, require_integer, require_type
 from bpdiff.methods.adjoint_flow import AdjointFlow
 from bpdiff.methods.back_projection import BackProjectionDiffusion
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
@@ -110,7 +110,7 @@ class Architecture:
             object.__setattr__(self, table, plain)
         for part, choices in zip(PARTS, ([*LATENTS], [*NETWORKS], [*OBJECTIVES]), strict=True):
             if getattr(self, part) != OWN:
-                require_choice(part, getattr(self, part), choices)
+                object.__setattr__(self, part, choice(part, getattr(self, part), choices))
         require_integer("model.width", self.width, 0, 1024)
         require_integer("model.depth", self.depth, 0, 64)
         if not 0 <= self.blur <= 1:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from bpdiff.calibration.rig import Unknown
-from bpdiff.estimators import fit_and_judge
+from bpdiff.diagnostics.findings import fit_and_judge
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Findings
 from bpdiff.inversion.selection.loop import Selected

@@ -312,6 +312,10 @@ class Method:
         """Each medium's distance from the training media, where 1 is far. None if the method does not measure it."""
         return None
 
+    def doubts_of_samples(self, samples: Samples, conditions: Conditions) -> list[list[str]]:
+        """For each medium, the reasons to doubt these samples of it that only this method can know."""
+        return [[] for _ in samples]
+
     def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:
         """What a user must know of samples that this sampler draws, with that blur in place of the method's own."""
         return []

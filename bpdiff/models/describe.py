@@ -18,7 +18,9 @@ from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.antennas import receiver_points, source_points
+from bpdiff.physics.inputs import own_acquisition
 from bpdiff.physics.standing import solvable
+from bpdiff.results import warnings_of
 from bpdiff.typing import Measurement
 
 
@@ -42,13 +44,25 @@ def describe(path: Path, imaging: Imaging) -> Description:
         with files.read_hdf5(path, kind) as file:
             acquisition = Acquisition(**files.record(file, "acquisition"))
             shapes = {name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)}
-            return Description(acquisition, {kind: path, "acquisition": acquisition} | shapes)
+            return Description(acquisition, {kind: path, "acquisition": acquisition} | shapes | _verdict(file))
     if folder := store.find_data_set(path):
         recipe = store.read_recipe(folder)
         facts = {"family": recipe.family, "stencil order": recipe.order, "seed": recipe.seed}
         facts |= {"media": store.describe_counts(folder), "missing parts": store.missing_parts(folder)}
         return Description(recipe.acquisition, {"data set": folder, "acquisition": recipe.acquisition} | facts)
     return _data(path, imaging)
+
+
+def _verdict(file: h5py.File) -> dict[str, str]:
+    """How many of a result's media are trusted, and its warnings."""
+    if "warnings" not in file:
+        return {"warnings": f"not recorded in format version {file.attrs['format_version']}"} | _trusted(file)
+    doubts = [text.splitlines() for text in file["warnings"].asstr()]
+    return _trusted(file) | {"warnings": "".join(f"\n  {warning}" for warning in warnings_of(doubts)) or "none"}
+
+
+def _trusted(file: h5py.File) -> dict[str, str]:
+    return {"trusted": f"{np.sum(file['trusted'])} of {len(file['trusted'])} media"} if "trusted" in file else {}
 
 
 def _data(path: Path, imaging: Imaging) -> Description:
@@ -63,7 +77,7 @@ def _data(path: Path, imaging: Imaging) -> Description:
         "media": measurements.count,
         "true media": "no" if measurements.read_media is None else "yes",
     }
-    return Description(acquisition, facts, _diagnosis(first, acquisition))
+    return Description(acquisition, facts, _diagnosis(first, own_acquisition(first, acquisition)))
 
 
 def _diagnosis(data: Measurement, acquisition: Acquisition) -> Iterator[tuple[str, str]]:

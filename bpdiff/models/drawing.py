@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,15 +14,16 @@ from bpdiff.diffusion.samplers import Sampler, sampler_name
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings
+from bpdiff.inversion.result import NOTHING_FOUND, Findings
 from bpdiff.media.blur import blur, reblurred
 from bpdiff.methods.method import Conditions, Method
 from bpdiff.metrics.conformal import Conformal
-from bpdiff.models.doubts import with_doubt_of_fit
+from bpdiff.models.doubts import doubts_of_chi_square, doubts_of_error_bars, with_doubts
 from bpdiff.models.posterior import Posterior, with_absorption_samples
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.green.free_space import media_at_once
+from bpdiff.physics.inputs import WITHOUT_PHASE, lacks_phase
 from bpdiff.physics.materials import made_passive
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Samples
@@ -40,12 +41,15 @@ class Trained(Protocol):
     def engine(self) -> SamplingEngine: ...
     @property
     def conformal(self) -> Conformal | None: ...
+    @property
+    def origin(self) -> Mapping[str, Any]: ...
 
 
 class _OfAbsorption(NamedTuple):
     method: Method
     engine: SamplingEngine
     conformal: None = None
+    origin: Mapping[str, Any] = {}
 
 
 def sample_part(
@@ -57,7 +61,7 @@ def sample_part(
     request: Request | None = None,
 ) -> Posterior:
     """What `Model.sample` gives for these checked data when they stand at `first_index` in a longer batch."""
-    method, request = model.method, request or Request.of(acquisition)
+    method, request = model.method, (request or Request.of(acquisition)).after(first_index)
     flat, batch, n = values.reshape(-1, *acquisition.data_shape), values.shape[:-3], acquisition.grid_size
     count = len(flat) * (1 if method.deterministic else options.num_samples)
     resources.require_memory(f"Drawing {count:,} samples", 16.0 * count * n * n, "Ask for fewer at a time.")
@@ -69,18 +73,20 @@ def sample_part(
         for rows in (slice(start, start + at_once) for start in range(0, len(flat), at_once))
     ]
     samples, distances, findings = zip(*parts, strict=True)
+    caveats = doubts_of_error_bars(method, model.conformal, options, how_drawn(method, options, acquisition, request))
     posterior = Posterior(
         np.concatenate(samples).reshape(*batch, -1, n, n),
         values,
         acquisition,
         options.blur_for(method),
         None if distances[0] is None else np.concatenate(distances).reshape(batch),
-        sum(findings, ()),
+        tuple(with_doubts(found, caveats) for found in sum(findings, ())),
         model.conformal,
-        how_drawn(method, options, acquisition, request),
+        model.origin.get("family"),
     )
     if method.is_prior:
-        posterior.findings = tuple(map(with_doubt_of_fit, posterior.findings, posterior.chi_square.mean(-1).ravel()))
+        doubts = map(doubts_of_chi_square, posterior.findings, posterior.chi_square.mean(-1).ravel())
+        posterior.findings = tuple(map(with_doubts, posterior.findings, doubts))
     return posterior
 
 
@@ -113,10 +119,15 @@ def _drawn(
     with search_progress() as progress:
         conditions, findings = method.examine(data, acquisition, request, progress)
     samples = draw_samples(model, conditions, options, first_index, findings)
+    if not findings:  # no fit has looked at the data
+        findings = tuple(
+            with_doubts(NOTHING_FOUND, [WITHOUT_PHASE.format("the data")] * lacks_phase(one)) for one in data
+        )
+    findings = tuple(map(with_doubts, findings, method.doubts_of_samples(samples, conditions)))
     if request.background is not None:
         samples = samples + blur(request.background.real, method.blur)
     kept = []
-    for index, (found, real) in enumerate(zip(findings, samples, strict=False), first_index):
+    for index, (found, real) in enumerate(zip(findings, samples, strict=True), first_index):
         if (loss := _absorption(model, found, options, index)) is not None:
             loss = reblurred(made_passive(loss, real, acquisition), method.blur, pixels)
         kept.append(with_absorption_samples(dataclasses.replace(found, misfit=None), loss))

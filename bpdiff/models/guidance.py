@@ -14,10 +14,11 @@ from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.quadratic import level_in_band
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import as_taken
+from bpdiff.inversion.result import Findings, as_taken
 from bpdiff.media.blur import blur
 from bpdiff.models.model import Model, taken_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.inputs import own_acquisition
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.solvers.device.forward import device_map
@@ -70,13 +71,14 @@ def physics_guidance(
         )
     if model.method.deterministic:
         raise BpdiffError(f"{model} has no sampler to guide. Use a diffusion model, or `invert` for one estimate.")
+    setup = own_acquisition(values, setup)
     if not values.any((1, 2)).all():
         raise BpdiffError("The data are all zero at some frequency, so nothing can pull towards them. Leave it out.")
     conditions, findings = model.method.examine(values[None], setup, Request.of(setup), lambda _: None)
-    if any(found.rig or found.is_lossy or found.faults or found.density is not None for found in findings):
+    if any(map(_departs_from_plain_model, findings)):
         raise BpdiffError(
-            "These data call for absorption, density or errors of the rig, and this guidance would pull towards a "
-            "medium that has none. Sample without it."
+            "These data call for absorption, density, another grid or errors of the rig, and this guidance would pull "
+            "towards a medium that has none. Sample without it."
         )
     forward, (offset, scale) = (
         device_map(as_taken(setup, findings), 8, _TOLERANCE),
@@ -107,6 +109,11 @@ def physics_guidance(
 
     guide.knows_no_background = True  # type: ignore[attr-defined]
     return guide
+
+
+def _departs_from_plain_model(found: Findings) -> bool:
+    of_medium = found.is_lossy or found.density is not None or found.beyond_grid is not None
+    return bool(of_medium or found.rig or found.faults or found.reading.transposed)
 
 
 def _blur_matrix(n: int, pixels: float) -> Float[np.ndarray, "n n"]:

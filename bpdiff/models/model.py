@@ -23,7 +23,6 @@ from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
 from bpdiff.inversion.noise import checked_std
 from bpdiff.inversion.request import Request, SelfCalibrate
-from bpdiff.inversion.result import warnings_of
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture, architecture_of
 from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
@@ -31,7 +30,6 @@ from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.prior.scale import unit_of
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.conformal import Conformal
-from bpdiff.models.doubts import doubts_of_samples, verdict_scores
 from bpdiff.models.drawing import how_drawn, sample_part
 from bpdiff.models.model_writer import write_model
 from bpdiff.models.posterior import Posterior
@@ -39,10 +37,11 @@ from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, with_weights
-from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, unstated
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import with_gaps
 from bpdiff.progress import progress_bar
+from bpdiff.results import announce, warnings_of
 from bpdiff.typing import Data, Image, Media, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
@@ -145,7 +144,8 @@ class Model:
     ) -> Posterior:
         """Samples from the posterior p(η | data). A deterministic model gives one.
 
-        It then solves for the data of their mean, and warns if those are far from the given ones.
+        It then solves for the data of their mean, and gives the posterior's `warnings`. A model that solves the wave
+        equation lets the data decide what `acquisition` leaves unstated, as `invert` does.
 
         Args:
             data: complex, (..., frequency, receiver, source). NaN marks an unmeasured pair.
@@ -170,14 +170,12 @@ class Model:
         values, acquisition = taken_by(self, data, acquisition)
         request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
         if noise is not None:
-            request = dataclasses.replace(request, noise=checked_std(noise, values.shape, acquisition))
+            request = dataclasses.replace(request, noise=checked_std(noise, values, acquisition))
         for name, given in (("background", background), ("noise", noise)):
             if given is not None and getattr(guidance, "knows_no_background", False):
                 raise BpdiffError(f"physics_guidance knows no {name}. Leave one of the two out.")
-        warn_of_caveats(self, options)
         posterior = sample_part(self, values, acquisition, options, 0, request)
-        for warning in [*warnings_of(posterior.findings), *doubts_of_samples(self.origin, verdict_scores(posterior))]:
-            warnings.warn(warning, stacklevel=2)
+        announce(posterior)
         return posterior
 
     def generate(self, count: int = 4, seed: int = 0, *, grid_size: int | None = None) -> Media:
@@ -304,6 +302,11 @@ class Model:
 def new_model(acquisition: Acquisition, method: Method, architecture: Architecture, origin: dict[str, Any]) -> Model:
     if "run" in origin:
         method = method.replace(noise_levels=origin["run"]["train"].get("noise_levels", "tangent"))
+    # The conventions of the training data are no statement about those that a user will bring.
+    polarisation = acquisition.polarisation and unstated(acquisition.polarisation)
+    acquisition = dataclasses.replace(
+        acquisition, time_convention=unstated(acquisition.time_convention), polarisation=polarisation
+    )
     return Model(acquisition, method, as_history([]), architecture, origin, SamplingEngine(method))
 
 
@@ -338,18 +341,13 @@ def restrict_to(model: Model, measurements: Measurements) -> Measurements:
     return measurements if model.method.any_acquisition else measurements.recorded_by(model.acquisition)
 
 
-def warn_of_caveats(model: Model, options: SamplingOptions) -> None:
-    for caveat in model.method.caveats(options.sampler_for(model.method), options.blur):
-        warnings.warn(caveat, stacklevel=3)
-
-
 def _samples_and_truths(
     model: Model, examples: Measurements, options: SamplingOptions
 ) -> Iterator[tuple[Samples, Image]]:
     with progress_bar("Calibrating", examples.count, "media") as bar:
         for rows in examples.chunks(resources.core_count()):
             posterior = sample_part(model, examples.data(rows), examples.acquisition, options, rows.start)
-            for warning in warnings_of(posterior.findings, rows.start):
+            for warning in warnings_of([found.doubts for found in posterior.findings], rows.start):
                 warnings.warn(warning, stacklevel=2)
             yield from zip(posterior.samples, blur(examples.media(rows), options.blur_for(model.method)), strict=True)
             bar.update(len(rows))

@@ -2,29 +2,26 @@
 
 import dataclasses
 import functools
-import warnings
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.diagnostics.verdict import poor_fit
+from bpdiff.errors import BpdiffError, choice
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.result import (
+    NOTHING_FOUND,
     Findings,
-    Gains,
     Residual,
     absorptions,
     as_taken,
     at_found_speeds,
     chi_square,
     densities,
-    gains_of,
     judged_residual,
     predicted,
-    telling_density,
 )
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.conformal import Conformal
@@ -32,19 +29,30 @@ from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.metrics.regions import Interval, mean_over, pixel_interval
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
-from bpdiff.physics.quantities import PROPERTIES, Properties
+from bpdiff.physics.quantities import PROPERTIES
+from bpdiff.results import Doubts, Result
 from bpdiff.typing import Data, Media, PerMedium, Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Posterior(Properties):
+_UNFAMILIAR = "These data are unlike those that the model was trained on, so its samples may be wrong. {}"
+_USE_GENERAL = "Use the shipped model 'general' (--model general), which knows many kinds of media."
+_TRAIN_YOUR_OWN = "Compare them with what `bpdiff invert` finds, or train a model on media like yours."
+
+
+class Posterior(Result):
     """The result of `Model.sample`.
 
     Attributes:
         samples: (..., sample, y, x), with the model's blur, or the one that was asked for.
         acquisition: of the data, and so the grid of the samples.
+        warnings: the reasons not to trust the samples or their error bars. In a batch, each starts with the numbers of
+            its media.
+        trusted: whether a medium has no warning, (...).
+        gains: what self-calibration found, as in a `Reconstruction`, as are `faults` and `tells_density`. The samples
+            take it as exact.
         permittivity: of each sample, as are `conductivity` and `sound_speed`. See `Reconstruction`.
 
     Examples:
@@ -64,15 +72,45 @@ class Posterior(Properties):
         distance: PerMedium | None = None,
         findings: tuple[Findings, ...] = (),
         conformal: Conformal | None = None,
-        sampling: Mapping[str, Any] | None = None,
+        family: str | None = None,
     ) -> None:
         if np.isnan(data).any():
             data, acquisition = with_gaps(data, acquisition)
         self.samples, self.acquisition = samples, as_taken(acquisition, findings)
         self._data, self._blur, self.findings = data, blur, findings
-        self._conformal, self._sampling = conformal, sampling or {}
+        self._conformal, self._family = conformal, family  # of the model's training media
         # From the training media, where the model measures it; 1 is far.
         self.distance = np.zeros(samples.shape[:-3]) if distance is None else distance
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes, which count the media."""
+        return self.samples.shape[:-3]
+
+    @property
+    def reports(self) -> tuple[str, ...]:
+        """For each medium, in a line, how any fit behind its samples ended, and what the data decided."""
+        return tuple("; ".join(filter(None, (found.report, *found.notes))) for found in self._each_finding)
+
+    @property
+    def doubts(self) -> Doubts:
+        """The `warnings` of each medium by itself. To judge the mean of its samples costs one solve.
+
+        A model that does not measure its distance from the training media shows strange ones by fitting them poorly.
+        """
+        remedy = _TRAIN_YOUR_OWN if self._family in ("general", "continuous", "textured") else _USE_GENERAL
+        each = []
+        for found, distance, left in zip(self._each_finding, self.distance.flat, self.unexplained.flat, strict=True):
+            # Where the fit behind the samples is doubted, that has named the cause of a residual already.
+            is_poor = not left <= POOR_FIT and not found.doubts
+            is_strange = distance > 1 if distance else is_poor
+            of_mean = [_UNFAMILIAR.format(remedy)] * bool(is_strange) + [poor_fit(left)] * is_poor
+            each.append((*found.doubts, *of_mean, *found.doubts_of_samples))
+        return each
+
+    @property
+    def _each_finding(self) -> tuple[Findings, ...]:
+        return self.findings or (NOTHING_FOUND,) * self.distance.size
 
     @property
     def mean(self) -> Float[np.ndarray, "*batch y x"]:
@@ -104,11 +142,6 @@ class Posterior(Properties):
         images = 1 + blur(densities(self.findings, self.mean.shape) - 1, self._blur)
         return np.broadcast_to(images[..., None, :, :], self.samples.shape)
 
-    @property
-    def tells_density(self) -> Bool[np.ndarray, "*batch"]:
-        """Whether the data can tell density from speed, (...), as in a `Reconstruction`."""
-        return telling_density(self.findings, self.samples.shape[:-3])
-
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.samples, self.absorption, at_found_speeds(self.acquisition, self.gains)
 
@@ -118,16 +151,7 @@ class Posterior(Properties):
         It is mean ± t · s · √(1 + 1/M), as in `metrics.coverage`. After `Model.calibrated_on` it is conformal instead.
         """
         plain = pixel_interval(self.samples, level)
-        if self._conformal is None:
-            return plain
-        theirs = self._conformal.sampling
-        if changed := [name for name, value in theirs.items() if self._sampling.get(name) != value]:
-            warnings.warn(
-                f"These samples differ from those of `calibrated_on` in their {' and '.join(changed)}, so the "
-                f"intervals' guarantee does not hold. Draw {theirs['num_samples']} in that way, or calibrate again.",
-                stacklevel=2,
-            )
-        return self._conformal.interval(self.samples, level)
+        return plain if self._conformal is None else self._conformal.interval(self.samples, level)
 
     def mean_over(
         self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False, quantity: str | None = None
@@ -147,7 +171,7 @@ class Posterior(Properties):
                 absorption too.
         """
         if quantity is not None:
-            require_choice("quantity", quantity, PROPERTIES)
+            quantity = choice("quantity", quantity, PROPERTIES)
             if absorption:
                 raise BpdiffError("absorption and quantity each say what to average. Give one of them.")
         is_drawn = self.findings and all(found.absorption_samples is not None for found in self.findings)
@@ -157,11 +181,6 @@ class Posterior(Properties):
                 "absorption=True. Not even that draws metal."
             )
         return mean_over(getattr(self, quantity or ("absorption" if absorption else "samples")), region, level)
-
-    @functools.cached_property
-    def gains(self) -> Gains:
-        """What self-calibration found. The samples take it as exact."""
-        return gains_of(self.findings, self.acquisition, self.samples.shape[:-3])
 
     @functools.cached_property
     def misfit(self) -> Float[np.ndarray, "*batch frequency"]:
@@ -185,8 +204,8 @@ class Posterior(Properties):
     def _residuals(self) -> list[Residual]:
         """What the mean of each medium's samples leaves of its data."""
         predictions, data = (part.reshape(-1, *self.acquisition.data_shape) for part in (self._predicted, self._data))
-        each = zip(predictions, data, self.findings or [Findings()] * len(data), strict=True)
-        return [judged_residual(own, values, self.acquisition, found.noise) for own, values, found in each]
+        each = zip(predictions, data, self._each_finding, strict=True)
+        return [judged_residual(own, values, self.acquisition, found) for own, values, found in each]
 
     @functools.cached_property
     def chi_square(self) -> Float[np.ndarray, "*batch sample"]:
@@ -203,24 +222,19 @@ class Posterior(Properties):
         media = checked_image(eta, self.acquisition)
         if media.shape != self.mean.shape:
             raise BpdiffError(f"The media have shape {media.shape}. Give one for each measurement: {self.mean.shape}.")
-        stds = [found.noise for found in self.findings] or [residual.std for residual in self._residuals]
+        stds = [
+            self._residuals[index].std if found.noise is None else found.noise
+            for index, found in enumerate(self._each_finding)
+        ]
         residual = self._data - predicted(media, self.findings, self.acquisition)
         return chi_square(residual, np.reshape(np.array(stds), residual.shape))
-
-    @functools.cached_property
-    def trusted(self) -> Bool[np.ndarray, "*batch"]:
-        """Whether the mean explains the data, the medium is familiar, and no warning doubts the fit, (...)."""
-        doubted = (
-            np.reshape([bool(found.doubts) for found in self.findings], self.novelty.shape) if self.findings else False
-        )
-        return np.asarray((self.novelty <= POOR_FIT) & ~np.asarray(doubted))
 
     @functools.cached_property
     def _predicted(self) -> np.ndarray:
         return predicted(unblur(self.mean, self._blur), self.findings, self.acquisition)
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
-        """Samples, mean and standard deviation of the medium `index`, with the truth and the error if it is given.
+        """Samples, mean and standard deviation of the medium `index`, with its verdict, and the error if it is known.
 
         `truth` is the unblurred medium, or the batch of them. The panels take the place of `ax` where one is given.
         """
@@ -230,7 +244,7 @@ class Posterior(Properties):
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
         acquisition = at_found_speeds(self.acquisition, self.gains)[index]
         absorption, density = select(self.absorption.mean(-3), index), select(self.density[..., 0, :, :], index)
-        return plot_posterior(samples, known, acquisition, ax, absorption, density)
+        return plot_posterior(samples, known, acquisition, ax, absorption, density, self.doubts[index])
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape
@@ -244,8 +258,8 @@ def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquis
 
 
 def with_absorption_samples(found: Findings, samples: Samples | None) -> Findings:
-    """The findings with these samples of the absorption or, if there are none, a caution that it has no error bars."""
+    """The findings with these samples of the absorption or, if there are none, a note that it has no error bars."""
     if samples is not None or not found.is_lossy:
         return dataclasses.replace(found, absorption_samples=samples)
-    caveat = "The medium absorbs. All samples share one estimate of the absorption, so that has no error bars."
-    return dataclasses.replace(found, cautions=(*found.cautions, caveat))
+    note = "all samples share one estimate of the absorption, which therefore has no error bars"
+    return dataclasses.replace(found, notes=(*found.notes, note))

@@ -10,7 +10,7 @@ import numpy as np
 from bpdiff import files, orbax_io
 from bpdiff.data.arrays import open_arrays
 from bpdiff.data.readers import open_measurements
-from bpdiff.errors import BpdiffError, require_choice, require_finite
+from bpdiff.errors import BpdiffError, choice, require_finite
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, PAPER_FAMILIES, family_medium
 from bpdiff.methods.architecture import Architecture
@@ -63,7 +63,7 @@ def import_published(
 ) -> Model:
     """`source` is an .npz of weights by their Flax path, or an Orbax checkpoint, or a folder that holds some."""
     if family:
-        require_choice("family", family, (*FAMILIES, "mri"))
+        family = choice("family", family, (*FAMILIES, "mri"))
     theirs = _read_weights(source)
     try:
         architecture, weights, n, count = translate(theirs)

@@ -14,8 +14,8 @@ def find_model(path: Path) -> Path:
     own = path / MODEL_FILE if path.is_dir() else path
     if own.exists():
         return own
-    if str(path) in SHIPPED:
-        return Path(__file__).with_name("weights") / f"{path}.h5"
+    if (name := str(path).lower()) in SHIPPED:
+        return Path(__file__).with_name("weights") / f"{name}.h5"
     raise BpdiffError(
         f"There is no model at {own}. Check the path, let its training run on, or name a shipped one: "
         f"{', '.join(SHIPPED)}."

@@ -16,25 +16,20 @@ from bpdiff.data.media_source import media_source
 from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
 from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import stored_gains, stored_polarisations, warnings_of
+from bpdiff.inversion.result import stored_decisions, stored_gains
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, Views, family_views
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.regions import share_held
 from bpdiff.metrics.scorecard import Scorecard
-from bpdiff.models.doubts import doubts_of_samples, verdict_scores
 from bpdiff.models.drawing import sample_part
-from bpdiff.models.model import (
-    Model,
-    fingerprint,
-    restrict_to,
-    warn_of_caveats,
-)
+from bpdiff.models.model import Model, fingerprint, restrict_to
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.quantities import physical_arrays
 from bpdiff.progress import progress_bar
+from bpdiff.results import warnings_of
 from bpdiff.typing import Data
 
 _SAMPLES_PER_DEVICE = 32  # in one chunk
@@ -69,31 +64,21 @@ def fresh_measurements(model: Model, count: int, seed: int, for_solvers: bool = 
 def stream_posteriors(
     model: Model, measurements: Measurements, options: SamplingOptions, show_progress: bool = True
 ) -> Iterator[tuple[range, Posterior]]:
-    source = restrict_to(model, measurements)
-    warn_of_caveats(model, options)
+    """The posteriors of a few media at a time. It ends with those of their warnings that cost no further solve."""
+    source, doubts = restrict_to(model, measurements), []
     with progress_bar("Sampling", source.count, "media", show=show_progress) as bar:
         for rows in source.chunks(_media_at_once(model, options)):
-            yield rows, _sample_rows(model, source, rows, source.data(rows), options)
+            posterior = sample_part(model, source.data(rows), source.acquisition, options, rows.start)
+            doubts += [found.doubts + found.doubts_of_samples for found in posterior.findings]
+            yield rows, posterior
             bar.update(len(rows))
+    for warning in warnings_of(doubts):
+        warnings.warn(warning, stacklevel=2)
 
 
 def _media_at_once(model: Model, options: SamplingOptions) -> int:
     size = jax.local_device_count() * int(np.clip(_SAMPLES_PER_DEVICE // options.num_samples, 1, 8))
     return max(size, resources.core_count()) if model.method.solves_the_equation else size
-
-
-def _sample_rows(
-    model: Model,
-    source: Measurements,
-    rows: range,
-    data: Data,
-    options: SamplingOptions,
-    request: Request | None = None,
-) -> Posterior:
-    posterior = sample_part(model, data, source.acquisition, options, rows.start, request)
-    for warning in warnings_of(posterior.findings, rows.start if source.count > 1 else None):
-        warnings.warn(warning, stacklevel=2)
-    return posterior
 
 
 def write_posteriors(
@@ -119,11 +104,11 @@ def write_posteriors(
     batch = Batch(path, "posterior", records | request.record(), shared, pictures, depends_on=fingerprint(model))
 
     def work(rows: range, data: Data) -> Finished:
-        posterior = _sample_rows(model, source, rows, data, options, request)
+        posterior = sample_part(model, data, acquisition, options, rows.start, request)
         arrays = {name: getattr(posterior, name) for name in ("samples", "mean", "std", "misfit", "novelty")}
         arrays |= {"absorption": posterior.absorption.mean(1), **stored_gains(posterior.gains)}
         arrays |= {"density": posterior.density[:, 0], "tells_density": posterior.tells_density}
-        arrays |= stored_polarisations(posterior.findings)
+        arrays |= stored_decisions(posterior.findings)
         arrays |= {"absorption_samples": posterior.absorption} if posterior.absorption.any() else {}
         arrays |= {name: values.mean(1) for name, values in physical_arrays(posterior).items()}
         arrays |= {"chi_square": posterior.chi_square} if model.method.is_prior else {}
@@ -136,14 +121,12 @@ def write_posteriors(
             error = "" if truth is None else f", RRMSE {rrmse(posterior.samples[at], blur(truth.real, pixels)):.2%}"
             misfit = f"data misfit {posterior.misfit[at].mean():.2%}"
             lines[at] += [f"Medium {rows[at]}: {misfit}{error}, picture {pictures[rows[at]]}"]
-        scores = verdict_scores(posterior)
-        return Finished(arrays, lines, lambda at: posterior.plot(truths[rows[at]], index=at), scores)
+        return Finished(
+            arrays, posterior.reports, posterior.doubts, lines, lambda at: posterior.plot(truths[rows[at]], index=at)
+        )
 
-    warn_of_caveats(model, options)
     with progress_bar("Sampling", source.count, "media") as bar:
-        scores = batch.write(source, work, _media_at_once(model, options), bar)
-    for doubt in doubts_of_samples(model.origin, scores):
-        warnings.warn(doubt, stacklevel=2)
+        batch.write(source, work, _media_at_once(model, options), bar)
 
 
 def score_model(

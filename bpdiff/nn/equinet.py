@@ -7,7 +7,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from bpdiff.errors import require_choice, require_positive
+from bpdiff.errors import choice, require_positive
 from bpdiff.nn import filtered_equinet
 from bpdiff.nn.initializers import Initializer, Rngs, generator, glorot_uniform, parameter, small_uniform
 from bpdiff.nn.interfaces import Parts
@@ -103,7 +103,7 @@ class EquiNet(PolarLatent):
     """
 
     def __init__(self, acquisition: Acquisition, *, init: str = "uniform", gain: float = 1.0, rngs: Rngs) -> None:
-        require_choice("init", init, [*_INITIALIZERS, "back_projection", "filtered"])
+        init = choice("init", init, [*_INITIALIZERS, "back_projection", "filtered"])
         require_positive("gain", gain)
         rng, n, is_physical = generator(rngs), acquisition.grid_size, init == "back_projection"
         self.is_filtered = init == "filtered"

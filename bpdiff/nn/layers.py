@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from bpdiff.errors import require_choice
+from bpdiff.errors import choice
 from bpdiff.nn.convolution import convolve, mix_channels
 from bpdiff.nn.initializers import Initializer, glorot_uniform, parameter
 
@@ -74,15 +74,15 @@ class LayerNorm(_Norm):
         return normalised * per_channel(self.scale[...]) + per_channel(self.bias[...])
 
 
-def latent_norm_for(channels: int, choice: str) -> LayerNorm | None:
+def latent_norm_for(channels: int, kind: str) -> LayerNorm | None:
     """The latent's normalisation, if any. "auto" is over each pixel, or over the whole image below three channels.
 
     Normalised within each pixel, two channels would become ±1, which passes no gradient, and one would become 0.
     """
-    require_choice("latent_norm", choice, LATENT_NORMS)
-    if choice == "none":
+    kind = choice("latent_norm", kind, LATENT_NORMS)
+    if kind == "none":
         return None
-    return LayerNorm(channels, whole_image=choice == "image" or (choice == "auto" and channels < 3))
+    return LayerNorm(channels, whole_image=kind == "image" or (kind == "auto" and channels < 3))
 
 
 class GroupNorm(_Norm):

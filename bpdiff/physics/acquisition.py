@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, require_choice, require_finite, require_integer, require_positive
-from bpdiff.physics.bath import bath_fields
+from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, require_positive
+from bpdiff.physics.bath import METRES, bath_fields, follows_law_of_bath
 
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
@@ -32,7 +32,17 @@ PerFrequency = float | tuple[float, ...]  # one value for all frequencies, or on
 
 
 class _Unstated(str):
-    """A default that can be told from the same word when a user gives it."""
+    """A default that can be told from the same word when a user gives it. It equals that word in every other way."""
+
+
+def is_stated(value: str | None) -> bool:
+    """Whether the user chose this field of an acquisition. Otherwise it is a default, which the data may overrule."""
+    return not isinstance(value, _Unstated)
+
+
+def unstated(default: str) -> str:
+    """The word, marked as a default that the user has not chosen."""
+    return _Unstated(default)
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -55,11 +65,14 @@ class Acquisition:
         wave_speed: of the background: one value, or one a frequency.
         mask: True where a pair was measured, shaped (receiver, source) or (frequency, receiver, source). Simulated
             data are 0 elsewhere, and whatever given data hold there, NaN included, is ignored.
-        time_convention: "exp(-iwt)", or "exp(+iwt)" as in network analysers, which conjugates every field.
+        time_convention: "exp(-iwt)", or "exp(+iwt)" as in network analysers, which conjugates every field. If it
+            is left out, it is the first, unless an inversion finds that the data have the second.
         length_unit: its name, such as "m" or "mm", for the axes of pictures.
         attenuation: of the background, in nepers a unit length: one value, or one a frequency.
         loss_exponent: p, where a medium's Im η is that of the lowest frequency times (frequency / lowest)ᵖ. It is −1
-            for a constant conductivity in a lossless background. For a lossy one, give `permittivity`.
+            for a constant conductivity in a lossless background. By default it is 0, unless the speeds and losses are
+            those of light in a bath of constant permittivity and conductivity. It then stays None, and every medium
+            keeps its own two over the band, as with `permittivity`.
         centre: (x, y) of the imaged square. The phases of plane waves and far fields refer to the origin.
         permittivity: of a bath for microwaves, relative to the vacuum's, in place of `wave_speed`, `attenuation` and
             `loss_exponent`. Frequencies are then in hertz, and lengths in metres unless `length_unit` is "cm" or "mm".
@@ -67,7 +80,8 @@ class Acquisition:
             frequency.
         conductivity: of that bath, in S/m.
         polarisation: "TM" for the scalar equation, which is also that of sound. With "TE" the fields are H_z, line
-            sources are magnetic, and η is still ε − 1. With None an inversion tries both, and all else takes "TM".
+            sources are magnetic, and η is still ε − 1. If it is left out, it is "TM", unless an inversion leaves a
+            residual that "TE" explains. With None an inversion always tries both, and all else takes "TM".
 
     Examples:
         Eight line sources and eight receivers about a square of 10 cm, at 3 GHz:
@@ -91,7 +105,7 @@ class Acquisition:
     time_convention: str
     length_unit: str
     attenuation: PerFrequency
-    loss_exponent: float
+    loss_exponent: float | None
     centre: tuple[float, float]
     permittivity: float | None
     conductivity: float
@@ -109,21 +123,21 @@ class Acquisition:
         width: float = 1.0,
         wave_speed: float | Sequence[float] = 1.0,
         mask: ArrayLike | None = None,
-        time_convention: str = "exp(-iwt)",
+        time_convention: str = _Unstated("exp(-iwt)"),
         length_unit: str = "",
         attenuation: float | Sequence[float] = 0.0,
-        loss_exponent: float = 0.0,
+        loss_exponent: float | None = None,
         centre: Sequence[float] = (0.0, 0.0),
         permittivity: float | None = None,
         conductivity: float = 0.0,
-        polarisation: str | None = "TM",
+        polarisation: str | None = _Unstated("TM"),
     ) -> None:
         require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
-        require_choice("source_kind", source_kind, ("plane", "line"))
-        require_choice("receiver_kind", receiver_kind, ("point", "far"))
-        require_choice("time_convention", time_convention, TIME_CONVENTIONS)
+        source_kind = choice("source_kind", source_kind, ("plane", "line"))
+        receiver_kind = choice("receiver_kind", receiver_kind, ("point", "far"))
+        time_convention = choice("time_convention", time_convention, TIME_CONVENTIONS)
         if polarisation is not None:
-            require_choice("polarisation", polarisation, POLARISATIONS)
+            polarisation = choice("polarisation", polarisation, POLARISATIONS)
         require_positive("width", width)
         frequencies, centre = _frequencies(frequencies), _centre(centre)
         source_radius = None if source_kind == "plane" else width / 2
@@ -151,7 +165,7 @@ class Acquisition:
         self.__dict__.update(mask=_mask(mask, self.data_shape))
         self._require_fine_grid()
         self._require_penetrable()
-        if isinstance(source_kind, _Unstated) and (sign := sign_of_positions(sources)):
+        if not is_stated(source_kind) and (sign := sign_of_positions(sources)):
             warnings.warn(
                 f"Here {sign}, as positions do, but they are taken for the directions of plane waves. Pass "
                 'source_kind="line" for line sources at those places, or source_kind="plane" if they are directions.',
@@ -276,15 +290,21 @@ def _background(
     permittivity: float | None,
     conductivity: float,
 ) -> dict[str, Any]:
-    stated = {"wave_speed": wave_speed, "attenuation": attenuation, "loss_exponent": _loss_exponent(loss_exponent)}
+    unit = str(length_unit).lower() if str(length_unit).lower() in METRES else str(length_unit)
+    exponent = 0.0 if loss_exponent is None else _loss_exponent(loss_exponent)
     if permittivity is not None:
-        return bath_fields(permittivity, conductivity, frequencies, length_unit=str(length_unit), **stated)
+        stated = {"wave_speed": wave_speed, "attenuation": attenuation, "loss_exponent": exponent}
+        return bath_fields(permittivity, conductivity, frequencies, length_unit=unit, **stated)
     if np.any(conductivity):
         raise BpdiffError("conductivity is that of a bath, which has a permittivity too. Give both.")
-    return stated | {
-        "wave_speed": _per_frequency("wave_speed", wave_speed, len(frequencies)),
-        "attenuation": _per_frequency("attenuation", attenuation, len(frequencies), or_zero=True),
-        "length_unit": str(length_unit),
+    speeds = _per_frequency("wave_speed", wave_speed, len(frequencies))
+    losses = _per_frequency("attenuation", attenuation, len(frequencies), or_zero=True)
+    is_bath = loss_exponent is None and follows_law_of_bath(frequencies, speeds, losses, unit)
+    return {
+        "wave_speed": speeds,
+        "attenuation": losses,
+        "loss_exponent": None if is_bath else exponent,
+        "length_unit": unit,
         "permittivity": None,
         "conductivity": 0.0,
     }
@@ -378,6 +398,15 @@ def time_sign(acquisition: Acquisition) -> int:
     return 1 if acquisition.time_convention == TIME_CONVENTIONS[0] else -1
 
 
+def other_time_convention(acquisition: Acquisition) -> str:
+    return TIME_CONVENTIONS[1 - TIME_CONVENTIONS.index(acquisition.time_convention)]
+
+
+def is_conducting_bath(acquisition: Acquisition) -> bool:
+    """Whether the background conducts, and every material keeps its permittivity and conductivity over the band."""
+    return bool(acquisition.conductivity) or acquisition.loss_exponent is None
+
+
 def wavelengths_across(acquisition: Acquisition) -> Float[np.ndarray, " frequency"]:
     """The width of the imaged square, in wavelengths of the background."""
     return np.array(acquisition.frequencies) * acquisition.width / acquisition.wave_speed
@@ -393,7 +422,9 @@ def wavenumbers(acquisition: Acquisition) -> Complex[np.ndarray, " frequency"]:
 def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
     """The acquisition with the background's wave speed divided by `divisor`. A bath keeps its loss tangent."""
     if acquisition.permittivity is None:
-        return dataclasses.replace(acquisition, wave_speed=np.divide(acquisition.wave_speed, divisor).tolist())
+        speeds = np.divide(acquisition.wave_speed, divisor).tolist()
+        losses = np.multiply(acquisition.attenuation, divisor if is_conducting_bath(acquisition) else 1).tolist()
+        return dataclasses.replace(acquisition, wave_speed=speeds, attenuation=losses)
     permittivity, conductivity = divisor**2 * acquisition.permittivity, divisor**2 * acquisition.conductivity
     return dataclasses.replace(acquisition, permittivity=permittivity, conductivity=conductivity)
 
@@ -401,7 +432,7 @@ def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
 def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any) -> Acquisition:
     """The acquisition with only the frequencies whose indices are `kept`, and with any other `changes`."""
     indices, count = list(kept), len(acquisition.frequencies)
-    names = ("frequencies", "wave_speed", "attenuation")
+    names = ("frequencies",) if acquisition.permittivity else ("frequencies", "wave_speed", "attenuation")
     fields: dict[str, Any] = {name: np.broadcast_to(getattr(acquisition, name), count)[indices] for name in names}
     fields["mask"] = measured(acquisition)[indices]
     return dataclasses.replace(acquisition, **fields | changes)
@@ -409,14 +440,6 @@ def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any
 
 def is_paper_ring(acquisition: Acquisition) -> bool:
     """Whether the antennas are the paper's: `grid_size` plane waves and as many receivers, on an even ring."""
-    free: tuple[str, ...] = (
-        "frequencies",
-        "grid_size",
-        "width",
-        "wave_speed",
-        "length_unit",
-        "attenuation",
-        "loss_exponent",
-    )
-    free += ("permittivity", "conductivity", "polarisation")
+    free = ["frequencies", "grid_size", "width", "wave_speed", "length_unit", "attenuation", "loss_exponent"]
+    free += ["permittivity", "conductivity", "polarisation"]
     return acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})

@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError, require_positive
 
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}  # in each unit of length that bpdiff knows
+SPEEDS_OF_LIGHT = (scipy.constants.c / 12, 1.001 * scipy.constants.c)  # in metres a second, from water to vacuum
+
+_ALIKE = 0.05  # the relative difference of two permittivities that a careful measurement could not tell
 
 
 class _OfBath(tuple[float, ...]):
@@ -25,6 +28,20 @@ class _OfBath(tuple[float, ...]):
 
 def complex_permittivity(permittivity: float, conductivity: float, hertz: ArrayLike) -> Complex[np.ndarray, "*shape"]:
     return np.asarray(permittivity + 1j * conductivity / (2 * np.pi * np.asarray(hertz) * scipy.constants.epsilon_0))
+
+
+def follows_law_of_bath(hertz: Sequence[float], speeds: ArrayLike, losses: ArrayLike, unit: str) -> bool:
+    """Whether these are the speeds and attenuations of light in a conducting bath of one ε and σ over the band.
+
+    Its (k/ω)², which is b/c², then has a constant real part, and an imaginary part that falls as 1/ω. Without a unit,
+    lengths are taken to be in metres.
+    """
+    speed = np.ravel(speeds)[0] * METRES.get(unit or "m", np.nan)
+    if not np.any(losses) or not SPEEDS_OF_LIGHT[0] <= speed <= SPEEDS_OF_LIGHT[1]:
+        return False
+    omega = 2 * np.pi * np.array(hertz)
+    squared = (1 / np.asarray(speeds) + 1j * np.asarray(losses) / omega) ** 2
+    return np.allclose(squared, squared[0].real + 1j * squared[0].imag * omega[0] / omega, rtol=_ALIKE, atol=0)
 
 
 def bath_fields(permittivity: float, conductivity: float, hertz: Sequence[float], **given: Any) -> dict[str, Any]:
@@ -51,6 +68,5 @@ def bath_fields(permittivity: float, conductivity: float, hertz: Sequence[float]
 
 def _agree(given: Any, value: Any) -> bool:
     numbers = np.asarray(given)
-    return (
-        numbers.dtype.kind in "iuf" and numbers.shape in ((), np.shape(value)) and np.allclose(numbers, value, atol=0)
-    )
+    has_shape = numbers.shape in ((), np.shape(value)) or np.ndim(value) == 0
+    return numbers.dtype.kind in "iuf" and has_shape and np.allclose(numbers, value, atol=0)

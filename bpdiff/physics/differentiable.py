@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Complex
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.errors import BpdiffError, choice, require_choice
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate, warn_of_dispersion
@@ -31,7 +31,9 @@ from bpdiff.physics.traced import in_single, on_host, refuse_derivative
 def forward_map(
     acquisition: Acquisition | None = None, *, density: ArrayLike | None = None, order: int = 8, solver: str = "auto"
 ) -> Callable[..., Complex[Array, "*batch frequency receiver source"]]:
-    """`simulate` as a function that works under `jit`, `vmap` and `grad`.
+    """`simulate` with `refinement=1`, as a function that works under `jit`, `vmap` and `grad`.
+
+    A traced medium cannot choose its grid. So for strong media, check the acquisition's grid against `simulate`.
 
     The medium may be complex. As always in JAX, a real loss then rises fastest along the conjugate of its `grad`.
 
@@ -52,7 +54,7 @@ def forward_map(
     """
     setup = acquisition or Acquisition()
     require_choice("stencil order", order, ORDERS)
-    require_choice("solver", solver, ("auto", "jax"))
+    solver = choice("solver", solver, ("auto", "jax"))
     warn_of_dispersion(setup, order)
     solve = device_map(setup, order) if solver == "jax" else _on_host(setup, order)
     known = None if density is None else checked_density(density, setup)
@@ -86,7 +88,7 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
         return [eta, *map(np.real, density)]
 
     def simulated(eta: Any, density: Any = None) -> np.ndarray:
-        return simulate(eta, setup, density=density, order=order)
+        return simulate(eta, setup, density=density, order=order, refinement=1)
 
     def data(media: Array) -> np.ndarray:
         allowed = np.asarray(is_allowed(*apart(media)))[..., None, None, None]

@@ -2,27 +2,35 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
 from bpdiff import resources
-from bpdiff.errors import require_choice
-from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, wavelengths_across
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.green.stencil import ORDERS, phase_lag
 from bpdiff.physics.inputs import checked_contrast, checked_density, common_shape
-from bpdiff.physics.scattering import Scattering, scattering_problems
+from bpdiff.physics.refinement import (
+    CONVERGED,
+    FACTORS,
+    MOST_LAG,
+    finer_acquisition,
+    may_need_refinement,
+    refined_medium,
+)
+from bpdiff.physics.scattering import Scattering, scattering_problems, solving_bytes
 from bpdiff.physics.solvers.interface import SOLVERS, Rough
 from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Potential
 
-_MOST_LAG = 0.5  # radians
-_STEEPEST_EDGE = 4.0  # in ρ, over two pixels: beyond, the data of a disc some ten pixels across err by over 5%
+Solve = Callable[[Scattering, Potential], np.ndarray]
+Medium = tuple[np.ndarray, ...]  # η, and then the density if there is one
 
 
 def simulate(
@@ -32,6 +40,7 @@ def simulate(
     density: ArrayLike | None = None,
     solver: str = "auto",
     order: int = 8,
+    refinement: int | None = None,
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """The scattered field at the receivers, for (Δ + ω²(1 + η)) u = −ω² η u_inc with time factor exp(−iωt).
 
@@ -48,6 +57,9 @@ def simulate(
         solver: "auto" works on the medium's support, "sparse_lu" factorises the whole grid, and "jax" shares the
             media among JAX's devices. All solve the same discrete problem.
         order: of the finite differences: 2, 4, 6 or 8.
+        refinement: how many times finer than the acquisition's the solver's grid is. By default, each medium is solved
+            at each frequency on a grid that brings it within 3% of the converged field, where a pixel is the medium's
+            mean over its cell. On the paper's ring, media no stronger than the paper's keep its grid, and so its data.
 
     Examples:
         >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=(0.5, 1, 2), sources=4)
@@ -55,28 +67,27 @@ def simulate(
         (5, 3, 16, 4)
     """
     acquisition = acquisition or Acquisition()
-    require_choice("solver", solver, SOLVERS)
-    chosen, gather = SOLVERS[solver], solvable(acquisition).gather
+    chosen, gather = SOLVERS[choice("solver", solver, SOLVERS)], solvable(acquisition).gather
 
     def solve(problem: Scattering, potential: Potential) -> np.ndarray:
         return gather(chosen.data(problem, potential))
 
-    warn_of_dispersion(acquisition, order)
-    data = _solve_each(eta, density, acquisition, order, solve, acquisition.data_shape[1:], chosen.side_by_side())
-    _warn_of_steep_edges(eta if acquisition.polarisation == "TE" else density)
-    return data
+    if refinement == 1:
+        warn_of_dispersion(acquisition, order)
+    shape = acquisition.data_shape[1:]
+    return _solve_each(eta, density, acquisition, order, refinement, solve, shape, chosen.side_by_side())
 
 
 def modelled_data(
     eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
-    """The data as Gauss–Newton models them: as `simulate`, but with the FFT's Green's operator on a large grid."""
+    """The data as Gauss–Newton models them: on the stated grid, and by the FFT's Green's operator if it is large."""
     gather = solvable(acquisition).gather
 
     def solve(problem: Scattering, potential: Potential) -> np.ndarray:
         return gather(Rough().data(problem, potential))
 
-    return _solve_each(eta, density, acquisition, 8, solve, acquisition.data_shape[1:], media_at_once(acquisition))
+    return _solve_each(eta, density, acquisition, 8, 1, solve, acquisition.data_shape[1:], media_at_once(acquisition))
 
 
 def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
@@ -88,9 +99,9 @@ def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
 def dispersion(acquisition: Acquisition) -> str | None:
     """The text of a warning, with the remedy, if numerical dispersion on this grid is too large. Otherwise None."""
     omega, n, order = 2 * np.pi * wavelengths_across(acquisition).max(), acquisition.grid_size, max(ORDERS)
-    if (lag := phase_lag(n, omega, order)) <= _MOST_LAG:
+    if (lag := phase_lag(n, omega, order)) <= MOST_LAG:
         return None
-    enough = math.ceil((n - 1) * (lag / _MOST_LAG) ** (1 / (order - 1))) + 1
+    enough = math.ceil((n - 1) * (lag / MOST_LAG) ** (1 / (order - 1))) + 1
     return (
         f"On this grid the waves of the finite differences stray by {lag:.1f} radians across the square, which spoils "
         f"multiple scattering and the data of receivers inside it. Use {enough} points or more."
@@ -104,6 +115,7 @@ def total_field(
     density: ArrayLike | None = None,
     solver: str = "auto",
     order: int = 8,
+    refinement: int | None = None,
 ) -> Complex[np.ndarray, "*batch frequency source y x"]:
     """The wave u = u_inc + u_scattered on the grid (the paper's equations 1 and 3), as (..., frequency, source, y, x).
 
@@ -117,32 +129,18 @@ def total_field(
         ((1, 4, 16, 16), True)
     """
     acquisition = acquisition or Acquisition()
-    require_choice("solver", solver, SOLVERS)
-    chosen, shape = SOLVERS[solver], (len(acquisition.sources), acquisition.grid_size, acquisition.grid_size)
+    chosen, n = SOLVERS[choice("solver", solver, SOLVERS)], acquisition.grid_size
 
     def solve(problem: Scattering, potential: Potential) -> np.ndarray:
-        return problem.sources._replace(
-            fields=problem.values(chosen.total_fields(problem, potential))
-        ).of_each_antenna()
+        size = problem.acquisition.grid_size
+        factor = (size - 1) // (n - 1)
+        fields = problem.values(chosen.total_fields(problem, potential)).reshape(-1, size, size)[:, ::factor, ::factor]
+        return problem.sources._replace(fields=fields.reshape(-1, n * n)).of_each_antenna().reshape(-1, n, n)
 
-    warn_of_dispersion(acquisition, order)
-    fields = _solve_each(eta, density, acquisition, order, solve, shape, chosen.side_by_side())
-    _warn_of_steep_edges(eta if acquisition.polarisation == "TE" else density)
-    return fields
-
-
-def _warn_of_steep_edges(density: ArrayLike | None) -> None:
-    """Warns of large jumps of ρ. The gradient of u jumps there too, so the error is of first order in the step."""
-    if density is None:
-        return
-    values = np.asarray(density).astype(complex)
-    jump = max(np.abs(rows[..., 2:] - rows[..., :-2]).max(initial=0) for rows in (values, values.swapaxes(-1, -2)))
-    if jump > _STEEPEST_EDGE:
-        warnings.warn(
-            f"The density, or for TE waves η, jumps by {jump:.3g} at an edge. The waves may then err by 5 to 20%, and "
-            "that only halves with the step. Compare with a finer grid.",
-            stacklevel=3,
-        )
+    if refinement == 1:
+        warn_of_dispersion(acquisition, order)
+    shape = (len(acquisition.sources), n, n)
+    return _solve_each(eta, density, acquisition, order, refinement, solve, shape, chosen.side_by_side())
 
 
 def _solve_each(
@@ -150,12 +148,15 @@ def _solve_each(
     density: ArrayLike | None,
     acquisition: Acquisition,
     order: int,
-    solve: Callable[[Scattering, Potential], np.ndarray],
+    refinement: int | None,
+    solve: Solve,
     shape: tuple[int, ...],
     workers: int | None,
 ) -> np.ndarray:
     """What `solve` gives for each medium at each frequency, as (..., frequency, *shape)."""
     require_choice("stencil order", order, ORDERS)
+    if refinement is not None:
+        require_integer("refinement", refinement)
     media, shape = checked_contrast(eta, acquisition), (len(acquisition.frequencies), *shape)
     images = [media] if density is None else [media, checked_density(density, acquisition)]
     *batch, n, _ = common_shape(media.shape, images[-1].shape)
@@ -169,8 +170,69 @@ def _solve_each(
     def fill(task: tuple[int, int]) -> None:
         frequency, medium = task
         problem = problems[frequency]
-        results[medium, frequency] = solve(problem, problem.potential(*flat[medium])).reshape(shape[1:])
+        results[medium, frequency] = solve(problem, problem.potential(*flat[medium]))
 
-    slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
-    in_parallel(fill, slowest_first, workers)
+    if refinement in (None, 1):
+        slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
+        in_parallel(fill, slowest_first, workers)
+    for frequency, problem in enumerate(problems):
+        at_frequency = [(problem.contrast(contrast), *rest) for contrast, *rest in flat]
+        if refinement is None:
+            _refine_until_converged(results[:, frequency], at_frequency, problem, frequency, solve, workers)
+        elif refinement > 1:
+            results[:, frequency] = _on_finer_grid(at_frequency, problem, frequency, refinement, solve, workers)
     return results.reshape(*batch, *shape)
+
+
+def _refine_until_converged(
+    results: np.ndarray, media: Sequence[Medium], problem: Scattering, frequency: int, solve: Solve, workers: int | None
+) -> None:
+    """Replaces the `results` of the stated grid by those of finer and finer ones, until two in a row agree.
+
+    A result that the first refinement confirms stays as it is.
+    """
+    pending = [
+        index
+        for index, (contrast, *density) in enumerate(media)
+        if may_need_refinement(contrast, density[0] if density else None, problem.acquisition, frequency)
+    ]
+    for factor in FACTORS:
+        if not pending:
+            return
+        finer = _on_finer_grid([media[index] for index in pending], problem, frequency, factor, solve, workers)
+        unsettled = []
+        for index, values in zip(pending, finer, strict=True):
+            agrees = np.linalg.norm(values - results[index]) <= CONVERGED * np.linalg.norm(values)
+            if not agrees or factor > FACTORS[0]:
+                results[index] = values
+            if not agrees:
+                unsettled.append(index)
+        pending = unsettled
+    if pending:
+        raise BpdiffError(
+            f"At the frequency {problem.acquisition.frequencies[frequency]:g}, the waves in medium {pending[0]} still "
+            f"change on a grid {FACTORS[-1]} times as fine, as they do at a sharp resonance. Give the medium some "
+            "absorption, or choose a grid yourself with refinement=."
+        )
+
+
+def _on_finer_grid(
+    media: Sequence[Medium], problem: Scattering, frequency: int, factor: int, solve: Solve, workers: int | None
+) -> list[np.ndarray]:
+    """What `solve` gives on a grid `factor` times as fine as that of `problem`, for media at its own frequency."""
+    stated, kind = at_frequencies(problem.acquisition, [frequency]), type(problem)
+    acquisition = finer_acquisition(stated, factor)
+    needed = solving_bytes(acquisition, kind)
+    share = math.sqrt(resources.total_memory() / needed)  # of the points a side, since the memory grows as their square
+    resources.require_memory(
+        f"At the frequency {stated.frequencies[0]:g}, a grid {factor} times as fine as the stated one",
+        needed,
+        f"What fits is a square {share:.0%} as wide at this spacing, or about {share**2:.0%} of the antennas. "
+        f"refinement={min(max(int(share * factor), 1), factor - 1)} fits too, but may be far from the true waves.",
+    )
+    finer = kind(acquisition, stated.frequencies[0], problem.order)
+
+    def one(medium: Medium) -> np.ndarray:
+        return solve(finer, finer.potential(*(refined_medium(image, factor) for image in medium)))
+
+    return in_parallel(one, media, workers if 2 * needed < resources.total_memory() / resources.core_count() else 1)

@@ -9,17 +9,18 @@ from jaxtyping import Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.physics.acquisition import Acquisition, measured, time_sign
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, is_stated, measured, time_sign
 from bpdiff.physics.materials import least_absorption
 from bpdiff.physics.products import single
-from bpdiff.typing import Contrast, Data
+from bpdiff.typing import Contrast, Data, Measurement
 
 ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
 NO_DENSITY_IN_TE = "TE waves have no density: 1 + η takes its place. Leave out density, or the polarisation."
 COMPLEX_DENSITY = "The density is complex. Give a real one, and any loss as Im η."
+WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
 _IN_OTHER_UNITS = 25  # no solid is so many times as dense as water, and a target does not fill the whole square
 _ROUNDING = 1.001  # slack on the bound of passivity, on which a lossless material in a lossy background lies
-_WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
+_FAR_MORE_RECIPROCAL = 0.25  # in energy. Unequal gains make a raw field asymmetric in either order, by about as much
 
 
 def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
@@ -68,14 +69,18 @@ def checked_contrast(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.nda
     if not np.iscomplexobj(media):
         return checked_media(media, acquisition)
     checked_media(checked_image(media, acquisition).real, acquisition)
-    loss = time_sign(acquisition) * media.imag
-    if (loss < _ROUNDING * least_absorption(media.real, acquisition)).any() and not (loss > 0).any():
+    if _only_amplifies(media, acquisition):
         warnings.warn(
             f"Under {acquisition.time_convention} this medium amplifies the wave. If it should absorb, conjugate it: "
             "loss is Im η > 0 under exp(-iwt), and Im η < 0 under exp(+iwt).",
             stacklevel=4,
         )
     return media.astype(np.complex64, copy=False)
+
+
+def _only_amplifies(media: np.ndarray, acquisition: Acquisition) -> bool:
+    loss = time_sign(acquisition) * media.imag
+    return bool((loss < _ROUNDING * least_absorption(media.real, acquisition)).any() and not (loss > 0).any())
 
 
 def require_density_suits(shape: tuple[int, ...], acquisition: Acquisition) -> None:
@@ -116,7 +121,11 @@ def require_one_medium(shape: tuple[int, ...], acquisition: Acquisition) -> None
 
 
 def checked_background(eta: ArrayLike, acquisition: Acquisition) -> Contrast:
-    media = checked_contrast(eta, acquisition)
+    """A known medium (y, x). Where no time convention is stated, the sign of its loss shows which one it is in."""
+    media = checked_image(eta, acquisition)
+    if np.iscomplexobj(media) and not is_stated(acquisition.time_convention) and _only_amplifies(media, acquisition):
+        media = media.conj()
+    media = checked_contrast(media, acquisition)
     require_one_medium(media.shape, acquisition)
     return media.reshape(media.shape[-2:])
 
@@ -133,37 +142,68 @@ def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
 
 
 def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
-    """`checked_data` of one medium or more, and the acquisition with a mask that leaves out the pairs that are NaN."""
+    """`checked_data` of one medium or more, and the acquisition with a mask of the pairs that any of them measured.
+
+    A pair that is NaN becomes 0. If other media have it, `own_acquisition` tells by that 0 that this one does not.
+    """
     values = complex_data(data, acquisition)
     if not values.size:
         raise BpdiffError("The data hold no medium. Give at least one.")
-    flat = values.reshape(-1, *acquisition.data_shape)
-    absent = np.isnan(flat) & measured(acquisition)
-    if (differing := np.flatnonzero((absent != absent[0]).any((1, 2, 3)))).size:
+    heard = measured(acquisition) & ~np.isnan(values)
+    by_medium = heard.reshape(-1, *acquisition.data_shape)
+    if len(lacking := np.argwhere(~by_medium.any((2, 3)))):
+        medium, frequency = lacking[0]
         raise BpdiffError(
-            f"NaN marks other pairs as unmeasured in medium {differing[0]} than in medium 0, and a batch shares one "
-            "acquisition. Give those media one at a time, or mark the same pairs in all."
+            f"Every pair at the frequency {acquisition.frequencies[frequency]:g} is NaN in medium {medium}, and NaN "
+            "marks a pair that was not measured. Leave that frequency out, or give that medium by itself without it."
         )
-    if absent.any():
-        kept = measured(acquisition) & ~absent[0]
-        if not kept.any((1, 2)).all():
-            raise BpdiffError("The data are NaN for every pair at some frequency. Leave that frequency out.")
-        acquisition = dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]
-    if lacks_phase(flat[0]):
-        warnings.warn(_WITHOUT_PHASE.format("the data"), stacklevel=3)
-    if zeros := np.sum(silent_pairs(flat) & measured(acquisition)):
-        warnings.warn(
-            f"The data are exactly 0 for {zeros:,} pairs, and that is taken as measured. If those pairs were not "
-            "measured, set them to NaN or give the acquisition a mask.",
-            stacklevel=3,
-        )
-    return checked_data(values, acquisition), acquisition
+    if (by_medium.any(0) != measured(acquisition)).any():
+        acquisition = dataclasses.replace(acquisition, mask=by_medium.any(0))  # type: ignore[arg-type]
+    return checked_data(values if heard.all() else np.where(heard, values, 0), acquisition), acquisition
 
 
-def silent_pairs(data: Data) -> Bool[np.ndarray, "frequency receiver source"]:
-    """The pairs that are exactly 0 for every medium while other pairs are not, which no scatterer brings about."""
-    zero = (np.nan_to_num(data) == 0).reshape(-1, *data.shape[-3:]).all(0)
-    return zero & ~zero.all((1, 2), keepdims=True) & ~np.isnan(data).reshape(-1, *zero.shape).all(0)
+def silent_pairs(data: Data) -> Bool[np.ndarray, "*batch frequency receiver source"]:
+    """The pairs that are exactly 0 while others of their medium and frequency are not.
+
+    No scatterer brings that about, so they were not measured.
+    """
+    zero = data == 0
+    return zero & ~(zero | np.isnan(data)).all((-2, -1), keepdims=True)
+
+
+def own_acquisition(data: Measurement, acquisition: Acquisition) -> Acquisition:
+    """The acquisition of a batch, without the pairs that this one of its media lacks."""
+    kept = measured(acquisition) & ~silent_pairs(data)
+    if (kept == measured(acquisition)).all():
+        return acquisition
+    return dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]
+
+
+def with_diagonal(values: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    """Matrices of transceivers that were saved without each antenna's own echo, with NaN in its place.
+
+    Their shape is (..., n − 1, n) or (..., n, n − 1), and any other array is returned as it is. The n − 1 partners of
+    an antenna stand in ascending order, or in turn from its neighbour on. Reciprocity, data[r, s] = data[s, r], tells
+    which. It also shows an array that lacks one antenna instead, which is returned as it is too.
+    """
+    n = len(acquisition.sources)
+    if not has_transceivers(acquisition) or not values.size or values.shape[-2:] not in ((n - 1, n), (n, n - 1)):
+        return values
+    partners, antenna = np.indices((n - 1, n))
+    by_source = values.shape[-1] == n
+    ascending, in_turn = (np.full((*values.shape[:-2], n, n), np.nan, np.result_type(values, 1.0)) for _ in range(2))
+    for matrix, places in ((ascending, partners + (partners >= antenna)), (in_turn, (antenna + 1 + partners) % n)):
+        matrix[..., places, antenna] = values if by_source else values.swapaxes(-1, -2)
+    matrix = in_turn if _asymmetry(in_turn) < _FAR_MORE_RECIPROCAL * _asymmetry(ascending) else ascending
+    last = (-1,) * (values.ndim - 2)  # one matrix is enough, since n antennas have to be tried
+    without_one = (np.delete(values[last], antenna, -1 if by_source else -2) for antenna in range(n))
+    if min(map(_asymmetry, without_one)) < _FAR_MORE_RECIPROCAL * _asymmetry(matrix[last]):
+        return values
+    return matrix if by_source else matrix.swapaxes(-1, -2)
+
+
+def _asymmetry(matrices: np.ndarray) -> float:
+    return float(np.nansum(np.abs(matrices - matrices.swapaxes(-1, -2)) ** 2))
 
 
 def require_data_shape(shape: tuple[int, ...], acquisition: Acquisition) -> None:
@@ -180,6 +220,7 @@ def require_data_shape(shape: tuple[int, ...], acquisition: Acquisition) -> None
 def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
     """`data` checked to be complex and of the acquisition's shape. The hidden entries of a masked array become NaN."""
     values = np.ma.filled(np.ma.asarray(data), np.nan) if np.iscomplexobj(data) else np.asarray(data)
+    values = with_diagonal(values, acquisition)
     require_data_shape(values.shape, acquisition)
     if not np.iscomplexobj(values):
         raise BpdiffError(
@@ -197,4 +238,4 @@ def lacks_phase(values: np.ndarray) -> bool:
 
 def require_phase(values: np.ndarray, what: str) -> None:
     if lacks_phase(values):
-        raise BpdiffError(_WITHOUT_PHASE.format(what))
+        raise BpdiffError(WITHOUT_PHASE.format(what))

@@ -3,18 +3,11 @@
 The medium's wavenumber is k √(1 + η), where k is the background's. `absorption` is Im η under exp(−iωt).
 """
 
-import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.constants
 
-from bpdiff.physics.acquisition import Acquisition, time_sign, wavenumbers
-from bpdiff.physics.bath import METRES, complex_permittivity
-from bpdiff.physics.quantities import quantities
-
-_ALIKE = 0.05  # about the noise of a careful measurement
+from bpdiff.physics.acquisition import Acquisition, is_conducting_bath, time_sign, wavenumbers
 
 
 def loss_factor(acquisition: Acquisition, frequency: float, lowest: float | None = None) -> complex:
@@ -26,9 +19,10 @@ def loss_factor(acquisition: Acquisition, frequency: float, lowest: float | None
         L = ((f₀ / f) Re b(f₀) + i Im b(f₀)) / b(f).
     """
     lowest = lowest or acquisition.frequencies[0]
-    if acquisition.permittivity is None:
-        return float((frequency / lowest) ** acquisition.loss_exponent)
-    first, here = complex_permittivity(acquisition.permittivity, acquisition.conductivity, [lowest, frequency])
+    if not acquisition.permittivity and not is_conducting_bath(acquisition):
+        return float((frequency / lowest) ** (acquisition.loss_exponent or 0))
+    squared = wavenumbers(acquisition)[0] ** 2  # a real multiple of b, at the acquisition's first frequency
+    first, here = (complex(squared.real, squared.imag * acquisition.frequencies[0] / f) for f in (lowest, frequency))
     factor = (lowest / frequency * first.real + 1j * first.imag) / here
     return complex(factor.real, time_sign(acquisition) * factor.imag)
 
@@ -53,26 +47,3 @@ def least_absorption(eta: np.ndarray | float, acquisition: Acquisition) -> np.nd
 
 def made_passive(absorption: np.ndarray, eta: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     return np.maximum(absorption, least_absorption(eta, acquisition))
-
-
-def unstated_bath(acquisition: Acquisition) -> Iterator[str]:
-    """Yields a warning if the background behaves as a conducting bath that the acquisition does not state.
-
-    The wave speeds and attenuations then fit one permittivity and conductivity over the band, but `loss_exponent` gives
-    the media another dependence on frequency than the bath's law would.
-    """
-    permittivity, conductivity = quantities(np.zeros(()), 0, acquisition)
-    if acquisition.permittivity or permittivity.name != "permittivity" or not acquisition.attenuation:
-        return
-    bath: dict[str, Any] = {"permittivity": float(permittivity.values), "conductivity": float(conductivity.values)}
-    omega = 2 * np.pi * np.array(acquisition.frequencies)
-    own = (wavenumbers(acquisition) / METRES[acquisition.length_unit] * scipy.constants.c / omega) ** 2
-    if not np.allclose(own, complex_permittivity(hertz=acquisition.frequencies, **bath), rtol=_ALIKE):
-        return
-    stated = dataclasses.replace(acquisition, wave_speed=1.0, attenuation=0.0, loss_exponent=0.0, **bath)
-    if any(abs(loss_factor(stated, f) - loss_factor(acquisition, f)) > _ALIKE for f in acquisition.frequencies):
-        yield (
-            "The background has one permittivity and conductivity over the band. If the target's materials do too, "
-            f"their values come out wrong. Give permittivity = {bath['permittivity']:.4g} and conductivity = "
-            f"{bath['conductivity']:.4g} in place of wave_speed, attenuation and loss_exponent."
-        )

@@ -23,8 +23,8 @@ _MOST_SOURCES, _MOST_ANTENNAS = 36, 400  # each source costs an eigendecompositi
 def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | None = None) -> Data:
     """The paper's noise: adds level·σ·N(0, 1) to the real and to the imaginary part of each measured pair.
 
-    Unmeasured pairs stay as they are and do not count in σ. They are those that are NaN, and those that are exactly 0
-    for every medium, as `simulate` leaves the pairs outside a mask.
+    Unmeasured pairs stay as they are and do not count in σ. They are those that are NaN, and those that are exactly 0,
+    as `simulate` leaves the pairs outside a mask.
 
     Args:
         data: complex, (..., frequency, receiver, source).
@@ -44,7 +44,7 @@ def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | 
     require_positive("The noise level", level, or_zero=True)
     require_integer("seed", seed, 0, 2**63 - 1)
     heard = ~silent_pairs(values)
-    scale = level * np.reshape(data_std(values, heard) if std is None else std, (-1, 1, 1))
+    scale = level * np.reshape(data_std(np.where(heard, values, np.nan)) if std is None else std, (-1, 1, 1))
     noise = np.random.default_rng(seed).standard_normal((*values.shape, 2), np.float32).view(np.complex64)[..., 0]
     return (values + heard * scale * noise).astype(np.complex64)
 

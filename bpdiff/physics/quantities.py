@@ -7,10 +7,9 @@ import scipy.constants
 
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition, wavenumbers
-from bpdiff.physics.bath import METRES
+from bpdiff.physics.bath import METRES, SPEEDS_OF_LIGHT
 
-# Ranges of the background's speed, in metres a second: from gases to solids, and from water to vacuum.
-_SOUND, _LIGHT = (100, 2e4), (scipy.constants.c / 12, 1.001 * scipy.constants.c)
+_SPEEDS_OF_SOUND = (100, 2e4)  # in metres a second, from gases to solids
 _DECIBELS_A_NEPER = 20 / np.log(10)
 PROPERTIES = ("permittivity", "conductivity", "sound_speed")
 
@@ -51,9 +50,9 @@ def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acq
 def kind_of_waves(acquisition: Acquisition, unstated_unit: str = "") -> str | None:
     """Either "light" or "sound", by the background's speed. None where the units are not physical."""
     speed = np.ravel(acquisition.wave_speed)[0] * METRES.get(acquisition.length_unit or unstated_unit, np.nan)
-    if acquisition.permittivity or _LIGHT[0] <= speed <= _LIGHT[1]:
+    if acquisition.permittivity or SPEEDS_OF_LIGHT[0] <= speed <= SPEEDS_OF_LIGHT[1]:
         return "light"
-    return "sound" if _SOUND[0] <= speed <= _SOUND[1] else None
+    return "sound" if _SPEEDS_OF_SOUND[0] <= speed <= _SPEEDS_OF_SOUND[1] else None
 
 
 def seems_to_be_sound(acquisition: Acquisition) -> bool:

@@ -188,6 +188,11 @@ def field_bytes(acquisition: Acquisition) -> float:
     return 8 * total
 
 
+def solving_bytes(acquisition: Acquisition, kind: type[Scattering]) -> float:
+    """An estimate of the memory that solving takes: all the antennas' fields, and a few copies at one frequency."""
+    return kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
+
+
 def keeping_latest(function: Function) -> Function:
     """A cache of the four latest results, which leaves the function its signature."""
     return cast(Function, functools.lru_cache(maxsize=4)(function))
@@ -196,6 +201,6 @@ def keeping_latest(function: Function) -> Function:
 @keeping_latest
 def scattering_problems(acquisition: Acquisition, order: int, kind: type[Scattering], /) -> tuple[Scattering, ...]:
     """A cached `Scattering` of this `kind` for each frequency. The acquisition must be one that `solvable` gives."""
-    needed = kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
-    require_memory(f"Solving for {acquisition}", needed, "Use a smaller grid, or fewer frequencies or antennas.")
+    remedy = "Use a smaller grid, or fewer frequencies or antennas."
+    require_memory(f"Solving for {acquisition}", solving_bytes(acquisition, kind), remedy)
     return tuple(in_parallel(lambda frequency: kind(acquisition, frequency, order), acquisition.frequencies))

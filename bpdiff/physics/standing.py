@@ -11,7 +11,7 @@ from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, measured, rece
 from bpdiff.physics.antennas import receiver_points
 
 _FEW_PLACES = 1024
-_CLEAR = 0.51  # widths from the centre, along an axis: self-calibration may yet move the receivers a little
+CLEAR = 0.51  # widths from the centre, along an axis: self-calibration may yet move the receivers a little
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ def solvable(acquisition: Acquisition) -> Standing:
     """
     if receivers_move(acquisition):
         points = receiver_points(acquisition).reshape(-1, 2)
-        is_outside = acquisition.receiver_kind == "far" or np.abs(points).max(axis=1).min() > _CLEAR
+        is_outside = acquisition.receiver_kind == "far" or np.abs(points).max(axis=1).min() > CLEAR
         if is_outside and len(np.unique(points, axis=0)) > _FEW_PLACES:
             return Standing(acquisition)
     return standing(acquisition)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from bpdiff import files
 from bpdiff.data.measurements import paired
 from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
-from bpdiff.errors import BpdiffError, require_choice, require_integer
+from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, Family
 from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method
@@ -173,10 +173,11 @@ def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
     if media is None:
         return job
     if isinstance(media, str):
-        require_choice("family", media, FAMILIES)
+        media = choice("family", media, FAMILIES)
         recipe = dataclasses.replace(recipe, family=media, media="")
     elif data is not None:
         solved = changes["solved"] = paired(media, data, recipe.acquisition)
+        solved.require_shared_pairs()
         digest = own_media.checksum(np.asarray(media), np.asarray(data))
         sizes: dict[str, Any] = {"acquisition": solved.acquisition, "num_train": recipe.num_train or solved.count}
         recipe = dataclasses.replace(recipe, family=OWN_MEDIA, media=f"checksum {digest:08x}", **sizes)

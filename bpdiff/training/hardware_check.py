@@ -58,7 +58,7 @@ def installation() -> dict[str, str]:
 def comparisons() -> Iterator[Comparison]:
     """The device computes in an accelerator's forms, and the CPU in its own. So even a CPU alone compares two."""
     media = random_media("squares", 2, grid_size=_RING.grid_size)
-    data = simulate(media, _RING, solver="sparse_lu")
+    data = simulate(media, _RING, solver="sparse_lu", refinement=1)
     yield Comparison("the solver, through forward_map", _difference(jax.jit(forward_map(_RING))(media), data))
     yield Comparison('the solver "jax"', _difference(jax.jit(forward_map(_RING, solver="jax"))(media), data))
     rng = np.random.default_rng(0)

@@ -41,7 +41,7 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
     job.method.require_fits(job.run.data.acquisition)
     existing = run_data.existing_data(job, folder)  # before anything is written, since it may be refused
 
-    with workdir.claimed(folder, job):
+    with workdir.claimed(folder, job, run_data.digest_of_files(job, existing) if folder else ""):
         # 1. The data.
         training, held_out = existing or run_data.generated_data(job, folder, show_progress)
         changes = settings.augment, job.hooks.transform, settings.noise, settings.crop

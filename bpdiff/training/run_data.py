@@ -93,6 +93,14 @@ def existing_data(job: Job, folder: Path | None) -> RunData | None:
     return RunData(TrainingSet.of(training.first(recipe.num_train)), held_out)
 
 
+def digest_of_files(job: Job, existing: RunData | None) -> str:
+    """A digest of what the job reads from `data.path` or `data.media`, or "" if it reads neither."""
+    if existing and job.run.data_path and not job.solved:
+        return " ".join(part.digest() for part in (existing.training.solved, existing.held_out) if part)
+    is_from_files = job.run.data.media and job.run.data.family in ("files", "mri")
+    return job.media(job.run.data).digest if is_from_files else ""
+
+
 def generated_data(job: Job, folder: Path | None, show_progress: bool) -> RunData:
     """The recipe's data, simulated into the work directory or, without one, into memory."""
     recipe = job.run.data

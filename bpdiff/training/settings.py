@@ -7,7 +7,7 @@ import numpy as np
 
 from bpdiff.data.recipe import Recipe
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
-from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive, require_type
+from bpdiff.errors import BpdiffError, choice, require_integer, require_positive, require_type
 from bpdiff.methods.architecture import Architecture
 
 
@@ -54,10 +54,13 @@ class TrainSettings:
             require_integer(f"train.{name}", getattr(self, name))
         require_integer("train.seed", self.seed, 0)
         require_integer("train.crop", self.crop, 0)
-        require_choice("optimizer", self.optimizer, ("adam", "muon"))
-        require_choice("loss", self.loss, ("squared", "root", "log"))
-        require_choice("train.noise_levels", self.noise_levels, TRAINING_LEVELS)
-        require_choice("schedule", self.schedule, ("cosine", "staircase"))
+        for name, choices in (
+            ("optimizer", ("adam", "muon")),
+            ("loss", ("squared", "root", "log")),
+            ("noise_levels", tuple(TRAINING_LEVELS)),
+            ("schedule", ("cosine", "staircase")),
+        ):
+            object.__setattr__(self, name, choice(f"train.{name}", getattr(self, name), choices))
         for name in ("learning_rate", "initial_learning_rate", "final_learning_rate", "latent_rate", "weight_decay"):
             require_positive(f"train.{name}", getattr(self, name), or_zero=name != "learning_rate")
         for name in ("warmup", "ema_decay"):

@@ -8,7 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from bpdiff.data.recipe import Recipe
-from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.errors import BpdiffError, choice, require_choice
 from bpdiff.methods.architecture import OWN, PARTS, VARIANTS, Architecture
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
 from bpdiff.training.settings import TrainSettings
@@ -132,7 +132,7 @@ def default_config() -> ConfigDict:
 
     config = ConfigDict(
         {
-            "acquisition": defaults(Acquisition) | {"source_kind": Acquisition().source_kind},
+            "acquisition": {name: str(v) if isinstance(v, str) else v for name, v in defaults(Acquisition).items()},
             "data": defaults(Recipe) | {"path": ""},
             "train": dataclasses.asdict(TrainSettings()),
             RECIPE_FIELDS: (),
@@ -161,11 +161,9 @@ def make_config(
         >>> bpdiff.make_config("quick", {"data.family": "triangles"}).train.batch_size
         4
     """
-    names, own = [name.strip() for name in variants.split(",") if name.strip()], own or {}
-    for name in names:
-        require_choice(
-            "variant", name, dict.fromkeys(["quick", "fast", *_MODELS, *(key for key in own if "," not in key)])
-        )
+    own = own or {}
+    known = dict.fromkeys(["quick", "fast", *_MODELS, *(key for key in own if "," not in key)])
+    names = [choice("variant", name.strip(), known) for name in variants.split(",") if name.strip()]
     models = [name for name in names if name in _MODELS]
     if len(models) > 1:
         raise BpdiffError(f"The variants name {len(models)} models: {', '.join(models)}. Choose one.")

@@ -29,24 +29,36 @@ _WRITE_INTERVAL = 2.0  # seconds: the log is written whole, which on a fast devi
 
 
 @contextlib.contextmanager
-def claimed(folder: Path | None, job: Job) -> Iterator[None]:
-    """Holds the folder for this job, and records the job there."""
+def claimed(folder: Path | None, job: Job, digest: str) -> Iterator[None]:
+    """Holds the folder for this job, and records the job there with the `digest` of the files that it trains on."""
     if folder is None:
         yield
         return
     require_own(folder, job)
+    _require_same_files(folder, job, digest)
     with files.exclusive(folder) if cluster.is_leader() else contextlib.nullcontext():
         if cluster.is_leader():
             require_own(folder, job)  # again, since another process may have come first
-            stored = stored_record(folder)
+            stored, record = stored_record(folder), job.record() | {"digest": digest}
             if not stored:
-                files.write_json(folder / CONFIG_FILE, "run", job.record())
+                files.write_json(folder / CONFIG_FILE, "run", record)
             elif _extends(folder, stored, job):
                 _keep_model(folder, stored["train"]["num_steps"])
                 version = {"format_version": stored["format_version"]}  # it says what the config meant at the start
-                files.write_json(folder / CONFIG_FILE, "run", job.record() | version)
+                files.write_json(folder / CONFIG_FILE, "run", record | version)
+            elif digest and "digest" not in stored:
+                files.write_json(folder / CONFIG_FILE, "run", stored | {"digest": digest})
         cluster.wait_for_all("claimed")
         yield
+
+
+def _require_same_files(folder: Path, job: Job, digest: str) -> None:
+    if (stored_record(folder) or {}).get("digest", digest) != digest:
+        field, path = ("data.path", job.run.data_path) if job.run.data_path else ("data.media", job.run.data.media)
+        raise BpdiffError(
+            f"The files behind {field}, at {path}, have changed since the run in {folder} began, so it would mix two "
+            "data sets. Restore them, or choose another --workdir, with --initial to start from this run's model."
+        )
 
 
 def stored_record(folder: Path | None) -> dict[str, Any] | None:

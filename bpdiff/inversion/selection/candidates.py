@@ -127,8 +127,7 @@ def _fix_scale_ambiguity(fit: Fit) -> Fit:
 
 def _last_phase(request: Request) -> Phase:
     phase = FINE._replace(steps=request.settings.max_steps, tolerance=request.settings.tolerance)
-    is_scaled = request.penalty is None or request.penalty.follows_the_medium
-    return phase if is_scaled else phase._replace(unexplained_weight=None)
+    return phase._replace(unexplained_weight=None) if request.has_own_regulariser else phase
 
 
 def screened_frequencies(task: Task) -> int:

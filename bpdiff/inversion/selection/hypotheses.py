@@ -9,6 +9,7 @@ from bpdiff.calibration.rig import Rig, Unknown, names_of
 from bpdiff.calibration.wiring import Wiring
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.noise import Noise
+from bpdiff.inversion.reading import Reading
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.selection.reduction import Selection, resampled
 from bpdiff.physics.acquisition import Acquisition, measured
@@ -35,6 +36,15 @@ class Task(NamedTuple):
             return cls(data, equivalent.acquisition, request)
         std = np.where(measured(equivalent.acquisition), equivalent.spread(request.noise), np.inf)
         return cls(data, equivalent.acquisition, dataclasses.replace(request, noise=std), Noise.given(std, data))
+
+    def read_as(self, reading: Reading) -> "Task":
+        """The task with its data read in another way. Whatever was given for each datum goes with it."""
+        data, acquisition, request, noise = self
+        if request.noise is not None:
+            request = dataclasses.replace(request, noise=reading.of(request.noise))
+        if noise.weights is not None:
+            noise = dataclasses.replace(noise, weights=reading.of(noise.weights))
+        return Task(reading.of(data), reading.with_its_pairs(acquisition), request, noise)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,6 +98,10 @@ class Hypothesis(NamedTuple):
         """
         is_te = (self.polarisation or task.acquisition.polarisation) == "TE"
         return self._replace(free=self.free & ~Unknown.DENSITY, start=EMPTY_SPACE, polarisation="TM" if is_te else "TE")
+
+    def taken(self, acquisition: Acquisition) -> Acquisition:
+        """The acquisition with the polarisation that this hypothesis assumes."""
+        return dataclasses.replace(acquisition, polarisation=self.polarisation) if self.polarisation else acquisition
 
     def equation(self, acquisition: Acquisition, background: Contrast | None) -> Scalar:
         kind = equation_for(self.polarisation or acquisition.polarisation, Unknown.DENSITY in self.free)

@@ -6,6 +6,7 @@ bounded by counts and not by a clock, so that every machine gives the same resul
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from bpdiff.calibration.rig import Unknown
 from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.noise import Noise, PerDatum
 from bpdiff.inversion.optimisers.gauss_newton import Fit
-from bpdiff.inversion.optimisers.stopping import Outcome
+from bpdiff.inversion.optimisers.stopping import POOR_FIT, Outcome
 from bpdiff.inversion.selection.candidates import ROUGHNESS, Candidate
-from bpdiff.inversion.selection.hypotheses import EMPTY_SPACE, Hypothesis, Task
+from bpdiff.inversion.selection.hypotheses import EMPTY_SPACE, Hypothesis, Start, Task
 from bpdiff.inversion.selection.proposals import Proposals, is_astray
 from bpdiff.inversion.selection.starts import rytov_start, searched_starts
 from bpdiff.inversion.settings import InversionProgress
@@ -50,10 +51,20 @@ class _Stopped(Exception):
     """Raised when the user's callback asks to stop. Its arguments are the present misfit and hypothesis."""
 
 
-def select(task: Task, progress: Progress = lambda _: None) -> Selected:
+def select(
+    task: Task,
+    progress: Progress = lambda _: None,
+    start: Start | None = None,
+    inspect: Callable[[Candidate], None] = lambda _: None,
+) -> Selected:
+    """The best hypothesis about the task, with its final fit.
+
+    A `start` is tried before empty space. `inspect` sees the first candidate before any other is tried, and may raise.
+    """
     loop = _Loop(task, progress)
     try:
-        best = loop.improved(loop.improved(loop.first(), sharp=False), sharp=True)
+        inspect(first := loop.first(start))
+        best = loop.improved(loop.improved(first, sharp=False), sharp=True)
         return Selected(
             best, best.sharp, tuple(one for one in loop.candidates.values() if one.is_sharpened and one is not best)
         )
@@ -72,18 +83,18 @@ class _Loop:
     _give_up: float = _GIVE_UP_SHARE
     _steps: itertools.count = dataclasses.field(default_factory=itertools.count)
 
-    def first(self) -> Candidate:
+    def first(self, start: Start | None) -> Candidate:
         """The first candidate, with the required unknowns alone.
 
-        It starts from empty space, or from a search if the gains are free, or from Rytov's approximation if the square
-        is too wide for a first step from empty space.
+        Without a `start`, it starts from empty space, or from a search if the gains are free, or from Rytov's
+        approximation if the square is too wide for a first step from empty space.
         """
         plain = Hypothesis(
             self.task.request.required, polarisation=None if self.task.acquisition.polarisation else "TM"
         )
         if Unknown.GAINS in plain.free:
             return self.candidate([plain, *self.search(plain)][-1])
-        first = self.candidate(plain._replace(start=rytov_start(self.task) or EMPTY_SPACE))
+        first = self.candidate(plain._replace(start=start or rytov_start(self.task) or EMPTY_SPACE))
         return (
             self.candidate(plain)
             if is_astray(first.rough) and self._beats(self.candidate(plain), first, False)
@@ -134,6 +145,9 @@ class _Loop:
         if not sharp:
             return lead > 0
         is_close = lead > -_WORTH_SHARPENING * best.rough.misfit.powers.pairs.sum()
+        # Rough steps take up a density's rims but hardly its inside, so they say little of how well it will fit.
+        if Unknown.DENSITY in other.hypothesis.free:
+            is_close |= other.rough.misfit.powers.unexplained_share <= POOR_FIT
         return is_close and other.final_score < best.final_score
 
     def _progress_at(self, misfit: Misfit, label: str) -> InversionProgress:

@@ -1,9 +1,11 @@
 """The hypotheses that are worth a fit, given the best so far. Each source of them can be removed by itself."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 
 from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown
+from bpdiff.inversion.misfit import Misfit
 from bpdiff.inversion.optimisers.gauss_newton import Fit
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
 from bpdiff.inversion.selection.candidates import ROUGHNESS, Candidate, Fitter, priced
@@ -11,11 +13,14 @@ from bpdiff.inversion.selection.hints import CLEAR_HINT, FAINT_HINT
 from bpdiff.inversion.selection.hypotheses import NEGATIVE, NO_FAULTS, POSITIVE, Hypothesis
 from bpdiff.inversion.selection.score import ASSUMPTIONS, implausibility, is_unphysical, vagueness
 from bpdiff.inversion.selection.suspects import faults_shown_by, without_worst_antenna
+from bpdiff.physics.products import best_gain, born_data, energy
 
 _NEARLY_AS_CLEAR = 0.85  # of the clearest hint: among unknowns with hints this clear, the cheapest is tried first
 _ASTRAY = 0.15  # an unexplained share for which the start may be to blame
 _LEAST_GAIN = 0.02  # nats a datum: weights that gain less leave the image as it is
+_TOO_VAGUE = 2.1  # `vagueness`: good images from one line of antennas have up to 1.9, and false minima more
 _FEW_DATA = 1.5  # `vagueness`: well below that of the false minima of strong discs, since a search is cheap
+_NEARLY_BORN = 0.1  # of the data: multiple scattering tells a gain from a contrast if it exceeds the residual by this
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,6 +118,9 @@ class Proposals:
         choices = [request.required] if is_astray(self.fit) or is_unconfirmed else []
         if is_astray(self.fit):  # each of these can lead a fit astray by itself
             choices += [request.required | one for one in _MISLEADING if one in request.optional]
+        # A weak medium of either sign fits a strong one's data roughly, with a gain that makes up for the difference.
+        if self.sharp and Unknown.GAINS in present.free and is_nearly_born(self.fit.misfit):
+            choices += [present.free]
         for other in self._promising(choices):
             yield from self.search(other)
         # A poor aperture misses wavenumbers, which a rough fit fills with side lobes of the other sign. An unknown may
@@ -139,6 +147,31 @@ def is_astray(fit: Fit) -> bool:
 def has_few_data(fit: Fit) -> bool:
     """True if the data are too few, for so detailed a medium, to expose a false minimum."""
     return vagueness(fit.misfit) > _FEW_DATA
+
+
+def is_unconfirmed(hypothesis: Hypothesis, fit: Fit) -> bool:
+    """True if the data are so few that another medium may fit them as well.
+
+    If it took a search to find the medium, the misfit is known to have several minima. The data confirm this one if
+    they are many, or if their noise can be measured and accounts for the residual.
+    """
+    powers, was_searched = fit.misfit.powers, hypothesis.start.eta is not None
+    is_confirmed = not has_few_data(fit) or powers.unexplained_share < powers.noise_share
+    return vagueness(fit.misfit) > _TOO_VAGUE or (was_searched and not is_confirmed)
+
+
+def is_nearly_born(misfit: Misfit) -> bool:
+    """True if the medium scatters so weakly that the data fix only its product with a gain.
+
+    Multiple scattering is the share of the predicted data that no multiple of their Born approximation gives.
+    """
+    shares = []
+    for part in misfit.parts:
+        potential = part.problem.potential(misfit.contrast, misfit.density).ravel()
+        born = born_data(part.receivers.fields, part.sources.fields, potential)
+        rest = part.predicted - best_gain(born, part.predicted) * born
+        shares += [math.sqrt(energy(rest) / (energy(part.predicted) or 1))]
+    return max(shares) < _NEARLY_BORN + misfit.residual_share
 
 
 def _with_unknown(free: Unknown, unknown: Unknown, base: Candidate) -> Unknown:

@@ -18,7 +18,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.result import Findings
 from bpdiff.inversion.selection.loop import Selected
-from bpdiff.media.blur import blur
+from bpdiff.media.blur import blur, unblur
 from bpdiff.methods.fits import fit_each
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
@@ -34,7 +34,7 @@ from bpdiff.methods.validation import Validation
 from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Data, Progress, Samples
+from bpdiff.typing import Data, Image, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
 _DISCREPANCY_STREAM = 3  # of random numbers, apart from the three of a calibration
@@ -175,8 +175,6 @@ class GaussNewtonDiffusion(Method):
     ) -> Samples:
         media = self.normalisation(conditions).applied(variables)
         if self.calibrations:
-            if getattr(self.network, "contrasts", ()):
-                _warn_of_other_contrasts(media, conditions, indices)
             calibration = self.calibrations.get(sampler_name(sampler) or "") or next(iter(self.calibrations.values()))
             media = calibration.applied(media, conditions, indices, seed)
         return blur(media, self.blur)
@@ -243,6 +241,12 @@ class GaussNewtonDiffusion(Method):
     def distance(self, conditions: Evidence) -> Float[np.ndarray, " medium"] | None:
         return self.familiarity.distance(unstack(conditions)) if self.familiarity else None
 
+    def doubts_of_samples(self, samples: Samples, conditions: Evidence) -> list[list[str]]:
+        knows_contrasts = bool(getattr(self.network, "contrasts", ()))
+        if not (self.calibrations and knows_contrasts):
+            return super().doubts_of_samples(samples, conditions)
+        return list(map(_doubts_of_contrast, unblur(samples.mean(1), self.blur), unstack(conditions)))
+
     def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:
         if not self.calibrations:
             return [_UNCALIBRATED]
@@ -261,14 +265,13 @@ class GaussNewtonDiffusion(Method):
         ]
 
 
-def _warn_of_other_contrasts(samples: Samples, evidence: Evidence, indices: range) -> None:
+def _doubts_of_contrast(mean: Image, evidence: Evidence) -> list[str]:
     """A network that knows contrasts holds a region at one of them even against the data, if it is near enough."""
-    for drawn, own, index in zip(samples, unstack(evidence), indices, strict=True):
-        factor, deviation = wanted_factor(own, drawn.mean(0))
-        if abs(factor - 1) > max(_CLEAR_CHANGE, _CLEAR_DEVIATIONS * deviation):
-            warnings.warn(
-                f"The data of medium {index} call for {factor:.2f} times the contrast of its samples. This model holds "
-                "regions at the contrasts that it was trained on, so its values and error bars are wrong for others. "
-                "Use the shipped model 'general', or train one without `contrasts`.",
-                stacklevel=2,
-            )
+    factor, deviation = wanted_factor(evidence, mean)
+    if abs(factor - 1) <= max(_CLEAR_CHANGE, _CLEAR_DEVIATIONS * deviation):
+        return []
+    return [
+        f"The data call for {factor:.2f} times the contrast of the samples. This model holds regions at the contrasts "
+        "that it was trained on, so its values and error bars are wrong for others. Use the shipped model 'general', "
+        "or train one without `contrasts`."
+    ]

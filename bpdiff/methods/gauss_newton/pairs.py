@@ -105,7 +105,8 @@ class EvidencePairs(Pairs):
                 break
         acquisition = solvable(acquisition).acquisition
         # A medium on the grid must not meet the inversion's own stencil. One that lies off it differs enough.
-        exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8)
+        # The fit below keeps to the stated grid, so the data do too.
+        exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8, refinement=1)
         level = random_noise_level(rng, self._settings) * np.sqrt(measured(acquisition)[-1].sum() / _PAPERS_PAIRS)
         data = add_noise(exact, level, seed=int(rng.integers(2**31)))
         equation = equation_for(acquisition.polarisation)(acquisition)

@@ -12,6 +12,7 @@ from bpdiff.physics.solvers.krylov import solve_block
 from bpdiff.typing import Potential
 
 _DENSE_UP_TO = 700  # points of support; the iteration is faster beyond
+_DENSE_UP_TO_GRID = 160  # points a side: the factors of the dense matrix take the fourth power of that to compute
 _NEGLIGIBLE = 1e-7  # of the peak contrast: below single-precision rounding
 
 
@@ -25,7 +26,7 @@ def currents_on_support(
     green = problem.green(transpose)
     if not support.size:
         return support, rhs
-    if support.size <= _DENSE_UP_TO:
+    if support.size <= _DENSE_UP_TO and problem.acquisition.grid_size <= _DENSE_UP_TO_GRID:
         fields = _solve_directly(green, support, contrast, rhs)
     elif (iterated := _solve_iteratively(green, support, contrast, rhs, tolerance)) is not None:
         fields = iterated
