@@ -21,7 +21,6 @@ from bpdiff.inversion.reading import Reading
 from bpdiff.inversion.selection.grids import wider_grid
 from bpdiff.inversion.selection.premises import Grid
 from bpdiff.inversion.selection.reduction import quick_selection
-from bpdiff.physics import acquisition as acquisitions_module
 from bpdiff.physics.acquisition import at_frequencies, at_speed, is_conducting_bath, is_stated, measured, wavenumbers
 from bpdiff.physics.inputs import checked_background, own_acquisition
 from bpdiff.physics.standing import solvable
@@ -114,7 +113,12 @@ def test_a_wider_square_leaves_a_moving_detector_in_its_layout():
 
 @pytest.mark.slow
 def test_a_target_beyond_the_edge_is_not_trusted_where_no_wider_grid_is_allowed(monkeypatch):
-    monkeypatch.setattr(acquisitions_module, "MAX_GRID_SIZE", 20)
+    def only_the_stated_one(grid, stated):
+        if grid != Grid():
+            raise bpdiff.BpdiffError("The grid is too large.")
+        return stated
+
+    monkeypatch.setattr(Grid, "acquisition", only_the_stated_one)
     with pytest.warns(UserWarning, match="outside the imaged square"):
         assert not bpdiff.invert(*BEYOND[:2], method="gauss_newton").trusted
 
