@@ -2,6 +2,7 @@
 
 import functools
 import json
+import sys
 import warnings
 
 import numpy as np
@@ -116,6 +117,7 @@ def test_other_families_raise_the_alarm_and_noise_does_not(models, name):
 @pytest.mark.slow
 def test_sample_shows_a_fresh_medium_and_warns_of_a_foreign_one(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # left by the tests of notebooks, it means live bars
     command("sample", "--output=out")
     printed, stored = capsys.readouterr(), datasets(tmp_path / "out/posterior.h5")
     assert "shipped model squares" in printed.out and (tmp_path / "out/posterior_0.png").exists()

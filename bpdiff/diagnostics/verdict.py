@@ -105,7 +105,10 @@ def _cause(selected: Selected, rival: Rival | None) -> str | None:
     shares = np.sqrt(misfit.powers.residual / np.maximum(misfit.powers.data, LEAST_POWER))
     if shares.min() < POOR_FIT and shares.max() > NO_FIT:  # a free gain can hide this, by falling to 0
         frequency = misfit.rig.stated.frequencies[shares.argmax()]
-        return f"The data of frequency {frequency:g} hold next to nothing that the medium explains. Leave it out."
+        return (
+            f"The data of frequency {frequency:g} hold next to nothing that the medium explains. Leave it out. The "
+            f"target may also {_THREE_DIMENSIONS}."
+        )
     if rival:
         return rival.words(misfit.rig.stated)
     if not is_poor(misfit):

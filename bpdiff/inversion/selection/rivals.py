@@ -12,9 +12,9 @@ import numpy as np
 from bpdiff.calibration.rig import ANY_GAIN, NOTHING, Unknown, identifiable
 from bpdiff.errors import BpdiffError
 from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.gauss_newton import Watch
+from bpdiff.inversion.optimisers.gauss_newton import Fit, Watch
 from bpdiff.inversion.optimisers.stopping import POOR_FIT
-from bpdiff.inversion.reading import Reading, other_readings
+from bpdiff.inversion.reading import AS_GIVEN, Reading, other_readings
 from bpdiff.inversion.request import Request
 from bpdiff.inversion.selection.candidates import Candidate, priced
 from bpdiff.inversion.selection.grids import share_in_margin
@@ -151,8 +151,15 @@ def evident_reading(first: Candidate, readings: Sequence[Reading], watch: Watch)
         return None
     if not readings or (trial := _Trial.of(first, misfit, watch)) is None:
         return None
-    fits = ((one, trial.fitted(trial.reference.task.read_as(one), Hypothesis(required)).rough) for one in readings)
-    return next((reading for reading, fit in fits if not is_astray(fit) and not has_few_data(fit)), None)
+
+    def fitted(reading: Reading) -> Fit:
+        return trial.fitted(trial.reference.task.read_as(reading), Hypothesis(required)).rough
+
+    for reading in readings:
+        # A faulty antenna can pass for noise in one reading, so the whole residual must be far smaller too.
+        if not is_astray(fit := fitted(reading)) and not has_few_data(fit):
+            return reading if 2 * fit.misfit.residual_share < fitted(AS_GIVEN).misfit.residual_share else None
+    return None
 
 
 def hinted_unknown(best: Candidate) -> Unknown | None:
