@@ -7,9 +7,9 @@ import numpy as np
 
 import bpdiff
 from bpdiff import files
-from bpdiff.data.measurements import in_memory
-from bpdiff.data.media_source import media_source
-from bpdiff.data.recipe import Recipe
+from bpdiff.io.datasets.media_source import media_source
+from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.io.measurements import in_memory
 from bpdiff.methods.gauss_newton.evidence import Evidence
 
 

@@ -19,7 +19,7 @@ import bpdiff
 from benchmarks.rig_cases import acquisition_of
 from benchmarks.shipped import row
 from benchmarks.truth.rig import Rig, line_source
-from bpdiff.data.media_files import read_media
+from bpdiff.io.readers.media_files import read_media
 
 N, PIXEL, RADIUS, SOURCES, NOISE = 128, 0.18 / 128, 1.6, 20, 1e-4
 WAVELENGTH = 6 * PIXEL

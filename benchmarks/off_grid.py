@@ -24,8 +24,8 @@ from benchmarks.shipped import percent, row
 from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
 from bpdiff.diffusion.samplers import SAMPLERS
-from bpdiff.inversion.optimisers.stopping import POOR_FIT
-from bpdiff.inversion.request import Request
+from bpdiff.inverse.optimisers.stopping import POOR_FIT
+from bpdiff.inverse.request import Request
 from bpdiff.media.families import family_views
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
 from bpdiff.methods.gauss_newton.discrepancy import Discrepancy

@@ -15,8 +15,8 @@ from benchmarks.rig_cases import Case, acquisition_of, noisy, with_contrasts
 from benchmarks.truth import discs, moments, scenes
 from benchmarks.truth.rig import TEST_RIG, Rig
 from bpdiff import files
-from bpdiff.data.media_source import media_source
-from bpdiff.data.recipe import Recipe
+from bpdiff.io.datasets.media_source import media_source
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.media.continuous import FINENESS, band_limited
 
 WAVENUMBERS = 2 * np.pi * np.array(bpdiff.Acquisition().frequencies)

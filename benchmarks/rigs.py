@@ -10,7 +10,7 @@ import numpy as np
 import bpdiff
 from benchmarks.rig_cases import CASES, Case
 from bpdiff import metrics
-from bpdiff.calibration.rig import names_of
+from bpdiff.inverse.instrument import names_of
 
 
 def error(image: np.ndarray, truth: np.ndarray) -> float:

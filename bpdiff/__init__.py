@@ -14,16 +14,18 @@ if TYPE_CHECKING:
     from bpdiff import metrics as metrics
     from bpdiff import nn as nn
     from bpdiff import regularisers as regularisers
-    from bpdiff.calibration.raw_fields import calibrate as calibrate
-    from bpdiff.calibration.traces import from_traces as from_traces
-    from bpdiff.data.readers import load_data as load_data
     from bpdiff.errors import BpdiffError as BpdiffError
-    from bpdiff.inversion.problem import InverseProblem as InverseProblem
-    from bpdiff.inversion.problem import LinearisedProblem as LinearisedProblem
-    from bpdiff.inversion.result import Fault as Fault
-    from bpdiff.inversion.result import Gains as Gains
-    from bpdiff.inversion.settings import InversionProgress as InversionProgress
-    from bpdiff.inversion.settings import InversionSettings as InversionSettings
+    from bpdiff.inverse.fit import Fault as Fault
+    from bpdiff.inverse.fit import Gains as Gains
+    from bpdiff.inverse.invert import Reconstruction as Reconstruction
+    from bpdiff.inverse.invert import invert as invert
+    from bpdiff.inverse.problem import InverseProblem as InverseProblem
+    from bpdiff.inverse.problem import LinearisedProblem as LinearisedProblem
+    from bpdiff.inverse.settings import InversionProgress as InversionProgress
+    from bpdiff.inverse.settings import InversionSettings as InversionSettings
+    from bpdiff.io.raw.raw_fields import calibrate as calibrate
+    from bpdiff.io.raw.traces import from_traces as from_traces
+    from bpdiff.io.readers.formats import load_data as load_data
     from bpdiff.media.families import random_media as random_media
     from bpdiff.methods.adjoint_flow import AdjointFlow as AdjointFlow
     from bpdiff.methods.back_projection import BackProjectionDiffusion as BackProjectionDiffusion
@@ -46,8 +48,6 @@ if TYPE_CHECKING:
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.forward import total_field as total_field
     from bpdiff.physics.noise import add_noise as add_noise
-    from bpdiff.reconstruction import Reconstruction as Reconstruction
-    from bpdiff.reconstruction import invert as invert
     from bpdiff.training.api import train as train
     from bpdiff.training.hooks import TrainingProgress as TrainingProgress
     from bpdiff.training.variants import make_config as make_config
@@ -60,29 +60,29 @@ _HOMES = {
     "BpdiffError": "errors",
     "Comparison": "models.comparison",
     "DiffusionPrior": "methods.prior.method",
-    "Fault": "inversion.result",
-    "Gains": "inversion.result",
+    "Fault": "inverse.fit",
+    "Gains": "inverse.fit",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",
     "GaussNewtonSettings": "methods.gauss_newton.settings",
     "Interval": "metrics.regions",
-    "InverseProblem": "inversion.problem",
-    "InversionProgress": "inversion.settings",
-    "InversionSettings": "inversion.settings",
-    "LinearisedProblem": "inversion.problem",
+    "InverseProblem": "inverse.problem",
+    "InversionProgress": "inverse.settings",
+    "InversionSettings": "inverse.settings",
+    "LinearisedProblem": "inverse.problem",
     "Method": "methods.method",
     "Model": "models.model",
     "Posterior": "models.posterior",
-    "Reconstruction": "reconstruction",
+    "Reconstruction": "inverse.invert",
     "Regression": "methods.regression",
     "TrainingProgress": "training.hooks",
     "add_noise": "physics.noise",
-    "calibrate": "calibration.raw_fields",
+    "calibrate": "io.raw.raw_fields",
     "compare": "models.comparison",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
-    "from_traces": "calibration.traces",
-    "invert": "reconstruction",
-    "load_data": "data.readers",
+    "from_traces": "io.raw.traces",
+    "invert": "inverse.invert",
+    "load_data": "io.readers.formats",
     "load_model": "models.model_file",
     "make_config": "training.variants",
     "physics_guidance": "models.guidance",

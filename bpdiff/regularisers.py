@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import require_positive
-from bpdiff.inversion.optimisers.admm import Admm
-from bpdiff.inversion.optimisers.quadratic import filtered, kernel_spectrum
-from bpdiff.inversion.regularisers.own import OwnPenalty
-from bpdiff.inversion.regularisers.penalty import Penalty
-from bpdiff.inversion.regularisers.total_variation import VariationPenalty
+from bpdiff.inverse.optimisers.admm import Admm
+from bpdiff.inverse.optimisers.quadratic import filtered, kernel_spectrum
+from bpdiff.inverse.regularisers.own import OwnPenalty
+from bpdiff.inverse.regularisers.penalty import Penalty
+from bpdiff.inverse.regularisers.total_variation import VariationPenalty
 from bpdiff.typing import Image
 
 __all__ = ["Tikhonov", "TotalVariation"]

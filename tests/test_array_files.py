@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 
 import bpdiff
-from bpdiff.data.media_files import read_media
+from bpdiff.io.readers.media_files import read_media
 
 ETA = np.triu(np.arange(64.0).reshape(8, 8)) / 64
 

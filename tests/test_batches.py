@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff import files, reconstruction
+from bpdiff import files
 from bpdiff.cli import main
-from bpdiff.data import data_file
+from bpdiff.inverse import invert as reconstruction
+from bpdiff.io.datasets import data_file
 from bpdiff.models import streaming
 from bpdiff.models.model import fingerprint
 from tests.support import ROOT, SMALL_RING, assert_same_arrays, command, datasets, finish, start

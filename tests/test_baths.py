@@ -9,9 +9,9 @@ import pytest
 import bpdiff
 from benchmarks.laboratory_cases import lossy_bath
 from benchmarks.rig_cases import on_grid
-from bpdiff.calibration.rig import STRETCH, Rig, Unknown
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.result import Findings
+from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.instrument import STRETCH, Rig, Unknown
+from bpdiff.inverse.likelihood import Misfit
 from bpdiff.metrics import relative_misfit
 from tests.support import command, datasets, relative_error
 

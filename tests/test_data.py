@@ -8,8 +8,8 @@ import pytest
 
 import bpdiff
 from bpdiff.cli import main
-from bpdiff.data import store
-from bpdiff.data.recipe import Recipe
+from bpdiff.io.datasets import store
+from bpdiff.io.datasets.recipe import Recipe
 from tests.support import SMALL_RING, assert_same_arrays, relative_error
 
 RECIPE = Recipe(SMALL_RING, "squares", num_train=100, num_validation=3, num_test=5)

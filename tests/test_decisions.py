@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from bpdiff.inverse import instrument as rigs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,12 +16,11 @@ from benchmarks.rigs import error
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import regularisers
-from bpdiff.calibration import rig as rigs
-from bpdiff.calibration.rig import Unknown
-from bpdiff.inversion.reading import Reading
-from bpdiff.inversion.selection.grids import wider_grid
-from bpdiff.inversion.selection.premises import Grid
-from bpdiff.inversion.selection.reduction import quick_selection
+from bpdiff.inverse.instrument import Unknown
+from bpdiff.inverse.reading import Reading
+from bpdiff.inverse.selection.grids import wider_grid
+from bpdiff.inverse.selection.premises import Grid
+from bpdiff.inverse.selection.reduction import quick_selection
 from bpdiff.physics.acquisition import at_frequencies, at_speed, is_conducting_bath, is_stated, measured, wavenumbers
 from bpdiff.physics.inputs import checked_background, own_acquisition
 from bpdiff.physics.standing import solvable

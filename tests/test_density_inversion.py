@@ -12,8 +12,8 @@ from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import metrics
-from bpdiff.data.measurements import in_memory
-from bpdiff.data.media_files import read_density, read_media
+from bpdiff.io.measurements import in_memory
+from bpdiff.io.readers.media_files import read_density, read_media
 from bpdiff.media.families import Views
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.pairs import Batching, TrainingSet

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.diagnostics import noise_survey
-from bpdiff.diagnostics.conventions import check_conventions
-from bpdiff.diagnostics.noise_survey import survey_noise
-from bpdiff.diagnostics.scale import implausible_scale
-from bpdiff.inversion.selection import candidates, reduction
+from bpdiff.inverse.selection import candidates, reduction
+from bpdiff.inverse.survey import noise as noise_survey
+from bpdiff.inverse.survey.conventions import check_conventions
+from bpdiff.inverse.survey.noise import survey_noise
+from bpdiff.inverse.verdict.scale import implausible_scale
 from bpdiff.models import describe
 from bpdiff.physics.acquisition import ring
 from tests.support import command

@@ -11,7 +11,7 @@ from PIL import Image
 
 import bpdiff
 from bpdiff import metrics, nn
-from bpdiff.inversion.request import Request
+from bpdiff.inverse.request import Request
 from bpdiff.methods.prior.scale import unit_of
 from tests.support import command, datasets, overrides, relative_error
 

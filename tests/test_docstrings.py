@@ -11,7 +11,7 @@ from flax import nnx
 
 import bpdiff
 from bpdiff import diffusion, metrics, nn, regularisers
-from bpdiff.inversion.optimisers.quadratic import filtered
+from bpdiff.inverse.optimisers.quadratic import filtered
 from tests.support import ROOT
 
 NAMES = {"bpdiff": bpdiff, "diffusion": diffusion, "metrics": metrics, "nn": nn}

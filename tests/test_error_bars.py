@@ -10,7 +10,7 @@ from benchmarks.rig_cases import acquisition_of
 from benchmarks.truth import discs, moments
 from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
-from bpdiff.inversion.request import Request
+from bpdiff.inverse.request import Request
 from bpdiff.media import continuous
 from bpdiff.media.families import Views, family_views
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn

@@ -14,8 +14,8 @@ from benchmarks.rig_cases import CASES, Case
 from benchmarks.rigs import error
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import Fault
-from bpdiff.inversion.noise import has_structure
-from bpdiff.inversion.outliers import weights_for
+from bpdiff.inverse.noise import has_structure
+from bpdiff.inverse.outliers import weights_for
 from tests.support import command, datasets
 from tests.test_real_rigs import SCENE
 

@@ -19,8 +19,8 @@ import pytest
 
 import bpdiff
 from bpdiff import files
-from bpdiff.data.data_file import row_reader
-from bpdiff.data.media_files import read_media
+from bpdiff.io.datasets.data_file import row_reader
+from bpdiff.io.readers.media_files import read_media
 from bpdiff.media import mri
 
 ROWS = np.arange(6 * 64, dtype=np.float32).reshape(6, 8, 8)

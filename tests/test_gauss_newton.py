@@ -5,10 +5,10 @@ import pytest
 
 import bpdiff
 from benchmarks.cases import Case
-from bpdiff.calibration.rig import Rig, Unknown
-from bpdiff.diagnostics.verdict import fits_noise
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.gauss_newton import FINE, ROUGH, Fit, continuation, descend
+from bpdiff.inverse.instrument import Rig, Unknown
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.gauss_newton import FINE, ROUGH, Fit, continuation, descend
+from bpdiff.inverse.verdict.reasons import fits_noise
 from tests.support import relative_error
 
 RING = bpdiff.Acquisition(grid_size=40, frequencies=(1.25, 2.5, 5))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.inversion.regularisers.total_variation import VariationPenalty
+from bpdiff.inverse.regularisers.total_variation import VariationPenalty
 from tests.support import relative_error
 
 RING = bpdiff.Acquisition(grid_size=24, frequencies=(0.75, 1.5, 3))

@@ -12,9 +12,9 @@ from benchmarks.truth import discs, moments
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle, line_source
 from bpdiff import metrics, resources
-from bpdiff.diagnostics.conventions import check_conventions
-from bpdiff.diagnostics.noise_survey import survey_noise
-from bpdiff.inversion.selection.rytov import rytov_data
+from bpdiff.inverse.selection.rytov import rytov_data
+from bpdiff.inverse.survey.conventions import check_conventions
+from bpdiff.inverse.survey.noise import survey_noise
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.green.finite_differences import Green
 from bpdiff.physics.noise import estimate_noise

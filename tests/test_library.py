@@ -15,7 +15,7 @@ from flax import nnx
 
 import bpdiff
 from bpdiff import diffusion, metrics, nn
-from bpdiff.data.recipe import Recipe
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.methods.method import Targets
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_weights

@@ -9,9 +9,9 @@ import pytest
 import scipy.io
 
 import bpdiff
-from bpdiff.data.media_files import read_media
-from bpdiff.data.media_source import media_source
-from bpdiff.data.recipe import Recipe
+from bpdiff.io.datasets.media_source import media_source
+from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.io.readers.media_files import read_media
 from bpdiff.media import mri
 from bpdiff.media.blur import blur, unblur
 from bpdiff.media.resize import resize

@@ -8,7 +8,7 @@ from benchmarks.rig_cases import acquisition_of, on_grid, recorded
 from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig
-from bpdiff.diagnostics.mirror import mirror_ambiguity
+from bpdiff.inverse.verdict.mirror import mirror_ambiguity
 from tests.support import relative_error
 
 DISC, GRID = Disc(0.1 + 0.25j, (0.12,), (0.2,)), {"frequencies": (1, 2), "grid_size": 20}

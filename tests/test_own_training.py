@@ -12,7 +12,7 @@ from flax import nnx
 
 import bpdiff
 from bpdiff import metrics, nn, orbax_io
-from bpdiff.data.measurements import in_memory
+from bpdiff.io.measurements import in_memory
 from bpdiff.methods.method import BoundNetwork
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.nn.weights import named_weights

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from bpdiff.inverse import instrument as rigs
 from scipy.special import h1vp, hankel1, jv, jvp
 
 import bpdiff
@@ -12,12 +13,11 @@ from benchmarks import rig_cases
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
 from bpdiff import metrics
-from bpdiff.calibration import rig as rigs
-from bpdiff.calibration.rig import Unknown
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.projection import Projected
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.selection.hypotheses import Hypothesis, Start, Task
+from bpdiff.inverse.instrument import Unknown
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.projection import Projected
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.selection.hypotheses import Hypothesis, Start, Task
 from tests.support import relative_error
 
 SCENE = [Disc(0.2 + 0.1j, (0.07, 0.17), (0.8, 0.5)), Disc(-0.15 - 0.2j, (0.12,), (0.6,))]

@@ -13,7 +13,7 @@ from benchmarks.rig_cases import acquisition_of, on_grid
 from benchmarks.truth import discs
 from benchmarks.truth.discs import Disc
 from benchmarks.truth.rig import Rig, circle
-from bpdiff.calibration.raw_fields import calibrated
+from bpdiff.io.raw.raw_fields import calibrated
 from tests.support import command, relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

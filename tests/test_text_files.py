@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import bpdiff
 from benchmarks.fresnel_targets import Disc, Target, simulated_rows
-from bpdiff.data import text_table
+from bpdiff.io.readers import text_table
 
 SEEDED = settings(derandomize=True, database=None, deadline=None)
 GEOMETRY = """# Rig at 20 °C

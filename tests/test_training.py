@@ -11,7 +11,7 @@ import pytest
 import bpdiff
 from bpdiff import files, orbax_io
 from bpdiff.cli import main
-from bpdiff.data.measurements import in_memory
+from bpdiff.io.measurements import in_memory
 from bpdiff.methods.architecture import build_method
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.supervised import SolvedPairs

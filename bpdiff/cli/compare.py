@@ -34,7 +34,7 @@ def run(flags: argparse.Namespace) -> None:
     import numpy as np
 
     from bpdiff import files
-    from bpdiff.data.measurements import paired
+    from bpdiff.io.measurements import paired
     from bpdiff.models.comparison import compare_on
     from bpdiff.models.model import Model
     from bpdiff.models.sampling import SamplingOptions
@@ -69,9 +69,9 @@ def run(flags: argparse.Namespace) -> None:
 
 
 def _opened(source: str) -> Any:
-    from bpdiff.data.arrays import open_arrays
-    from bpdiff.estimators import METHODS
     from bpdiff.files import require_exists
+    from bpdiff.inverse.estimators import METHODS
+    from bpdiff.io.readers.arrays import open_arrays
     from bpdiff.models.model_file import load_model
 
     if source.lower() in METHODS:

@@ -13,9 +13,9 @@ from bpdiff.models.shipped import SHIPPED
 if TYPE_CHECKING:
     import numpy as np
 
-    from bpdiff.data.imaging import Imaging
-    from bpdiff.data.measurements import Measurements
-    from bpdiff.inversion.request import Request
+    from bpdiff.inverse.request import Request
+    from bpdiff.io.measurements import Measurements
+    from bpdiff.io.readers.imaging import Imaging
     from bpdiff.models.model import Model
     from bpdiff.physics.acquisition import Acquisition
 
@@ -91,7 +91,7 @@ def add_imaging(parser: argparse.ArgumentParser) -> None:
 
 
 def imaging(flags: argparse.Namespace) -> "Imaging":
-    from bpdiff.data.imaging import Imaging
+    from bpdiff.io.readers.imaging import Imaging
 
     return Imaging(flags.geometry, flags.width, flags.grid_size, flags.frequencies)
 
@@ -100,8 +100,8 @@ def measurements(
     flags: argparse.Namespace, model: "Model | None" = None, fresh: int = 1, for_solvers: bool = False
 ) -> "Measurements":
     """What `--data` and its flags name, with the reader's notes printed. Without data, `fresh` media of the model's."""
-    from bpdiff.data.imaging import Imaging
-    from bpdiff.data.readers import open_measurements
+    from bpdiff.io.readers.formats import open_measurements
+    from bpdiff.io.readers.imaging import Imaging
 
     if flags.data or model is None:
         known = functools.partial(background, flags) if getattr(flags, "background", None) else None
@@ -155,14 +155,14 @@ def choice(text: str) -> bool | list[str] | None:
 
 
 def background(flags: argparse.Namespace, acquisition: "Acquisition") -> "np.ndarray":
-    from bpdiff.data.media_files import read_media
+    from bpdiff.io.readers.media_files import read_media
     from bpdiff.physics.acquisition import time_sign
 
     return read_media(flags.background, acquisition.grid_size, time_sign(acquisition))
 
 
 def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
-    from bpdiff.inversion.request import Request
+    from bpdiff.inverse.request import Request
 
     known = background(flags, acquisition) if flags.background else None
     bounds = getattr(flags, "bounds", None)

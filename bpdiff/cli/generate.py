@@ -20,7 +20,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> None:
     from bpdiff.cli.output import held_output
-    from bpdiff.data import store
+    from bpdiff.io.datasets import store
 
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", flags.shard)
     if not match or int(match[1]) >= int(match[2]):

@@ -35,9 +35,9 @@ def run(flags: argparse.Namespace) -> None:
     import dataclasses
     import functools
 
-    from bpdiff.data.data_file import simulate_to_file
-    from bpdiff.data.geometry import read_geometry, with_frequencies
-    from bpdiff.data.media_files import read_density, read_media
+    from bpdiff.io.datasets.data_file import simulate_to_file
+    from bpdiff.io.readers.geometry import read_geometry, with_frequencies
+    from bpdiff.io.readers.media_files import read_density, read_media
     from bpdiff.physics.acquisition import Acquisition, time_sign
 
     shared.say_device_of(flags.solver)

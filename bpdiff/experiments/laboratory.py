@@ -10,14 +10,15 @@ import jax
 import numpy as np
 
 from bpdiff import files
-from bpdiff.data import store
-from bpdiff.data.measurements import Measurements
-from bpdiff.data.media_source import content_checksum
-from bpdiff.data.recipe import Recipe
 from bpdiff.diffusion.samplers import SAMPLERS, choose_sampler
-from bpdiff.estimators import METHODS
 from bpdiff.experiments.presets import Preset
 from bpdiff.experiments.studies import MAIN_MODEL, Case
+from bpdiff.inverse.estimators import METHODS
+from bpdiff.inverse.invert import invert
+from bpdiff.io.datasets import store
+from bpdiff.io.datasets.media_source import content_checksum
+from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.io.measurements import Measurements
 from bpdiff.media import mri as mri_files
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture
@@ -32,7 +33,6 @@ from bpdiff.models.streaming import score_model
 from bpdiff.nn.weights import parameter_count
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.progress import progress_bar
-from bpdiff.reconstruction import invert
 from bpdiff.training import cost
 from bpdiff.training.config import load_run
 from bpdiff.training.job import Job

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from bpdiff.calibration.rig import Unknown
-from bpdiff.diagnostics.findings import fit_and_judge
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings
-from bpdiff.inversion.selection.loop import Selected
+from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.instrument import Unknown
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.selection.loop import Selected
+from bpdiff.inverse.verdict.report import fit_and_judge
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.green.free_space import media_at_once

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
 from bpdiff.diffusion.likelihood import GaussianLikelihood
-from bpdiff.inversion.selection.loop import Selected
+from bpdiff.inverse.selection.loop import Selected
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, wavelengths_across
 from bpdiff.physics.linearisation import Linearisation, linearised
 from bpdiff.physics.skeleton import expanded

@@ -16,8 +16,8 @@ from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, preco
 from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.diffusion.schedule import NoiseLevels
 from bpdiff.errors import BpdiffError
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings
+from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.request import Request
 from bpdiff.media.blur import blur
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.statistics import Statistics

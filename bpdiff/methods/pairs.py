@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bpdiff.data.measurements import Measurements
+from bpdiff.io.measurements import Measurements
 from bpdiff.media.families import Views
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics.acquisition import Acquisition

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bpdiff import files, resources
-from bpdiff.data.data_file import row_reader
-from bpdiff.data.measurements import Indices, Measurements
 from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.io.datasets.data_file import row_reader
+from bpdiff.io.measurements import Indices, Measurements
 from bpdiff.methods.pairs import NOISE_STREAM, SYMMETRY_STREAM, TRANSFORM_STREAM, Batching, Pairs
 from bpdiff.methods.preparation import Preparation
 from bpdiff.methods.statistics import Statistics

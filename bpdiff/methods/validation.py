@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from bpdiff import files
-from bpdiff.data.measurements import Measurements
+from bpdiff.io.measurements import Measurements
 from bpdiff.methods.preparation import Preparation
 from bpdiff.progress import progress_bar
 

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff import files
-from bpdiff.data.measurements import Measurements, paired
 from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, require_positive
-from bpdiff.estimators import METHODS
+from bpdiff.inverse.estimators import METHODS
+from bpdiff.inverse.invert import invert
+from bpdiff.io.measurements import Measurements, paired
 from bpdiff.media.blur import blur as blurred
 from bpdiff.media.blur import reblurred
 from bpdiff.metrics.scorecard import Scorecard
@@ -23,7 +24,6 @@ from bpdiff.models.streaming import stream_posteriors
 from bpdiff.models.table_text import as_latex, on_one_line
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.progress import progress_bar
-from bpdiff.reconstruction import invert
 from bpdiff.typing import Image, Media, Samples
 
 if TYPE_CHECKING:

@@ -8,19 +8,19 @@ import h5py
 import numpy as np
 
 from bpdiff import files
-from bpdiff.data import store
-from bpdiff.data.imaging import Imaging
-from bpdiff.data.readers import open_measurements
-from bpdiff.diagnostics.conventions import check_conventions
-from bpdiff.diagnostics.noise_survey import MAX_WAVELENGTHS, survey_noise
-from bpdiff.diagnostics.scale import implausible_scale
+from bpdiff.inverse.result import warnings_of
+from bpdiff.inverse.survey.conventions import check_conventions
+from bpdiff.inverse.survey.noise import MAX_WAVELENGTHS, survey_noise
+from bpdiff.inverse.verdict.scale import implausible_scale
+from bpdiff.io.datasets import store
+from bpdiff.io.readers.formats import open_measurements
+from bpdiff.io.readers.imaging import Imaging
 from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.antennas import receiver_points, source_points
 from bpdiff.physics.inputs import own_acquisition
 from bpdiff.physics.standing import solvable
-from bpdiff.results import warnings_of
 from bpdiff.typing import Measurement
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bpdiff.inversion.result import Findings
+from bpdiff.inverse.fit import Findings
 from bpdiff.methods.method import Method
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.models.sampling import SamplingOptions

@@ -13,8 +13,8 @@ from bpdiff import resources
 from bpdiff.diffusion.samplers import Sampler, sampler_name
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import NOTHING_FOUND, Findings
+from bpdiff.inverse.fit import NOTHING_FOUND, Findings
+from bpdiff.inverse.request import Request
 from bpdiff.media.blur import blur, reblurred
 from bpdiff.methods.method import Conditions, Method
 from bpdiff.metrics.conformal import Conformal

@@ -2,10 +2,10 @@
 
 from numpy.typing import ArrayLike
 
-from bpdiff.data.measurements import paired
 from bpdiff.diffusion.denoising import Guidance
 from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler
+from bpdiff.io.measurements import paired
 from bpdiff.models.model import Model
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.streaming import score_model

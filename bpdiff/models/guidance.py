@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from bpdiff.calibration.rig import Rig
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError, require_positive
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.quadratic import level_in_band
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings, as_taken
+from bpdiff.inverse.fit import Findings, as_taken
+from bpdiff.inverse.instrument import Rig
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.quadratic import level_in_band
+from bpdiff.inverse.request import Request
 from bpdiff.media.blur import blur
 from bpdiff.models.model import Model, taken_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition

@@ -15,14 +15,15 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
-from bpdiff.data.measurements import Measurements, in_memory, paired
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Multistep
 from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
-from bpdiff.inversion.noise import checked_std
-from bpdiff.inversion.request import Request, SelfCalibrate
+from bpdiff.inverse.noise import checked_std
+from bpdiff.inverse.request import Request, SelfCalibrate
+from bpdiff.inverse.result import announce, warnings_of
+from bpdiff.io.measurements import Measurements, in_memory, paired
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture, architecture_of
 from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
@@ -41,7 +42,6 @@ from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, unstated
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.inputs import with_gaps
 from bpdiff.progress import progress_bar
-from bpdiff.results import announce, warnings_of
 from bpdiff.typing import Data, Image, Media, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")

@@ -11,11 +11,12 @@ import numpy as np
 
 from bpdiff import files
 from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.io import migrations
 from bpdiff.methods.architecture import Architecture, build_method, class_names, own_modules
 from bpdiff.methods.method import Method
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.conformal import Conformal
-from bpdiff.models import migrations, probe
+from bpdiff.models import probe
 from bpdiff.models.model import Model, as_history, new_model
 from bpdiff.models.model_writer import storable
 from bpdiff.models.shipped import find_model

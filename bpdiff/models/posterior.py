@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bpdiff.diagnostics.verdict import poor_fit
 from bpdiff.errors import BpdiffError, choice
-from bpdiff.inversion.optimisers.stopping import POOR_FIT
-from bpdiff.inversion.result import (
+from bpdiff.inverse.fit import (
     NOTHING_FOUND,
     Findings,
     Residual,
@@ -23,6 +21,9 @@ from bpdiff.inversion.result import (
     judged_residual,
     predicted,
 )
+from bpdiff.inverse.optimisers.stopping import POOR_FIT
+from bpdiff.inverse.result import Doubts, Result
+from bpdiff.inverse.verdict.reasons import poor_fit
 from bpdiff.media.blur import blur, unblur
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.metrics.pointwise import relative_misfit
@@ -30,7 +31,6 @@ from bpdiff.metrics.regions import Interval, mean_over, pixel_interval
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.inputs import checked_image, with_gaps
 from bpdiff.physics.quantities import PROPERTIES
-from bpdiff.results import Doubts, Result
 from bpdiff.typing import Data, Media, PerMedium, Samples
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bpdiff import files, orbax_io
-from bpdiff.data.arrays import open_arrays
-from bpdiff.data.readers import open_measurements
 from bpdiff.errors import BpdiffError, choice, require_finite
+from bpdiff.io.readers.arrays import open_arrays
+from bpdiff.io.readers.formats import open_measurements
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, PAPER_FAMILIES, family_medium
 from bpdiff.methods.architecture import Architecture

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 
 from bpdiff import resources
-from bpdiff.batch import Batch, Finished
-from bpdiff.data.measurements import Indices, Measurements
-from bpdiff.data.media_source import media_source
-from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_integer
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import stored_decisions, stored_gains
+from bpdiff.inverse.fit import stored_decisions, stored_gains
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.result import warnings_of
+from bpdiff.io.datasets.media_source import media_source
+from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.io.measurements import Indices, Measurements
+from bpdiff.io.result_file import Batch, Finished
 from bpdiff.media.blur import blur
 from bpdiff.media.families import FAMILIES, Views, family_views
 from bpdiff.metrics.pointwise import rrmse
@@ -29,7 +30,6 @@ from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.quantities import physical_arrays
 from bpdiff.progress import progress_bar
-from bpdiff.results import warnings_of
 from bpdiff.typing import Data
 
 _SAMPLES_PER_DEVICE = 32  # in one chunk

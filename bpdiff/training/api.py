@@ -12,9 +12,9 @@ from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
 from bpdiff import files
-from bpdiff.data.measurements import paired
-from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
+from bpdiff.io.datasets.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
+from bpdiff.io.measurements import paired
 from bpdiff.media.families import FAMILIES, Family
 from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.method import Method

@@ -9,8 +9,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, require_choice
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.methods.architecture import OPTION_TABLES, OWN, Architecture
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import Run, TrainSettings

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from bpdiff import devices
-from bpdiff.data import store
-from bpdiff.data.recipe import Recipe
+from bpdiff.io.datasets import store
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.media.families import FAMILIES, random_media
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned, has_two_parts

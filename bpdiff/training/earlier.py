@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from bpdiff.io import migrations
 from bpdiff.methods.architecture import OPTION_TABLES, PARTS, Architecture
-from bpdiff.models import migrations
 from bpdiff.training.settings import Run, TrainSettings
 from bpdiff.training.variants import suited_to
 

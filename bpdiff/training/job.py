@@ -4,10 +4,10 @@ import dataclasses
 import warnings
 from collections.abc import Callable
 
-from bpdiff.data.measurements import Measurements
-from bpdiff.data.media_source import MediaSource, media_source
-from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError
+from bpdiff.io.datasets.media_source import MediaSource, media_source
+from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.io.measurements import Measurements
 from bpdiff.methods.architecture import build_method, class_names
 from bpdiff.methods.method import Method
 from bpdiff.models.model import Model, fingerprint

@@ -5,9 +5,9 @@ import zlib
 
 import numpy as np
 
-from bpdiff.data.media_source import MediaSource
-from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError
+from bpdiff.io.datasets.media_source import MediaSource
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.media.families import Family, family_medium
 from bpdiff.physics.inputs import checked_media
 from bpdiff.typing import Image, Media

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from bpdiff import resources
-from bpdiff.data import store
-from bpdiff.data.data_file import bytes_per_medium
-from bpdiff.data.measurements import Measurements, in_memory
-from bpdiff.data.media_source import MediaSource
-from bpdiff.data.readers import open_measurements
-from bpdiff.data.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.errors import BpdiffError
+from bpdiff.io.datasets import store
+from bpdiff.io.datasets.data_file import bytes_per_medium
+from bpdiff.io.datasets.media_source import MediaSource
+from bpdiff.io.datasets.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
+from bpdiff.io.measurements import Measurements, in_memory
+from bpdiff.io.readers.formats import open_measurements
 from bpdiff.media.families import SYMMETRIC_FAMILIES, UPRIGHT_FAMILIES, Views
 from bpdiff.methods.pairs import TrainingSet
 from bpdiff.physics.acquisition import is_paper_ring

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bpdiff.data.recipe import Recipe
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, choice, require_integer, require_positive, require_type
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.methods.architecture import Architecture
 
 

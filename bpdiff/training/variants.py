@@ -7,8 +7,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from bpdiff.data.recipe import Recipe
 from bpdiff.errors import BpdiffError, choice, require_choice
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.methods.architecture import OWN, PARTS, VARIANTS, Architecture
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
 from bpdiff.training.settings import TrainSettings

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from bpdiff import files
-from bpdiff.data.recipe import with_defaults
 from bpdiff.errors import BpdiffError
+from bpdiff.io import migrations
+from bpdiff.io.datasets.recipe import with_defaults
 from bpdiff.methods.architecture import Architecture, with_all_settings
-from bpdiff.models import migrations
 from bpdiff.models.model import HISTORY_COLUMNS, Model, as_history
 from bpdiff.models.model_file import load_model
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse.linalg
 
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.quadratic import filtered
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share
 from bpdiff.typing import Image, Images
 

@@ -16,9 +16,9 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float
 
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.projection import Projected
-from bpdiff.inversion.optimisers.quadratic import filtered
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.projection import Projected
+from bpdiff.inverse.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.physics.symmetry import transform_image
 from bpdiff.typing import Image, Images, Media, PerMedium, Spectrum

@@ -12,12 +12,12 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.diagnostics.density import doubts_of_shared_density
 from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
 from bpdiff.errors import BpdiffError
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings
-from bpdiff.inversion.selection.loop import Selected
+from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.selection.loop import Selected
+from bpdiff.inverse.verdict.density import doubts_of_shared_density
 from bpdiff.media.blur import blur, unblur
 from bpdiff.methods.fits import fit_each
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bpdiff import files, resources
-from bpdiff.calibration.rig import Rig
-from bpdiff.inversion.misfit import Misfit
-from bpdiff.inversion.optimisers.gauss_newton import FINE, Fit, continuation, descend
+from bpdiff.inverse.instrument import Rig
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.gauss_newton import FINE, Fit, continuation, descend
 from bpdiff.media.families import Views
 from bpdiff.media.mixture import longest_delay
 from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, transformed

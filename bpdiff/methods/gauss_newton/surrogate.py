@@ -15,11 +15,11 @@ import functools
 import numpy as np
 import scipy.fft
 
-from bpdiff.inversion.misfit import smoothed
-from bpdiff.inversion.optimisers.admm import Admm
-from bpdiff.inversion.optimisers.quadratic import filtered, kernel_spectrum
-from bpdiff.inversion.regularisers.penalty import rms
-from bpdiff.inversion.regularisers.total_variation import VariationPenalty
+from bpdiff.inverse.likelihood import smoothed
+from bpdiff.inverse.optimisers.admm import Admm
+from bpdiff.inverse.optimisers.quadratic import filtered, kernel_spectrum
+from bpdiff.inverse.regularisers.penalty import rms
+from bpdiff.inverse.regularisers.total_variation import VariationPenalty
 from bpdiff.media.mixture import log_uniform
 from bpdiff.methods.gauss_newton.band import ray_density
 from bpdiff.methods.gauss_newton.evidence import Evidence, in_own_unit, typical_precision

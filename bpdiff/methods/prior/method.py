@@ -12,10 +12,10 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from bpdiff.diffusion.samplers import AnySampler
-from bpdiff.inversion.optimisers.quadratic import level_in_band
-from bpdiff.inversion.request import Request
-from bpdiff.inversion.result import Findings
-from bpdiff.inversion.selection.loop import Selected
+from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.optimisers.quadratic import level_in_band
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.selection.loop import Selected
 from bpdiff.methods.fits import fit_each
 from bpdiff.methods.likelihood import Likelihood
 from bpdiff.methods.method import Draw, Method, Normalisation

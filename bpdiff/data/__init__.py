@@ -1,1 +1,0 @@
-"""The data-set store, its generation, and readers of outside formats."""

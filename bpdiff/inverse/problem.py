@@ -1,0 +1,188 @@
+"""The likelihood of a measurement in JAX, for a researcher's own optimiser or sampler."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from bpdiff.errors import BpdiffError, require_positive
+from bpdiff.inverse.noise import PerDatum, checked_std
+from bpdiff.inverse.optimisers.stopping import POOR_FIT
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.selection.hypotheses import Task
+from bpdiff.inverse.selection.loop import select
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.born import Born
+from bpdiff.physics.differentiable import forward_map
+from bpdiff.physics.inputs import (
+    WITHOUT_PHASE,
+    checked_density,
+    common_shape,
+    is_allowed,
+    lacks_phase,
+    own_acquisition,
+    require_density_suits,
+    require_grid,
+    with_gaps,
+)
+from bpdiff.physics.standing import solvable
+from bpdiff.typing import Measurement
+
+_PAIRS = (-3, -2, -1)  # the axes of one measurement
+
+
+class InverseProblem:
+    """The likelihood of data = forward_map(η) + noise, for complex Gaussian noise that is independent between data.
+
+    Its methods work under `jit`, `vmap` and `grad`. They take the rig as it is stated, and η may be complex.
+
+    Args:
+        data: the complex scattered field, (..., frequency, receiver, source). NaN marks an unmeasured pair.
+        acquisition: the paper's by default.
+        noise: √E|n|², broadcast to the data, and infinite to set a datum aside. By default it is estimated as in
+            `invert`, which takes one inversion.
+        density: for sound, the known density, as in `simulate`. A density given to a method takes its place.
+        solver: as in `forward_map`. "auto" has no second derivatives, but needs no compiling and is quicker on a CPU.
+
+    Attributes:
+        noise: the standard deviation of each datum, as given or estimated, in the shape of the data.
+
+    Examples:
+        >>> ring, eta = bpdiff.Acquisition(grid_size=16, frequencies=[1]), np.pad(np.full((6, 6), 0.3), 5)
+        >>> noise = 1e-3 * np.random.default_rng(0).normal(size=(1, 16, 16, 2)) @ [1, 1j] / np.sqrt(2)
+        >>> problem = bpdiff.InverseProblem(bpdiff.simulate(eta, ring) + noise, ring, noise=1e-3, solver="auto")
+        >>> f"{problem.chi_square(eta):.0f} {jax.jit(problem.log_likelihood)(eta - 2)}"
+        '1 -inf'
+    """
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        acquisition: Acquisition | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        density: ArrayLike | None = None,
+        solver: str = "jax",
+    ) -> None:
+        self.data, self.acquisition = with_gaps(data, acquisition or Acquisition())
+        if self.acquisition.polarisation is None:
+            warnings.warn("No polarisation is stated, so the likelihood is that of TM waves.", stacklevel=2)
+        self._density = None if density is None else checked_density(density, self.acquisition)
+        self._forward = forward_map(self.acquisition, solver=solver)
+        if lacks_phase(self.data):
+            warnings.warn(WITHOUT_PHASE.format("the data"), stacklevel=2)
+        if noise is None:
+            each = self.data.reshape(-1, *self.data.shape[-3:])
+            noise = np.reshape([_estimated_noise(one, self.acquisition) for one in each], self.data.shape)
+        self.noise = checked_std(noise, self.data, self.acquisition)
+        self._weights = (1 / self.noise).astype(np.float32)
+
+    def log_likelihood(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """−Σ |(data − forward_map(η)) / noise|², of media (..., y, x). It is −∞ if Re η ≤ −1, ρ ≤ 0, or not finite."""
+        require_grid(np.shape(eta), self.acquisition)
+        images = [jnp.asarray(eta)]
+        if (density := self._density if density is None else density) is not None:
+            require_density_suits(np.shape(density), self.acquisition)
+            common_shape(np.shape(eta), np.shape(density))
+            images += [jnp.asarray(density)]
+        allowed = is_allowed(*images)
+        harmless = (jnp.where(allowed[..., None, None], *pair) for pair in zip(images, (0, 1), strict=False))
+        residual = self._weights * (self.data - self._forward(*harmless))
+        return jnp.where(allowed, -jnp.sum(residual.real**2 + residual.imag**2, _PAIRS), -jnp.inf)
+
+    def chi_square(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """The mean of |residual / noise|² over the data that count, which is about 1 at the true medium."""
+        return -self.log_likelihood(eta, density) / np.isfinite(self.noise).sum(_PAIRS)
+
+    def linearised(self, eta: ArrayLike, density: ArrayLike | None = None) -> "LinearisedProblem":
+        """The Gaussian likelihood that the distorted Born approximation gives about one medium (y, x).
+
+        It is a function of η alone, with the density held fixed.
+        """
+        if self.data.ndim > 3:
+            raise BpdiffError(
+                f"These data are a batch of shape {self.data.shape[:-3]}, and a linearisation serves one measurement. "
+                "Make an InverseProblem of data[0]."
+            )
+        density = self._density if density is None else density
+        born = Born(self.acquisition, background=eta, density=density)
+        medium = jnp.asarray(eta, jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32)
+        return LinearisedProblem(medium, self.data - self._forward(medium, density), born, self._weights)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LinearisedProblem:
+    """What `InverseProblem.linearised` gives: the negative log-likelihood
+
+        f(x) = Σ |(residual − J (x − η)) / noise|²,
+
+    where J is the derivative of the data at η. Its images are (y, x), and complex if η is.
+
+    Attributes:
+        eta: the medium η.
+        residual: data − forward_map(η).
+
+    Examples:
+        >>> ring, eta = bpdiff.Acquisition(grid_size=16, frequencies=[1]), np.pad(np.full((6, 6), 0.05), 5)
+        >>> problem = bpdiff.InverseProblem(bpdiff.simulate(eta, ring), ring, noise=1e-4, solver="auto")
+        >>> step = problem.linearised(0 * eta).prox(0 * eta, variance=1e-3)
+        >>> bool(problem.chi_square(step) < problem.chi_square(0 * eta) / 100)
+        True
+    """
+
+    eta: Array
+    residual: Array
+    _born: Born
+    _weights: np.ndarray  # 1 / noise
+
+    def hessian(self, change: ArrayLike) -> Array:
+        """H change, where H = 2 Re JᴴJ / noise² is the Hessian of f."""
+        return self._back_projected(self._born(change))
+
+    def prox(self, image: ArrayLike, variance: Any) -> Array:
+        """argmin_x f(x) + ‖x − image‖² / (2 variance): the posterior's mean under that Gaussian prior.
+
+        It is solved by conjugate gradients, which take more iterations for a larger `variance`.
+        """
+        if not isinstance(variance, jax.core.Tracer):
+            require_positive("variance", np.asarray(variance)[()])
+        require_grid(np.shape(image), self._born.acquisition)
+        if jnp.iscomplexobj(image) and not jnp.iscomplexobj(self.eta):
+            raise BpdiffError("The image is complex, and this linearisation is for real media. Linearise at eta + 0j.")
+        image = jnp.asarray(image, self.eta.dtype)
+        descent = self._back_projected(self.residual - self._born(image - self.eta))
+
+        # Where the absorption varies with frequency, H is linear over the real numbers alone.
+        def split(values: Array) -> tuple[Array, ...]:
+            return (values.real, values.imag) if jnp.iscomplexobj(image) else (values,)
+
+        def joined(parts: tuple[Array, ...]) -> Array:
+            return jax.lax.complex(*parts) if jnp.iscomplexobj(image) else parts[0]
+
+        def curvature(parts: tuple[Array, ...]) -> tuple[Array, ...]:
+            change = joined(parts)
+            return split((self.hessian(change) + change / variance).astype(image.dtype))
+
+        step = joined(jax.scipy.sparse.linalg.cg(curvature, split(descent))[0])
+        return image + jnp.where(jnp.isfinite(descent).all(), step, jnp.nan)  # NaN merely ends the iteration
+
+    def _back_projected(self, data: Any) -> Array:
+        weighted = 2 * self._weights * (self._weights * data)
+        return jnp.asarray(self._born.adjoint(weighted, absorption=jnp.iscomplexobj(self.eta)))
+
+
+def _estimated_noise(data: Measurement, acquisition: Acquisition) -> PerDatum:
+    acquisition = own_acquisition(data, acquisition)
+    selected = select(Task.of(data, acquisition, Request.of(acquisition, self_calibrate=False)))
+    if not (left := selected.fit.misfit.powers.unexplained_share) <= POOR_FIT:
+        warnings.warn(
+            f"The fit from which the noise is estimated leaves {left:.0%} of the data unexplained, so the stated rig "
+            'may not be theirs. See what invert(..., method="gauss_newton") says of them, or give noise=.',
+            stacklevel=3,
+        )
+    return solvable(acquisition).gather(selected.std)

@@ -1,0 +1,133 @@
+"""Starts for where empty space leads Gauss–Newton astray. Multi-start takes the best of many quick fits.
+
+A medium that delays a wave by more than half a period has false minima, about one for each period. So the starts are
+uniform media on rough outlines of the target, with delays that lie much closer together than that. They are fitted to
+the lowest frequency on a coarse grid.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Bool
+
+from bpdiff.inverse.instrument import AXIS_OFFSET, Rig, Unknown
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.optimisers.gauss_newton import Fit, Phase, Watch, born_estimate, descend
+from bpdiff.inverse.selection.hypotheses import NO_FAULTS, Hypothesis, Start, Task, part_of
+from bpdiff.inverse.selection.reduction import MOST_WAVELENGTHS, quick_selection, resolved_contrast
+from bpdiff.inverse.selection.rytov import rytov_data
+from bpdiff.inverse.selection.score import score
+from bpdiff.physics.acquisition import wavelengths_across
+from bpdiff.physics.antennas import pixel_positions
+from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.scattering import Scattering
+from bpdiff.typing import Image
+
+Outline = Bool[np.ndarray, "y x"]
+
+# Outlines. The back-projection of a strong target shows little more than its place and size.
+_SMOOTHING = 0.05  # of the width
+_TIGHT, _LOOSE = 0.4, 0.25  # of the peak power of the back-projection
+_FILLING_RADIUS = 0.4  # widths: of a target for which the square was chosen
+
+_DELAYS = (0.15, 0.35, 0.55, 0.7, 0.85, 1.0, 1.15, 1.35, -0.25, -0.55)  # periods, across an outline
+_WEAK_DELAYS = (0.15, -0.15)
+_LOWEST_INDEX = 0.3  # of a start
+_OPAQUE = 8.0  # an absorption at which a body mostly reflects
+_AXIS_OFFSETS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)  # wavelengths
+
+# The penalty has more say than in a rough fit, so that a poor start moves towards a simple medium.
+_SEARCH = Phase(floor=0.04, unexplained_weight=0.25, iterations=10, tolerance=0.03, exact=False)
+_ROUNDS = ((None, 3), (6, 5), (2, 6))  # successive halving: so many steps for all starts, then for the best few
+
+
+def rytov_start(task: Task) -> Start | None:
+    """A start from Rytov's approximation, or None where that is not needed or does not apply.
+
+    It serves a square too many wavelengths wide to search, with a medium too thick for a first step from empty space.
+    """
+    data, acquisition, request, _ = task
+    if wavelengths_across(acquisition)[0] <= MOST_WAVELENGTHS or request.background is not None:
+        return None
+    if (linear := rytov_data(data, acquisition)) is None:
+        return None
+    eta = born_estimate(Misfit.starting_at(linear, Rig.perfect(acquisition)), request.bounds)
+    return None if eta is None else Start(eta)
+
+
+def searched_starts(task: Task, hypothesis: Hypothesis, watch: Watch) -> list[Start]:
+    """The winner of a multi-start search on a coarse grid, after an opaque start if the absorption is free.
+
+    The list is empty if the lowest frequency is too high for quick fits, or holds no data.
+    """
+    selection = quick_selection(task.acquisition, most_frequencies=1)
+    if selection is None or not (coarse := part_of(task, hypothesis.faults, selection)).data.any():
+        return []
+    hypothesis, (lowest, highest) = hypothesis._replace(faults=NO_FAULTS), task.request.bounds
+    bounds = lowest, min(highest, resolved_contrast(coarse.acquisition)) if task.request.background is None else highest
+
+    def best_of(starts: Iterable[Start]) -> Start:
+        fits = [Fit.starting(hypothesis._replace(start=one).misfit(coarse), None, bounds, one.sign) for one in starts]
+        for count, steps in _ROUNDS:
+            leaders = sorted(fits, key=_rank)[:count]
+            fits = [fit if fit.converged else descend(fit, _SEARCH._replace(steps=steps), watch) for fit in leaders]
+        best = min(fits, key=_rank).misfit
+        return Start(best.stack, int(best.equation.is_opaque(best.eta)), best.rig.lengths, best.rig.gains[0])
+
+    found = [best_of(_starts(coarse, hypothesis))]
+    if Unknown.ABSORPTION in hypothesis.free:  # the coarse grid cannot judge metal, whose skin is thinner than a pixel
+        outline, _, _ = _outlines(hypothesis.misfit(coarse))
+        found.insert(0, best_of([Start(np.stack([0.0 * outline, _OPAQUE * outline]), 1)]))
+    return found
+
+
+def _rank(fit: Fit) -> float:
+    return score(fit.misfit, _SEARCH.floor)
+
+
+def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
+    """Yields the starts of a search: weak to strong uniform media, if no unknown besides Re η is in doubt.
+
+    Otherwise the media are weak, and are tried with each offset of a turntable's axis, or beside six phases of a gain.
+    """
+    empty, free = hypothesis.misfit(task), hypothesis.free & ~(task.request.required & ~Unknown.GAINS)
+    outlines, across = _outlines(empty), wavelengths_across(task.acquisition)[0]
+    if Unknown.CENTRE in free:
+        for offset in _AXIS_OFFSETS:
+            lengths = np.zeros_like(empty.rig.lengths)
+            lengths[AXIS_OFFSET.start] = offset / across
+            outline, _, _ = _outlines(dataclasses.replace(empty, rig=dataclasses.replace(empty.rig, lengths=lengths)))
+            yield Start(_medium_with_delay(outline, _WEAK_DELAYS[0], across), 1, lengths)
+        return
+    for outline in outlines[:1] if free else outlines:
+        for delay in _WEAK_DELAYS if free else _DELAYS:
+            eta = _medium_with_delay(outline, delay, across)
+            if eta.max() < resolved_contrast(task.acquisition) or delay == _DELAYS[0]:
+                yield Start(eta, int(np.sign(delay)))
+    if Unknown.GAINS in free:  # for a medium of both signs
+        for turn in range(6):
+            yield Start(gain=np.exp(2j * np.pi * turn / 6))
+
+
+def _medium_with_delay(outline: Outline, periods: float, wavelengths: float) -> Image:
+    """The uniform medium on `outline` that delays a wave by `periods`, across a disc of the same area."""
+    thickness = wavelengths * math.sqrt(4 * outline.mean() / math.pi)
+    return (max(1 + periods / thickness, _LOWEST_INDEX) ** 2 - 1) * outline
+
+
+def _outlines(empty: Misfit) -> tuple[Outline, Outline, Outline]:
+    """Three guesses at the target's support.
+
+    They are the back-projection's bright part, a disc with the centre and the area of its part above a lower threshold,
+    and a disc that fills the square.
+    """
+    (part, *_), n = about_empty_space(empty.rig.stated, Scattering), empty.rig.stated.grid_size
+    data = empty.noise.weighted(empty.recorded[0] / empty.rig.pair_factors[0], 0)
+    image = part.adjoint((data / np.abs(data).max()).astype(np.complex64)).astype(complex).reshape(n, n)
+    power = scipy.ndimage.gaussian_filter(np.abs(image) ** 2, _SMOOTHING * n)
+    points, loose = ([1, 1j] @ pixel_positions(n)).reshape(n, n), power >= _LOOSE * power.max()
+    disc = np.abs(points - points[loose].mean()) <= max(math.sqrt(loose.mean() / math.pi), 1 / n)
+    return power >= _TIGHT * power.max(), disc, np.abs(points) <= _FILLING_RADIUS

@@ -1,0 +1,57 @@
+"""The faults of the antennas that a fit gives reason to suspect. The score decides whether they are real."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.noise import LEAST_POWER
+from bpdiff.inverse.outliers import weights_for
+from bpdiff.inverse.selection.candidates import Candidate
+from bpdiff.inverse.selection.hypotheses import NO_FAULTS, Faults
+from bpdiff.inverse.wiring import likeliest_wiring
+from bpdiff.physics.acquisition import has_transceivers, measured, receivers_move
+
+
+def faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
+    """Yields another wiring, if one fits the prediction better, and then the present one, each with noise weights."""
+    task, present, count = best.task, best.hypothesis.faults, len(misfit.parts)
+    heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
+    predicted = misfit.prediction
+
+    @functools.cache
+    def with_weights(faults: Faults) -> Faults:
+        data, noise = faults.applied(task)
+        scale = np.sqrt(heard if noise.weights is None else heard * noise.weights, dtype=np.float32)
+        error = task.request.settings.solver_error
+        weights = weights_for(scale * (data - predicted), scale * predicted, scale > 0, error)
+        return NO_FAULTS if weights is None and not faults.wiring else Faults(faults.wiring, weights)
+
+    if task.request.may_rewire and not receivers_move(task.acquisition):
+        wiring = likeliest_wiring(task.data[:count], predicted[:count], heard[:count])
+        if not np.array_equal(np.hstack(wiring or [[]]), np.hstack(present.wiring or [[]])):
+            yield with_weights(Faults(wiring))
+    yield with_weights(Faults(present.wiring))
+
+
+def without_worst_antenna(best: Candidate, misfit: Misfit) -> Faults | None:
+    """The present faults, with a weight of 0 for the antenna whose residual is the largest share of its data.
+
+    It is None if that would leave some frequency without data.
+    """
+    present, acquisition = best.hypothesis.faults, best.task.acquisition
+    data = [misfit.noise.whitened(misfit.calibrated_data[index], index) for index in range(len(misfit.parts))]
+    left, whole = (np.sum(np.abs(values).astype(float) ** 2, axis=0) for values in (misfit.whitened_residuals, data))
+    receivers, sources = (left.sum(axis) / (whole.sum(axis) + LEAST_POWER) for axis in (1, 0))
+    kept = np.ones(best.task.data.shape, np.float32)
+    if has_transceivers(acquisition):
+        port = (receivers + sources).argmax()
+        kept[:, port] = kept[:, :, port] = 0
+    elif receivers.max() > sources.max():
+        kept[:, receivers.argmax()] = 0
+    else:
+        kept[:, :, sources.argmax()] = 0
+    faults = Faults(present.wiring, kept if present.weights is None else kept * present.weights)
+    _, noise = faults.applied(best.task)
+    return faults if (measured(acquisition) * noise.weights).any((1, 2)).all() else None

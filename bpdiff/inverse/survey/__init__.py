@@ -1,0 +1,1 @@
+"""Quick checks of data of any size, for `bpdiff info`."""

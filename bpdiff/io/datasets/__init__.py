@@ -1,0 +1,1 @@
+"""bpdiff's own data sets: what they are made of, and how they are stored."""

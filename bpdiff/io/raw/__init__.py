@@ -1,0 +1,1 @@
+"""From an instrument's record to the scattered field: traces, total fields and reference scans."""
