@@ -2,9 +2,9 @@
 
     python -m benchmarks.accelerator
 
-It runs `bpdiff check`, times a training step, a sample and the solver beside their plain twins, and trains
-configs/squares.py for as long as is left. It prints two tables for the manual. Seeds are 0. For a trial on
-a CPU, make the grid small with --config.acquisition.grid_size=16 --config.acquisition.frequencies=0.5,1,2.
+It runs `bpdiff check`, times a training step, a sample and the solver beside their reference implementations, and
+trains configs/squares.py for as long as is left. It prints two tables for the manual. Seeds are 0. For a trial on a
+CPU, make the grid small with --config.acquisition.grid_size=16 --config.acquisition.frequencies=0.5,1,2.
 """
 
 import argparse
@@ -16,13 +16,14 @@ import jax
 import numpy as np
 
 import bpdiff
-from benchmarks import plain_solver, speed
+from benchmarks import speed
 from benchmarks.timing import HEADER, in_turns, report, require_agreement
 from bpdiff import cli, devices, metrics
 from bpdiff.cli.flags import split_overrides
 from bpdiff.methods.architecture import build_method
 from bpdiff.training.config import load_run
 from bpdiff.training.settings import Run
+from tests.oracles import plain_solver
 
 _DATA_SHARE = 0.25  # of the time that the timings leave
 _SCORED_MEDIA = 8
@@ -33,8 +34,10 @@ def solver(ring: bpdiff.Acquisition) -> tuple[str, float]:
     """Both of bpdiff's solvers against sparse LU. Returns the faster one, with its seconds a medium."""
     media, seconds = bpdiff.random_media("squares", 4, grid_size=ring.grid_size), {}
     for name in ("auto", "jax"):
-        ours = functools.partial(bpdiff.simulate, media, ring, solver=name)
-        plain, tuned = in_turns(functools.partial(plain_solver.simulate, media[0], acquisition=ring), ours, rounds=1)
+        tuned_solver = functools.partial(bpdiff.simulate, media, ring, solver=name)
+        plain, tuned = in_turns(
+            functools.partial(plain_solver.simulate, media[0], acquisition=ring), tuned_solver, rounds=1
+        )
         difference = require_agreement(name, tuned[0].result[0], plain[0].result, 1e-3)
         report(f"`simulate`, squares, solver `{name}`", plain, tuned, (1, len(media)), difference)
         seconds[name] = tuned[-1].seconds / len(media)
@@ -83,7 +86,7 @@ def main(words: list[str] | None = None) -> None:
         raise SystemExit(status)
     run = load_run("squares", split_overrides(config_words)[1])
     print(f"\n{devices.jax_devices()}\n\n{HEADER}")
-    # The twins are compared with ours, which a GPU's rounding of products to TF32 would spoil.
+    # The plain networks are compared with the tuned ones, which a GPU's rounding of products to TF32 would spoil.
     with jax.default_matmul_precision("highest"):
         speed.training("equinet", run.data.acquisition)
         speed.sampler(run.data.acquisition, names=["multistep"])

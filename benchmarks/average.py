@@ -1,6 +1,6 @@
 """The mean of the weights of models that descend from one another, as a start for a further run.
 
-    python -m benchmarks.average shepp_logan runs/short runs/longer --output mean.h5
+    python -m benchmarks.average shepp_logan runs/renew/mixed/1 runs/renew/mixed/2 --output mean.h5
 
 Such a mean keeps much of what each of them knew. It is not calibrated.
 """

@@ -17,9 +17,9 @@ import bpdiff
 from benchmarks.off_grid_cases import brain_slices, by_moments, kept
 from benchmarks.rig_cases import acquisition_of, noisy
 from benchmarks.shipped import percent, row
-from benchmarks.truth import moments, scenes
-from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
+from tests.oracles import moments, scenes
+from tests.oracles.rig import TEST_RIG
 
 TEST_SEED, NOISE, SAMPLES = 52, 0.1, 4
 RIG = acquisition_of(TEST_RIG)
@@ -55,16 +55,16 @@ def compare(flags: argparse.Namespace) -> None:
     draw = {"general": general.sample} | {
         name: functools.partial(prior.sample, sampler=name) for name in flags.samplers
     }
-    row("", "error of the mean (%)", "pixels held (%)", "χ²", "warned", "seconds")
+    row("", "error of the mean (%)", "pixels covered (%)", "χ²", "warned", "seconds")
     for name, sample in draw.items():
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             posteriors = [sample(data, SAMPLES, acquisition=RIG, blur=0) for data, _ in cases]
         seconds, pairs = (time.perf_counter() - start) / len(cases), list(zip(posteriors, cases, strict=True))
         errors = np.array([metrics.rrmse(posterior.mean, truth) for posterior, (_, truth) in pairs])
-        held = np.array([metrics.coverage(posterior.samples, truth) for posterior, (_, truth) in pairs])
+        covered = np.array([metrics.coverage(posterior.samples, truth) for posterior, (_, truth) in pairs])
         chi_square, warned = np.mean([one.chi_square for one in posteriors]), sum(not one.trusted for one in posteriors)
-        row(name, percent(errors, 1, False), percent(held, 0, False), f"{chi_square:.2f}", warned, f"{seconds:.0f}")
+        row(name, percent(errors, 1, False), percent(covered, 0, False), f"{chi_square:.2f}", warned, f"{seconds:.0f}")
 
 
 def main() -> None:

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 import bpdiff
-from benchmarks.truth import discs
-from benchmarks.truth.rig import TEST_RIG
-from benchmarks.truth.scenes import disc_scene
+from tests.oracles import discs
+from tests.oracles.rig import TEST_RIG
+from tests.oracles.scenes import disc_scene
 
 SCENES, SEED = 10, 0
 

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import bpdiff
-from bpdiff.inverse.estimators import METHODS
+from bpdiff.inverse.invert import METHODS
 from bpdiff.media.blur import blur
 from bpdiff.media.families import family_medium
 from bpdiff.metrics.pointwise import rrmse

@@ -18,10 +18,10 @@ import bpdiff
 from benchmarks.off_grid_cases import WAVENUMBERS, brain_slices, kept
 from benchmarks.rig_cases import acquisition_of, noisy
 from benchmarks.shipped import percent, row
-from benchmarks.truth import moments, scenes
-from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
-from bpdiff.metrics.regions import pixel_interval, share_held
+from bpdiff.metrics.regions import pixel_interval, share_covered
+from tests.oracles import moments, scenes
+from tests.oracles.rig import TEST_RIG
 
 EXAMPLES, NOISE = 30, 0.02
 RIG = acquisition_of(TEST_RIG, grid_size=40, frequencies=WAVENUMBERS / (4 * np.pi))
@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, default=Path("results/conformal"))
     flags = parser.parse_args()
     model = bpdiff.load_model(flags.model)
-    row("", "pixels held (%): as shipped", "calibrated", "the intervals widen by")
+    row("", "pixels covered (%): as shipped", "calibrated", "the intervals widen by")
     for scene in (brain, scenes.relief):
         seeds = [[flags.seed, index] for index in range(EXAMPLES + flags.num_media)]
         pairs = [kept(flags.cache / f"{scene.__name__} {s}", functools.partial(measured, scene, s)) for s in seeds]
@@ -62,8 +62,8 @@ def main() -> None:
         truth = metrics.blur(media[EXAMPLES:])
         intervals = pixel_interval(posterior.samples, 0.9), posterior.interval(0.9)
         plain, conformal = (np.mean(high - low) for low, high in intervals)
-        held = (percent(share_held(*interval, truth), 1, False) for interval in intervals)
-        row(scene.__name__, *held, f"{conformal / plain:.1f}")
+        covered = (percent(share_covered(*interval, truth), 1, False) for interval in intervals)
+        row(scene.__name__, *covered, f"{conformal / plain:.1f}")
 
 
 if __name__ == "__main__":

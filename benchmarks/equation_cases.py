@@ -9,11 +9,11 @@ import numpy as np
 import bpdiff
 from benchmarks.population_cases import GRID_SIZE, random_experiment
 from benchmarks.rig_cases import acquisition_of, noisy, on_grid
-from benchmarks.truth import discs, moments
-from benchmarks.truth.discs import Disc
-from benchmarks.truth.rig import TEST_RIG, Rig, circle
-from benchmarks.truth.scenes import disc_scene
 from bpdiff.physics.acquisition import at_frequencies
+from tests.oracles import discs, moments
+from tests.oracles.discs import Disc
+from tests.oracles.rig import TEST_RIG, Rig, circle
+from tests.oracles.scenes import disc_scene
 
 _WATER, _WIDTH = 1500.0, 0.04  # m/s, and m
 _LINE = np.linspace(-0.03, 0.03, 32)
@@ -44,7 +44,7 @@ class Scene(NamedTuple):
             return None
         return moments.cell_means(lambda points: discs.density_at(self.discs, points), self.acquisition.x)
 
-    def scalar_twin(self) -> "Scene":
+    def scalar_control(self) -> "Scene":
         """The same speeds at equal density, or in TM polarisation."""
         plain = [dataclasses.replace(disc, densities=()) for disc in self.discs]
         return Scene(plain, self.rig, dataclasses.replace(self.acquisition, polarisation="TM"))

@@ -1,4 +1,4 @@
-"""TE waves and densities on exact data, each scene beside its twin of the scalar equation."""
+"""TE waves and densities on exact data, each scene beside a control case with the scalar equation."""
 
 import contextlib
 import functools
@@ -22,7 +22,7 @@ Generators = list[np.random.Generator]
 
 @contextlib.contextmanager
 def watched(record: list[tuple[float, bool]]) -> Iterator[None]:
-    """Adds the processor's time of the block to `record`, and whether it warned."""
+    """Adds the CPU time of the block to `record`, and whether it warned."""
     began = time.process_time()
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield
@@ -32,7 +32,7 @@ def watched(record: list[tuple[float, bool]]) -> Iterator[None]:
 def simulations(name: str, generators: Generators) -> None:
     """The time leaves out the setting up of the operators. The memory is the first scene's, in a new process."""
     scenes, cells = [CASES[name](rng) for rng in generators], []
-    for each in (scenes, [scene.scalar_twin() for scene in scenes]):
+    for each in (scenes, [scene.scalar_control() for scene in scenes]):
         media, errors = [(scene.eta, scene.density, scene.acquisition) for scene in each], []
         record: list[tuple[float, bool]] = []
         with multiprocessing.get_context("spawn").Pool(1) as pool:
@@ -58,7 +58,7 @@ def _added_kilobytes(eta: np.ndarray, density: np.ndarray | None, acquisition: b
 
 
 def inversions(name: str, generators: Generators, method: str) -> None:
-    pairs = [(scene := CASES[name](rng), scene.scalar_twin(), rng) for rng in generators]
+    pairs = [(scene := CASES[name](rng), scene.scalar_control(), rng) for rng in generators]
     cells, errors, misses = [], [], []
     for which in (0, 1):
         record: list[tuple[float, bool]] = []
@@ -86,13 +86,13 @@ def _density_misses(scene: Scene, density: np.ndarray) -> list[float]:
 
 
 def samples(name: str, generators: Generators) -> None:
-    pairs = [(scene := CASES[name](rng), scene.scalar_twin(), rng) for rng in generators]
+    pairs = [(scene := CASES[name](rng), scene.scalar_control(), rng) for rng in generators]
     cells = [_sampled([(pair[which], pair[which].data(pair[2])) for pair in pairs]) for which in (0, 1)]
     print(f"| `{name}` | general | {' | '.join(cells)} |", flush=True)
 
 
 def _sampled(measurements: list[tuple[Scene, np.ndarray]]) -> str:
-    model, rows, held = bpdiff.load_model("general"), [], []
+    model, rows, covered = bpdiff.load_model("general"), [], []
     record: list[tuple[float, bool]] = []
     for scene, data in measurements:
         truth = metrics.blur(scene.eta)
@@ -100,11 +100,11 @@ def _sampled(measurements: list[tuple[Scene, np.ndarray]]) -> str:
             posterior = model.sample(data, acquisition=scene.acquisition)
         rows.append((metrics.rrmse(posterior.mean[None], truth), metrics.coverage(posterior.samples, truth)))
         intervals = ((posterior.mean_over(region), truth[region].mean()) for region in objects(truth))
-        held += [at.low <= true <= at.high for at, true in intervals]
+        covered += [at.low <= true <= at.high for at, true in intervals]
     means, spreads = 100 * np.mean(rows, 0), 100 * np.std(rows, 0, ddof=1) / np.sqrt(len(rows))
     return (
-        f"{means[0]:.1f}%; pixels held {means[1]:.1f} ± {spreads[1]:.1f}%; objects held {sum(held)} of {len(held)}; "
-        f"{np.sum(record, 0)[1]:.0f} warned"
+        f"{means[0]:.1f}%; pixels covered {means[1]:.1f} ± {spreads[1]:.1f}%; "
+        f"objects covered {sum(covered)} of {len(covered)}; {np.sum(record, 0)[1]:.0f} warned"
     )
 
 

@@ -1,4 +1,4 @@
-"""Whether a model stays where it was when it is trained on with our loss and data, as the published weights should."""
+"""Whether a model stays where it was when it is trained on with bpdiff's loss and data, as published weights should."""
 
 import argparse
 from pathlib import Path

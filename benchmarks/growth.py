@@ -33,7 +33,7 @@ def tuned_solver(n: int, family: str) -> float:
 
 def plain_solver(n: int) -> float:
     """Three times one frequency: each costs the same."""
-    from benchmarks.plain_solver import simulate
+    from tests.oracles.plain_solver import simulate
 
     eta = bpdiff.random_media("squares", 1, grid_size=n)[0]
     return 3 * seconds(lambda: simulate(eta, bpdiff.Acquisition(grid_size=n, frequencies=[10])))

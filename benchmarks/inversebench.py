@@ -18,8 +18,8 @@ import numpy as np
 import bpdiff
 from benchmarks.rig_cases import acquisition_of
 from benchmarks.shipped import row
-from benchmarks.truth.rig import Rig, line_source
 from bpdiff.io.readers.media_files import read_media
+from tests.oracles.rig import Rig, line_source
 
 N, PIXEL, RADIUS, SOURCES, NOISE = 128, 0.18 / 128, 1.6, 20, 1e-4
 WAVELENGTH = 6 * PIXEL
@@ -57,11 +57,11 @@ def report(model: bpdiff.Model, media: np.ndarray, receivers: int, sampler: str 
             posterior = model.sample(WEAK * data, SAMPLES, seed, acquisition=acquisition(rig), **options)
         seconds.append(time.perf_counter() - start)
         samples = posterior.samples / WEAK
-        held, single = bpdiff.metrics.coverage(samples, medium), np.mean([psnr(one, medium) for one in samples])
-        scores.append((psnr(samples.mean(0), medium), single, 100 * held, posterior.chi_square.mean(), bool(caught)))
-    of_mean, single, held, chi_square, warned = np.transpose(scores)
+        covered, single = bpdiff.metrics.coverage(samples, medium), np.mean([psnr(one, medium) for one in samples])
+        scores.append((psnr(samples.mean(0), medium), single, 100 * covered, posterior.chi_square.mean(), bool(caught)))
+    of_mean, single, covered, chi_square, warned = np.transpose(scores)
     each = f"{of_mean.mean():.1f} ({', '.join(f'{score:.1f}' for score in of_mean[:5])})"
-    figures = f"{single.mean():.1f}", f"{held.mean():.0f}", f"{chi_square.mean():.2f}", int(warned.sum())
+    figures = f"{single.mean():.1f}", f"{covered.mean():.0f}", f"{chi_square.mean():.2f}", int(warned.sum())
     row(receivers, sampler or "default", each, *figures, f"{np.mean(seconds):.0f}")
 
 
@@ -82,7 +82,7 @@ def main() -> None:
         media = bpdiff.random_media("cells", flags.num_media or 3, grid_size=N, seed=flags.seed)
         media /= media.max((1, 2), keepdims=True)
     model = bpdiff.load_model(flags.model)
-    row("receivers", "sampler", "the mean (dB)", "one sample (dB)", "pixels held (%)", "χ²", "warned", "seconds")
+    row("receivers", "sampler", "the mean (dB)", "one sample (dB)", "pixels covered (%)", "χ²", "warned", "seconds")
     for receivers in flags.receivers:
         for sampler in flags.samplers:
             report(model, media, receivers, sampler, flags.seed)

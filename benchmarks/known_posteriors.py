@@ -57,7 +57,7 @@ class Mixture(NamedTuple):
 
 
 def _gaussian_draws(rng: np.random.Generator, count: int, vectors: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """By the covariance's symmetric root, since the eigenvectors themselves differ from one processor to another."""
+    """By the covariance's symmetric root, since the eigenvectors themselves differ from one CPU to another."""
     return rng.standard_normal((count, N * N)) @ (vectors * np.sqrt(variances)) @ vectors.T
 
 
@@ -173,8 +173,8 @@ def errors(problem: Problem, sampler: PosteriorSampler, count: int) -> Errors:
     samples = np.stack([draw(key) for key in keys]) if problem.linearise else np.asarray(jax.vmap(draw)(keys))
     truth, modes = problem.truth, len(problem.prior.weights)
     offsets, ratios = (samples.mean(0) - truth.mean(0)) / truth.std(0), samples.std(0, ddof=1) / truth.std(0)
-    ours, true = (np.bincount(likeliest(problem.prior, x), minlength=modes) / len(x) for x in (samples, truth))
-    return Errors(np.sqrt(np.mean(offsets**2)), np.sqrt(np.mean((ratios - 1) ** 2)), np.abs(ours - true).max())
+    drawn, true = (np.bincount(likeliest(problem.prior, x), minlength=modes) / len(x) for x in (samples, truth))
+    return Errors(np.sqrt(np.mean(offsets**2)), np.sqrt(np.mean((ratios - 1) ** 2)), np.abs(drawn - true).max())
 
 
 def likeliest(prior: Mixture, images: np.ndarray) -> np.ndarray:

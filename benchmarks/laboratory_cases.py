@@ -1,6 +1,6 @@
 """Scenes as a laboratory records them, on rigs drawn at random: in a bath, with drift, in a beaker, or as traces.
 
-Each has exact data with 2% noise, and a twin: the same scene as clean scattered fields.
+Each has exact data with 2% noise, and a control: the same scene as clean scattered fields.
 """
 
 import dataclasses
@@ -13,9 +13,9 @@ import scipy.constants
 
 import bpdiff
 from benchmarks.rig_cases import acquisition_of, noisy, on_grid
-from benchmarks.truth import discs
-from benchmarks.truth.discs import Disc
-from benchmarks.truth.rig import Rig, circle
+from tests.oracles import discs
+from tests.oracles.discs import Disc
+from tests.oracles.rig import Rig, circle
 
 NOISE = 0.02
 _MICROWAVES = {"frequencies": (2e9, 3e9, 4e9), "wave_speed": scipy.constants.c, "width": 0.15, "grid_size": 32}
@@ -24,7 +24,7 @@ _ULTRASOUND = {"frequencies": (1e5, 1.5e5, 2e5), "wave_speed": 1500.0, "width": 
 
 class Recorded(NamedTuple):
     data: np.ndarray  # as bpdiff makes them from the record
-    twin: np.ndarray
+    control: np.ndarray
     acquisition: bpdiff.Acquisition
     truth: np.ndarray
     background: np.ndarray | None = None
@@ -101,10 +101,10 @@ def bath_drift(rng: np.random.Generator, gain_drift: complex = 0j) -> Recorded:
     rig = transceivers(rng, (28, 40), (0.05, 0.08))
     acquisition, scene = set_up(rig, **_ULTRASOUND), two_rods(rng, 0.04, rng.uniform(0.03, 0.08, 2) * (1, -1))
     change, gain = rng.uniform(-3, 3) / acquisition.wave_speed, gains(rng, rig)
-    (before, twin), (direct, scattered) = (fields(scene, rig, acquisition, speed) for speed in (1, 1 + change))
+    (before, control), (direct, scattered) = (fields(scene, rig, acquisition, speed) for speed in (1, 1 + change))
     total = gain * gains(rng, rig, gain_drift) * (direct + noisy(rng, scattered, NOISE))
     data = bpdiff.calibrate(total, acquisition, gain * before)
-    return Recorded(data, noisy(rng, twin, NOISE), acquisition, on_grid(scene, acquisition))
+    return Recorded(data, noisy(rng, control, NOISE), acquisition, on_grid(scene, acquisition))
 
 
 def beaker(rng: np.random.Generator) -> Recorded:
@@ -115,9 +115,9 @@ def beaker(rng: np.random.Generator) -> Recorded:
     empty = [Disc(centre, (inner, inner + 0.008), (liquid, wall))]
     scene = [Disc(centre, (rod, inner, inner + 0.008), (contrast, liquid, wall))]
     (direct, known), (_, scattered) = (fields(discs_in_it, rig, acquisition) for discs_in_it in (empty, scene))
-    gain, twin, background = gains(rng, rig), noisy(rng, scattered, NOISE), on_grid(empty, acquisition).real
-    data = bpdiff.calibrate(gain * (direct + twin), acquisition, gain * (direct + known), background=background)
-    return Recorded(data, twin, acquisition, on_grid(scene, acquisition), background)
+    gain, control, background = gains(rng, rig), noisy(rng, scattered, NOISE), on_grid(empty, acquisition).real
+    data = bpdiff.calibrate(gain * (direct + control), acquisition, gain * (direct + known), background=background)
+    return Recorded(data, control, acquisition, on_grid(scene, acquisition), background)
 
 
 def in_air(rng: np.random.Generator) -> tuple[Rig, bpdiff.Acquisition, list[Disc]]:
@@ -129,9 +129,9 @@ def one_way(rng: np.random.Generator) -> Recorded:
     """Each pair is measured in one direction, and the other is saved as 0."""
     rig, acquisition, scene = in_air(rng)
     (direct, scattered), gain = fields(scene, rig, acquisition), np.tril(gains(rng, rig))
-    twin = noisy(rng, scattered, NOISE)
-    data = bpdiff.calibrate(gain * (direct + twin), acquisition, gain * direct)
-    return Recorded(data, twin, acquisition, on_grid(scene, acquisition))
+    control = noisy(rng, scattered, NOISE)
+    data = bpdiff.calibrate(gain * (direct + control), acquisition, gain * direct)
+    return Recorded(data, control, acquisition, on_grid(scene, acquisition))
 
 
 def traces(rng: np.random.Generator) -> Recorded:
@@ -145,8 +145,8 @@ def traces(rng: np.random.Generator) -> Recorded:
     direct, scattered = fields(scene, rig, dataclasses.replace(acquisition, frequencies=bins[band], mask=None))
     spectra[:, band] = pulse[band, None, None] * [direct + noisy(rng, scattered, NOISE), direct]
     total, incident = bpdiff.from_traces(np.fft.irfft(spectra.conj(), axis=1), acquisition, time_step=step)
-    twin = noisy(rng, fields(scene, rig, acquisition)[1], NOISE)
-    return Recorded(bpdiff.calibrate(total, acquisition, incident), twin, acquisition, on_grid(scene, acquisition))
+    control = noisy(rng, fields(scene, rig, acquisition)[1], NOISE)
+    return Recorded(bpdiff.calibrate(total, acquisition, incident), control, acquisition, on_grid(scene, acquisition))
 
 
 CASES: dict[str, Callable[[np.random.Generator], Recorded]] = {

@@ -23,6 +23,7 @@ import bpdiff
 from benchmarks import large_cases
 from benchmarks.rig_cases import Case
 from bpdiff import metrics
+from bpdiff.inverse.fit import Fit
 
 # Run by this release or by another, so it uses only what the first one had.
 INVERT = """
@@ -65,9 +66,7 @@ def main() -> None:
     parser.add_argument("--against", type=Path, help="a checkout of another release, which then runs each case too")
     parser.add_argument("--pictures", type=Path, help="a folder for them")
     flags = parser.parse_args()
-    print(
-        "| case | grid | code | seconds | processor seconds | peak GB | misfit | RRMSE (%): blurred alike, as it is |"
-    )
+    print("| case | grid | code | seconds | CPU seconds | peak GB | misfit | RRMSE (%): blurred alike, as it is |")
     for name in flags.cases:
         case, label = named_case(name), re.sub(r"=[^,]*[.][a-z]+", "", name)
         for checkout in filter(None, [Path(bpdiff.__file__).parents[1], flags.against]):
@@ -78,7 +77,7 @@ def main() -> None:
             cells += [", ".join(f"{100 * error:.2f}" for error in errors)]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
             if flags.pictures and checkout is not flags.against:
-                result = bpdiff.Reconstruction(eta, misfit, np.array(True), (), case.acquisition)
+                result = bpdiff.Reconstruction((Fit(case.acquisition, eta),), case.data, case.acquisition)
                 result.plot(case.truth.real).savefig(flags.pictures / f"{label}.png")
 
 

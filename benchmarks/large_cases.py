@@ -16,10 +16,10 @@ import scipy.ndimage
 
 import bpdiff
 from benchmarks.rig_cases import Case, acquisition_of, noisy, recorded, with_contrasts
-from benchmarks.truth import discs
-from benchmarks.truth.moments import cell_means
-from benchmarks.truth.rig import Rig, circle
-from benchmarks.truth.scenes import disc_scene
+from tests.oracles import discs
+from tests.oracles.moments import cell_means
+from tests.oracles.rig import Rig, circle
+from tests.oracles.scenes import disc_scene
 
 WATER = 1500  # metres a second
 # The authors' solver put each element on the nearest point of its grid, up to a twentieth of a wavelength from x_circ.

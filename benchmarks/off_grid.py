@@ -4,7 +4,7 @@
     python -m benchmarks.off_grid table lossy unseen faults grids rigs fits            # the published figures
     python -m benchmarks.off_grid gap --model runs/solved
 
-Inversions and the network's samples are kept in --cache, so a run resumes. Empty it when the solver changes.
+The samples are kept in --cache, so a run resumes. Empty it when the solver changes.
 """
 
 import argparse
@@ -21,21 +21,18 @@ import bpdiff
 from benchmarks.off_grid_cases import FAULTS, Trial, absorption_trials, calibration_trials, groups, kept, trials
 from benchmarks.rig_cases import Case, acquisition_of
 from benchmarks.shipped import percent, row
-from benchmarks.truth.rig import TEST_RIG
 from bpdiff import metrics
-from bpdiff.diffusion.samplers import SAMPLERS
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.inverse.request import Request
 from bpdiff.media.families import family_views
-from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
-from bpdiff.methods.gauss_newton.discrepancy import Discrepancy
-from bpdiff.methods.gauss_newton.evidence import Evidence, stack
+from bpdiff.methods.gauss_newton.error_bars import Examined, by_network
 from bpdiff.methods.gauss_newton.surrogate import surrogate_evidence
 from bpdiff.methods.pairs import Batching, TrainingSet
+from bpdiff.methods.sampling import Sampling
 from bpdiff.metrics import regions
-from bpdiff.models.drawing import draw_variables
 from bpdiff.models.model import fingerprint
 from bpdiff.models.sampling import SamplingOptions
+from tests.oracles.rig import TEST_RIG
 
 TEST_SEED, GAP_SEED, GAP_MEDIA, SAMPLES = 21, 100, 12, 16
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
@@ -63,64 +60,44 @@ class Result(NamedTuple):
         return [interval.low <= true <= interval.high for interval, true in each]
 
 
-class Examined(NamedTuple):
-    """Of one trial, before the calibration."""
-
-    real: Drawn
-    absorption: Drawn | None
-    is_doubted: bool
-
-
 class Judge:
     def __init__(self, model: bpdiff.Model, cache: Path) -> None:
         self.model, self.cache = model, cache
 
-    def examined(self, trial: Trial) -> Examined:
-        """With the defaults, but that the absorption is asked for where there is some."""
-        method, indices = self.model.method, range(trial.index, trial.index + 1)
+    def examined(self, trial: Trial) -> tuple[Examined, np.ndarray]:
+        """The fit and the truth. It has the defaults, but that the absorption is asked for where there is some."""
+        data, acquisition, truth = trial.case(self.cache)
+        request = Request.of(acquisition, absorption=trial.kind == "lossy" or None)
+        return self.model.method.examine(data[None].astype(np.complex64), acquisition, request)[0], truth
 
-        def examine() -> Examined:
-            data, acquisition, truth = trial.case(self.cache)
-            request = Request.of(acquisition, absorption=trial.kind == "lossy" or None)
-            evidence, findings = method.examine(data[None].astype(np.complex64), acquisition, request, lambda _: None)
-            variables = method.refined(self.variables(evidence, trial.index), evidence, findings, indices, 0)
-            real = Drawn(method.normalisation(evidence).applied(variables), evidence, truth.real[None])
-            absorption = None
-            if trial.kind == "lossy":
-                of_loss = findings[0].absorption_conditions
-                absorption = Drawn(self.draw(of_loss, trial.index), of_loss, truth.imag[None])
-            return Examined(real, absorption, bool(findings[0].doubts))
-
-        weights = fingerprint(dataclasses.replace(self.model, method=method.with_fitted({})))
-        return kept(self.cache / f"{weights} {method.discrepancy}" / str(trial), examine)
-
-    def variables(self, evidence: Evidence, index: int) -> np.ndarray:
-        return draw_variables(self.model, evidence, SamplingOptions(SAMPLES), index)
-
-    def draw(self, evidence: Evidence, index: int) -> np.ndarray:
-        """By the network alone."""
-        return self.model.method.normalisation(evidence).applied(self.variables(evidence, index))
+    def sampling(self, index: int) -> Sampling:
+        return SamplingOptions(SAMPLES).resolved(self.model.method, self.model.engine).after(index)
 
     def result(self, trial: Trial, absorption: bool = False) -> Result:
-        """As `Model.sample` gives it, with the warnings of `bpdiff sample`."""
-        found = self.examined(trial)
-        samples, evidence, truth = found.absorption if absorption else found.real
-        method = self.model.method.of_absorption() if absorption else self.model.method
-        variables = ((samples - evidence.estimate[:, None]) / evidence.unit)[..., None]
-        indices = range(trial.index, trial.index + 1)
-        (samples,) = method.to_media(variables, evidence, SAMPLERS["multistep"](), indices, 0)
-        is_strange = method.familiarity is not None and method.distance(found.real.evidence)[0] > 1
-        warned = bool(found.is_doubted or is_strange or found.real.evidence.unexplained[0] > POOR_FIT)
-        blurred = (metrics.blur(images[0], method.blur) for images in (evidence.estimate, truth))
-        return Result(samples.clip(0) if absorption else samples, *blurred, warned)
+        """As `Model.sample` gives it, with the warnings that need no further solve."""
+
+        def both() -> tuple[Result, Result | None]:
+            examined, truth = self.examined(trial)
+            (draw,) = self.model.method.draw_from([examined], self.sampling(trial.index))
+            warned = bool(draw.fit.warnings or draw.distance > 1 or examined.evidence.unexplained > POOR_FIT)
+            real = Result(draw.samples, metrics.blur(draw.fit.eta), metrics.blur(truth.real), warned)
+            if draw.absorption is None:
+                return real, None
+            return real, Result(draw.absorption, metrics.blur(draw.fit.absorption), metrics.blur(truth.imag), warned)
+
+        return kept(self.cache / fingerprint(self.model) / str(trial), both)[absorption]
 
     def report(self, label: str, some: list[Trial], absorption: bool = False) -> list[Result]:
         results = [self.result(trial, absorption) for trial in some]
         before, after = np.transpose([result.errors for result in results])
         pixels = np.array([metrics.coverage(result.samples, result.truth) for result in results])
-        held = [one for result in results for one in result.holds(0.9)]
+        covered = [one for result in results for one in result.holds(0.9)]
         warned = np.array([result.warned for result in results])
-        counts = f"{np.sum(after < before)}", percent(pixels, 1, median=False), f"{np.mean(held):.0%} of {len(held)}"
+        counts = (
+            f"{np.sum(after < before)}",
+            percent(pixels, 1, median=False),
+            f"{np.mean(covered):.0%} of {len(covered)}",
+        )
         errors = (percent(values, 1, median=False) for values in (before, after))
         noise = f"{some[0].noise:.0%}" if some[0].noise else "1–15%"
         row(label, noise, len(some), *errors, *counts, warned.sum(), np.sum(~warned & (pixels < 0.8)))
@@ -128,7 +105,7 @@ class Judge:
 
 
 def header() -> None:
-    columns = "Gauss–Newton (%)", "the mean (%)", "better on", "pixels held (%)", "objects held", "warned"
+    columns = "Gauss–Newton (%)", "the mean (%)", "better on", "pixels covered (%)", "objects covered", "warned"
     row("", "noise", "media", *columns, "unwarned, with under 80% of the pixels")
 
 
@@ -178,7 +155,7 @@ def rigs(judge: Judge, flags: argparse.Namespace) -> None:
     """Rings of random size, with their own frequencies, noise and grid, and discs of both signs."""
     header()
     results = judge.report("random rigs", trials("random", 0, flags.seed, range(flags.num_media)))
-    print("The least shares of pixels held:", np.sort([metrics.coverage(r.samples, r.truth) for r in results])[:4])
+    print("The least shares of pixels covered:", np.sort([metrics.coverage(r.samples, r.truth) for r in results])[:4])
 
 
 def fits(judge: Judge, flags: argparse.Namespace) -> None:
@@ -207,41 +184,38 @@ def fits(judge: Judge, flags: argparse.Namespace) -> None:
 
 def gap(judge: Judge, flags: argparse.Namespace) -> None:
     """Real evidence beside the surrogate's for the same scene and rig, with as much noise in the image."""
-    row("noise", "evidence", "Gauss–Newton (%)", "the network's mean (%)", "log₁₀ precision", "pixels held, raw (%)")
+    row("noise", "evidence", "Gauss–Newton (%)", "the network's mean (%)", "log₁₀ precision", "pixels covered, raw (%)")
     acquisition, settings = acquisition_of(TEST_RIG), judge.model.method.settings
     for noise in (0.02, 0.3):
-        solved = [judge.examined(trial).real for trial in trials("ring", noise, GAP_SEED, range(GAP_MEDIA))]
-        real, cheap = [one._replace(samples=judge.draw(one.evidence, index)) for index, one in enumerate(solved)], []
+        scenes = trials("ring", noise, GAP_SEED, range(GAP_MEDIA))
+        real, truths = zip(
+            *((examined.evidence, truth.real) for examined, truth in map(judge.examined, scenes)), strict=True
+        )
         level = noise * np.sqrt(80 * 80 / np.prod(acquisition.data_shape[1:]))
         fixed = dataclasses.replace(settings, noiseless_share=0, noise_range=(level, level))
-        for index, (_, _, truth) in enumerate(real):
-            scatterer = Trial("ring", noise, GAP_SEED, index).scatterer()
-            evidence = stack([surrogate_evidence(np.random.default_rng(index), scatterer, acquisition, fixed)])
-            cheap.append(Drawn(judge.draw(evidence, index), evidence, truth))
+        cheap = [
+            surrogate_evidence(np.random.default_rng(index), trial.scatterer(), acquisition, fixed)
+            for index, trial in enumerate(scenes)
+        ]
         for label, some in (("solved", real), ("surrogate", cheap)):
-            samples, truth = (metrics.blur(np.concatenate([one[part] for one in some])) for part in (0, 2))
-            estimates = metrics.blur(np.concatenate([one.evidence.estimate for one in some]))
+            samples, truth = metrics.blur(by_network(judge.model.method, some, judge.sampling(0))), metrics.blur(truths)
+            estimates = metrics.blur([evidence.estimate for evidence in some])
             errors = (percent(metrics.rrmse(images, truth), 1, median=False) for images in (estimates, samples.mean(1)))
-            precision = np.mean([np.log10(one.evidence.typical_precision) for one in some])
+            precision = np.mean([np.log10(evidence.typical_precision) for evidence in some])
             row(f"{noise:.0%}", label, *errors, f"{precision:.2f}", percent(metrics.coverage(samples, truth), 1, False))
 
 
 def calibrate(judge: Judge, flags: argparse.Namespace) -> None:
-    """Gives the model the step with the exact likelihood, and fits what its samples then still lack."""
-    judge.model = model = dataclasses.replace(judge.model, method=judge.model.method.replace(discrepancy=Discrepancy()))
-    some = [judge.examined(trial).real for trial in calibration_trials()]
-    losses = [judge.examined(trial).absorption for trial in absorption_trials()]
-    real, absorption = (
-        {"multistep": Calibration.fit(drawn, model.blur, independent=True)}
-        for drawn in (some, [one._replace(samples=one.samples.clip(0)) for one in losses])
-    )
+    """The calibration of `train`, with data from the independent solvers as its examples. Some of them absorb."""
+    model = judge.model
     views = functools.partial(family_views, model.origin["family"], model.acquisition.grid_size, 0, "train")
     pairs = model.method.pairs(TrainingSet(model.acquisition, views, None), Batching(1), None)
-    method = model.method.replace(calibrations=real, absorption_calibrations=absorption)
-    method = method.familiar_with(pairs, [one.evidence for one in some])
+    settings = dataclasses.replace(model.method.settings, calibrated_samplers=("multistep",))
+    examples = map(judge.examined, [*calibration_trials(), *absorption_trials()])
+    method = model.method.replace(settings=settings).calibrated(examples, pairs, model.engine)
     judge.model = dataclasses.replace(model, method=method)
     judge.model.save(flags.output)
-    print(real, absorption, sep="\n")
+    print(method.calibrations, method.absorption_calibrations, sep="\n")
 
 
 def main() -> None:

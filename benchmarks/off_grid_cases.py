@@ -12,12 +12,12 @@ import numpy as np
 import bpdiff
 from benchmarks.population_cases import log_uniform, random_experiment
 from benchmarks.rig_cases import Case, acquisition_of, noisy, with_contrasts
-from benchmarks.truth import discs, moments, scenes
-from benchmarks.truth.rig import TEST_RIG, Rig
 from bpdiff import files
 from bpdiff.io.datasets.media_source import media_source
 from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.media.continuous import FINENESS, band_limited
+from tests.oracles import discs, moments, scenes
+from tests.oracles.rig import TEST_RIG, Rig
 
 WAVENUMBERS = 2 * np.pi * np.array(bpdiff.Acquisition().frequencies)
 FAULTS = ("gain", "speed", "positions", "TE", "outside")

@@ -18,10 +18,10 @@ import torch
 
 import bpdiff
 from benchmarks.rig_cases import acquisition_of, noisy, on_grid, rows
-from benchmarks.truth import discs, moments
-from benchmarks.truth.rig import TEST_RIG, Rig, circle
-from benchmarks.truth.scenes import disc_scene
 from bpdiff import metrics
+from tests.oracles import discs, moments
+from tests.oracles.rig import TEST_RIG, Rig, circle
+from tests.oracles.scenes import disc_scene
 
 RIG = Rig(circle(24, 1), TEST_RIG.receivers, plane=True)
 ACQUISITION = acquisition_of(RIG)
@@ -39,7 +39,7 @@ class OnCellCentres(deepinv.physics.Scattering):
 
 
 def peer(kind: type) -> Callable[[np.ndarray], np.ndarray]:
-    """With its default solver and tolerance, in single precision as ours is. Its images have y downwards."""
+    """With its default solver and tolerance, in single precision as bpdiff's is. Its images have y downwards."""
     receivers, sources = (torch.tensor(rows(points).T) for points in (RIG.receivers, RIG.sources))
     models = [kind(80, receivers, sources, k, wave_type="plane_wave", dtype=torch.complex64) for k in WAVENUMBERS]
 
@@ -112,9 +112,9 @@ def inversions(seed: int, scenes: int, weight: float) -> None:
             (metrics.rrmse(eta[None], truth), time.process_time() - began, *fista(physics, data[0], truth, weight))
         )
         print("| {} | {:.1%}, {:.2f} | {:.1%}, {:.1f} |".format(index, *table[-1]), flush=True)
-    ours, _, theirs, _ = np.transpose(table)
+    own, _, theirs, _ = np.transpose(table)
     print("| mean | {:.1%}, {:.2f} | {:.1%}, {:.1f} |".format(*np.mean(table, axis=0)))
-    print(f"bpdiff is no less accurate on {np.sum(ours <= theirs)} of {scenes}.")
+    print(f"bpdiff is no less accurate on {np.sum(own <= theirs)} of {scenes}.")
 
 
 def main() -> None:

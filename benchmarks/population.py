@@ -1,7 +1,7 @@
-"""Gauss–Newton with its default options on a random population, where each troubled case stands beside its twin.
+"""Gauss–Newton with its default options on a random population, where each faulty case stands beside its control.
 
-one      a random rig and scene with one trouble. Each scene serves two troubles
-two      the same with two troubles at once
+one      a random rig and scene with one fault. Each scene serves two faults
+two      the same with two faults at once
 strong   a strong disc before a few antennas
 metal    a conducting rod anywhere in the square
 records  what instruments and files really hold, each beside its control: see `population_records.py`
@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 import bpdiff
-from benchmarks.population_cases import TROUBLES, Trouble, metal_rod, random_experiment, strong_disc, troubled
+from benchmarks.population_cases import FAULTS, Fault, faulty, metal_rod, random_experiment, strong_disc
 from benchmarks.population_records import RECORDS, Pair
 from benchmarks.rig_cases import Case
 from benchmarks.rigs import error
 from bpdiff.physics.refinement import cell_means
 
-_NEAR, _FAR = 1.3, 2.0  # times the twin's error
+_NEAR, _FAR = 1.3, 2.0  # times the control's error
 _GOOD, _WRONG = 25, 40  # errors in percent: a good image shows every disc, and a wrong one another medium
 _SAME_OUTLINE = 0.5  # the area that two outlines share, over the area of both together
 
@@ -47,42 +47,46 @@ def outcome_of(case: Case, label: str) -> Outcome:
 
 
 def cases_of(seed: int, at_once: int, scene: int) -> Iterator[tuple[str, Case]]:
-    """The twin, and then its two troubled cases, each with its name."""
+    """The control, and then its two faulty cases, each with its name."""
     clean = random_experiment(np.random.default_rng([seed, at_once, scene]))
-    yield "twin", clean.recorded()
+    yield "control", clean.recorded()
     for turn in (2 * scene, 2 * scene + 1):
         rng = np.random.default_rng([seed, at_once, scene, turn])
-        troubles = _troubles(rng, turn, at_once)
-        yield " and ".join(trouble.__name__ for trouble in troubles), troubled(rng, clean, troubles).recorded()
+        faults = _faults(rng, turn, at_once)
+        yield " and ".join(fault.__name__ for fault in faults), faulty(rng, clean, faults).recorded()
 
 
-def beside_twins(seed: int, scenes: range, at_once: int) -> Iterator[str]:
-    twins, cases = [], []
+def beside_controls(seed: int, scenes: range, at_once: int) -> Iterator[str]:
+    controls, cases = [], []
     for scene in scenes:
-        (_, twin), *others = [
+        (_, control), *others = [
             (name, outcome_of(case, f"{scene} {name}")) for name, case in cases_of(seed, at_once, scene)
         ]
-        twins.append(twin)
-        cases += [(name, outcome, twin) for name, outcome in others]
-    yield f"| trouble | within {_NEAR} times the twin's error | over twice it: all, trusted | seconds |"
-    for name in [trouble.__name__ for trouble in TROUBLES] + [""]:
-        if some := [(case, twin) for names, case, twin in cases if name in names]:
-            near = sum(case.error <= _NEAR * twin.error for case, twin in some)
-            far = [case.trusted for case, twin in some if case.error > _FAR * twin.error]
+        controls.append(control)
+        cases += [(name, outcome, control) for name, outcome in others]
+    yield f"| fault | within {_NEAR} times the control's error | over twice it: all, trusted | seconds |"
+    for name in [fault.__name__ for fault in FAULTS] + [""]:
+        if some := [(case, control) for names, case, control in cases if name in names]:
+            near = sum(case.error <= _NEAR * control.error for case, control in some)
+            far = [case.trusted for case, control in some if case.error > _FAR * control.error]
             seconds = np.mean([case.seconds for case, _ in some])
             yield f"| {name or 'all'} | {near} of {len(some)} | {len(far)}, {sum(far)} | {seconds:.1f} |"
-    good, wrong = [twin for twin in twins if twin.error < _GOOD], [twin for twin in twins if twin.error > _WRONG]
+    good, wrong = (
+        [control for control in controls if control.error < _GOOD],
+        [control for control in controls if control.error > _WRONG],
+    )
     yield (
-        f"Twins: a median error of {np.median([twin.error for twin in twins]):.1f}%, in "
-        f"{np.mean([twin.seconds for twin in twins]):.2f} s. {sum(not twin.trusted for twin in good)} of {len(good)} "
-        f"good images warned, and {sum(twin.trusted for twin in wrong)} of {len(wrong)} wrong ones were trusted."
+        f"Controls: a median error of {np.median([control.error for control in controls]):.1f}%, in "
+        f"{np.mean([control.seconds for control in controls]):.2f} s. "
+        f"{sum(not control.trusted for control in good)} of {len(good)} good images warned, and "
+        f"{sum(control.trusted for control in wrong)} of {len(wrong)} wrong ones were trusted."
     )
 
 
-def _troubles(rng: np.random.Generator, turn: int, at_once: int) -> Sequence[Trouble]:
+def _faults(rng: np.random.Generator, turn: int, at_once: int) -> Sequence[Fault]:
     """The first comes in turn, so that all are as common."""
-    first = TROUBLES[turn % len(TROUBLES)]
-    return [first, *rng.permutation([other for other in TROUBLES if other is not first])[: at_once - 1]]
+    first = FAULTS[turn % len(FAULTS)]
+    return [first, *rng.permutation([other for other in FAULTS if other is not first])[: at_once - 1]]
 
 
 def strong(seed: int, scenes: range) -> Iterator[str]:
@@ -142,8 +146,8 @@ def records(seed: int, scenes: range, names: Sequence[str] = tuple(RECORDS)) -> 
 
 
 PARTS = {
-    "one": lambda seed, scenes: beside_twins(seed, scenes, 1),
-    "two": lambda seed, scenes: beside_twins(seed, scenes, 2),
+    "one": lambda seed, scenes: beside_controls(seed, scenes, 1),
+    "two": lambda seed, scenes: beside_controls(seed, scenes, 2),
     "strong": strong,
     "metal": metal,
     "records": records,

@@ -1,4 +1,4 @@
-"""Rigs, scenes and troubles drawn at random, with exact data. Each case has a twin without its troubles."""
+"""Rigs, scenes and faults drawn at random, with exact data. Each case has a control without its faults."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from benchmarks.rig_cases import Case, acquisition_of, on_grid, with_contrasts
-from benchmarks.truth import discs
-from benchmarks.truth.discs import Disc
-from benchmarks.truth.rig import Rig, circle
-from benchmarks.truth.scenes import disc_scene
+from tests.oracles import discs
+from tests.oracles.discs import Disc
+from tests.oracles.rig import Rig, circle
+from tests.oracles.scenes import disc_scene
 
 GRID_SIZE = 40
 _LIGHT = 3e8  # metres a second
@@ -171,11 +171,11 @@ def glitches(rng: np.random.Generator, clean: Experiment) -> Experiment:
     return dataclasses.replace(clean, gains=clean.gains * signs)
 
 
-Trouble = Callable[[np.random.Generator, Experiment], Experiment]
-TROUBLES: Sequence[Trouble] = (gains, antennas, speed, absorption, dead, inverted, exchanged, noisy, wild, glitches)
+Fault = Callable[[np.random.Generator, Experiment], Experiment]
+FAULTS: Sequence[Fault] = (gains, antennas, speed, absorption, dead, inverted, exchanged, noisy, wild, glitches)
 
 
-def troubled(rng: np.random.Generator, clean: Experiment, troubles: Sequence[Trouble]) -> Experiment:
-    for trouble in troubles:
-        clean = trouble(rng, clean)
+def faulty(rng: np.random.Generator, clean: Experiment, faults: Sequence[Fault]) -> Experiment:
+    for fault in faults:
+        clean = fault(rng, clean)
     return clean

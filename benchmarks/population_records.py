@@ -16,9 +16,9 @@ import bpdiff
 from benchmarks import laboratory_cases as laboratory
 from benchmarks.population_cases import Experiment, log_uniform, random_experiment, unit_noise
 from benchmarks.rig_cases import Case, noisy, on_grid
-from benchmarks.truth import discs
-from benchmarks.truth.discs import Disc
-from benchmarks.truth.rig import circle
+from tests.oracles import discs
+from tests.oracles.discs import Disc
+from tests.oracles.rig import circle
 
 _WATER = {"frequencies": (1e5, 1.5e5, 2e5), "wave_speed": 1500.0, "width": 0.04, "grid_size": 32}
 _SAMPLES = 384  # of a trace

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import bpdiff
-from benchmarks.truth import discs, moments
-from benchmarks.truth.discs import Disc
-from benchmarks.truth.rig import TEST_RIG, Rig, circle
-from benchmarks.truth.scenes import disc_scene
+from tests.oracles import discs, moments
+from tests.oracles.discs import Disc
+from tests.oracles.rig import TEST_RIG, Rig, circle
+from tests.oracles.scenes import disc_scene
 
 NOISE = 0.05  # of each frequency's norm
 

@@ -19,13 +19,13 @@ def error(image: np.ndarray, truth: np.ndarray) -> float:
 
 
 def measure(case: Case) -> tuple[float, float, float, bool, str]:
-    """The errors of both parts, the processor's time, whether it warned, and what it freed."""
+    """The errors of both parts, the CPU time, whether it warned, and what it freed."""
     began = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = bpdiff.invert(case.data, case.acquisition, method="gauss_newton")
-    seconds, (found,) = time.process_time() - began, result.findings
-    freed = names_of(found.rig.free) if found.rig else ["absorption"] * found.is_lossy
+    seconds, (found,) = time.process_time() - began, result.fits
+    freed = names_of(found.instrument.free) if found.instrument else ["absorption"] * found.is_lossy
     loss_error = error(result.absorption, case.truth.imag) if case.truth.imag.any() else np.nan
     return error(result.eta, case.truth.real), loss_error, seconds, bool(caught), " and ".join(freed) or "nothing"
 

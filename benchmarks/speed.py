@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 import bpdiff
-from benchmarks import plain_networks, plain_solver
 from benchmarks.timing import HEADER, in_turns, report, require_agreement, timed
 from bpdiff import diffusion
 from bpdiff.diffusion.samplers import SAMPLERS
@@ -24,6 +23,7 @@ from bpdiff.nn.interfaces import authors_layout
 from bpdiff.nn.weights import named_weights
 from bpdiff.training.cost import matmul_rate
 from bpdiff.training.gradients import loss_and_gradient
+from tests.oracles import plain_networks, plain_solver
 
 RING = bpdiff.Acquisition()
 # Multiplications and additions in the CNN's convolutions and dense layers, for one pixel.
@@ -45,9 +45,9 @@ def device() -> None:
     """Here the host's solver stands in the plain column."""
     for family in ("squares", "triangles", "shepp_logan"):
         on_host = functools.partial(bpdiff.simulate, bpdiff.random_media(family, 6))
-        host, ours = in_turns(on_host, functools.partial(on_host, solver="jax"), rounds=2)
-        difference = require_agreement(family, ours[0].result, host[0].result, 1e-3)
-        report(f'`solver="jax"` against `auto`, {family}', host, ours, (6, 6), difference)
+        host, device = in_turns(on_host, functools.partial(on_host, solver="jax"), rounds=2)
+        difference = require_agreement(family, device[0].result, host[0].result, 1e-3)
+        report(f'`solver="jax"` against `auto`, {family}', host, device, (6, 6), difference)
 
 
 def sampler(ring: bpdiff.Acquisition = RING, names: Sequence[str] = ("multistep", "leap")) -> None:

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from bpdiff.errors import BpdiffError as BpdiffError
     from bpdiff.inverse.fit import Fault as Fault
     from bpdiff.inverse.fit import Gains as Gains
-    from bpdiff.inverse.invert import Reconstruction as Reconstruction
     from bpdiff.inverse.invert import invert as invert
     from bpdiff.inverse.problem import InverseProblem as InverseProblem
     from bpdiff.inverse.problem import LinearisedProblem as LinearisedProblem
+    from bpdiff.inverse.reconstruction import Reconstruction as Reconstruction
     from bpdiff.inverse.settings import InversionProgress as InversionProgress
     from bpdiff.inverse.settings import InversionSettings as InversionSettings
     from bpdiff.io.raw.raw_fields import calibrate as calibrate
@@ -72,7 +72,7 @@ _HOMES = {
     "Method": "methods.method",
     "Model": "models.model",
     "Posterior": "models.posterior",
-    "Reconstruction": "inverse.invert",
+    "Reconstruction": "inverse.reconstruction",
     "Regression": "methods.regression",
     "TrainingProgress": "training.hooks",
     "add_noise": "physics.noise",

@@ -20,7 +20,7 @@ def nvidia_gpu_count() -> int:
     return len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
 
 
-def processors() -> str:
+def cpus() -> str:
     cores = resources.core_count()
     return f"cpu, {cores} core{'s' * (cores > 1)}"
 
@@ -31,7 +31,7 @@ def jax_devices(solves: bool = False) -> str:
 
     if jax.default_backend() != "cpu":
         kind = jax.local_devices()[0].device_kind
-        host = "" if solves else f"; the default wave solver uses the {processors()}"
+        host = "" if solves else f"; the default wave solver uses the {cpus()}"
         return f"{jax.device_count()} × {kind}{host}"
     if nvidia_gpu_count() and not _asked_for_the_cpu():
         warnings.warn(
@@ -40,7 +40,7 @@ def jax_devices(solves: bool = False) -> str:
             "JAX_PLATFORMS=cpu silences this.",
             stacklevel=2,
         )
-    return processors() + (f", as {jax.device_count()} devices" if jax.device_count() > 1 else "")
+    return cpus() + (f", as {jax.device_count()} devices" if jax.device_count() > 1 else "")
 
 
 def has_accelerator() -> bool:

@@ -27,14 +27,15 @@ from bpdiff.errors import BpdiffError
 FORMAT_VERSIONS = {
     "data set": 11,
     "data file": 11,
-    "run": 11,
+    "run": 12,
     "cache": 2,
-    "model": 11,
+    "model": 12,
     "posterior": 11,
     "reconstruction": 11,
     "metrics": 1,
     "study": 1,
 }
+STAMP = ("kind", "format_version", "package_version")  # the attributes that every file has
 PathLike = str | os.PathLike[str]
 
 _LOCK, _SOFT = ".lock", "-soft"
@@ -153,7 +154,7 @@ def _modified(path: Path) -> str:
 
 
 def _stamp(kind: str) -> dict[str, Any]:
-    return {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "package_version": __version__}
+    return dict(zip(STAMP, (kind, FORMAT_VERSIONS[kind], __version__), strict=True))
 
 
 def _require_format(path: Path, kind: str, stamp: Any) -> None:

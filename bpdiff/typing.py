@@ -7,8 +7,8 @@ from jaxtyping import Complex, Float, Inexact
 
 # One real function on the grid, such as a medium η or a gradient with respect to it.
 Image = Float[np.ndarray, "y x"]
-# One such function, or several: for the real part of η, its absorption, and the density less 1.
-Images = Float[np.ndarray, "*channel y x"]
+# A medium's channels: the real part of η and, where they are unknown too, its absorption and the density less 1.
+Images = Float[np.ndarray, "channel y x"]
 # A medium that may absorb, and is then complex.
 Contrast = Inexact[np.ndarray, "y x"]
 # What multiplies each component of the field at one frequency: η itself, in the scalar equation.

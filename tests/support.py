@@ -10,6 +10,10 @@ import numpy as np
 
 import bpdiff
 from bpdiff.cli import main
+from bpdiff.inverse.fit import Fit
+from bpdiff.inverse.instrument import Instrument
+from bpdiff.inverse.likelihood import Likelihood
+from bpdiff.methods.sampling import Draw
 
 ROOT = Path(__file__).parents[1]
 QUICK_COMPILE = "--xla_backend_optimization_level=0"
@@ -74,3 +78,14 @@ def assert_same_arrays(first, second):
     assert a and a.keys() == b.keys()
     for name in a:
         np.testing.assert_array_equal(a[name], b[name], err_msg=name)
+
+
+def posterior_of(samples, data, acquisition, blur):
+    """Samples (..., sample, y, x) from anywhere, as a posterior."""
+    draws = [Draw(own, Fit(acquisition)) for own in np.reshape(samples, (-1, *np.shape(samples)[-3:]))]
+    return bpdiff.Posterior(draws, data, acquisition, blur)
+
+
+def noise_before_a_fit(data, acquisition):
+    """√E|n|² at each frequency, from the noise subspace of one measurement."""
+    return np.sqrt(Likelihood.starting_at(data, Instrument.perfect(acquisition)).including(len(data)).powers.white)

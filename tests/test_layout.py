@@ -10,12 +10,10 @@ import pytest
 
 from tests.support import ROOT
 
-BELOW = {"physics": set(), "media": set(), "diffusion": set(), "metrics": {"media"}, "nn": {"physics"}}
-BELOW["plots"] = {"physics", "metrics"}
-BELOW["calibration"] = {"physics"}
-BELOW["data"] = {"physics", "media", "calibration"}
-BELOW["inversion"] = {"physics", "metrics", "calibration"}
-BELOW["diagnostics"] = {"physics", "calibration", "inversion"}
+BELOW = {"physics": set(), "media": set(), "metrics": {"media"}, "nn": {"physics"}, "plots": {"physics", "metrics"}}
+BELOW["inverse"] = {"physics", "metrics", "plots"}
+BELOW["diffusion"] = {"inverse"}
+BELOW["io"] = {"physics", "media", "inverse", "plots"}
 for layer in ("methods", "models", "training", "experiments", "cli"):
     BELOW[layer] = set(BELOW)
 
@@ -44,20 +42,27 @@ def test_no_files_import_each_other_in_a_circle():
         wanted = {name for node in imports for one in node.names for name in (node.module, f"{node.module}.{one.name}")}
         graph[module] = wanted & set(named)
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("bpdiff.physics.forward") < order.index("bpdiff.reconstruction")
+    assert order.index("bpdiff.physics.forward") < order.index("bpdiff.inverse.invert")
 
 
 def test_the_optimisers_know_nothing_of_the_choice_among_hypotheses():
-    assert [path for path, text in sources("inversion/optimisers").items() if "inversion.selection" in text] == []
+    optimisers = sources("inverse/optimisers")
+    assert optimisers and [path for path, text in optimisers.items() if "inverse.selection" in text] == []
 
 
-def test_inversion_neither_writes_nor_draws():
-    assert not imported_by("inversion") & {"files", "plots", "progress"}
+def test_an_inversion_writes_no_file():
+    assert "physics" in (imported := imported_by("inverse")) and "files" not in imported
 
 
-@pytest.mark.parametrize("package", ["training", "models"])
-def test_the_gauss_newton_method_is_not_known_above_methods(package):
-    assert [path for path, text in sources(package).items() if re.search("gauss_newton|evidence|Surrogate", text)] == []
+@pytest.mark.parametrize("package", ["models", "training", "experiments", "cli"])
+def test_nothing_above_the_methods_imports_one_or_asks_which_it_has(package):
+    kinds = "GaussNewtonDiffusion|DiffusionPrior|BackProjectionDiffusion|Regression|AdjointFlow"
+    asking = rf"import [^\n]*({kinds})|bpdiff\.methods\.(gauss_newton|prior\.method)"
+    assert [path for path, text in sources(package).items() if re.search(asking, text)] == []
+
+
+def test_only_the_migrations_know_of_older_formats():
+    assert [path.name for path, text in sources().items() if re.search(r"version <=? \d", text)] == ["migrations.py"]
 
 
 def test_no_module_reads_anothers_underscore_names():

@@ -28,7 +28,7 @@ _MODULES = {
     "experiment": "experiment",
     "check": "check",
 }
-_ON_THE_PROCESSORS = ("invert", "import", "info")  # the others name their device themselves
+_ON_THE_CPU = ("invert", "import", "info")  # the others name their device themselves
 _RESUMABLE = ("generate", "train", "sample", "invert", "experiment")
 
 
@@ -74,16 +74,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             words, overrides = split_overrides(argv)
             flags = build_parser().parse_args(words)
-            if overrides and getattr(flags, "config", None) is None:
+            if overrides and getattr(flags, "config", None) is None and flags.command != "train":
                 raise BpdiffError(
                     f"--config.{next(iter(overrides))} changes a config, and none is given. Leave it out."
                 )
             flags.overrides, flags.held = overrides, held
             _configure_jax()
-            if flags.command in _ON_THE_PROCESSORS:
-                from bpdiff.devices import processors
+            if flags.command in _ON_THE_CPU:
+                from bpdiff.devices import cpus
 
-                print(f"device: {processors()}", flush=True)
+                print(f"device: {cpus()}", flush=True)
             flags.run(flags)
     except KeyboardInterrupt:
         print(_interrupted(argv), file=sys.stderr)

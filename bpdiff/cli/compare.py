@@ -70,7 +70,7 @@ def run(flags: argparse.Namespace) -> None:
 
 def _opened(source: str) -> Any:
     from bpdiff.files import require_exists
-    from bpdiff.inverse.estimators import METHODS
+    from bpdiff.inverse.invert import METHODS
     from bpdiff.io.readers.arrays import open_arrays
     from bpdiff.models.model_file import load_model
 

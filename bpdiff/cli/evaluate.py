@@ -38,7 +38,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_data(
         parser,
         required=False,
-        extra_help=" (default: the model's own data set, or fresh media for a shipped one or a prior)",
+        extra_help=" (default: the model's own data set, or fresh media if it has no test media)",
     )
     shared.add_output(parser, "the folder for results")
     parser.add_argument(
@@ -51,25 +51,28 @@ def run(flags: argparse.Namespace) -> None:
     folder = shared.output_folder(flags, "metrics.json", *_PICTURES)
 
     from bpdiff import files
+    from bpdiff.io.datasets.store import find_data_set
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
     from bpdiff.models.sampling import SamplingOptions
+    from bpdiff.models.scoring import score
     from bpdiff.models.shipped import MODEL_FILE, find_model
-    from bpdiff.models.streaming import score_model
     from bpdiff.plots.charts import plot_calibration, plot_posterior_tests
     from bpdiff.plots.figures import save_figure
 
     options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler, blur=flags.blur)
     model = shared.open_model(flags, source)
-    has_data = find_model(source) in (source, source / MODEL_FILE) and not model.method.is_prior
-    if flags.data is None and has_data:
-        flags.data = find_model(source).parent
+    trained, workdir = model.origin.get("run"), find_model(source).parent
+    has_test_media = not trained or (trained["data"]["num_test"] and (trained["data_path"] or find_data_set(workdir)))
+    if flags.data is None and has_test_media and find_model(source) in (source, source / MODEL_FILE):
+        flags.data = workdir
     measurements = shared.measurements(flags, model, fresh=_FRESH_MEDIA)
-    card, first = score_model(model, measurements, options, not flags.skip_misfit, chi_square=not flags.skip_misfit)
+    card, _, first = score(model, measurements, options, fit_to_data=not flags.skip_misfit)
+    assert first
     summary = card.summary()
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
     how["method"] = model.architecture.source
     files.remove_outdated(*(folder / name for name in _PICTURES))
-    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record(model.method))
+    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record(model.method, model.engine))
     save_figure(first.plot(measurements.media([0])), folder / "example.png")
     if (reached := card.calibration()) is not None:
         save_figure(plot_calibration(NOMINAL_COVERAGES, reached), folder / "calibration.png")

@@ -2,7 +2,7 @@
 
     bpdiff experiment noise --preset smoke --workdir runs/studies
 
-It writes NAME.csv, with the paper's figures beside ours, and NAME.png. Studies in one work directory share data and
+It writes NAME.csv, with the paper's figures beside bpdiff's, and NAME.png. Studies in one work directory share data and
 models, and the same command continues after an interruption.
 """
 

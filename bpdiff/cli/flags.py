@@ -41,9 +41,7 @@ def say_device_of(solver: str) -> None:
     """Prints the devices of a command that only solves. JAX is started only for the solver "jax"."""
     from bpdiff import devices
 
-    print(
-        f"device: {devices.jax_devices(solves=True) if solver.lower() == 'jax' else devices.processors()}", flush=True
-    )
+    print(f"device: {devices.jax_devices(solves=True) if solver.lower() == 'jax' else devices.cpus()}", flush=True)
 
 
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:

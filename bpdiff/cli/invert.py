@@ -23,7 +23,7 @@ def run(flags: argparse.Namespace) -> None:
     pictures = shared.pictures_of("reconstruction")
     folder = shared.output_folder(flags, "reconstruction.h5", *pictures)
 
-    from bpdiff.inverse.invert import write_reconstructions
+    from bpdiff.io.result_file import write_reconstructions
 
     measurements, path = shared.measurements(flags), folder / "reconstruction.h5"
     request = shared.request(flags, measurements.acquisition)

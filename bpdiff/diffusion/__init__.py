@@ -6,10 +6,10 @@ Equation numbers are the paper's.
 """
 
 from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, precondition, score
-from bpdiff.diffusion.likelihood import GaussianLikelihood
 from bpdiff.diffusion.posterior_samplers import DAPS, DPS, DiffPIR, Langevin, PosteriorSampler, SplitGibbs
 from bpdiff.diffusion.samplers import Ancestral, EulerMaruyama, Leap, Multistep, Sampler
 from bpdiff.diffusion.schedule import sigma_at, time_at, training_levels
+from bpdiff.inverse.gaussian import GaussianLikelihood
 
 __all__ = [
     "DAPS",

@@ -13,8 +13,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bpdiff.diffusion.denoising import Denoiser
-from bpdiff.diffusion.likelihood import GaussianLikelihood, Plane
 from bpdiff.errors import BpdiffError, require_integer, require_positive
+from bpdiff.inverse.gaussian import GaussianLikelihood
+
+Plane = Float[Array, "y x"]
+
+jax.tree_util.register_dataclass(GaussianLikelihood)  # here, since its own module must not load JAX
 
 Linearise = Callable[[Plane], GaussianLikelihood]
 

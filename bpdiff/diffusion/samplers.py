@@ -260,5 +260,5 @@ def choose_sampler(sampler: str | AnySampler | PosteriorSampler | None, num_step
 
 
 def sampler_name(sampler: AnySampler) -> str | None:
-    """The name of one of our samplers, or None for a user's own, even if that is a subclass of ours."""
+    """The name of a built-in sampler, or None for a user's own, even if that is a subclass of one."""
     return next((name for name, kind in _BY_NAME.items() if type(sampler) is kind), None)

@@ -13,25 +13,23 @@ from bpdiff import files
 from bpdiff.diffusion.samplers import SAMPLERS, choose_sampler
 from bpdiff.experiments.presets import Preset
 from bpdiff.experiments.studies import MAIN_MODEL, Case
-from bpdiff.inverse.estimators import METHODS
-from bpdiff.inverse.invert import invert
+from bpdiff.inverse.invert import METHODS
 from bpdiff.io.datasets import store
 from bpdiff.io.datasets.media_source import content_checksum
 from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.measurements import Measurements
 from bpdiff.media import mri as mri_files
-from bpdiff.media.blur import blur
+from bpdiff.media.blur import blur, unblur
 from bpdiff.methods.architecture import Architecture
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.model import Model, fingerprint
 from bpdiff.models.model_file import load_model, trained_steps
-from bpdiff.models.posterior import predicted_data
 from bpdiff.models.sampling import SamplingOptions
+from bpdiff.models.scoring import score
 from bpdiff.models.shipped import MODEL_FILE
-from bpdiff.models.streaming import score_model
 from bpdiff.nn.weights import parameter_count
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.forward import modelled_data
 from bpdiff.progress import progress_bar
 from bpdiff.training import cost
 from bpdiff.training.config import load_run
@@ -39,7 +37,6 @@ from bpdiff.training.job import Job
 from bpdiff.training.loop import train_job
 from bpdiff.training.settings import Run
 from bpdiff.training.variants import PAPER_MODELS
-from bpdiff.training.workdir import as_begun
 
 _SIMULATIONS_PER_INVERSION = {"fwi": 150, "least_squares": 6}
 _FULL_GRID_SOLVE = 4  # times the cost of simulating a medium of the family
@@ -126,19 +123,21 @@ class Laboratory:
 
     def _score(self, case: Case) -> Outcome:
         test = self._test_data(case).first(self._media(case)).with_noise(case.noise, seed=0)
-        if case.model in METHODS:
-            return _score_method(case.model, test)
-        model = self._trained(case)
-        card, first = score_model(
-            model, test, SamplingOptions(self.preset.num_samples, sampler=self._sampler(model)), misfit=False
-        )
-        sizes = {"num_media": test.count, "num_samples": first.samples.shape[1]}
-        sizes["parameters"] = parameter_count(model.method.networks)
-        return Outcome(card.summary() | sizes, blur(test.media([0])[0], model.blur), first.samples[0, 0], np.zeros(0))
+        if case.model in METHODS:  # with the paper's blur, as the networks have it
+            pixels, sizes = Architecture().blur, {"num_samples": 1}
+            card, estimates, _ = score(case.model, test, SamplingOptions(), pixels)
+        else:
+            model = self._trained(case)
+            options = SamplingOptions(self.preset.num_samples, sampler=self._sampler(model))
+            (card, estimates, _), pixels = score(model, test, options), model.blur
+            count = options.resolved(model.method, model.engine).num_samples
+            sizes = {"num_samples": count, "parameters": parameter_count(model.method.networks)}
+        scores = card.summary() | {"num_media": test.count} | sizes
+        return Outcome(scores, blur(test.media([0])[0], pixels), estimates[0], np.zeros(0))
 
     def _sampler(self, model: Model) -> str | None:
-        """The preset's is for conditional models. A prior takes its own default."""
-        return None if model.method.is_prior else self.preset.sampler
+        """The preset's, if the model takes it."""
+        return self.preset.sampler if self.preset.sampler in model.method.samplers else None
 
     def _sample_misfits(self, case: Case) -> Outcome:
         """The data misfits of many samples of one medium, at every frequency, also those that the model never saw."""
@@ -149,7 +148,8 @@ class Laboratory:
         misfits: list[np.ndarray] = []
         with progress_bar("Simulating samples", len(samples), "samples") as bar:
             for chunk in np.array_split(samples, -(-len(samples) // 8)):
-                misfits.extend(relative_misfit(predicted_data(chunk, test.acquisition, model.blur), test.data([0])))
+                media = np.maximum(unblur(chunk, model.blur), LOWEST_CONTRAST)
+                misfits.extend(relative_misfit(modelled_data(media, test.acquisition), test.data([0])))
                 bar.update(len(chunk))
         scores = {"num_media": 1, "num_samples": len(samples), "frequencies": test.acquisition.frequencies}
         return Outcome(scores, blur(test.media([0])[0], model.blur), samples[0], np.array(misfits))
@@ -164,7 +164,7 @@ class Laboratory:
             or trained_steps(folder / MODEL_FILE) < run.train.num_steps
         ):
             store.generate(*self._training_recipe(case))
-            train_job(Job.of(as_begun(folder, run)), folder)
+            train_job(Job.of(run), folder)
         return self._load(folder)
 
     def _media(self, case: Case) -> int:
@@ -223,17 +223,3 @@ def _training_cost(run: Run) -> cost.Cost:
 
 
 _simulation_seconds = functools.cache(cost.simulation_seconds)
-
-
-def _score_method(method: str, test: Measurements) -> Outcome:
-    """Scores a classical method on `test`. Estimate and truth both get the paper's blur, as with the networks."""
-    card, pixels = Scorecard(), Architecture().blur
-    images: list[np.ndarray] = []
-    with progress_bar(method, test.count, "media") as bar:
-        for row in test.chunks(1):
-            estimate = blur(invert(test.data(row), test.acquisition, method=method).eta, pixels)
-            truth = blur(test.media(row), pixels)
-            card.add(estimate[:, None], truth)
-            images = images or [truth[0], estimate[0]]
-            bar.update()
-    return Outcome(card.summary() | {"num_media": test.count, "num_samples": 1}, images[0], images[1], np.zeros(0))

@@ -1,4 +1,4 @@
-"""How a real rig differs from its stated acquisition, at each frequency:
+"""How a real instrument differs from its stated acquisition, at each frequency:
 
     recorded[r, s] = g · b[r] · a[s] · exp(ik · axis path[r, s]) · simulate(η, moved acquisition)[r, s]
 
@@ -35,9 +35,9 @@ class Unknown(enum.Flag):
 
 NOTHING = Unknown(0)
 OF_MEDIUM = Unknown.ABSORPTION | Unknown.DENSITY
-OF_RIG = ~OF_MEDIUM
+OF_INSTRUMENT = ~OF_MEDIUM
 ANY_GAIN = Unknown.GAINS | Unknown.ANTENNAS
-# Where each kind of displacement lies in `Rig.lengths`.
+# Where each kind of displacement lies in `Instrument.lengths`.
 STRETCH, RECEIVER_OFFSET, AXIS_OFFSET = slice(0, 1), slice(1, 3), slice(3, 5)
 _LENGTHS = 5
 _WORTH_A_MOVE = 0.1  # radians: a smaller change of phase does not pay for computing the antennas' fields again
@@ -49,11 +49,11 @@ def names_of(unknowns: Unknown) -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rig:
-    """An estimate of a real rig's gains and displacements, relative to the `stated` acquisition.
+class Instrument:
+    """An estimate of a real instrument's gains and displacements, relative to the `stated` acquisition.
 
-    `stated` is one that `solvable` gives, and `free` says what is estimated. `lengths` hold the relative stretch of the
-    antennas' distances, then the receivers' offset (x, y) and the axis offset (x, y), in widths.
+    `free` says what is estimated. `lengths` hold the relative stretch of the antennas' distances,
+    then the receivers' offset (x, y) and the axis offset (x, y), in widths.
 
     To move the antennas means to compute their fields again. So only the part of the lengths that is `settled` moves
     them, and the rest acts as a phase for each pair, like the axis offset.
@@ -68,7 +68,7 @@ class Rig:
     settled: Float[np.ndarray, " length"]
 
     @classmethod
-    def perfect(cls, stated: Acquisition, free: Unknown = NOTHING) -> "Rig":
+    def perfect(cls, stated: Acquisition, free: Unknown = NOTHING) -> "Instrument":
         count, receivers, sources = stated.data_shape
         g, b, a = (np.ones(shape, complex) for shape in (count, (count, receivers), (count, sources)))
         return cls(stated, free, g, b, a, np.zeros(_LENGTHS), np.zeros(_LENGTHS))
@@ -122,10 +122,10 @@ class Rig:
 
     @property
     def is_free(self) -> bool:
-        return bool(self.free & OF_RIG)
+        return bool(self.free & OF_INSTRUMENT)
 
-    def with_antennas_moved(self) -> "Rig":
-        """The rig with its stretch and receiver offset `settled`, unless that would change hardly any phase."""
+    def with_antennas_moved(self) -> "Instrument":
+        """The instrument with its stretch and receiver offset `settled`, unless that would change hardly any phase."""
         settled = self.lengths.copy()
         settled[AXIS_OFFSET] = 0
         phase = np.abs(self.omegas).max() * np.abs(path_changes(self.stated) @ (settled - self.settled)).max()
@@ -133,10 +133,11 @@ class Rig:
             return self
         moved = dataclasses.replace(self, settled=settled)
         # A detector with so many places cannot enter the square. Its move then stays a phase for each pair.
-        return self if receivers_move(self.stated) and antennas.receivers_on_grid(moved.acquisition).any() else moved
+        is_barred = antennas.has_many_places(self.stated) and antennas.receivers_on_grid(moved.acquisition).any()
+        return self if is_barred else moved
 
     def design(self) -> scipy.sparse.csr_array:
-        """The design matrix E, (pair, column), such that a small change c of the rig multiplies the data by exp(E c).
+        """The design matrix E, (pair, column): a small change c of the instrument multiplies the data by exp(E c).
 
         Its columns are the free lengths, whose c is ik times their change, and then the logarithms of the free gains:
         g, each b and each a.
@@ -150,8 +151,8 @@ class Rig:
             blocks += [scipy.sparse.kron(np.ones((receivers, 1)), scipy.sparse.eye_array(sources))]
         return scipy.sparse.csr_array(scipy.sparse.hstack(blocks))
 
-    def changed(self, lengths: np.ndarray, log_gains: Complex[np.ndarray, "part column"]) -> "Rig":
-        """The rig after a step in its free `lengths` and in the logarithms of its free gains.
+    def changed(self, lengths: np.ndarray, log_gains: Complex[np.ndarray, "part column"]) -> "Instrument":
+        """The instrument after a step in its free `lengths` and in the logarithms of its free gains.
 
         `log_gains` has a row for each of the first frequencies, and the gains' columns in the order of `design`.
         """

@@ -3,13 +3,13 @@
     E|noise[f, r, s]|² = white_f / weight[f, r, s].
 
 A medium on the grid excites only some combinations of the sources and receivers: the modes of `Linearisation`. The
-other combinations are silent. White noise has the same power in both, so the silent ones measure it, and what the
-excited ones hold beyond that is unexplained. The weights are 1, except for a noisy antenna, and 0 for an outlier.
+other combinations are the noise subspace. White noise has the same power in both, so the noise subspace measures it,
+and what the modes hold beyond that is unexplained. The weights are 1, except for a noisy antenna, and 0 for an outlier.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,17 +18,20 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.physics.acquisition import Acquisition, measured
-from bpdiff.physics.inputs import silent_pairs
-from bpdiff.physics.linearisation import Linearisation, Pairs, PairWeights
-from bpdiff.physics.products import energy
+from bpdiff.physics.inputs import zero_pairs
+from bpdiff.physics.linearisation import Linearisation, Pairs
+from bpdiff.physics.products import energy, namespace
 from bpdiff.typing import Data, Measurement
 
 PerFrequency = Float[np.ndarray, " frequency"]
 PerDatum = Float[np.ndarray, "frequency receiver source"]
 
-_LEAST_SILENT_MODES = 50  # the mean power of this many modes is uncertain by 1/√50 = 14%
+_LEAST_NOISE_MODES = 50  # the mean power of this many modes is uncertain by 1/√50 = 14%
 _MOST_PRESUMED = 4  # times the residual's power, so that a frequency that is cleaner than the others keeps its say
-_FINEST_ERROR = 0.01  # of the data: no solver is more exact, so no datum deserves more weight than this gives it
+# The share of the data's norm that the discretisation gets wrong, on a grid of about eight points a wavelength. Every
+# other allowance for the solver is a multiple of it.
+SOLVER_ERROR = 0.02
+FINEST_ERROR = SOLVER_ERROR / 2  # no solve is more exact, so no datum deserves more weight than this gives it
 SHRINKAGE = 1 / 3  # of the noise's norm: the penalty may leave this much unexplained, which raises χ² by a ninth
 _STANDS_OUT = 1.5  # times the largest power that white noise has in one pattern, which gaps raise a little
 _POWER_ITERATIONS = 10  # enough to find a pattern that stands out so far
@@ -84,7 +87,7 @@ class Powers(NamedTuple):
     def is_poor(self, share: float) -> bool:
         """True if the unexplained share exceeds both `share` and the noise's share, the latter capped at `POOR_FIT`.
 
-        A rough fit may leave as much as the noise unexplained, merely by shrinking the medium.
+        A coarse fit may leave as much as the noise unexplained, merely by shrinking the medium.
         """
         return not self.unexplained_share <= max(share, min(self.noise_share, POOR_FIT))
 
@@ -98,7 +101,7 @@ class Powers(NamedTuple):
         return np.maximum(self.noise_at_most + by_solver * self.modes / self.pairs, LEAST_POWER)
 
     def presuming(self) -> "Powers":
-        """A copy in which each frequency without silent modes is presumed as noisy as the noisiest that has them."""
+        """A copy in which each frequency without a noise subspace is presumed as noisy as the noisiest that has one."""
         shares = self.white * self.pairs / np.maximum(self.modes * self.data, LEAST_POWER)
         presumed = np.minimum(shares.max() * self.data, _MOST_PRESUMED * self.residual)
         return self._replace(white=np.where(self.is_shown, self.white, presumed))
@@ -119,7 +122,7 @@ class Noise:
         """The model for a user's standard deviations `std`, which are infinite for the data that do not count."""
         counted = np.isfinite(std)
         variances = np.ma.masked_array(std.astype(float) ** 2, ~counted).reshape(len(std), -1)
-        finest = _FINEST_ERROR**2 * np.array([energy(values) for values in data * counted]) / variances.count(axis=1)
+        finest = FINEST_ERROR**2 * np.array([energy(values) for values in data * counted]) / variances.count(axis=1)
         weights = (np.ma.median(variances, axis=1) + finest)[:, None] / (variances + finest[:, None])
         return cls(weights.filled(0).reshape(std.shape).astype(np.float32), np.asarray((weights * variances).mean(1)))
 
@@ -134,13 +137,10 @@ class Noise:
         with np.errstate(divide="ignore"):
             return np.sqrt(variances[:, None, None] / (heard if self.weights is None else heard * self.weights))
 
-    def at(self, frequency: int) -> PairWeights:
-        return None if self.weights is None else self.weights[frequency]
-
     def weighted(self, values: Pairs, frequency: int) -> Pairs:
         return values if self.weights is None else self.weights[frequency] * values
 
-    def whitened(self, values: Pairs, frequency: int) -> Pairs:
+    def whitened(self, values: np.ndarray, frequency: int) -> np.ndarray:
         return values if self.weights is None else np.sqrt(self.weights[frequency]) * values
 
     def powers(
@@ -155,11 +155,11 @@ class Noise:
             heard, residual = part.problem.measured, self.whitened(residual, index)
             pairs = int(np.count_nonzero(heard if self.weights is None else heard * self.weights[index]))
             kept = pairs / heard.sum()  # a datum that is set aside takes its share of the noise from every mode
-            silent_energy, silent_modes = part.silent_energy(residual)
-            modes, is_shown = kept * part.excited_modes, silent_modes > _LEAST_SILENT_MODES
-            white = silent_energy / (kept * silent_modes) if is_shown else 0.0
+            noise_energy, noise_modes = part.energy_in_noise_subspace(residual)
+            modes, is_shown = kept * part.excited_modes, noise_modes > _LEAST_NOISE_MODES
+            white = noise_energy / (kept * noise_modes) if is_shown else 0.0
             outside = (
-                silent_energy if part.problem.is_complete else (pairs - modes) * min(white, energy(residual) / pairs)
+                noise_energy if part.problem.is_complete else (pairs - modes) * min(white, energy(residual) / pairs)
             )
             rows += [
                 (
@@ -177,11 +177,35 @@ class Noise:
         return Powers(pairs, modes, whole, left, white, white > 0).presuming()
 
 
+def chi_square(residual: Any, std: np.ndarray) -> Any:
+    """The mean of |residual / std|² over the data that count, for each medium. The residual may be JAX's."""
+    whitened = residual * (1 / std).astype(residual.real.dtype)
+    return namespace(residual).sum(whitened.real**2 + whitened.imag**2, axis=(-3, -2, -1)) / counted(std)
+
+
+def counted(std: np.ndarray) -> np.ndarray:
+    """The number of each medium's data that are measured and not set aside."""
+    return np.asarray(np.isfinite(std).sum((-3, -2, -1)))
+
+
+def residual_variances(
+    powers: Powers, whitened: Sequence[Pairs], heard: np.ndarray, solver_error: float
+) -> PerFrequency:
+    """The variance of a datum of weight 1, as a result reports it.
+
+    Where no noise can be measured, the whole residual counts as noise. That would give even a poor fit a χ² of 1, so
+    for such a fit only the white part of the residual counts.
+    """
+    variances = powers.variances(solver_error)
+    is_poor = not powers.is_shown.any() and POOR_FIT < powers.unexplained_share < np.inf
+    return np.minimum(variances, _white_at_most(whitened, heard)) if is_poor else variances
+
+
 def has_structure(whitened: Sequence[Pairs]) -> bool:
     """True if, at any frequency, the residual's largest singular value is more than white noise could have.
 
-    By Marchenko and Pastur, the largest singular value of an R × S matrix of white noise is σ (√R + √S). The silent
-    modes cannot replace this test, since a scatterer outside the square excites them too.
+    By Marchenko and Pastur, the largest singular value of an R × S matrix of white noise is σ (√R + √S). The noise
+    subspace cannot replace this test, since a scatterer outside the square excites it too.
     """
 
     def stands_out(residual: Pairs) -> bool:
@@ -195,7 +219,7 @@ def has_structure(whitened: Sequence[Pairs]) -> bool:
     return any(map(stands_out, whitened))
 
 
-def white_at_most(whitened: Sequence[Pairs], heard: np.ndarray) -> PerFrequency:
+def _white_at_most(whitened: Sequence[Pairs], heard: np.ndarray) -> PerFrequency:
     """An upper bound on the power of the white noise in a residual that may hold a pattern too.
 
     A pattern adds to every singular value, but least to the smaller half of them. So their energy is compared with that
@@ -226,7 +250,7 @@ def checked_std(noise: ArrayLike, data: Data, acquisition: Acquisition) -> np.nd
             f"noise has shape {std.shape}, and the data have {shape}. {meaning}: one number, or an array that "
             "broadcasts to them with its axes in place, such as (frequency, 1, 1) or (1, source)."
         )
-    std = np.where(measured(acquisition) & ~silent_pairs(data), np.broadcast_to(std, shape), np.inf)
+    std = np.where(measured(acquisition) & ~zero_pairs(data), np.broadcast_to(std, shape), np.inf)
     if not (std > 0).all():
         raise BpdiffError(f"noise holds {std[~(std > 0)][0]:g}. {meaning}: above 0, or infinite to set a datum aside.")
     if not np.isfinite(std).any((-2, -1)).all():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_positive
-from bpdiff.inverse.noise import PerDatum, checked_std
+from bpdiff.inverse.gaussian import GaussianLikelihood
+from bpdiff.inverse.noise import PerDatum, checked_std, chi_square, counted
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.inverse.request import Request
 from bpdiff.inverse.selection.hypotheses import Task
@@ -19,6 +21,7 @@ from bpdiff.inverse.selection.loop import select
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import Born
 from bpdiff.physics.differentiable import forward_map
+from bpdiff.physics.equations.scalar import ABSORPTION, REAL
 from bpdiff.physics.inputs import (
     WITHOUT_PHASE,
     checked_density,
@@ -30,10 +33,8 @@ from bpdiff.physics.inputs import (
     require_grid,
     with_gaps,
 )
-from bpdiff.physics.standing import solvable
+from bpdiff.physics.products import single
 from bpdiff.typing import Measurement
-
-_PAIRS = (-3, -2, -1)  # the axes of one measurement
 
 
 class InverseProblem:
@@ -80,10 +81,13 @@ class InverseProblem:
             each = self.data.reshape(-1, *self.data.shape[-3:])
             noise = np.reshape([_estimated_noise(one, self.acquisition) for one in each], self.data.shape)
         self.noise = checked_std(noise, self.data, self.acquisition)
-        self._weights = (1 / self.noise).astype(np.float32)
 
     def log_likelihood(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
         """−Σ |(data − forward_map(η)) / noise|², of media (..., y, x). It is −∞ if Re η ≤ −1, ρ ≤ 0, or not finite."""
+        return -counted(self.noise) * self.chi_square(eta, density)
+
+    def chi_square(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """The mean of |residual / noise|² over the data that count, which is about 1 at the true medium."""
         require_grid(np.shape(eta), self.acquisition)
         images = [jnp.asarray(eta)]
         if (density := self._density if density is None else density) is not None:
@@ -92,12 +96,7 @@ class InverseProblem:
             images += [jnp.asarray(density)]
         allowed = is_allowed(*images)
         harmless = (jnp.where(allowed[..., None, None], *pair) for pair in zip(images, (0, 1), strict=False))
-        residual = self._weights * (self.data - self._forward(*harmless))
-        return jnp.where(allowed, -jnp.sum(residual.real**2 + residual.imag**2, _PAIRS), -jnp.inf)
-
-    def chi_square(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
-        """The mean of |residual / noise|² over the data that count, which is about 1 at the true medium."""
-        return -self.log_likelihood(eta, density) / np.isfinite(self.noise).sum(_PAIRS)
+        return jnp.where(allowed, chi_square(self.data - self._forward(*harmless), self.noise), jnp.inf)
 
     def linearised(self, eta: ArrayLike, density: ArrayLike | None = None) -> "LinearisedProblem":
         """The Gaussian likelihood that the distorted Born approximation gives about one medium (y, x).
@@ -111,8 +110,10 @@ class InverseProblem:
             )
         density = self._density if density is None else density
         born = Born(self.acquisition, background=eta, density=density)
-        medium = jnp.asarray(eta, jnp.complex64 if jnp.iscomplexobj(eta) else jnp.float32)
-        return LinearisedProblem(medium, self.data - self._forward(medium, density), born, self._weights)
+        medium = single(jnp.asarray(eta))
+        residual, weights = self.data - self._forward(medium, density), (np.sqrt(2) / self.noise).astype(np.float32)
+        jacobian = born.jacobian([REAL, ABSORPTION] if jnp.iscomplexobj(medium) else [REAL], weights)
+        return LinearisedProblem(medium, residual, GaussianLikelihood(jacobian, weights * residual), self.acquisition)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -137,12 +138,12 @@ class LinearisedProblem:
 
     eta: Array
     residual: Array
-    _born: Born
-    _weights: np.ndarray  # 1 / noise
+    _of_change: GaussianLikelihood  # of x − η, with its real and any imaginary part as channels
+    _acquisition: Acquisition
 
     def hessian(self, change: ArrayLike) -> Array:
         """H change, where H = 2 Re JᴴJ / noise² is the Hessian of f."""
-        return self._back_projected(self._born(change))
+        return self._in_channels(self._of_change.hessian, change)
 
     def prox(self, image: ArrayLike, variance: Any) -> Array:
         """argmin_x f(x) + ‖x − image‖² / (2 variance): the posterior's mean under that Gaussian prior.
@@ -151,38 +152,33 @@ class LinearisedProblem:
         """
         if not isinstance(variance, jax.core.Tracer):
             require_positive("variance", np.asarray(variance)[()])
-        require_grid(np.shape(image), self._born.acquisition)
-        if jnp.iscomplexobj(image) and not jnp.iscomplexobj(self.eta):
+        require_grid(np.shape(image), self._acquisition)
+        change = jnp.asarray(image) - self.eta
+        step = self._in_channels(lambda channels: self._of_change.prox(channels, variance, None), change)
+        is_finite = jnp.isfinite(self.residual).all() & jnp.isfinite(change).all()
+        return self.eta + jnp.where(is_finite, step, jnp.nan)  # NaN merely ends the iteration
+
+    def _in_channels(self, function: Callable[[Array], Array], images: ArrayLike) -> Array:
+        """Applies a function of real channels. Where the absorption varies with frequency, H is not complex-linear."""
+        require_grid(np.shape(images), self._acquisition)
+        values, is_complex = single(jnp.asarray(images)), jnp.iscomplexobj(self.eta)
+        if jnp.iscomplexobj(values) and not is_complex:
             raise BpdiffError("The image is complex, and this linearisation is for real media. Linearise at eta + 0j.")
-        image = jnp.asarray(image, self.eta.dtype)
-        descent = self._back_projected(self.residual - self._born(image - self.eta))
 
-        # Where the absorption varies with frequency, H is linear over the real numbers alone.
-        def split(values: Array) -> tuple[Array, ...]:
-            return (values.real, values.imag) if jnp.iscomplexobj(image) else (values,)
+        def of_one(image: Array) -> Array:
+            channels = function(jnp.stack([image.real, image.imag]) if is_complex else image[None])
+            return jax.lax.complex(*channels) if is_complex else channels[0]
 
-        def joined(parts: tuple[Array, ...]) -> Array:
-            return jax.lax.complex(*parts) if jnp.iscomplexobj(image) else parts[0]
-
-        def curvature(parts: tuple[Array, ...]) -> tuple[Array, ...]:
-            change = joined(parts)
-            return split((self.hessian(change) + change / variance).astype(image.dtype))
-
-        step = joined(jax.scipy.sparse.linalg.cg(curvature, split(descent))[0])
-        return image + jnp.where(jnp.isfinite(descent).all(), step, jnp.nan)  # NaN merely ends the iteration
-
-    def _back_projected(self, data: Any) -> Array:
-        weighted = 2 * self._weights * (self._weights * data)
-        return jnp.asarray(self._born.adjoint(weighted, absorption=jnp.iscomplexobj(self.eta)))
+        return jnp.vectorize(of_one, signature="(y,x)->(y,x)")(values)
 
 
 def _estimated_noise(data: Measurement, acquisition: Acquisition) -> PerDatum:
     acquisition = own_acquisition(data, acquisition)
-    selected = select(Task.of(data, acquisition, Request.of(acquisition, self_calibrate=False)))
-    if not (left := selected.fit.misfit.powers.unexplained_share) <= POOR_FIT:
+    best = select(Task.of(data, acquisition, Request.of(acquisition, self_calibrate=False)))
+    if not (left := best.final.likelihood.powers.unexplained_share) <= POOR_FIT:
         warnings.warn(
-            f"The fit from which the noise is estimated leaves {left:.0%} of the data unexplained, so the stated rig "
-            'may not be theirs. See what invert(..., method="gauss_newton") says of them, or give noise=.',
+            f"The fit from which the noise is estimated leaves {left:.0%} of the data unexplained, so the stated "
+            'instrument may not be theirs. See what invert(..., method="gauss_newton") says of them, or give noise=.',
             stacklevel=3,
         )
-    return solvable(acquisition).gather(selected.std)
+    return best.std

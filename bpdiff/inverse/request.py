@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, choice
-from bpdiff.inverse.instrument import ANY_GAIN, NOTHING, OF_RIG, Unknown, identifiable, names_of
+from bpdiff.inverse.instrument import ANY_GAIN, NOTHING, OF_INSTRUMENT, Unknown, identifiable, names_of
+from bpdiff.inverse.noise import checked_std
 from bpdiff.inverse.regularisers.penalty import Penalty
 from bpdiff.inverse.settings import InversionProgress, InversionSettings
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, is_conducting_bath, is_stated
@@ -19,7 +20,7 @@ from bpdiff.resources import require_memory
 from bpdiff.typing import Contrast, Data
 
 SelfCalibrate = bool | str | Sequence[str] | None
-RIG_UNKNOWNS = dict(zip(names_of(OF_RIG), OF_RIG, strict=True))
+INSTRUMENT_UNKNOWNS = dict(zip(names_of(OF_INSTRUMENT), OF_INSTRUMENT, strict=True))
 Callback = Callable[[InversionProgress], bool | None]
 
 _NO_DENSITY_IN_LIGHT = (
@@ -65,10 +66,10 @@ class Request:
             raise BpdiffError('Sound has no polarisation, and None would rule out its density. Leave it at "TM".')
         if density and not may_be_sound(acquisition):
             raise BpdiffError(NO_DENSITY_IN_TE if acquisition.polarisation == "TE" else _NO_DENSITY_IN_LIGHT)
-        required, optional = _rig_unknowns(self_calibrate, acquisition)
+        required, optional = _instrument_unknowns(self_calibrate, acquisition)
         if Unknown.ANTENNAS in required:
             numbers = 2 * _antenna_gains(acquisition)
-            needed = numbers * (32.0 * numbers + 16 * acquisition.grid_size**2)
+            needed = numbers * (32.0 * numbers + 16 * acquisition.grid.size)
             require_memory("A gain for each antenna", needed, 'Use fewer frequencies, or self_calibrate="gains".')
         for unknown, wanted in ((Unknown.ABSORPTION, absorption), (Unknown.DENSITY, density)):
             required |= unknown if wanted else NOTHING
@@ -80,7 +81,11 @@ class Request:
                 f"The background exceeds the bounds {bounds}, which hold for the whole medium. Widen them."
             )
         stated = frozenset(name for name in _CONVENTIONS if is_stated(getattr(acquisition, name)))
-        return cls(required, optional, known, (lowest, highest), bool(optional & OF_RIG), stated)
+        return cls(required, optional, known, (lowest, highest), bool(optional & OF_INSTRUMENT), stated)
+
+    def with_noise(self, noise: ArrayLike | None, data: Data, acquisition: Acquisition) -> "Request":
+        """A copy with the `noise` that the user has stated for these data, if any."""
+        return self if noise is None else dataclasses.replace(self, noise=checked_std(noise, data, acquisition))
 
     def with_parts(self, penalty: Penalty | None, callback: Any, settings: Any) -> "Request":
         """A copy with a researcher's own penalty, callback and settings, each of which may be None."""
@@ -139,7 +144,7 @@ class Request:
             "bounds": self.bounds != NO_BOUNDS,
             "absorption": Unknown.ABSORPTION in self.required,
             "density": Unknown.DENSITY in self.required,
-            "self_calibrate": bool(self.required & OF_RIG),
+            "self_calibrate": bool(self.required & OF_INSTRUMENT),
             "background": self.background is not None,
             "noise": self.noise is not None,
             "regulariser": self.penalty is not None,
@@ -150,8 +155,8 @@ class Request:
             raise BpdiffError(f"{what} takes no {refused[0]}. Leave that out, or use {remedy}.")
 
 
-def _rig_unknowns(wanted: Any, acquisition: Acquisition) -> tuple[Unknown, Unknown]:
-    """The required and the optional unknowns of the rig, for the value `wanted` of `self_calibrate`."""
+def _instrument_unknowns(wanted: Any, acquisition: Acquisition) -> tuple[Unknown, Unknown]:
+    """The required and the optional unknowns of the instrument, for the value `wanted` of `self_calibrate`."""
     possible = identifiable(acquisition)
     usual = possible & (ANY_GAIN | Unknown.RADIUS | Unknown.CENTRE)
     if wanted is None:
@@ -160,11 +165,11 @@ def _rig_unknowns(wanted: Any, acquisition: Acquisition) -> tuple[Unknown, Unkno
         return (usual & ANY_GAIN, usual & ~ANY_GAIN) if wanted else (NOTHING, NOTHING)
     required = NOTHING
     for word in wanted if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]:
-        name = choice("value of self_calibrate (besides True, False and None)", word, RIG_UNKNOWNS)
-        if RIG_UNKNOWNS[name] not in possible:
-            others = ", ".join(name for name, unknown in RIG_UNKNOWNS.items() if unknown in possible)
+        name = choice("value of self_calibrate (besides True, False and None)", word, INSTRUMENT_UNKNOWNS)
+        if INSTRUMENT_UNKNOWNS[name] not in possible:
+            others = ", ".join(name for name, unknown in INSTRUMENT_UNKNOWNS.items() if unknown in possible)
             raise BpdiffError(f"The data of this acquisition cannot calibrate the {name}. Choose from: {others}.")
-        required |= RIG_UNKNOWNS[name]
+        required |= INSTRUMENT_UNKNOWNS[name]
     if Unknown.RADIUS | Unknown.SPEED in required:
         raise BpdiffError(
             "A wrong speed gives the same data as a wrong radius. Free only the one that is less certain."

@@ -1,70 +1,165 @@
-"""What a `Reconstruction` and a `Posterior` share: what was found of each medium, and the one verdict on it."""
+"""What a `Reconstruction` and a `Posterior` share: the fit of each medium, its residual, and the one verdict."""
 
+import abc
+import dataclasses
 import functools
 import logging
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from bpdiff.inverse.fit import Fault, Findings, Gains, gains_of, telling_density
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.quantities import Properties
+from bpdiff.inverse.fit import Fault, Fit, Gains, Residual
+from bpdiff.inverse.reading import Reading
+from bpdiff.metrics.pointwise import relative_misfit
+from bpdiff.physics.acquisition import Acquisition, at_speed, other_time_convention
+from bpdiff.physics.quantities import PROPERTIES, Properties
+from bpdiff.typing import Data, Image, Media
 
-Doubts = Sequence[Sequence[str]]  # for each medium of a batch, the reasons not to trust it
+Reasons = Sequence[Sequence[str]]  # for each medium of a batch, the reasons not to trust it
 
 _MOST_NAMED = 10  # media, in one warning
 
 
-class Result(Properties):
-    """A result for one medium or a batch. It is `trusted` exactly where it has no `warnings`."""
+class Result(Properties, abc.ABC):
+    """A result for one medium or a batch. It is `trusted` exactly where it has no `warnings`.
 
-    acquisition: Acquisition
-    findings: tuple[Findings, ...]
+    `fits` has an entry for each medium, in the order of a flattened batch.
+    """
+
+    def __init__(self, fits: tuple[Fit, ...], data: Data, acquisition: Acquisition) -> None:
+        self.fits, self.data, self.acquisition = fits, data, as_decided(acquisition, fits)
+
+    @property
+    @abc.abstractmethod
+    def _medium(self) -> Media:
+        """The one estimate of Re η whose data are compared with the measured ones."""
+
+    @abc.abstractmethod
+    def summary(self, index: int, truth: Image | None) -> list[str]:
+        """The lines that a command prints for one medium of a flat batch."""
+
+    @abc.abstractmethod
+    def plot(self, truth: Any = None, *, index: int = 0, ax: Any = None) -> Any: ...
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which count the media."""
-        raise NotImplementedError
+        return self.data.shape[:-3]
 
     @property
-    def doubts(self) -> Doubts:
+    def reasons(self) -> Reasons:
         """The `warnings` of each medium by itself, in the order of a flattened batch."""
-        raise NotImplementedError
+        return [fit.warnings for fit in self.fits]
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons not to trust the result. In a batch, each starts with the numbers of its media."""
-        return tuple(warnings_of(self.doubts))
+        return tuple(warnings_of(self.reasons))
 
     @property
     def trusted(self) -> Bool[np.ndarray, "*batch"]:
         """Whether a medium has no warning, (...)."""
-        return np.reshape([not reasons for reasons in self.doubts], self.batch_shape)
+        return self._stacked([not reasons for reasons in self.reasons])
+
+    @property
+    def reports(self) -> tuple[str, ...]:
+        """For each medium, in a line, how its fit ended, what the data decided, and what else was found."""
+        return tuple("; ".join(filter(None, (fit.report, *fit.notes))) for fit in self.fits)
 
     @functools.cached_property
     def gains(self) -> Gains:
         """What self-calibration found."""
-        return gains_of(self.findings, self.acquisition, self.batch_shape)
+        return Gains(*map(self._stacked, zip(*(fit.gains for fit in self.fits), strict=True)))
 
     @property
     def faults(self) -> tuple[tuple[Fault, ...], ...]:
         """For each medium, the antennas that are noisy, dead, inverted or exchanged. The result allows for them."""
-        return tuple(found.faults for found in self.findings)
+        return tuple(fit.faults for fit in self.fits)
 
     @property
     def tells_density(self) -> Bool[np.ndarray, "*batch"]:
         """Whether the method and the data could tell a density from η, (...). Transmission alone cannot."""
-        return telling_density(self.findings, self.batch_shape)
+        return self._stacked([fit.tells_density for fit in self.fits])
+
+    @functools.cached_property
+    def misfit(self) -> Float[np.ndarray, "*batch frequency"]:
+        """‖predicted − data‖ / ‖data‖, (..., frequency), with the absorption and the instrument that were found."""
+        return relative_misfit(self._prediction, self.data)
+
+    def predicted(self, media: Media) -> Data:
+        """The data of one medium (..., y, x) a measurement, with all else that its fit has found."""
+        each = zip(self.fits, media.reshape(-1, *media.shape[-2:]), strict=True)
+        return self._stacked([fit.predicted(eta) for fit, eta in each])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The datasets of a file of results, for a flat batch."""
+        arrays = {"misfit": self.misfit, "tells_density": self.tells_density}
+        arrays |= {f"gains/{name}": values for name, values in self.gains._asdict().items()}
+        arrays |= {name: np.array([getattr(fit.reading, name) for fit in self.fits]) for name in Reading._fields}
+        polarisations = [fit.polarisation or "" for fit in self.fits]
+        return arrays | ({"polarisation": np.array(polarisations, "S2")} if any(polarisations) else {})
+
+    def _physical_arrays(self) -> dict[str, np.ndarray]:
+        return {name: values for name in PROPERTIES if (values := getattr(self, name, None)) is not None}
+
+    @functools.cached_property
+    def _prediction(self) -> Data:
+        return self.predicted(self._medium)
+
+    @functools.cached_property
+    def _residuals(self) -> list[Residual]:
+        each = zip(self.fits, self._flat(self._prediction), self._flat(self.data), strict=True)
+        return [fit.residual_of(prediction, data) for fit, prediction, data in each]
+
+    @functools.cached_property
+    def _noise(self) -> np.ndarray:
+        """The standard deviation of each datum: the fit's or, where there was no fit, one from the residual."""
+        each = enumerate(self.fits)
+        return self._stacked([self._residuals[at].std if fit.noise is None else fit.noise for at, fit in each])
+
+    @functools.cached_property
+    def _fitted_absorption(self) -> Media:
+        none = np.zeros(self.acquisition.grid.shape)
+        return self._stacked([none if fit.absorption is None else fit.absorption for fit in self.fits], np.float32)
+
+    @functools.cached_property
+    def _fitted_density(self) -> Media:
+        uniform = np.ones(self.acquisition.grid.shape)
+        return self._stacked([uniform if fit.density is None else fit.density for fit in self.fits], np.float32)
+
+    @property
+    def _at_found_speeds(self) -> list[Acquisition]:
+        """For each medium, the acquisition at the estimated wave speed, to which its η is the contrast."""
+        speeds = self.gains.wave_speed.ravel().tolist()
+        return [self.acquisition if speed == 1 else at_speed(self.acquisition, 1 / speed) for speed in speeds]
+
+    def _stacked(self, each: Sequence[Any], dtype: Any = None) -> np.ndarray:
+        """One value for each medium, as an array with the batch's leading axes."""
+        values = np.array(each, dtype)
+        return values.reshape((*self.batch_shape, *values.shape[1:]))
+
+    def _flat(self, data: np.ndarray) -> np.ndarray:
+        return data.reshape(-1, *self.acquisition.data_shape)
 
 
-def warnings_of(doubts: Doubts, first_index: int | None = None) -> list[str]:
+def as_decided(acquisition: Acquisition, fits: Sequence[Fit]) -> Acquisition:
+    """The acquisition with the polarisation and the time convention that the data decided on, where all media agree."""
+    if (taken := {fit.polarisation for fit in fits}) in ({"TM"}, {"TE"}):
+        acquisition = dataclasses.replace(acquisition, polarisation=taken.pop())
+    if {fit.reading.conjugated for fit in fits} == {True}:
+        acquisition = dataclasses.replace(acquisition, time_convention=other_time_convention(acquisition))
+    return acquisition
+
+
+def warnings_of(each: Reasons, first_index: int | None = None) -> list[str]:
     """Each reason once, after the numbers of its media. One medium by itself, with no `first_index`, needs none."""
-    if first_index is None and len(doubts) == 1:
-        return list(doubts[0])
+    if first_index is None and len(each) == 1:
+        return list(each[0])
     media_of: dict[str, list[str]] = {}
-    for index, reasons in enumerate(doubts, first_index or 0):
+    for index, reasons in enumerate(each, first_index or 0):
         for reason in reasons:
             media_of.setdefault(reason, []).append(str(index))
     return [f"{_named(media)}: {reason}" for reason, media in media_of.items()]
@@ -77,7 +172,7 @@ def _named(media: list[str]) -> str:
 
 def announce(result: Result) -> None:
     """Logs what was decided, by the logger "bpdiff", and gives the warnings to the caller of `invert` or `sample`."""
-    notes = [[f"Notes on the fit: {'; '.join(found.notes)}."] if found.notes else [] for found in result.findings]
+    notes = [[f"Notes on the fit: {'; '.join(fit.notes)}."] if fit.notes else [] for fit in result.fits]
     for note in warnings_of(notes):
         logging.getLogger("bpdiff").warning(note)
     for warning in result.warnings:

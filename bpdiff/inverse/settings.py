@@ -3,6 +3,7 @@
 import dataclasses
 
 from bpdiff.errors import BpdiffError, require_integer, require_positive
+from bpdiff.inverse.noise import SOLVER_ERROR
 from bpdiff.typing import Image
 
 
@@ -23,7 +24,7 @@ class InversionSettings:
         1.8
     """
 
-    solver_error: float = 0.02
+    solver_error: float = SOLVER_ERROR
     price: float = 1.8
     max_hypotheses: int = 24
     max_steps: int = 10

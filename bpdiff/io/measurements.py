@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, all_finite, require_finite, require_integer
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, silent_pairs, with_gaps
+from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, with_gaps, zero_pairs
 from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.noise import add_noise, data_std
 
@@ -138,7 +138,7 @@ class Measurements:
     def data_std(self) -> Float[np.ndarray, " frequency"]:
         """The standard deviation of the first media's data at each frequency. The paper's noise is relative to it."""
         data = self.data(range(min(self.count, _MEDIA_FOR_STD)))
-        return data_std(np.where(silent_pairs(data), np.nan, data), measured(self.acquisition))
+        return data_std(np.where(zero_pairs(data), np.nan, data), measured(self.acquisition))
 
     def with_noise(self, level: float, seed: int) -> "Measurements":
         """These measurements with the paper's noise added. A medium gets the same noise each time that it is read."""
@@ -159,7 +159,7 @@ def in_memory(
 ) -> Measurements:
     read_media = None if media is None else lambda indices: media[list(indices)]
     mask = measured(acquisition)
-    shares_pairs = not any((silent_pairs(one) & mask).any() for one in data)
+    shares_pairs = not any((zero_pairs(one) & mask).any() for one in data)
     return Measurements(name, acquisition, len(data), lambda rows: data[list(rows)], read_media, notes, shares_pairs)
 
 

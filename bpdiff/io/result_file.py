@@ -4,81 +4,98 @@ Each finished medium is kept in a small file, whose name is a digest of all that
 job finds it again, and no other job can mistake it for its own. When all are there, they are joined and removed.
 """
 
+import dataclasses
 import hashlib
 import json
 import shutil
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from bpdiff import files
+from bpdiff import files, resources
 from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
-from bpdiff.inverse.result import Doubts, warnings_of
+from bpdiff.inverse.invert import inversion_named, reconstruct
+from bpdiff.inverse.request import Request
+from bpdiff.inverse.result import Reasons, Result, warnings_of
 from bpdiff.io.measurements import Measurements
-from bpdiff.progress import say
-from bpdiff.typing import Data
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bpdiff.progress import progress_bar, say, ticker
+from bpdiff.typing import Data, Image, Progress
 
 
-class Finished(NamedTuple):
-    """The results of a few consecutive media."""
+def write_reconstructions(
+    path: Path, measurements: Measurements, method: str, request: Request, pictures: Sequence[Path]
+) -> None:
+    """Writes reconstruction.h5 and `pictures` of the first media, and reports on each medium."""
+    inversion = inversion_named(method, request)
 
-    arrays: dict[str, np.ndarray]  # with a first axis for those media
-    reports: Sequence[str]  # of each
-    doubts: Doubts
-    lines: Sequence[Sequence[str]]  # what to say of each
-    picture: Callable[[int], "Figure"]  # of each, by its place among them
+    def work(rows: range, data: Data, progress: Progress) -> Result:
+        return reconstruct(data, measurements.acquisition, inversion, request.after(rows.start), progress)
+
+    file = ResultFile(path, "reconstruction", measurements, request, {"method": method}, pictures)
+    file.write(work, resources.core_count(), "Inverting")
 
 
-class Batch(NamedTuple):
-    """`records` and `shared` go into the file as they are. `depends_on` is all else that would change the results."""
+class ResultFile(NamedTuple):
+    """The one writer of results. `own_records` go into the file, and `depends_on` is all else that would change it."""
 
     path: Path
     kind: str
-    records: dict[str, Any]
-    shared: dict[str, np.ndarray]
+    measurements: Measurements
+    request: Request
+    own_records: dict[str, Any]
     pictures: Sequence[Path]  # of the first media
     depends_on: str = ""
 
-    def write(
-        self, measurements: Measurements, work: Callable[[range, Data], Finished], at_once: int, bar: Any
-    ) -> None:
+    @property
+    def records(self) -> dict[str, Any]:
+        of_data = {"acquisition": dataclasses.asdict(self.measurements.acquisition), "data": self.measurements.name}
+        return of_data | self.own_records | self.request.record()
+
+    @property
+    def shared(self) -> dict[str, np.ndarray]:
+        """The datasets that all media share."""
+        acquisition = self.measurements.acquisition
+        return {"x": acquisition.x, "y": acquisition.y} | self.request.arrays()
+
+    def write(self, work: Callable[[range, Data, Progress], Result], at_once: int, label: str) -> None:
         """Does the `work` that is not yet done, writes the file and the pictures, and gives every medium's warnings."""
         folder, parts = self._unfinished_folder(), []
+        truths = self.measurements.first_media(len(self.pictures))
         if folder.exists():
             say(f"Going on with the media that are finished, which are kept in {folder}.")
-        for rows in measurements.chunks(at_once):
-            data = measurements.data(rows)
-            own = [folder / f"{row}-{_digest(values)}.h5" for row, values in zip(rows, data, strict=True)]
-            if not all(map(_is_whole, own)):
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", UserWarning)
-                    finished = work(rows, data)
-                warned = [str(warning.message) for warning in caught]
-                for place, (row, part) in enumerate(zip(rows, own, strict=True)):
-                    _keep(part, finished, place, warned, row < len(self.pictures))
-            _report(rows, own)
-            parts += own
-            bar.update(len(rows))
-        doubts = self._join(parts)
+        with progress_bar(label, self.measurements.count, "media") as bar:
+            for rows in self.measurements.chunks(at_once):
+                data = self.measurements.data(rows)
+                own = [folder / f"{row}-{_digest(values)}.h5" for row, values in zip(rows, data, strict=True)]
+                if not all(map(_is_whole, own)):
+                    with warnings.catch_warnings(record=True) as caught:
+                        warnings.simplefilter("always", UserWarning)
+                        result = work(rows, data, ticker(bar))
+                        arrays = result.arrays()
+                    warned = [str(warning.message) for warning in caught]
+                    for place, (row, part) in enumerate(zip(rows, own, strict=True)):
+                        pictured = (self.pictures[row], truths[row]) if row < len(self.pictures) else None
+                        _keep(part, result, arrays, place, warned, pictured)
+                _report(rows, own)
+                parts += own
+                bar.update(len(rows))
+        by_medium = self._join(parts)
         shutil.rmtree(folder)
-        for warning in warnings_of(doubts):
+        for warning in warnings_of(by_medium):
             warnings.warn(warning, stacklevel=2)
 
     def _unfinished_folder(self) -> Path:
         job = json.dumps([__version__, files.FORMAT_VERSIONS[self.kind], self.records, self.depends_on]).encode()
         return self.path.with_name(f".{self.path.name}.unfinished-{_digest(job, *self.shared.values())}")
 
-    def _join(self, parts: list[Path]) -> Doubts:
-        """Writes the file and its pictures, and returns the reasons to doubt each medium."""
-        drawn, reports, doubts = [], [], []
+    def _join(self, parts: list[Path]) -> Reasons:
+        """Writes the file and its pictures, and returns the reasons not to trust each medium."""
+        drawn, reports, by_medium = [], [], []
         with files.write_hdf5(self.path, self.kind, **self.records) as file:
             file.update(self.shared)
             for row, part in enumerate(parts):
@@ -86,31 +103,41 @@ class Batch(NamedTuple):
                     arrays = {name: kept[name][()] for name in files.record(kept, "arrays")}
                     drawn += [kept["picture"][()].tobytes()] if row < len(self.pictures) else []
                     reports.append(files.record(kept, "report"))
-                    doubts.append(files.record(kept, "doubts"))
+                    by_medium.append(files.record(kept, "reasons"))
                 files.write_rows(file, len(parts), range(row, row + 1), arrays)
-            file["trusted"] = [not reasons for reasons in doubts]
+            file["trusted"] = [not reasons for reasons in by_medium]
             file["reports"], file["warnings"] = (
-                np.array(texts, h5py.string_dtype()) for texts in (reports, ["\n".join(own) for own in doubts])
+                np.array(texts, h5py.string_dtype()) for texts in (reports, ["\n".join(own) for own in by_medium])
             )
             files.remove_outdated(*self.pictures)
         for picture, png in zip(self.pictures, drawn, strict=False):
             with files.atomic(picture) as scratch:
                 scratch.write_bytes(png)
-        return doubts
+        return by_medium
 
 
 def _digest(*contents: bytes | np.ndarray) -> str:
     return hashlib.sha256(b"".join(np.asarray(content).tobytes() for content in contents)).hexdigest()[:16]
 
 
-def _keep(part: Path, finished: Finished, place: int, warned: list[str], with_picture: bool) -> None:
+def _keep(
+    part: Path,
+    result: Result,
+    of_all: dict[str, np.ndarray],
+    place: int,
+    warned: list[str],
+    pictured: tuple[Path, Image | None] | None,
+) -> None:
+    """Writes the medium at this `place` of a result. `pictured` holds the path of its picture, and the truth."""
     from bpdiff.plots.figures import png_of
 
-    arrays = {name: values[place : place + 1] for name, values in finished.arrays.items()}
-    records: dict[str, Any] = {"arrays": list(arrays), "lines": list(finished.lines[place]), "warnings": warned}
-    records |= {"report": finished.reports[place], "doubts": list(finished.doubts[place])}
-    if with_picture:
-        arrays["picture"] = np.frombuffer(png_of(finished.picture(place)), np.uint8)
+    arrays = {name: values[place : place + 1] for name, values in of_all.items()}
+    lines = result.summary(place, pictured[1] if pictured else None)
+    records: dict[str, Any] = {"arrays": list(arrays), "lines": lines, "warnings": warned}
+    records |= {"report": result.reports[place], "reasons": list(result.reasons[place])}
+    if pictured:
+        lines[-1] += f", picture {pictured[0]}"
+        arrays["picture"] = np.frombuffer(png_of(result.plot(pictured[1], index=place)), np.uint8)
     with files.write_hdf5(part, "cache", **records) as file:
         for name, values in arrays.items():
             file.create_dataset(name, data=values, fletcher32=True)
@@ -132,9 +159,9 @@ def _report(rows: range, parts: list[Path]) -> None:
     records = []
     for part in parts:
         with files.read_hdf5(part, "cache") as file:
-            records.append({name: files.record(file, name) for name in ("lines", "warnings", "doubts")})
+            records.append({name: files.record(file, name) for name in ("lines", "warnings", "reasons")})
     for message in dict.fromkeys(message for record in records for message in record["warnings"]):
         warnings.warn(message, stacklevel=2)
     for row, record in zip(rows, records, strict=True):
-        for line in (*record["lines"], f"Medium {row}: {'not trusted' if record['doubts'] else 'trusted'}"):
-            say(line)
+        for line in (*record["lines"], "not trusted" if record["reasons"] else "trusted"):
+            say(f"Medium {row}: {line}")

@@ -18,8 +18,9 @@ from bpdiff.methods.gauss_newton.denoiser import Unrolled
 from bpdiff.methods.gauss_newton.method import EvidenceLatent, GaussNewtonDiffusion
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.methods.method import Method, Networks
-from bpdiff.methods.prior.method import NETWORK_SIZES, BlankLatent, DiffusionPrior
+from bpdiff.methods.prior.method import NETWORK_SIZES, DiffusionPrior
 from bpdiff.methods.regression import Regression
+from bpdiff.nn.fixed_latents import BlankLatent
 from bpdiff.nn.weights import named_weights
 from bpdiff.physics.acquisition import Acquisition
 
@@ -58,29 +59,27 @@ OPTION_TABLES = ("latent_options", "network_options", "settings")  # the further
 
 
 class Variant(NamedTuple):
-    """The fields of a config, by section, that choose a method which is not the paper's, and those of a short trial."""
+    """The fields of a config that choose a method which is not the paper's, and those that make it a short trial."""
 
     fields: dict[str, Any]
     quick: dict[str, Any]
 
 
-SHIPPED_VARIANT = "gauss_newton"
 VARIANTS = {
-    SHIPPED_VARIANT: Variant(
-        fields={
-            "data": {**GaussNewtonDiffusion.data_recipe, "num_test": 100},
-            "model": {"latent": "gauss_newton", "network": "unrolled"},
-            "train": dict(GaussNewtonDiffusion.recipe),
+    "gauss_newton": Variant(
+        {
+            **GaussNewtonDiffusion.recipe,
+            "model.latent": "gauss_newton",
+            "model.network": "unrolled",
+            "data.num_test": 100,
         },
-        quick={"data": {"num_train": 0, "num_validation": 8, "num_test": 8}, "train": {"num_steps": 500}},
+        quick={"data.num_train": 0, "data.num_validation": 8, "data.num_test": 8, "train.num_steps": 500},
     ),
     "prior": Variant(
-        fields={
-            "data": {**DiffusionPrior.data_recipe, "num_test": 0},
-            "model": {"latent": "blank", "network": "unet", "blur": 0.0, "any_acquisition": True, **NETWORK_SIZES},
-            "train": dict(DiffusionPrior.recipe),
-        },
-        quick={"model": {"width": 24, "depth": 1}, "train": {"num_steps": 1000, "ema_decay": 0.98}},
+        {**DiffusionPrior.recipe, "model.latent": "blank", "model.network": "unet", "model.blur": 0.0}
+        | {f"model.{name}": size for name, size in NETWORK_SIZES.items()}
+        | {"model.any_acquisition": True, "data.num_test": 0},
+        quick={"model.width": 24, "model.depth": 1, "train.num_steps": 1000, "train.ema_decay": 0.98},
     ),
 }
 
@@ -227,7 +226,7 @@ def _method(kind: Any, *modules: nnx.Module, **arguments: Any) -> Method:
 
 
 def own_modules(source: Any) -> dict[str, Any]:
-    """What a method or a config offers for the parts that are `OWN`: modules, or what builds them as ours are built."""
+    """What a method or a config offers for the parts that are `OWN`: modules, or functions that build them."""
     if isinstance(source, Method):
         return {"latent": source.latent, "network": source.network, "objective": source}
     try:
@@ -239,9 +238,12 @@ def own_modules(source: Any) -> dict[str, Any]:
         ) from None
 
 
-def with_all_settings(record: dict[str, Any]) -> dict[str, Any]:
-    """A stored `Architecture`, with the defaults of the settings that it leaves out or that its release lacked."""
-    return record | {"settings": dataclasses.asdict(GaussNewtonSettings()) | record.get("settings", {})}
+def with_defaults(record: dict[str, Any]) -> dict[str, Any]:
+    """An `Architecture` as a record, with the defaults of the network's options and the settings that it leaves out."""
+    parameters = _signature(NETWORKS[record["network"]]).parameters.values() if record["network"] != OWN else ()
+    options = {one.name: one.default for one in parameters if one.default is not one.empty}
+    settings = dataclasses.asdict(GaussNewtonSettings()) | record["settings"]
+    return record | {"network_options": options | record["network_options"], "settings": settings}
 
 
 def class_names(method: Method, architecture: Architecture) -> dict[str, str]:
@@ -251,7 +253,7 @@ def class_names(method: Method, architecture: Architecture) -> dict[str, str]:
 
 
 def architecture_of(method: Method, acquisition: Acquisition) -> Architecture:
-    """The names that build this method again. A module of ours that the user has altered counts as their own."""
+    """The names that build this method again. A built-in module that the user has altered counts as their own."""
     latent, network = (
         next((name for name, kind in table.items() if kind is type(module)), OWN)
         for table, module in ((LATENTS, method.latent), (NETWORKS, method.network))

@@ -1,6 +1,7 @@
 """The paper's deterministic baselines."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.diffusion.schedule import NoiseLevels
 from bpdiff.errors import BpdiffError
-from bpdiff.methods.method import BoundNetwork, Conditions, Method, Targets
+from bpdiff.methods.method import BoundNetwork, Method, Targets
+from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.statistics import Statistics
-from bpdiff.typing import Media
+from bpdiff.methods.supervised import SolvedPairs
 
 
 class Regression(Method):
@@ -38,14 +40,15 @@ class Regression(Method):
 
     source = "a deterministic baseline of the paper"
     deterministic = True
-    recipe: ClassVar[Mapping[str, Any]] = {"ema_decay": 0.0}
+    recipe: ClassVar[Mapping[str, Any]] = {"train.ema_decay": 0.0}
 
     def __init__(self, latent: nnx.Module, network: nnx.Module, *, blur: float = 0.5) -> None:
         super().__init__(latent, network, blur)
 
-    def measure(self, batches: Iterable[tuple[Conditions, Media]]) -> Statistics:
-        _, media = next(iter(batches))
-        return Statistics.identity(media.shape[-1])
+    def pairs(self, training: TrainingSet, batching: Batching, cache: Path | None) -> Pairs:
+        assert training.solved
+        unchanged, blank = Statistics.identity(training.acquisition.grid_size), self.blank(training.acquisition)
+        return SolvedPairs(training.solved, batching, cache, self.prepare, blank, lambda _: unchanged)
 
     def targets(self, clean: Array, key: PRNGKeyArray, levels: NoiseLevels) -> Targets:
         return Targets(clean)
@@ -62,4 +65,4 @@ class Regression(Method):
     ) -> Float[Array, "y x channel"]:
         if guidance:
             guidance(self.denoiser(network))
-        return network(jnp.zeros((grid_size, grid_size, self.medium_channels)), jnp.zeros(()))
+        return network(jnp.zeros((grid_size, grid_size, 1)), jnp.zeros(()))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +10,37 @@ import numpy as np
 from bpdiff import files, resources
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.io.datasets.data_file import row_reader
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.measurements import Indices, Measurements
 from bpdiff.methods.pairs import NOISE_STREAM, SYMMETRY_STREAM, TRANSFORM_STREAM, Batching, Pairs
-from bpdiff.methods.preparation import Preparation
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics import symmetry
-from bpdiff.physics.acquisition import measured
+from bpdiff.physics.acquisition import Acquisition, is_paper_ring, measured
+from bpdiff.physics.inputs import checked_media
 from bpdiff.physics.noise import add_noise
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Data, Media
+
+
+def require_solvable(recipe: Recipe, batching: Batching, media: Media | None) -> None:
+    """Refuses a run that cannot be given solved pairs of this kind."""
+    if not recipe.num_train:
+        raise BpdiffError("data.num_train is 0. Give at least one training medium.")
+    if media is not None:
+        checked_media(media, recipe.acquisition)
+    if batching.augment and not (is_paper_ring(recipe.acquisition) and recipe.acquisition.grid_size % 4 == 0):
+        raise BpdiffError(
+            "Augmentation needs the paper's ring and a grid size that 4 divides. Set train.augment to False."
+        )
+
+
+def require_unchanged(method: object, **changes: object) -> None:
+    """Refuses those changes of solved pairs that were asked for, on behalf of a method that trains from media alone."""
+    if asked := [name for name, given in changes.items() if given]:
+        raise BpdiffError(
+            f"{asked[0]} changes solved pairs of media and data, and {type(method).__name__} trains from media "
+            "alone, with noise of its own. Leave it out. To vary the media, pass a function as media=."
+        )
 
 
 @dataclasses.dataclass
@@ -29,16 +51,18 @@ class SolvedPairs(Pairs):
     or else in memory.
     """
 
-    method: Preparation
     solved: Measurements
     batching: Batching
     cache: Path | None
+    prepare: Callable[[Data, Acquisition], np.ndarray]  # these two are the method's
+    blank: np.ndarray
+    measure: Callable[[Iterable[tuple[np.ndarray, Media]]], Statistics]
     _in_memory: np.ndarray | None = None
 
     def fill_cache(self, show_progress: bool) -> None:
         if not self._keeps_images or self._is_cached():
             return
-        count, blank = self.solved.count, self.method.blank(self.solved.acquisition)
+        count, blank = self.solved.count, self.blank
         with progress_bar("Preparing", count, "media", show=show_progress) as bar:
 
             def images(chunk: range) -> np.ndarray:
@@ -55,7 +79,7 @@ class SolvedPairs(Pairs):
                     files.write_rows(file, count, chunk, {"images": images(chunk)})
 
     def statistics(self) -> Statistics:
-        return self.method.measure((self._inputs(some), self.solved.media(some)) for some in self.solved.chunks(16))
+        return self.measure((self._inputs(some), self.solved.media(some)) for some in self.solved.chunks(16))
 
     def batch(self, step: int, share: slice) -> tuple[np.ndarray, Media]:
         """Each epoch is a permutation of its own."""
@@ -69,7 +93,7 @@ class SolvedPairs(Pairs):
             data, media = self._transformed(data, media, step, share)
         if batching.noise:
             data = np.stack(list(map(self._noisy, data, batching.positions(step, share))))
-        return self.method.prepare(data, self.solved.acquisition), media
+        return self.prepare(data, self.solved.acquisition), media
 
     def _turned(
         self, inputs: np.ndarray, media: Media, turn: Callable[[np.ndarray, int], np.ndarray], step: int, share: slice
@@ -108,13 +132,13 @@ class SolvedPairs(Pairs):
 
     @property
     def _keeps_images(self) -> bool:
-        return self.method.latent_on_host and not (self.batching.transform or self.batching.noise)
+        return not np.iscomplexobj(self.blank) and not (self.batching.transform or self.batching.noise)
 
     def _is_cached(self) -> bool:
         if self.cache is None or not self.cache.exists():
             return False
         with files.read_hdf5(self.cache, "cache") as file:
-            return "images" in file  # a cache of version 1 has another layout, and is made again
+            return "images" in file
 
     def _inputs(self, indices: Indices) -> np.ndarray:
         if self._in_memory is not None:
@@ -124,7 +148,7 @@ class SolvedPairs(Pairs):
         return self._compute(indices)
 
     def _compute(self, indices: Indices) -> np.ndarray:
-        return self.method.prepare(self.solved.data(indices), self.solved.acquisition)
+        return self.prepare(self.solved.data(indices), self.solved.acquisition)
 
 
 def _transform_channels(images: np.ndarray, index: int) -> np.ndarray:

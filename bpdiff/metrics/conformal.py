@@ -5,7 +5,7 @@ near scatterers that the intervals miss, averaged over n examples, λ is the lea
 
     (n R(λ) + 1) / (n + 1) ≤ 1 − level.
 
-For a new medium that is drawn and measured as the examples were, the expected share of such pixels that are held is
+For a new medium that is drawn and measured as the examples were, the expected share of such pixels that are covered is
 then at least the level, however wrong the samples are.
 """
 
@@ -38,19 +38,19 @@ class Conformal:
         each = [(np.abs(drawn.mean(0) - truth) / _widths(drawn))[near_scatterers(truth)] for drawn, truth in examples]
         scores, weights = np.concatenate(each), np.concatenate([np.full(len(own), 1 / len(own)) for own in each])
         order = np.argsort(scores)
-        held = np.cumsum(weights[order]) / weights.sum()
-        places = np.searchsorted(held, np.arange(1, _QUANTILES + 1) / _QUANTILES).clip(max=len(held) - 1)
+        covered = np.cumsum(weights[order]) / weights.sum()
+        places = np.searchsorted(covered, np.arange(1, _QUANTILES + 1) / _QUANTILES).clip(max=len(covered) - 1)
         return cls(scores[order][places].tolist(), len(each), sampling)
 
     def interval(self, samples: Samples, level: float) -> tuple[Media, Media]:
         require_level(level)
-        held = level * (self.num_media + 1) / self.num_media  # 1 − R(λ), at least
-        if held > 1 + 1e-9:
+        covered = level * (self.num_media + 1) / self.num_media  # 1 − R(λ), at least
+        if covered > 1 + 1e-9:
             raise BpdiffError(
                 f"{self.num_media} examples guarantee a level of {self.num_media / (self.num_media + 1):.3f} at most. "
                 f"Ask for less, or give calibrated_on {math.ceil(level / (1 - level) - 1e-9)} media or more."
             )
-        half_width = self.factors[min(math.ceil(held * len(self.factors)), len(self.factors)) - 1] * _widths(samples)
+        half_width = self.factors[min(math.ceil(covered * len(self.factors)), len(self.factors)) - 1] * _widths(samples)
         return samples.mean(-3) - half_width, samples.mean(-3) + half_width
 
 

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError
-from bpdiff.metrics.regions import pixel_interval, share_held
+from bpdiff.metrics.regions import pixel_interval, share_covered
 from bpdiff.typing import Media, PerMedium, Samples
 
 _TINY = 1e-30
@@ -106,7 +106,7 @@ def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMed
         0.9
     """
     samples, truth = paired(samples, truth)
-    return share_held(*pixel_interval(several(samples), level), truth)
+    return share_covered(*pixel_interval(several(samples), level), truth)
 
 
 def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, "*batch"]:

@@ -62,7 +62,7 @@ def mean_over(samples: Samples, region: ArrayLike, level: float) -> Interval:
     return Interval(means.mean(-1), means.mean(-1) - half_width, means.mean(-1) + half_width)
 
 
-def share_held(low: Media, high: Media, truth: Media) -> Float[np.ndarray, "*batch"]:
+def share_covered(low: Media, high: Media, truth: Media) -> Float[np.ndarray, "*batch"]:
     """The share of the pixels near scatterers at which the truth lies between `low` and `high`."""
     near = near_scatterers(truth)
     return ((low <= truth) & (truth <= high) & near).sum((-2, -1)) / near.sum((-2, -1))

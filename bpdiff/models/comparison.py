@@ -12,26 +12,21 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files
 from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, require_positive
-from bpdiff.inverse.estimators import METHODS
-from bpdiff.inverse.invert import invert
+from bpdiff.inverse.invert import METHODS
 from bpdiff.io.measurements import Measurements, paired
 from bpdiff.media.blur import blur as blurred
-from bpdiff.media.blur import reblurred
-from bpdiff.metrics.scorecard import Scorecard
 from bpdiff.models.model import Model, restrict_to
 from bpdiff.models.sampling import SamplingOptions
-from bpdiff.models.streaming import stream_posteriors
+from bpdiff.models.scoring import PICTURED, Estimator, score
 from bpdiff.models.table_text import as_latex, on_one_line
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.progress import progress_bar
-from bpdiff.typing import Image, Media, Samples
+from bpdiff.typing import Media
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Scores = dict[str, float | None]
 
-_PICTURED = 16  # the first media, of which one estimate a method is kept for `plot`
 _CSV_COLUMNS = ("rrmse", "rrmse_stderr", "rrmse_median", "melr", "crps", "sinkhorn_cost", "coverage")
 # The paper's columns: the heading, the key of the score, and the factor by which it is shown.
 _PAPER_COLUMNS = (
@@ -162,26 +157,22 @@ def compare_on(
 ) -> Comparison:
     """`batch` is the shape in which the user has the media. Every method is checked before any of them is run."""
     require_positive("The blur", blur, or_zero=True)
-    truths = blurred(measurements.media(range(min(measurements.count, _PICTURED))), blur)
+    truths = blurred(measurements.media(range(min(measurements.count, PICTURED))), blur)
     checked = {str(name): _checked(str(name), method, measurements, batch) for name, method in methods.items()}
     scores, estimates = {}, {}
     for name, method in checked.items():
-        card = Scorecard()
-        pictured: list[Image] = []
-        for chunk, samples in _samples_of(name, method, measurements, options, blur):
-            card.add(samples, blurred(measurements.media(chunk), blur))
-            pictured.extend(samples[: _PICTURED - len(pictured), 0])
-        scores[name], estimates[name] = card.summary(), np.stack(pictured)
+        card, estimates[name], _ = score(method, measurements, options, blur)
+        scores[name] = card.summary()
     return Comparison(scores, estimates, truths, blur, measurements.acquisition)
 
 
-def _checked(name: str, method: Any, measurements: Measurements, batch: tuple[int, ...]) -> Model | str | Samples:
+def _checked(name: str, method: Any, measurements: Measurements, batch: tuple[int, ...]) -> Estimator:
     if isinstance(method, Model):
         restrict_to(method, measurements)
         return method
     if isinstance(method, str):
         return choice(f"classical method for {name!r} (open a model with load_model):", method, METHODS)
-    images, grid = np.asarray(method), 2 * (measurements.acquisition.grid_size,)
+    images, grid = np.asarray(method), measurements.acquisition.grid.shape
     if images.dtype.kind not in "biuf":
         raise BpdiffError(
             f"{name!r} is a {type(method).__name__} of {images.dtype} values. Give a model, the name of a classical "
@@ -194,23 +185,6 @@ def _checked(name: str, method: Any, measurements: Measurements, batch: tuple[in
         )
     require_finite(f"the images of {name!r}", images)
     return images.reshape(measurements.count, -1, *grid).astype(np.float32)
-
-
-def _samples_of(
-    name: str, method: Model | str | Samples, measurements: Measurements, options: SamplingOptions, blur: float
-) -> Iterator[tuple[range, Samples]]:
-    """A few media at a time, under the common blur."""
-    if isinstance(method, Model):
-        for chunk, posterior in stream_posteriors(method, measurements, options):
-            yield chunk, reblurred(posterior.samples, method.blur, blur)
-    elif isinstance(method, str):
-        with progress_bar(name, measurements.count, "media") as bar:
-            for chunk in measurements.chunks(1):
-                estimates = invert(measurements.data(chunk), measurements.acquisition, method=method).eta
-                yield chunk, blurred(estimates[:, None], blur)
-                bar.update(len(chunk))
-    else:
-        yield from ((chunk, blurred(method[chunk], blur)) for chunk in measurements.chunks())
 
 
 def _number(value: float | None, factor: float, style: str, missing: str) -> str:

@@ -1,5 +1,6 @@
 """What a file or folder holds, as named facts."""
 
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,6 @@ from bpdiff.models.shipped import MODEL_FILE, SHIPPED
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.antennas import receiver_points, source_points
 from bpdiff.physics.inputs import own_acquisition
-from bpdiff.physics.standing import solvable
 from bpdiff.typing import Measurement
 
 
@@ -57,8 +57,8 @@ def _verdict(file: h5py.File) -> dict[str, str]:
     """How many of a result's media are trusted, and its warnings."""
     if "warnings" not in file:
         return {"warnings": f"not recorded in format version {file.attrs['format_version']}"} | _trusted(file)
-    doubts = [text.splitlines() for text in file["warnings"].asstr()]
-    return _trusted(file) | {"warnings": "".join(f"\n  {warning}" for warning in warnings_of(doubts)) or "none"}
+    reasons = [text.splitlines() for text in file["warnings"].asstr()]
+    return _trusted(file) | {"warnings": "".join(f"\n  {warning}" for warning in warnings_of(reasons)) or "none"}
 
 
 def _trusted(file: h5py.File) -> dict[str, str]:
@@ -83,7 +83,6 @@ def _data(path: Path, imaging: Imaging) -> Description:
 def _diagnosis(data: Measurement, acquisition: Acquisition) -> Iterator[tuple[str, str]]:
     """The quickest first."""
     wrong_scale = implausible_scale(data, acquisition)
-    data, acquisition = solvable(acquisition).spread(data), solvable(acquisition).acquisition
     yield "scale", wrong_scale or "within what a passive medium can give with sources of unit strength"
     yield "noise in the first, at most", _noise(data, acquisition)
     yield "conventions", "not checked: mend the scale first." if wrong_scale else check_conventions(data, acquisition)
@@ -96,9 +95,14 @@ def _noise(data: Measurement, acquisition: Acquisition) -> str:
             f"not estimated: a quick estimate needs a square of at most {MAX_WAVELENGTHS} wavelengths. "
             "Include a lower frequency, or a smaller --width if the target fits in it."
         )
+    if all(map(math.isnan, levels.values())):
+        return (
+            "not estimated: the antennas are too few to tell noise from signal before a fit, as `bpdiff invert` makes."
+        )
+    words = {frequency: "unknown" if math.isnan(level) else f"{level:.1%}" for frequency, level in levels.items()}
     if len(levels) == len(acquisition.frequencies):
-        return ", ".join(f"{level:.1%}" for level in levels.values())
-    some = ", ".join(f"{level:.1%} at frequency {frequency:g}" for frequency, level in levels.items())
+        return ", ".join(words.values())
+    some = ", ".join(f"{level} at frequency {frequency:g}" for frequency, level in words.items())
     return f"{some}; the others are left out to save time (choose among them with --frequencies)"
 
 

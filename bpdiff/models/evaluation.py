@@ -8,7 +8,7 @@ from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.io.measurements import paired
 from bpdiff.models.model import Model
 from bpdiff.models.sampling import SamplingOptions
-from bpdiff.models.streaming import score_model
+from bpdiff.models.scoring import score
 from bpdiff.physics.acquisition import Acquisition
 
 
@@ -51,4 +51,4 @@ def evaluate(
     """
     options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance, blur)
     measurements = paired(eta, data, acquisition or model.acquisition)
-    return score_model(model, measurements, options, misfit, chi_square=misfit)[0].summary()
+    return score(model, measurements, options, fit_to_data=misfit).card.summary()

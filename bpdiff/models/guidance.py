@@ -10,23 +10,23 @@ from numpy.typing import ArrayLike
 
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError, require_positive
-from bpdiff.inverse.fit import Findings, as_taken
-from bpdiff.inverse.instrument import Rig
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.fit import Fit
+from bpdiff.inverse.gaussian import GaussianLikelihood
+from bpdiff.inverse.instrument import Instrument
+from bpdiff.inverse.invert import fit_each
+from bpdiff.inverse.likelihood import Likelihood
+from bpdiff.inverse.noise import FINEST_ERROR
 from bpdiff.inverse.optimisers.quadratic import level_in_band
 from bpdiff.inverse.request import Request
+from bpdiff.inverse.result import as_decided
 from bpdiff.media.blur import blur
 from bpdiff.models.model import Model, taken_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.inputs import own_acquisition
-from bpdiff.physics.linearisation import about_empty_space
-from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.solvers.device.forward import device_map
 from bpdiff.physics.solvers.device.operators import product
-from bpdiff.physics.standing import solvable
 
 _TOLERANCE = 3e-3  # of the solves: the step is rougher than that
-_SOLVER_ERROR = 0.01  # the share of the data that counts as noise however well they are fitted
 _HIGHEST_LEVEL = 2.0  # σ: the noise of higher levels would wash a step out again
 _FAINT = 0.03  # of the peak: fainter pixels enter to first order, which leaves the solver a far smaller support
 _PROBES = 16
@@ -45,8 +45,7 @@ def physics_guidance(
 
     s_f² follows the residual's own power, so a frequency that is fitted poorly pulls little. Each denoiser call
     below σ = 2 then costs two solves a frequency. The model has seen these data already, so they count twice, and the
-    spread of guided samples is no error bar. It knows a lossless medium on the stated rig alone, and no
-    `background`.
+    spread of guided samples is no error bar. It knows only a lossless medium on the stated rig.
 
     Args:
         model: the one that will draw the samples.
@@ -74,20 +73,18 @@ def physics_guidance(
     setup = own_acquisition(values, setup)
     if not values.any((1, 2)).all():
         raise BpdiffError("The data are all zero at some frequency, so nothing can pull towards them. Leave it out.")
-    conditions, findings = model.method.examine(values[None], setup, Request.of(setup), lambda _: None)
-    if any(map(_departs_from_plain_model, findings)):
+    (fit,) = fit_each(values[None], setup, Request.of(setup), lambda _: None, Fit.without_fields)
+    if _departs_from_plain_model(fit):
         raise BpdiffError(
             "These data call for absorption, density, another grid or errors of the rig, and this guidance would pull "
             "towards a medium that has none. Sample without it."
         )
-    forward, (offset, scale) = (
-        device_map(as_taken(setup, findings), 8, _TOLERANCE),
-        (part[0] for part in model.method.normalisation(conditions)),
-    )
+    forward = device_map(as_decided(setup, [fit]), 8, _TOLERANCE)
+    offset, scale = model.normalisation(values, acquisition=setup)
     spectra, taper = _convolutions(values, setup)
     # The blur of the diffused variable along one axis, and its inverse.
     smooth = _blur_matrix(setup.grid_size, 0 if model.method.sharp else model.blur)
-    sharpen, floor = np.linalg.inv(smooth), _SOLVER_ERROR**2 * np.mean(np.abs(values) ** 2, axis=(1, 2))
+    sharpen, floor = np.linalg.inv(smooth), FINEST_ERROR**2 * np.mean(np.abs(values) ** 2, axis=(1, 2))
 
     def guide(denoise: Denoiser) -> Denoiser:
         def guided(x: Array, sigma: Array) -> Array:
@@ -97,23 +94,22 @@ def physics_guidance(
             eta = jnp.maximum(product(product(sharpen, offset + scale * denoised), sharpen.T), LOWEST_CONTRAST)
             faint = jnp.where(jnp.abs(eta) < _FAINT * jnp.abs(eta).max(), eta, 0)
             predicted, derivative = jax.linearize(forward, eta - faint)
-            predicted, pull_back = predicted + derivative(faint), jax.linear_transpose(derivative, faint)
-            residual = values - predicted
-            weights = 2 / (jnp.mean(jnp.abs(residual) ** 2, axis=(1, 2)) + floor)[:, None, None]
-            (descent,) = pull_back(weights * residual.conj())
-            precision = jnp.sum(weights * spectra, axis=0) + (1 + sigma**-2) / (strength * scale**2)
+            residual = values - predicted - derivative(faint)
+            weights = jnp.sqrt(2 / (jnp.mean(jnp.abs(residual) ** 2, axis=(1, 2)) + floor))[:, None, None]
+            likelihood = GaussianLikelihood(lambda change: weights * derivative(change), weights * residual)
+            descent = likelihood.back_projected(likelihood.data, eta.shape)
+            precision = jnp.sum(weights**2 * spectra, axis=0) + (1 + sigma**-2) / (strength * scale**2)
             step = taper * jnp.fft.irfft2(jnp.fft.rfft2(taper * descent) / precision, eta.shape)
             return denoised + (product(product(smooth, step), smooth.T) / scale).astype(denoised.dtype)
 
         return guided
 
-    guide.knows_no_background = True  # type: ignore[attr-defined]
     return guide
 
 
-def _departs_from_plain_model(found: Findings) -> bool:
-    of_medium = found.is_lossy or found.density is not None or found.beyond_grid is not None
-    return bool(of_medium or found.rig or found.faults or found.reading.transposed)
+def _departs_from_plain_model(fit: Fit) -> bool:
+    of_medium = fit.is_lossy or fit.density is not None or fit.beyond_grid is not None
+    return bool(of_medium or fit.instrument or fit.faults or fit.reading.transposed)
 
 
 def _blur_matrix(n: int, pixels: float) -> Float[np.ndarray, "n n"]:
@@ -122,12 +118,11 @@ def _blur_matrix(n: int, pixels: float) -> Float[np.ndarray, "n n"]:
 
 def _convolutions(data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
     """The spectra of the P_f in empty space, and a factor that shortens steps beside antennas, where J is larger."""
-    equivalent, n = solvable(acquisition), acquisition.grid_size
-    empty = Misfit.starting_at(equivalent.spread(data), Rig.perfect(equivalent.acquisition))
+    empty, n = Likelihood.starting_at(data, Instrument.perfect(acquisition)).including(len(data)), acquisition.grid_size
     spectra, diagonal = [], np.zeros(n * n)
-    for part, values in zip(about_empty_space(equivalent.acquisition, Scattering), empty.recorded, strict=True):
-        alone = dataclasses.replace(empty, parts=(part,), recorded=values[None])
-        spectrum = alone.spectrum(_PROBES) * alone.variances / 2
+    for part, values in zip(empty.parts, data, strict=True):
+        alone = dataclasses.replace(empty, parts=(part,), recorded=values[None], given_variances=np.full(1, 2.0))
+        (spectrum,) = alone.spectrum(_PROBES)
         spectra.append(spectrum + _DAMPING * level_in_band(spectrum))
         own = np.sum(np.abs(part.receiver_fields) ** 2, 0) * np.sum(np.abs(part.source_fields) ** 2, 0)
         diagonal = np.maximum(diagonal, own / np.median(own))

@@ -20,22 +20,24 @@ from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Multistep
 from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
-from bpdiff.inverse.noise import checked_std
 from bpdiff.inverse.request import Request, SelfCalibrate
 from bpdiff.inverse.result import announce, warnings_of
 from bpdiff.io.measurements import Measurements, in_memory, paired
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import Architecture, architecture_of
-from bpdiff.methods.method import BoundNetwork, Conditions, Method, Normalisation
+from bpdiff.methods.checks import require_fits, usual_acquisition
+from bpdiff.methods.method import BoundNetwork, Method, Normalisation
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.prior.scale import unit_of
+from bpdiff.methods.sampling import Conditions, Sampling
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.conformal import Conformal
-from bpdiff.models.drawing import how_drawn, sample_part
+from bpdiff.models.drawing import how_drawn, sample_part, stated_fields
 from bpdiff.models.model_writer import write_model
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
+from bpdiff.nn.fixed_latents import BlankLatent
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, with_weights
 from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, unstated
@@ -106,10 +108,11 @@ class Model:
             )
         if media is None and data is not None:
             raise BpdiffError("data= needs the media that they belong to. Pass those as an array, in media=.")
-        acquisition = acquisition or method.usual_acquisition()
-        method.require_fits(acquisition)
+        acquisition = acquisition or usual_acquisition(method)
+        require_fits(method, acquisition)
         statistics = method.statistics or Statistics.identity(acquisition.grid_size)
-        if media is not None and method.needs_solved_pairs:
+        # A method that trains from media alone has no data to normalise.
+        if media is not None and method.recipe.get("data.num_train") != 0:
             solved = paired(media, simulate(media, acquisition) if data is None else data, acquisition)
             acquisition = solved.acquisition
             statistics = method.pairs(TrainingSet.of(solved), Batching(1), None).statistics()
@@ -169,12 +172,13 @@ class Model:
         options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance, blur)
         values, acquisition = taken_by(self, data, acquisition)
         request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
-        if noise is not None:
-            request = dataclasses.replace(request, noise=checked_std(noise, values, acquisition))
         for name, given in (("background", background), ("noise", noise)):
-            if given is not None and getattr(guidance, "knows_no_background", False):
-                raise BpdiffError(f"physics_guidance knows no {name}. Leave one of the two out.")
-        posterior = sample_part(self, values, acquisition, options, 0, request)
+            if given is not None and guidance is not None:
+                raise BpdiffError(
+                    f"{name}= changes the units in which the model draws, and a guidance knows only those of "
+                    "`normalisation`. Leave one of the two out."
+                )
+        posterior = sample_part(self, values, acquisition, options, 0, request.with_noise(noise, values, acquisition))
         announce(posterior)
         return posterior
 
@@ -192,9 +196,8 @@ class Model:
         require_integer("grid_size", n, 8, MAX_GRID_SIZE)
         conditions, options = self.method.unconditioned(n), SamplingOptions(count, seed)
         resources.require_memory(f"Drawing {count:,} media", 16.0 * count * n * n, "Ask for fewer at a time.")
-        sampler = Multistep(_GENERATING_STEPS).not_below(TRAINING_LEVELS[self.method.noise_levels].lowest)
-        variables = self.engine.draw(self.method, conditions, range(1), options, sampler)
-        return self.method.to_media(variables, conditions, sampler, range(1), seed)[0]
+        sampling = Sampling(self.engine, Multistep(_GENERATING_STEPS), options.num_samples, self.blur, options.seed)
+        return self.method.samples_given(conditions, sampling)[0]
 
     def prox(self, image: ArrayLike, step: float) -> Image:
         """A prior's denoiser, for a square image of η with noise of variance `step`, in that image's own unit.
@@ -242,7 +245,9 @@ class Model:
                 f"{examples.count} examples cannot guarantee intervals of 90%. Give {_FEWEST_EXAMPLES} or more: with "
                 "30 they are hardly wider than they need be."
             )
-        how = how_drawn(self.method, options, examples.acquisition, Request.of(examples.acquisition))
+        how = how_drawn(
+            options.resolved(self.method, self.engine), examples.acquisition, Request.of(examples.acquisition)
+        )
         conformal = Conformal.fit(_samples_and_truths(self, examples, options), how)
         return dataclasses.replace(self, conformal=conformal)
 
@@ -265,8 +270,8 @@ class Model:
         """
         if data is None:
             return _checked_denoiser(self.engine.prior_denoiser(self.method), None)
-        if self.method.is_prior:
-            raise BpdiffError("A prior's denoiser knows nothing of the data. Call prior.denoiser() without them.")
+        if isinstance(self.method.latent, BlankLatent):
+            raise BpdiffError("A prior's network knows nothing of the data. Call prior.denoiser() without them.")
         conditions, batch = _conditions(self, data, acquisition)
         if batch:
             raise BpdiffError(f"These data are a batch of shape {batch}, and a denoiser serves one. Give data[0].")
@@ -301,7 +306,7 @@ class Model:
 
 def new_model(acquisition: Acquisition, method: Method, architecture: Architecture, origin: dict[str, Any]) -> Model:
     if "run" in origin:
-        method = method.replace(noise_levels=origin["run"]["train"].get("noise_levels", "tangent"))
+        method = method.replace(noise_levels=origin["run"]["train"]["noise_levels"])
     # The conventions of the training data are no statement about those that a user will bring.
     polarisation = acquisition.polarisation and unstated(acquisition.polarisation)
     acquisition = dataclasses.replace(
@@ -322,18 +327,9 @@ def fingerprint(model: Model) -> str:
     """Eight hexadecimal digits that change with anything that its samples depend on."""
     assert model.method.statistics
     arrays = [*named_weights(model.method.networks).values(), *dataclasses.astuple(model.method.statistics)]
-    described = repr((model.architecture, _described(model.acquisition), model.method.fitted()))
+    described = repr((model.architecture, stated_fields(model.acquisition), model.method.fitted()))
     described += repr(model.conformal) if model.conformal else ""
     return f"{zlib.crc32(b''.join(np.asarray(values).tobytes() for values in arrays) + described.encode()):08x}"
-
-
-def _described(acquisition: Acquisition) -> tuple:
-    """The acquisition's fields. Later ones are left out at their defaults, so that stored studies keep their names."""
-    fields = dataclasses.astuple(acquisition)
-    for defaults in (("TM",), (None, 0), (0, 0, (0, 0))):
-        if fields[-len(defaults) :] == defaults:
-            fields = fields[: -len(defaults)]
-    return fields
 
 
 def restrict_to(model: Model, measurements: Measurements) -> Measurements:
@@ -347,9 +343,9 @@ def _samples_and_truths(
     with progress_bar("Calibrating", examples.count, "media") as bar:
         for rows in examples.chunks(resources.core_count()):
             posterior = sample_part(model, examples.data(rows), examples.acquisition, options, rows.start)
-            for warning in warnings_of([found.doubts for found in posterior.findings], rows.start):
+            for warning in warnings_of([fit.warnings for fit in posterior.fits], rows.start):
                 warnings.warn(warning, stacklevel=2)
-            yield from zip(posterior.samples, blur(examples.media(rows), options.blur_for(model.method)), strict=True)
+            yield from zip(posterior.samples, blur(examples.media(rows), posterior.blur), strict=True)
             bar.update(len(rows))
 
 

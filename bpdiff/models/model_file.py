@@ -24,7 +24,7 @@ from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_weight
 from bpdiff.physics.acquisition import Acquisition
 
 # The attributes that every model has. Any others, but for "conformal", are what its method fitted.
-_COMMON = ("kind", "format_version", "package_version", "acquisition", "architecture", "origin", "classes", "history")
+_COMMON = ("acquisition", "architecture", "origin", "classes", "history")
 
 
 def load_model(path: files.PathLike, *, method: Any = None) -> Model:
@@ -33,7 +33,7 @@ def load_model(path: files.PathLike, *, method: Any = None) -> Model:
     Args:
         path: a file of `Model.save`, a work directory of `train`, a folder made by `bpdiff import`, or the name of a
             shipped model: "squares_equinet_cnn", "triangles_equinet_cnn" and "shepp_logan_equinet_cnn" are the paper's
-            method, and "squares", "triangles", "shepp_logan", "mixed", "general" and "cells_prior" are ours.
+            method, and "squares", "triangles", "shepp_logan", "mixed", "general" and "cells_prior" are not.
         method: needed only where the model holds classes of your own: a method that is built as the saved one was, or
             the config that named them. Its weights do not matter, and it is not changed.
 
@@ -46,11 +46,11 @@ def load_model(path: files.PathLike, *, method: Any = None) -> Model:
 
 def read_model(path: Path, own: Mapping[str, Any]) -> Model:
     with files.read_hdf5(path, "model") as file:
-        acquisition, architecture, origin = _description(file)
+        records = _records(file)
+        acquisition, architecture, origin = _description(records)
         arrays, statistics = _arrays(file, "weights") | _arrays(file, "buffers"), Statistics.read(file["statistics"])
-        records = {name: files.record(file, name) for name in file.attrs if name not in _COMMON[:3]}
         probed = _arrays(file, "probe")
-    classes = records.get("classes", {})
+    classes = records["classes"]
     if missing := [classes.get(part, part) for part in architecture.own_parts if part not in own]:
         raise BpdiffError(
             f"{path} holds the weights of your own {' and '.join(missing)}, and a file never holds code. Build the "
@@ -69,8 +69,8 @@ def read_model(path: Path, own: Mapping[str, Any]) -> Model:
         )
     with files.reading(path):
         conformal = Conformal(**records.pop("conformal")) if "conformal" in records else None
-        fitted = migrations.fitted_records({name: value for name, value in records.items() if name not in _COMMON})
-        history = as_history(records.get("history", []))
+        fitted = {name: value for name, value in records.items() if name not in _COMMON}
+        history = as_history(records["history"])
         return dataclasses.replace(model, method=model.method.with_fitted(fitted), history=history, conformal=conformal)
 
 
@@ -110,10 +110,18 @@ def trained_steps(path: Path) -> int:
         return files.record(file, "origin").get("step", 0)
 
 
+def stored_architecture(model: Model | files.PathLike | None) -> Architecture | None:
+    """That of a model, which may be named as for `load_model` and is then not built."""
+    if model is None or isinstance(model, Model):
+        return None if model is None else model.architecture
+    with files.read_hdf5(find_model(Path(model).expanduser()), "model") as file:
+        return Architecture(**_records(file)["architecture"])
+
+
 def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
     """A model's acquisition and description. It is not built, so one with a user's own classes is described too."""
     with files.read_hdf5(find_model(path), "model") as file:
-        acquisition, architecture, origin = _description(file)
+        acquisition, architecture, origin = _description(_records(file))
         size = sum(values.size for values in _arrays(file, "weights").values())
     facts = {
         "model": str(architecture),
@@ -130,12 +138,13 @@ def model_facts(path: Path) -> tuple[Acquisition, dict[str, Any]]:
     return acquisition, facts | {"trained": "outside bpdiff"}
 
 
-def _description(file: h5py.File) -> tuple[Acquisition, Architecture, dict[str, Any]]:
-    acquisition = Acquisition(**files.record(file, "acquisition"))
-    record = migrations.architecture_record(
-        files.record(file, "architecture"), acquisition, file.attrs["format_version"]
-    )
-    return acquisition, Architecture(**record), files.record(file, "origin")
+def _records(file: h5py.File) -> dict[str, Any]:
+    stored = {name: files.record(file, name) for name in file.attrs if name not in files.STAMP}
+    return migrations.upgraded_model(stored, file.attrs["format_version"])
+
+
+def _description(records: dict[str, Any]) -> tuple[Acquisition, Architecture, dict[str, Any]]:
+    return Acquisition(**records["acquisition"]), Architecture(**records["architecture"]), records["origin"]
 
 
 def _arrays(file: h5py.File, group: str) -> Weights:

@@ -1,7 +1,7 @@
 """Samples of a medium, with what they say about it and how well they explain the data."""
 
-import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,29 +9,20 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, choice
-from bpdiff.inverse.fit import (
-    NOTHING_FOUND,
-    Findings,
-    Residual,
-    absorptions,
-    as_taken,
-    at_found_speeds,
-    chi_square,
-    densities,
-    judged_residual,
-    predicted,
-)
+from bpdiff.inverse.fit import Fit
+from bpdiff.inverse.noise import chi_square
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
-from bpdiff.inverse.result import Doubts, Result
+from bpdiff.inverse.result import Reasons, Result
 from bpdiff.inverse.verdict.reasons import poor_fit
 from bpdiff.media.blur import blur, unblur
+from bpdiff.methods.sampling import Draw
 from bpdiff.metrics.conformal import Conformal
-from bpdiff.metrics.pointwise import relative_misfit
+from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.regions import Interval, mean_over, pixel_interval
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.inputs import checked_image, with_gaps
+from bpdiff.physics.inputs import checked_image
 from bpdiff.physics.quantities import PROPERTIES
-from bpdiff.typing import Data, Media, PerMedium, Samples
+from bpdiff.typing import Data, Image, Media, Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,52 +56,43 @@ class Posterior(Result):
 
     def __init__(
         self,
-        samples: Samples,
+        draws: Sequence[Draw],
         data: Data,
         acquisition: Acquisition,
         blur: float,
-        distance: PerMedium | None = None,
-        findings: tuple[Findings, ...] = (),
         conformal: Conformal | None = None,
         family: str | None = None,
     ) -> None:
-        if np.isnan(data).any():
-            data, acquisition = with_gaps(data, acquisition)
-        self.samples, self.acquisition = samples, as_taken(acquisition, findings)
-        self._data, self._blur, self.findings = data, blur, findings
+        super().__init__(tuple(map(_fit_of, draws)), data, acquisition)
+        self.samples, self.blur = self._stacked([draw.samples for draw in draws]), blur
+        self.distance = self._stacked([draw.distance for draw in draws])  # from the training media; 1 is far
+        flat = self.samples.reshape(-1, *self.samples.shape[-3:])  # views, so that the samples are held once
+        self.draws = tuple(draw._replace(samples=own) for draw, own in zip(draws, flat, strict=True))
         self._conformal, self._family = conformal, family  # of the model's training media
-        # From the training media, where the model measures it; 1 is far.
-        self.distance = np.zeros(samples.shape[:-3]) if distance is None else distance
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes, which count the media."""
-        return self.samples.shape[:-3]
+    @functools.cached_property
+    def _medium(self) -> Media:
+        return unblur(self.mean, self.blur)
 
-    @property
-    def reports(self) -> tuple[str, ...]:
-        """For each medium, in a line, how any fit behind its samples ended, and what the data decided."""
-        return tuple("; ".join(filter(None, (found.report, *found.notes))) for found in self._each_finding)
-
-    @property
-    def doubts(self) -> Doubts:
+    @functools.cached_property
+    def reasons(self) -> Reasons:
         """The `warnings` of each medium by itself. To judge the mean of its samples costs one solve.
 
         A model that does not measure its distance from the training media shows strange ones by fitting them poorly.
         """
         remedy = _TRAIN_YOUR_OWN if self._family in ("general", "continuous", "textured") else _USE_GENERAL
         each = []
-        for found, distance, left in zip(self._each_finding, self.distance.flat, self.unexplained.flat, strict=True):
-            # Where the fit behind the samples is doubted, that has named the cause of a residual already.
-            is_poor = not left <= POOR_FIT and not found.doubts
-            is_strange = distance > 1 if distance else is_poor
+        for draw, left in zip(self.draws, self.unexplained.flat, strict=True):
+            # Where the fit behind the samples has a warning, that has named the cause of a residual already.
+            is_poor = not left <= POOR_FIT and not draw.fit.warnings
+            is_strange = draw.distance > 1 if draw.distance else is_poor
             of_mean = [_UNFAMILIAR.format(remedy)] * bool(is_strange) + [poor_fit(left)] * is_poor
-            each.append((*found.doubts, *of_mean, *found.doubts_of_samples))
+            each.append((*draw.fit.warnings, *of_mean, *draw.warnings, *draw.caveats))
         return each
 
     @property
-    def _each_finding(self) -> tuple[Findings, ...]:
-        return self.findings or (NOTHING_FOUND,) * self.distance.size
+    def has_conformal_intervals(self) -> bool:
+        return self._conformal is not None and self.samples.shape[-3] > 1
 
     @property
     def mean(self) -> Float[np.ndarray, "*batch y x"]:
@@ -128,22 +110,20 @@ class Posterior(Result):
 
         The shipped model "general" draws it. With any other, and for metal, all samples have Gauss–Newton's estimate.
         """
-        images = blur(absorptions(self.findings, self.mean.shape), self._blur)
-        shared = np.broadcast_to(images[..., None, :, :], self.samples.shape)
-        if all(found.absorption_samples is None for found in self.findings):
+        shared = np.broadcast_to(blur(self._fitted_absorption, self.blur)[..., None, :, :], self.samples.shape)
+        if all(draw.absorption is None for draw in self.draws):
             return shared
-        each = zip(self.findings, shared.reshape(-1, *shared.shape[-3:]), strict=True)
-        drawn = [same if found.absorption_samples is None else found.absorption_samples for found, same in each]
-        return np.reshape(drawn, shared.shape)
+        each = zip(self.draws, shared.reshape(-1, *shared.shape[-3:]), strict=True)
+        return self._stacked([same if draw.absorption is None else draw.absorption for draw, same in each])
 
     @functools.cached_property
     def density(self) -> Samples:
         """The relative density, shaped and blurred like `samples`. Every sample has Gauss–Newton's estimate of it."""
-        images = 1 + blur(densities(self.findings, self.mean.shape) - 1, self._blur)
+        images = 1 + blur(self._fitted_density - 1, self.blur)
         return np.broadcast_to(images[..., None, :, :], self.samples.shape)
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
-        return self.samples, self.absorption, at_found_speeds(self.acquisition, self.gains)
+        return self.samples, self.absorption, self._at_found_speeds
 
     def interval(self, level: float = 0.9) -> tuple[Media, Media]:
         """The low and the high end, each (..., y, x), of the interval that holds each pixel's truth with that chance.
@@ -159,8 +139,8 @@ class Posterior(Result):
         """The mean of η over a region, such as an object, with an interval: `mean`, `low` and `high`, each (...).
 
         It is mean ± t · s · √(1 + 1/M) over the M samples' own means, as in `metrics.coverage`. The samples are
-        blurred, so leave out the pixels of an object's edge. The intervals of "general", "mixed", "triangles" and a
-        Gauss–Newton model that you train are calibrated. Those of the other shipped models may be too narrow.
+        blurred, so leave out the pixels of an object's edge. The intervals of a Gauss–Newton diffusion model
+        are calibrated. Those of other models may be too narrow.
         `Model.calibrated_on` does not change them.
 
         Args:
@@ -174,18 +154,13 @@ class Posterior(Result):
             quantity = choice("quantity", quantity, PROPERTIES)
             if absorption:
                 raise BpdiffError("absorption and quantity each say what to average. Give one of them.")
-        is_drawn = self.findings and all(found.absorption_samples is not None for found in self.findings)
+        is_drawn = all(draw.absorption is not None for draw in self.draws)
         if (absorption or quantity == "conductivity") and not is_drawn:
             raise BpdiffError(
                 "The absorption was not drawn, so it has no interval. Sample with the shipped model 'general' and "
                 "absorption=True. Not even that draws metal."
             )
         return mean_over(getattr(self, quantity or ("absorption" if absorption else "samples")), region, level)
-
-    @functools.cached_property
-    def misfit(self) -> Float[np.ndarray, "*batch frequency"]:
-        """‖simulate(mean) − data‖ / ‖data‖, with the model's blur undone."""
-        return relative_misfit(self._predicted, self._data)
 
     @functools.cached_property
     def novelty(self) -> Float[np.ndarray, "*batch"]:
@@ -198,14 +173,7 @@ class Posterior(Result):
 
     @functools.cached_property
     def unexplained(self) -> Float[np.ndarray, "*batch"]:
-        return np.reshape([residual.unexplained for residual in self._residuals], self.samples.shape[:-3])
-
-    @functools.cached_property
-    def _residuals(self) -> list[Residual]:
-        """What the mean of each medium's samples leaves of its data."""
-        predictions, data = (part.reshape(-1, *self.acquisition.data_shape) for part in (self._predicted, self._data))
-        each = zip(predictions, data, self._each_finding, strict=True)
-        return [judged_residual(own, values, self.acquisition, found) for own, values, found in each]
+        return self._stacked([residual.unexplained for residual in self._residuals])
 
     @functools.cached_property
     def chi_square(self) -> Float[np.ndarray, "*batch sample"]:
@@ -214,24 +182,33 @@ class Posterior(Result):
         It is about 1 for a sample that fits the data as the truth does. The noise is the one that was given, or else is
         estimated as in `invert`.
         """
+        if self.draws[0].chi_square is not None:
+            return self._stacked([draw.chi_square for draw in self.draws])
         each = np.moveaxis(self.samples, -3, 0)
-        return np.stack([self.chi_square_of(unblur(sample, self._blur)) for sample in each], axis=-1)
+        return np.stack([self.chi_square_of(unblur(sample, self.blur)) for sample in each], axis=-1)
 
     def chi_square_of(self, eta: ArrayLike) -> Float[np.ndarray, "*batch"]:
         """The χ² of one unblurred medium (..., y, x) a measurement, such as the truth, on the rig that was found."""
         media = checked_image(eta, self.acquisition)
         if media.shape != self.mean.shape:
             raise BpdiffError(f"The media have shape {media.shape}. Give one for each measurement: {self.mean.shape}.")
-        stds = [
-            self._residuals[index].std if found.noise is None else found.noise
-            for index, found in enumerate(self._each_finding)
-        ]
-        residual = self._data - predicted(media, self.findings, self.acquisition)
-        return chi_square(residual, np.reshape(np.array(stds), residual.shape))
+        return np.asarray(chi_square(self.data - self.predicted(media), self._noise))
 
-    @functools.cached_property
-    def _predicted(self) -> np.ndarray:
-        return predicted(unblur(self.mean, self._blur), self.findings, self.acquisition)
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = super().arrays() | {name: getattr(self, name) for name in ("samples", "mean", "std", "novelty")}
+        arrays |= {"absorption": self.absorption.mean(1), "density": self.density[:, 0]}
+        arrays |= {name: values.mean(1) for name, values in self._physical_arrays().items()}
+        if self.absorption.any():
+            arrays["absorption_samples"] = self.absorption
+        if self.draws[0].chi_square is not None:
+            arrays["chi_square"] = self.chi_square
+        if self.has_conformal_intervals:
+            arrays["low"], arrays["high"] = self.interval()
+        return arrays
+
+    def summary(self, index: int, truth: Image | None) -> list[str]:
+        error = "" if truth is None else f", RRMSE {rrmse(self.samples[index], blur(truth.real, self.blur)):.2%}"
+        return [*(f"{note}." for note in self.fits[index].notes), f"data misfit {self.misfit[index].mean():.2%}{error}"]
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
         """Samples, mean and standard deviation of the medium `index`, with its verdict, and the error if it is known.
@@ -240,11 +217,11 @@ class Posterior(Result):
         """
         from bpdiff.plots.images import plot_posterior, select
 
-        known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self._blur)
+        known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self.blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        acquisition = at_found_speeds(self.acquisition, self.gains)[index]
+        acquisition = self._at_found_speeds[index]
         absorption, density = select(self.absorption.mean(-3), index), select(self.density[..., 0, :, :], index)
-        return plot_posterior(samples, known, acquisition, ax, absorption, density, self.doubts[index])
+        return plot_posterior(samples, known, acquisition, ax, absorption, density, self.reasons[index])
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape
@@ -252,14 +229,7 @@ class Posterior(Result):
         return f"Posterior({count} samples of {rows}×{columns}{media}, mean std {self.std.mean():.2g})"
 
 
-def predicted_data(blurred: Float[np.ndarray, "*batch y x"], acquisition: Acquisition, pixels: float) -> np.ndarray:
-    """The data of the medium whose blurred image this is."""
-    return predicted(unblur(blurred, pixels), (), acquisition)
-
-
-def with_absorption_samples(found: Findings, samples: Samples | None) -> Findings:
-    """The findings with these samples of the absorption or, if there are none, a note that it has no error bars."""
-    if samples is not None or not found.is_lossy:
-        return dataclasses.replace(found, absorption_samples=samples)
+def _fit_of(draw: Draw) -> Fit:
+    is_shared = draw.fit.is_lossy and draw.absorption is None
     note = "all samples share one estimate of the absorption, which therefore has no error bars"
-    return dataclasses.replace(found, notes=(*found.notes, note))
+    return draw.fit.with_notes(note) if is_shared else draw.fit

@@ -23,7 +23,7 @@ _C_NOISE = 0.1
 def probe_output(method: Method, acquisition: Acquisition) -> Float[np.ndarray, "1 y x channel"]:
     n = acquisition.grid_size
     conditions = jax.tree.map(_fixed_values, method.blank(acquisition))
-    noisy = _fixed_values(np.zeros((1, n, n, method.medium_channels), np.float32)) - 1
+    noisy = _fixed_values(np.zeros((1, n, n, 1), np.float32)) - 1
     networks = nnx.clone(method.networks)
     networks.eval()
     return np.asarray(_output(networks, conditions, noisy), np.float32)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bpdiff import files, orbax_io
+from bpdiff import files
 from bpdiff.errors import BpdiffError, choice, require_finite
+from bpdiff.io import orbax_trees
 from bpdiff.io.readers.arrays import open_arrays
 from bpdiff.io.readers.formats import open_measurements
 from bpdiff.media.blur import blur
@@ -16,7 +17,6 @@ from bpdiff.media.families import FAMILIES, PAPER_FAMILIES, family_medium
 from bpdiff.methods.architecture import Architecture
 from bpdiff.methods.statistics import Statistics
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.drawing import draw_samples
 from bpdiff.models.model import Model
 from bpdiff.models.model_file import assemble_model
 from bpdiff.models.sampling import SamplingOptions
@@ -26,7 +26,7 @@ from bpdiff.physics.forward import simulate
 
 Arrays = dict[str, np.ndarray]
 
-# Their name, and ours under "network/".
+# Their name, and bpdiff's under "network/".
 _RENAMES = (
     (r"InterpConvMerge_0/LayerNorm_0", "latent_norm"),
     (r"InterpConvMerge_0/Conv_(\d+)", r"latent_convs/\1"),
@@ -118,20 +118,21 @@ def recognised_family(model: Model) -> str | None:
     media = np.stack([family_medium(name, n, 0, "fresh", 0) for name in PAPER_FAMILIES])
     conditions = model.method.prepare(simulate(media, model.acquisition), model.acquisition)
     # One step gives the network's best guess, which is enough to tell.
-    guesses = draw_samples(model, conditions, SamplingOptions(1, num_steps=1))
+    sampling = SamplingOptions(1, num_steps=1).resolved(model.method, model.engine)
+    guesses = model.method.samples_given(conditions, sampling)
     errors = rrmse(guesses, blur(media, model.blur))
     known = [name for name, error in zip(PAPER_FAMILIES, errors, strict=True) if error < _RECOGNISED]
     return known[0] if len(known) == 1 else None
 
 
 def translate(theirs: Arrays) -> tuple[Architecture, Arrays, int, int]:
-    """The architecture, its weights under our names, the grid size and the number of frequencies."""
-    ours = {}
+    """The architecture, its weights under bpdiff's names, the grid size and the number of frequencies."""
+    renamed = {}
     for name, values in theirs.items():
         layer, _, leaf = name.rpartition("/")
         for pattern, replacement in _RENAMES:
             if match := re.fullmatch(pattern, layer):
-                ours[f"network/{match.expand(replacement)}/{leaf}"] = values
+                renamed[f"network/{match.expand(replacement)}/{leaf}"] = values
     layers = sorted({name.split("/")[0] for name in theirs if re.match(r"fstar(s_|_layer)\d+/", name)})
     if not layers:
         raise KeyError("the back-scattering layers")
@@ -141,17 +142,17 @@ def translate(theirs: Arrays) -> tuple[Architecture, Arrays, int, int]:
         if butterfly:
             for stage, _, _ in STAGES:
                 stacks = [theirs[f"{layer}/{stage}/{stage[0].lower()}{stack}"] for stack in STACKS]
-                ours[f"{prefix}/stages/{stage}"] = np.stack(stacks)
+                renamed[f"{prefix}/stages/{stage}"] = np.stack(stacks)
         else:
             for name, parts in _EQUINET_STACKS.items():
-                ours[f"{prefix}/{name}"] = np.stack([theirs[f"{layer}/{part}"].squeeze() for part in parts])
+                renamed[f"{prefix}/{name}"] = np.stack([theirs[f"{layer}/{part}"].squeeze() for part in parts])
     latent = "b_equinet" if butterfly else "equinet"
     n = int(np.prod(theirs[f"{layers[0]}/V/vr1"].shape[:2])) if butterfly else theirs[f"{layers[0]}/pre1"].size
     if "final_conv/kernel" in theirs:
         depth = sum(name.startswith("convs_") for name in theirs) // 2
-        return Architecture(latent, f"{latent}_head", "regression", depth=depth), ours, n, len(layers)
+        return Architecture(latent, f"{latent}_head", "regression", depth=depth), renamed, n, len(layers)
     depth = sum(name.endswith("conv_squeeze/kernel") for name in theirs)
-    return Architecture(latent, width=len(theirs["conv_in/bias"]), depth=depth), ours, n, len(layers)
+    return Architecture(latent, width=len(theirs["conv_in/bias"]), depth=depth), renamed, n, len(layers)
 
 
 def _read_arrays(path: Path) -> Arrays:
@@ -170,7 +171,7 @@ def _read_weights(source: Path) -> Arrays:
         raise BpdiffError(f"{source} holds no Orbax checkpoint. Give the folder that contains `checkpoints`.")
     latest = max(found, key=lambda path: [int(part) for part in path.relative_to(source).parts if part.isdigit()])
     with files.reading(latest):
-        tree = orbax_io.restore(latest)
+        tree = orbax_trees.restore(latest)
         weights = tree["ema_state"]["ema"] if tree.get("ema_state") else tree["params"]
     return _flatten(weights.get("params", weights))
 

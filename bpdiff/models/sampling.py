@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from bpdiff.diffusion.denoising import Denoiser, Guidance
-from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS, PosteriorSampler
-from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, choose_sampler, sampler_name
+from bpdiff.diffusion.posterior_samplers import PosteriorSampler
+from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler, sampler_name
+from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_integer, require_positive
-from bpdiff.methods.method import BoundNetwork, Conditions, Method
+from bpdiff.methods.method import BoundNetwork, Method
+from bpdiff.methods.sampling import Conditions, Sampling, Variables, require_no_overflow
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
-from bpdiff.physics.green.free_space import media_at_once
-from bpdiff.physics.threads import in_parallel
 
 _KEPT_PROGRAMS = 16
-_ROW = 16  # samples that a processor draws from one latent, at most
+_ROW = 16  # samples that a CPU draws from one latent, at most
 _LAYER_STREAM = 2**32 - 1  # folded into the seed for layers that draw noise; no medium has this index
 
 
@@ -51,23 +51,27 @@ class SamplingOptions:
         if self.guidance is not None and not callable(self.guidance):
             raise BpdiffError(f"The guidance is {self.guidance!r}. Give a function from a denoiser to a denoiser.")
 
-    def sampler_for(self, method: Method) -> Any:
-        """A prior needs a sampler that heeds the data, and any other method's denoiser has heeded them already."""
-        names = list(POSTERIOR_SAMPLERS if method.is_prior else SAMPLERS)
-        sampler = choose_sampler(names[0] if self.sampler is None else self.sampler, self.num_steps)
-        if isinstance(sampler, PosteriorSampler) != method.is_prior:
-            fault = "would ignore the data, since this model is a prior" if method.is_prior else "is for a prior"
-            raise BpdiffError(f"The sampler {self.sampler!r:.60} {fault}. Choose from: {', '.join(names)}.")
-        return sampler
+    def resolved(self, method: Method, engine: "SamplingEngine") -> Sampling:
+        """These options, with the method's own defaults for those that were left out."""
+        default = next(iter(method.samplers))
+        sampler = choose_sampler(default if self.sampler is None else self.sampler, self.num_steps)
+        # A prior needs a sampler that heeds the data, and any other method's denoiser has heeded them already.
+        if (heeds_data := isinstance(sampler, PosteriorSampler)) != issubclass(
+            method.samplers[default], PosteriorSampler
+        ):
+            fault = "is for a prior" if heeds_data else "would ignore the data, since this model is a prior"
+            raise BpdiffError(f"The sampler {self.sampler!r:.60} {fault}. Choose from: {', '.join(method.samplers)}.")
+        count, pixels = 1 if method.deterministic else self.num_samples, method.blur if self.blur is None else self.blur
+        is_own = sampler_name(sampler) is None or self.guidance is not None
+        return Sampling(
+            engine, sampler, count, float(pixels), self.seed, self.guidance, request=self if is_own else None
+        )
 
-    def blur_for(self, method: Method) -> float:
-        return method.blur if self.blur is None else float(self.blur)
-
-    def record(self, method: Method) -> dict[str, Any]:
+    def record(self, method: Method, engine: "SamplingEngine") -> dict[str, Any]:
         """The options as a file of results stores them, with the defaults written out."""
-        sampler = self.sampler_for(method)
-        chosen = {"num_steps": getattr(sampler, "num_steps", None), "sampler": sampler_name(sampler)}
-        return {"num_samples": self.num_samples, "seed": self.seed, **chosen, "blur": self.blur_for(method)}
+        sampling = self.resolved(method, engine)
+        chosen = {"num_steps": getattr(sampling.sampler, "num_steps", None), "sampler": sampler_name(sampling.sampler)}
+        return {"num_samples": self.num_samples, "seed": self.seed, **chosen, "blur": sampling.blur}
 
 
 class SamplingEngine:
@@ -81,15 +85,15 @@ class SamplingEngine:
         """Compiled programs cannot be pickled, so another process compiles its own."""
         return type(self), (self._method,)
 
-    def draw(
-        self, method: Method, conditions: Conditions, indices: range, options: SamplingOptions, sampler: AnySampler
-    ) -> Float[np.ndarray, "medium sample y x channel"]:
+    def variables(self, method: Method, conditions: Conditions, sampling: Sampling) -> Variables:
         """Samples of the diffused variable. Each one's noise depends on the seed, its own index and its medium's.
 
         Devices share out *rows*: one medium with its samples, or with a part of them where media are few.
         """
-        mesh, media = _mesh(), len(indices)
-        num_samples = 1 if method.deterministic else options.num_samples
+        conditions, sampler, num_samples = method.normalised(conditions), sampling.sampler, sampling.num_samples
+        if isinstance(sampler, Sampler):
+            sampler = sampler.not_below(TRAINING_LEVELS[method.noise_levels].lowest)
+        mesh, media = _mesh(), len(jax.tree.leaves(conditions)[0])
         in_turn = backend.forms().one_image_at_a_time
         parts = max(min(num_samples, math.ceil(mesh.size / media)), math.ceil(num_samples / _ROW) * in_turn)
         per_row = math.ceil(num_samples / parts)
@@ -97,46 +101,22 @@ class SamplingEngine:
         per_device = 1 if in_turn else max(1, backend.ACCELERATOR_BATCH // per_row)
         per_call = mesh.size * min(per_device, math.ceil(len(medium) / mesh.size))
 
-        # A user's function may read values that have changed since, so its program serves one request only.
-        is_ours = sampler_name(sampler) is not None and options.guidance is None
-        room = _ROW if in_turn else per_row  # a loop may end early, so on a processor one program serves any number
-        program = self._program(_Request(sampler if is_ours else options, sampler, options.guidance), room)
+        room = _ROW if in_turn else per_row  # a loop may end early, so on a CPU one program serves any number
+        program = self._program(
+            _Request((sampling.request or sampler, sampling.guidance is None), sampler, sampling.guidance), room
+        )
         arrays = named_weights(method.networks) | named_buffers(method.networks)
         shared = jax.device_put(
-            (arrays, np.uint32(options.seed), np.int32(per_row)), NamedSharding(mesh, PartitionSpec())
+            (arrays, np.uint32(sampling.seed), np.int32(per_row)), NamedSharding(mesh, PartitionSpec())
         )
         results = []
         for start in range(0, len(medium), per_call):
             rows = np.minimum(np.arange(start, start + per_call), len(medium) - 1)
             batch = jax.tree.map(functools.partial(np.take, indices=medium[rows], axis=0), conditions)
-            drawn = program(*shared, batch, indices.start + medium[rows], per_row * part[rows])
+            drawn = program(*shared, batch, sampling.first_index + medium[rows], per_row * part[rows])
             results.append(np.asarray(drawn)[:, :per_row])
         samples = np.concatenate(results)[: len(medium)]
-        return samples.reshape(media, -1, *samples.shape[2:])[:, :num_samples]
-
-    def draw_with_likelihoods(
-        self,
-        method: Method,
-        conditions: Conditions,
-        indices: range,
-        options: SamplingOptions,
-        sampler: PosteriorSampler,
-    ) -> Float[np.ndarray, "medium sample y x channel"]:
-        """Samples of a prior, given the data. The host linearises for each sample, so each is a task of its own."""
-        denoise = self.prior_denoiser(method)
-        denoise = Partial(options.guidance(denoise)) if options.guidance else denoise
-
-        def of_medium(index: int, likelihood: Any) -> list[np.ndarray]:
-            medium_key, first = jax.random.fold_in(jax.random.key(options.seed), index), likelihood.at_estimate()
-            about = functools.partial(likelihood.about, at_estimate=first)
-
-            def one(sample: int) -> np.ndarray:
-                key = jax.random.fold_in(medium_key, sample)
-                return np.asarray(sampler(denoise, first, key, likelihood.estimate.shape, about))
-
-            return in_parallel(one, range(options.num_samples), media_at_once(likelihood.acquisition))
-
-        return np.array(list(map(of_medium, indices, conditions.likelihoods)))[..., None]
+        return require_no_overflow(samples.reshape(media, -1, *samples.shape[2:])[:, :num_samples], sampling)
 
     def prior_denoiser(self, method: Method) -> Denoiser:
         """A prior's D(x, σ), for images of any size. The weights are arguments, so new ones need no compilation."""
@@ -176,7 +156,7 @@ class SamplingEngine:
 
                 if not backend.forms().one_image_at_a_time:
                     return backend.map_images(one, first_sample + jnp.arange(room))
-                empty = jnp.zeros((room, grid_size, grid_size, method.medium_channels))
+                empty = jnp.zeros((room, grid_size, grid_size, 1))
                 return jax.lax.fori_loop(0, count, lambda at, drawn: drawn.at[at].set(one(first_sample + at)), empty)
 
             return backend.map_images(row, (latents, *rows))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from bpdiff.errors import require_integer
 from bpdiff.nn.conditioning import PAPERS_FREQUENCY, FourierEmbedding, ResidualBlock, through_gate
 from bpdiff.nn.initializers import Rngs, generator, glorot_uniform, lecun_normal, near_zero
-from bpdiff.nn.interfaces import Network, require_width, where_changed
+from bpdiff.nn.interfaces import Network, require_width
 from bpdiff.nn.layers import Conv, Features, Stem, latent_norm_for
 from bpdiff.nn.multiscale import CoarserGrids, PlainBlock, coarsened, refined
 
@@ -23,10 +23,10 @@ class ScoreCNN(Network):
     The latent α is normalised, and grows by six channels in each of `depth + 2` densely connected stages. That is
     stacked with the noisy image, and goes through `depth` residual blocks, which take the noise level by `FiLM`.
 
-    The last four options are ours. With them the network learns far sooner, and `fast` and `quick` use them.
+    The last four options are not the paper's. With them the network learns far sooner, and `fast` and `quick` use them.
 
     Args:
-        latent_channels: the number of the latent's channels, which our latents give as `latent.channels`.
+        latent_channels: the number of the latent's channels, which the built-in latents give as `latent.channels`.
         width: channels of the residual blocks, a multiple of 8.
         depth: the number of residual blocks.
         latent_norm: "pixel" normalises the latent over the channels of each pixel, as published, and "image" over all
@@ -69,10 +69,8 @@ class ScoreCNN(Network):
         require_integer("coarser_grids", coarser_grids, 0, _MOST_GRIDS)
         sizes = {"latent_channels": latent_channels, "width": width, "depth": depth}
         options = {"latent_norm": latent_norm, "embedding_frequency": embedding_frequency}
-        ours = where_changed(
-            plain=(plain, False), coarser_grids=(coarser_grids, 0), patches=(patches, False), gated=(gated, False)
-        )
-        super().__init__(**sizes, **options, medium_channels=medium_channels, **ours)
+        variant = {"plain": plain, "coarser_grids": coarser_grids, "patches": patches, "gated": gated}
+        super().__init__(**sizes, **options, medium_channels=medium_channels, **variant)
         rng, stages, middle = generator(rngs), 0 if plain else depth + 2, max(width // _SQUEEZE, 8)
         self.patches, self.gated = patches, gated
         pixels, before = 4 if patches else 1, depth // 2 if coarser_grids else 0

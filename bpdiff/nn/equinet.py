@@ -84,9 +84,9 @@ class EquiNet(PolarLatent):
     EquiNet (Zhang, Zepeda-Núñez and Li 2024) keeps that form and learns the kernels, in four real terms. A fixed
     spline then maps the polar image to the grid. It has one channel a frequency.
 
-    With `init="filtered"` it takes a form of ours, which learns far sooner. The kernels are complex, a learned filter
-    weighs each pair by the angle between source and receiver, and the polar grid is finer. It starts as the filtered
-    back-projection, and has two channels a frequency: the real and the imaginary part.
+    With `init="filtered"` it takes a form that is not the paper's, and learns far sooner. The kernels are complex,
+    a learned filter weighs each pair by the angle between source and receiver, and the polar grid is finer. It starts
+    as the filtered back-projection, and has two channels a frequency: the real and the imaginary part.
 
     Args:
         acquisition: the paper's ring, at any frequencies and grid size.

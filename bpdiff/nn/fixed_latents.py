@@ -1,5 +1,7 @@
 """Latents without parameters."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -12,6 +14,21 @@ from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.back_projection import back_projections
 from bpdiff.typing import Data
+
+
+class BlankLatent(nnx.Module):
+    """One image of zeros, so that any network that takes a latent can be a prior's.
+
+    It is called on a prior's conditions, whose `estimate` has the shape of the media.
+    """
+
+    channels = 1
+
+    def __init__(self, acquisition: Acquisition | None = None, *, rngs: Any = None) -> None:
+        pass
+
+    def __call__(self, conditions: Any) -> Float[Array, "batch y x 1"]:
+        return jnp.zeros((*conditions.estimate.shape, 1))
 
 
 class RawData(RingLatent):
@@ -68,7 +85,7 @@ class Analytical(RingLatent):
 
 
 class FilteredBackProjection(nnx.Module):
-    """The filtered back-projection of each frequency (equation 14), for any acquisition. It is ours, not the paper's.
+    """The filtered back-projection of each frequency (equation 14), for any acquisition. It is not the paper's.
 
     It has no weights, so a method computes it once a measurement, by `images`, and the module passes those on.
 

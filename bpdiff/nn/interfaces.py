@@ -1,4 +1,4 @@
-"""What our latents and networks share, and how any module, ours or not, is run as one."""
+"""What the latents and networks share, and how any module, built in or a user's, is run as one."""
 
 import abc
 import functools
@@ -97,11 +97,6 @@ class Network(nnx.Module, abc.ABC):
                 f"{latent.shape[2]}. Build it with latent_channels={latent.shape[2]}."
             )
         return jnp.moveaxis(latent, 2, 0)
-
-
-def where_changed(**values_and_defaults: tuple[Any, Any]) -> dict[str, Any]:
-    """The options that differ from their defaults. Only those enter `arguments`, so older model files still match."""
-    return {name: value for name, (value, default) in values_and_defaults.items() if value != default}
 
 
 def has_two_parts(network: nnx.Module) -> bool:

@@ -14,7 +14,7 @@ _EMBEDDING = 32
 
 
 class UNet(Network):
-    """A small U-Net for laptops. It is ours, not the paper's, and never works at full resolution, where the cost is.
+    """A small U-Net for laptops. It is not the paper's, and never works at full resolution, where the cost is.
 
     Args:
         latent_channels: the number of the latent's channels.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from bpdiff.nn.conditioning import PAPERS_FREQUENCY, FourierEmbedding, ResidualBlock, through_gate
 from bpdiff.nn.initializers import Rngs, generator, lecun_normal, near_zero, parameter
-from bpdiff.nn.interfaces import Network, require_multiple, require_width, where_changed
+from bpdiff.nn.interfaces import Network, require_multiple, require_width
 from bpdiff.nn.layers import (
     Conv,
     Dense,
@@ -56,7 +56,7 @@ class UViT(Network):
     Unlike `ScoreCNN` it does not commute with shifts. It needs a grid size that 4 divides.
 
     Args:
-        latent_channels: the number of the latent's channels, which our latents give as `latent.channels`.
+        latent_channels: the number of the latent's channels, which the built-in latents give as `latent.channels`.
         grid_size: the grid for which the position embeddings are learned. On another grid they are interpolated.
         width: channels at a quarter of the resolution, a multiple of 8.
         depth: residual blocks at each level, on the way down and again on the way up.
@@ -86,8 +86,7 @@ class UViT(Network):
         require_multiple("U-ViT", grid_size, 4)
         require_width(width)
         sizes = {"latent_channels": latent_channels, "grid_size": grid_size, "width": width, "depth": depth}
-        ours = where_changed(embedding_frequency=(embedding_frequency, PAPERS_FREQUENCY), gated=(gated, False))
-        super().__init__(**sizes, latent_norm=latent_norm, **ours)
+        super().__init__(**sizes, latent_norm=latent_norm, embedding_frequency=embedding_frequency, gated=gated)
         self.gated = gated
         rng, wide = generator(rngs), width
         thin = wide // 2

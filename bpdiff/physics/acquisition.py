@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, require_positive
 from bpdiff.physics.bath import METRES, bath_fields, follows_law_of_bath
+from bpdiff.physics.grid import Grid
 
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
@@ -109,7 +110,7 @@ class Acquisition:
     centre: tuple[float, float]
     permittivity: float | None
     conductivity: float
-    polarisation: str | None = "TM"  # the default also serves an acquisition pickled without this field
+    polarisation: str | None
 
     def __init__(
         self,
@@ -173,6 +174,12 @@ class Acquisition:
             )
 
     @property
+    def grid(self) -> Grid:
+        """The points of the imaged square, with their `shape`, `spacing` and `origin`."""
+        origin = tuple(middle - self.width / 2 for middle in reversed(self.centre))
+        return Grid((self.grid_size, self.grid_size), self.width / (self.grid_size - 1), origin)
+
+    @property
     def coordinates(self) -> Float[np.ndarray, " n"]:
         """The grid's x values, which are also its y values, measured from the square's centre."""
         return np.linspace(-self.width / 2, self.width / 2, self.grid_size)
@@ -180,12 +187,12 @@ class Acquisition:
     @property
     def x(self) -> Float[np.ndarray, " n"]:
         """The grid's x values, measured from the origin."""
-        return self.centre[0] + self.coordinates
+        return self.grid.coordinates(-1)
 
     @property
     def y(self) -> Float[np.ndarray, " n"]:
         """The grid's y values, measured from the origin."""
-        return self.centre[1] + self.coordinates
+        return self.grid.coordinates(-2)
 
     @property
     def data_shape(self) -> tuple[int, int, int]:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.special
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
-from bpdiff.physics.acquisition import Acquisition, time_sign
+from bpdiff.physics.acquisition import Acquisition, receivers_move, time_sign
 
 # H0 is singular where an antenna sits on a grid point. At this many grid spacings, H0 equals its mean over the cell.
 _CELL_RADIUS = 0.346
+_FEW_PLACES = 1024  # as many fields as the largest fixed arrays in use need
 _ALL = slice(None)
 
 Places = Float[np.ndarray, "2 place"] | None  # x and y; None stands for all the pixels
@@ -48,6 +49,26 @@ def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source rece
     return points
 
 
+@functools.lru_cache(maxsize=4)
+def receiver_places(
+    acquisition: Acquisition,
+) -> tuple[Float[np.ndarray, "place 2"], Int[np.ndarray, "*source receiver"]]:
+    """The `receiver_points` as one list of places, and the index in it of each receiver.
+
+    A detector that moves with the source may come to one place several times, and that place is listed once.
+    """
+    points = receiver_points(acquisition)
+    if not receivers_move(acquisition):
+        return points, np.arange(len(points))
+    places, indices = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
+    return places, indices.reshape(points.shape[:-1])
+
+
+def has_many_places(acquisition: Acquisition) -> bool:
+    """True for a moving detector that must stay outside the square, since each place in it would cost a solve."""
+    return receivers_move(acquisition) and len(receiver_places(acquisition)[0]) > _FEW_PLACES
+
+
 def incident_fields(
     acquisition: Acquisition, omega: complex, which: Any = _ALL, places: Places = None
 ) -> Complex[np.ndarray, "source pixel"]:
@@ -62,8 +83,9 @@ def sources_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " source"]:
     return _inside(source_points(acquisition)) & (acquisition.source_kind == "line")
 
 
-def receivers_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, "*source receiver"]:
-    return _inside(receiver_points(acquisition)) & (acquisition.receiver_kind == "point")
+def receivers_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " place"]:
+    """Whether each of the `receiver_places` lies within the imaged square."""
+    return _inside(receiver_places(acquisition)[0]) & (acquisition.receiver_kind == "point")
 
 
 def _inside(points: np.ndarray) -> np.ndarray:
@@ -73,7 +95,7 @@ def _inside(points: np.ndarray) -> np.ndarray:
 def interpolation_matrix(acquisition: Acquisition) -> scipy.sparse.csr_array:
     """Bilinear interpolation from the pixels to those receivers that lie on the grid."""
     n = acquisition.grid_size
-    position = (receiver_points(acquisition)[receivers_on_grid(acquisition)] + 0.5) * (n - 1)
+    position = (receiver_places(acquisition)[0][receivers_on_grid(acquisition)] + 0.5) * (n - 1)
     cell = np.clip(np.floor(position).astype(int), 0, n - 2)
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
     weights = np.where(corners, position - cell, 1 - (position - cell)).prod(axis=-1)
@@ -89,9 +111,9 @@ def radiation_matrix(
 
     G is the Green's function of free space, or its far field.
 
-    The indices `which` count the places of a moving detector source by source.
+    The indices `which` count the `receiver_places`.
     """
-    receivers = receiver_points(acquisition).reshape(-1, 2)[which]
+    receivers = receiver_places(acquisition)[0][which]
     if acquisition.receiver_kind == "far":
         amplitude = np.sqrt(1j * acquisition.width / (8 * np.pi * omega))
         green = amplitude * _waves_from_origin(-receivers, acquisition, omega, places)

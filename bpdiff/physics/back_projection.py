@@ -5,6 +5,7 @@ the real antennas that imitate them best. Those data are the medium's Fourier tr
 filter ω²|sin(θ_r − θ_s)| is the Jacobian of that change of variables.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from bpdiff.errors import BpdiffError
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, receivers_move
 from bpdiff.physics.products import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
-from bpdiff.physics.standing import standing
 from bpdiff.typing import Data
 
 _FITTED_RADIUS = 0.45  # of the width: the medium is taken to lie within it
@@ -35,7 +36,7 @@ class _FarField(NamedTuple):
 
 def back_projections(data: Data, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency y x"]:
     """One filtered back-projection a frequency. For a weak medium, its real part is η up to the wavenumber 2ω."""
-    data = standing(acquisition).spread(data)
+    data, acquisition = _with_fixed_receivers(data, acquisition)
     return np.stack(
         [_image(far, data[..., index, :, :], 1.0) for index, far in enumerate(_far_fields(acquisition))], -3
     )
@@ -47,12 +48,28 @@ def wideband_back_projection(data: Data, acquisition: Acquisition) -> Float[np.n
     Each of the image's wavenumbers comes from the lowest frequency that reaches it, where the Born approximation is
     best.
     """
-    data, fields, images = standing(acquisition).spread(data), _far_fields(acquisition), []
+    fields, images = _far_fields(acquisition), []
     for index, far in enumerate(fields):
         covered = [np.clip(2.5 * (1 - far.wavenumber / (2 * other.omega)), 0, 1) for other in fields[:-1]]
         window = np.diff([0 * far.wavenumber, *covered, 1 + 0 * far.wavenumber], axis=0)[index]
         images.append(_image(far, data[..., index, :, :], window.astype(np.float32)).real)
     return np.sum(images, axis=0)
+
+
+def _with_fixed_receivers(data: Data, acquisition: Acquisition) -> tuple[Data, Acquisition]:
+    """The filter needs receivers that stand still. So a moving detector becomes one at each place, with gaps of 0."""
+    if not receivers_move(acquisition):
+        return data, acquisition
+    places, indices = antennas.receiver_places(acquisition)
+    if len(places) > MAX_ANTENNAS:
+        raise BpdiffError(
+            f"The moving receivers stand at {len(places):,} places in all, and the limit is {MAX_ANTENNAS:,} for the "
+            "latent 'fbp'. Keep fewer sources or receivers: two a wavelength are enough."
+        )
+    spread = np.zeros((*data.shape[:-2], len(places), data.shape[-1]), data.dtype)
+    spread[..., indices.T, np.arange(data.shape[-1])] = data
+    points = places if acquisition.receiver_kind == "far" else acquisition.centre + acquisition.width * places
+    return spread, dataclasses.replace(acquisition, receivers=points, mask=None)  # type: ignore[arg-type]
 
 
 def _image(far: _FarField, data: np.ndarray, window: np.ndarray | float) -> Complex[np.ndarray, "*batch y x"]:
@@ -63,7 +80,7 @@ def _image(far: _FarField, data: np.ndarray, window: np.ndarray | float) -> Comp
 
 @functools.lru_cache(maxsize=3)
 def _far_fields(acquisition: Acquisition) -> list[_FarField]:
-    return [_far_field(problem) for problem in scattering_problems(standing(acquisition).acquisition, 8, Scattering)]
+    return [_far_field(problem) for problem in scattering_problems(acquisition, 8, Scattering)]
 
 
 def _far_field(problem: Scattering) -> _FarField:

@@ -1,6 +1,7 @@
 """The forward map's derivative."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.equations.density import equation_for
+from bpdiff.physics.equations.scalar import ABSORPTION, DENSITY, REAL, Channel
 from bpdiff.physics.green.stencil import ORDERS
 from bpdiff.physics.inputs import (
     checked_background,
@@ -16,12 +18,14 @@ from bpdiff.physics.inputs import (
     checked_density,
     checked_image,
     common_shape,
+    require_data_shape,
     require_density_suits,
     require_grid,
     require_one_medium,
 )
+from bpdiff.physics.jacobian import Jacobian
 from bpdiff.physics.linearisation import linearised
-from bpdiff.physics.standing import solvable
+from bpdiff.physics.products import namespace, single
 
 
 def _is_traced(values: Any) -> bool:
@@ -57,18 +61,16 @@ class Born:
     ) -> None:
         self.acquisition = acquisition or Acquisition()
         require_choice("stencil order", order, ORDERS)
-        self._standing, self._traced_fields = solvable(self.acquisition), None
-        setup = self._standing.acquisition
-        kind = equation_for(setup.polarisation, density is not None).scattering
+        kind = equation_for(self.acquisition.polarisation, density is not None).scattering
         eta, rho = _one_medium(background, density, self.acquisition)
         if _is_traced(eta) or _is_traced(rho):
-            from bpdiff.physics.traced import fields_about
+            from bpdiff.physics.traced import linearised_on_host
 
-            self._parts = linearised(setup, order, kind)
-            self._traced_fields = fields_about(eta, rho, setup, order, kind)
+            self._parts = linearised_on_host(self.acquisition, order, kind, eta, rho)
         else:
-            self._parts = linearised(setup, order, kind, eta, rho)
+            self._parts = linearised(self.acquisition, order, kind, eta, rho)
         self._slopes = [part.problem.slopes(eta, rho) for part in self._parts]
+        self._medium = eta, rho
 
     def __call__(self, eta: ArrayLike, density: ArrayLike | None = None) -> Any:
         """The change of the data, Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for a real or complex change `eta` (..., y, x).
@@ -77,64 +79,53 @@ class Born:
 
         With a density or TE waves there is a similar sum over ∇v_r · ∇u_s. `density` is a change of the density.
         """
-        changes = [eta] if density is None else [eta, self._of_density(density)]
-        if self._traced_fields or any(map(_is_traced, changes)):
-            for change in changes:
-                require_grid(np.shape(change), self.acquisition)
-            return self._in_jax()(*changes)
-        images = [checked_image(change, self.acquisition) for change in changes]
-        shape = common_shape(images[0].shape, images[-1].shape)
-
-        def data(contrast: np.ndarray, *rest: np.ndarray) -> np.ndarray:
-            each = []
-            for part, slopes in zip(self._parts, self._slopes, strict=True):
-                potential = part.problem.along(slopes[: len(images)], [part.problem.contrast(contrast), *rest])
-                each += [part.problem.measured * part.derivative(potential)]
-            return self._standing.gather(np.array(each))
-
-        rows = (np.broadcast_to(image, shape).reshape(-1, *shape[-2:]) for image in images)
-        return np.reshape(list(map(data, *rows)), (*shape[:-2], *self.acquisition.data_shape))
+        contrast = self._checked_change(eta)
+        changes = {REAL: contrast.real} | ({ABSORPTION: contrast.imag} if np.iscomplexobj(contrast) else {})
+        if density is not None:
+            changes[DENSITY] = self._checked_change(density)
+            common_shape(contrast.shape, changes[DENSITY].shape)
+        xp = namespace(*self._medium, *changes.values())
+        images = xp.stack(xp.broadcast_arrays(*changes.values()), axis=-3)
+        return xp.vectorize(self.jacobian(list(changes)), signature="(c,y,x)->(f,r,s)")(images)
 
     def adjoint(self, data: ArrayLike, *, absorption: bool = False) -> Any:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data. Pairs that are NaN are left out.
 
         With `absorption` it is the adjoint for complex media, whose real part is the adjoint for real ones.
         """
-        return self._adjoint(data, 0, absorption)
+        images = self._adjoint(data, [REAL, ABSORPTION] if absorption else [REAL])
+        return images[..., 0, :, :] + 1j * images[..., 1, :, :] if absorption else images[..., 0, :, :]
 
     def density_adjoint(self, data: ArrayLike) -> Any:
         """The adjoint of the map from a change of the density to the data, with the inner product of `adjoint`."""
-        return self._adjoint(self._of_density(data), 1, False)
+        return self._adjoint(data, [DENSITY])[..., 0, :, :]
 
-    def _adjoint(self, data: ArrayLike, image: int, absorption: bool) -> Any:
-        if self._traced_fields or _is_traced(data):
-            return self._in_jax().adjoint(data, image, absorption)
-        values = self._standing.spread(checked_data(np.where(np.isnan(data), 0, data), self.acquisition))
-
-        def gradient(measurement: np.ndarray) -> np.ndarray:
-            each = []
-            for part, slopes, pairs in zip(self._parts, self._slopes, measurement, strict=True):
-                own = part.problem.against(slopes[image], part.adjoint(pairs))
-                each += [part.problem.contrast_adjoint(own) if absorption else own.real]
-            return np.sum(each, 0)
-
-        images = list(map(gradient, values.reshape(-1, *values.shape[-3:])))
-        return np.reshape(images, (*values.shape[:-3], *2 * (self.acquisition.grid_size,)))
-
-    def _of_density(self, argument: ArrayLike) -> ArrayLike:
-        if not self._slopes[0][1]:
+    def jacobian(self, channels: Sequence[Channel], weights: Any = 1.0) -> Jacobian:
+        """J for these channels of one medium, with each datum multiplied by its weight. It checks no input."""
+        if DENSITY in channels and self._medium[1] is None:
             raise BpdiffError("This operator knows no density. Make it with one, such as density=np.ones((n, n)).")
-        return argument
+        each = zip(self._parts, self._slopes, np.broadcast_to(weights, self.acquisition.data_shape), strict=True)
+        return Jacobian([part.jacobian([slopes[one.place] for one in channels], own) for part, slopes, own in each])
 
-    def _in_jax(self) -> Any:
-        from bpdiff.physics.traced import TracedBorn
+    def _adjoint(self, data: Any, channels: Sequence[Channel]) -> Any:
+        if _is_traced(data):
+            require_data_shape(data.shape, self.acquisition)
+            values = namespace(data).where(data == data, data, 0).astype(np.complex64)  # only NaN differs from itself
+        else:
+            values = checked_data(np.where(np.isnan(data), 0, data), self.acquisition)
+        xp = namespace(*self._medium, values)
+        return xp.vectorize(self.jacobian(channels).adjoint, signature="(f,r,s)->(c,y,x)")(values)
 
-        return TracedBorn(self.acquisition, self._parts, self._slopes, self._traced_fields)
+    def _checked_change(self, image: Any) -> Any:
+        if not _is_traced(image):
+            return checked_image(image, self.acquisition)
+        require_grid(image.shape, self.acquisition)
+        return single(image)
 
 
 def _one_medium(eta: Any, density: Any, acquisition: Acquisition) -> tuple[Any, Any]:
     """The background's η and density as images (y, x). Of a JAX tracer, only the shape is checked."""
-    grid = 2 * (acquisition.grid_size,)
+    grid = acquisition.grid.shape
     if _is_traced(eta):
         require_one_medium(eta.shape, acquisition)
     else:

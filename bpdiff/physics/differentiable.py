@@ -24,8 +24,9 @@ from bpdiff.physics.inputs import (
     require_density_suits,
     require_grid,
 )
+from bpdiff.physics.products import single
 from bpdiff.physics.solvers.device.forward import device_map
-from bpdiff.physics.traced import in_single, on_host, refuse_derivative
+from bpdiff.physics.traced import on_host, refuse_derivative
 
 
 def forward_map(
@@ -42,7 +43,7 @@ def forward_map(
         density: as in `simulate`. The function also takes one itself, as `forward(eta, density)`, and has derivatives
             in that too.
         order: of the finite differences.
-        solver: "auto" calls back to the host's processors, and has first derivatives in reverse mode alone. Under
+        solver: "auto" calls back to the host's CPU, and has first derivatives in reverse mode alone. Under
             a transformation it gives NaN for a medium that is not finite or falls to −1. "jax" stays on JAX's device,
             has derivatives of any order in both modes, and works in double precision on a medium that has it.
             A frequency at which it does not converge comes back as NaN.
@@ -63,7 +64,7 @@ def forward_map(
         require_grid(jnp.shape(eta), setup)
         eta = jnp.asarray(eta)
         is_double = solver == "jax" and eta.dtype in (jnp.float64, jnp.complex128)
-        eta = eta if is_double else in_single(eta)
+        eta = eta if is_double else single(eta)
         if density is None:
             return solve(eta)
         if not isinstance(density, jax.core.Tracer):

@@ -24,8 +24,7 @@ from bpdiff.physics.refinement import (
     refined_medium,
 )
 from bpdiff.physics.scattering import Scattering, scattering_problems, solving_bytes
-from bpdiff.physics.solvers.interface import SOLVERS, Rough
-from bpdiff.physics.standing import solvable
+from bpdiff.physics.solvers.interface import SOLVERS, InexactSolver
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Potential
 
@@ -67,27 +66,18 @@ def simulate(
         (5, 3, 16, 4)
     """
     acquisition = acquisition or Acquisition()
-    chosen, gather = SOLVERS[choice("solver", solver, SOLVERS)], solvable(acquisition).gather
-
-    def solve(problem: Scattering, potential: Potential) -> np.ndarray:
-        return gather(chosen.data(problem, potential))
-
+    chosen, shape = SOLVERS[choice("solver", solver, SOLVERS)], acquisition.data_shape[1:]
     if refinement == 1:
         warn_of_dispersion(acquisition, order)
-    shape = acquisition.data_shape[1:]
-    return _solve_each(eta, density, acquisition, order, refinement, solve, shape, chosen.side_by_side())
+    return _solve_each(eta, density, acquisition, order, refinement, chosen.data, shape, chosen.side_by_side())
 
 
 def modelled_data(
     eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """The data as Gauss–Newton models them: on the stated grid, and by the FFT's Green's operator if it is large."""
-    gather = solvable(acquisition).gather
-
-    def solve(problem: Scattering, potential: Potential) -> np.ndarray:
-        return gather(Rough().data(problem, potential))
-
-    return _solve_each(eta, density, acquisition, 8, 1, solve, acquisition.data_shape[1:], media_at_once(acquisition))
+    shape = acquisition.data_shape[1:]
+    return _solve_each(eta, density, acquisition, 8, 1, InexactSolver().data, shape, media_at_once(acquisition))
 
 
 def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
@@ -159,13 +149,13 @@ def _solve_each(
         require_integer("refinement", refinement)
     media, shape = checked_contrast(eta, acquisition), (len(acquisition.frequencies), *shape)
     images = [media] if density is None else [media, checked_density(density, acquisition)]
-    *batch, n, _ = common_shape(media.shape, images[-1].shape)
-    flat = list(zip(*(np.broadcast_to(image, (*batch, n, n)).reshape(-1, n, n) for image in images), strict=True))
+    grid, whole = acquisition.grid, common_shape(media.shape, images[-1].shape)
+    flat = list(zip(*(np.broadcast_to(image, whole).reshape(-1, *grid.shape) for image in images), strict=True))
     output_bytes = 8 * len(flat) * np.prod(shape, dtype=float)
     resources.require_memory("This simulation", output_bytes, "Simulate fewer media at a time.")
     results = np.empty((len(flat), *shape), np.complex64)
     kind = equation_for(acquisition.polarisation, density is not None).scattering
-    problems = scattering_problems(solvable(acquisition).acquisition, order, kind)
+    problems = scattering_problems(acquisition, order, kind)
 
     def fill(task: tuple[int, int]) -> None:
         frequency, medium = task
@@ -175,13 +165,13 @@ def _solve_each(
     if refinement in (None, 1):
         slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
         in_parallel(fill, slowest_first, workers)
-    for frequency, problem in enumerate(problems):
+    for frequency, problem in enumerate(problems if refinement != 1 else ()):
         at_frequency = [(problem.contrast(contrast), *rest) for contrast, *rest in flat]
         if refinement is None:
             _refine_until_converged(results[:, frequency], at_frequency, problem, frequency, solve, workers)
         elif refinement > 1:
             results[:, frequency] = _on_finer_grid(at_frequency, problem, frequency, refinement, solve, workers)
-    return results.reshape(*batch, *shape)
+    return results.reshape(*grid.batch_of(whole), *shape)
 
 
 def _refine_until_converged(

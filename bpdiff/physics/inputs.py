@@ -25,7 +25,7 @@ _FAR_MORE_RECIPROCAL = 0.25  # in energy. Unequal gains make a raw field asymmet
 
 def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
     n = acquisition.grid_size
-    if shape[-2:] != (n, n):
+    if shape[-2:] != acquisition.grid.shape:
         raise BpdiffError(
             f"The medium has shape {shape}, and the acquisition's grid is {n}×{n}. Give an array "
             f"(..., {n}, {n}), or an acquisition whose grid_size is the medium's."
@@ -116,7 +116,7 @@ def common_shape(eta: tuple[int, ...], density: tuple[int, ...]) -> tuple[int, .
 
 def require_one_medium(shape: tuple[int, ...], acquisition: Acquisition) -> None:
     require_grid(shape, acquisition)
-    if np.prod(shape[:-2]) != 1:
+    if np.prod(acquisition.grid.batch_of(shape)) != 1:
         raise BpdiffError(f"The background has shape {shape}. Give one medium (y, x), which all the data share.")
 
 
@@ -127,7 +127,7 @@ def checked_background(eta: ArrayLike, acquisition: Acquisition) -> Contrast:
         media = media.conj()
     media = checked_contrast(media, acquisition)
     require_one_medium(media.shape, acquisition)
-    return media.reshape(media.shape[-2:])
+    return media.reshape(acquisition.grid.shape)
 
 
 def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
@@ -162,7 +162,7 @@ def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisit
     return checked_data(values if heard.all() else np.where(heard, values, 0), acquisition), acquisition
 
 
-def silent_pairs(data: Data) -> Bool[np.ndarray, "*batch frequency receiver source"]:
+def zero_pairs(data: Data) -> Bool[np.ndarray, "*batch frequency receiver source"]:
     """The pairs that are exactly 0 while others of their medium and frequency are not.
 
     No scatterer brings that about, so they were not measured.
@@ -173,7 +173,7 @@ def silent_pairs(data: Data) -> Bool[np.ndarray, "*batch frequency receiver sour
 
 def own_acquisition(data: Measurement, acquisition: Acquisition) -> Acquisition:
     """The acquisition of a batch, without the pairs that this one of its media lacks."""
-    kept = measured(acquisition) & ~silent_pairs(data)
+    kept = measured(acquisition) & ~zero_pairs(data)
     if (kept == measured(acquisition)).all():
         return acquisition
     return dataclasses.replace(acquisition, mask=kept)  # type: ignore[arg-type]

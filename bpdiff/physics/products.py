@@ -1,10 +1,12 @@
 """Sums over the pixels of products of fields, which are most of an inversion's work.
 
-Large ones go through the pixels in pieces, which stay in the cache and are shared among the cores.
+`born_data` and `back_project` take NumPy's arrays or JAX's. On the host, large sums go through the pixels in pieces,
+which stay in the cache and are shared among the cores.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Inexact
@@ -16,7 +18,26 @@ _PIECE = 1024  # pixels
 _SHARES = 8  # partial sums. Their number is fixed, so that a sum rounds alike on any number of cores
 
 
-def single(values: np.ndarray) -> np.ndarray:
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`. The host's solvers thus never load JAX."""
+    others = (array for array in arrays if hasattr(array, "__array_namespace__"))
+    return next((xp for array in others if (xp := array.__array_namespace__()) is not np), np)
+
+
+def product(a: Any, b: Any) -> Any:
+    """The product a @ b of complex matrices.
+
+    In JAX it is one product of real matrices, which XLA computes several times faster on a CPU. It also asks for full
+    precision, since a GPU would otherwise round the factors to ten bits.
+    """
+    if (xp := namespace(a, b)) is np:
+        return a @ b
+    parts = xp.matmul(xp.concat([a.real, a.imag], axis=-2), xp.concat([b.real, b.imag], axis=-1), precision="highest")
+    (real_real, real_imag), (imag_real, imag_imag) = (xp.split(half, 2, -1) for half in xp.split(parts, 2, -2))
+    return real_real - imag_imag + 1j * (real_imag + imag_real)
+
+
+def single(values: Any) -> Any:
     """`values` as float32 or complex64, the precision of all fields."""
     return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
 
@@ -32,23 +53,26 @@ def best_gain(predicted: np.ndarray, recorded: np.ndarray) -> complex:
 
 
 def born_data(
-    receivers: Complex[np.ndarray, "receiver pixel"],
-    sources: Complex[np.ndarray, "source pixel"],
-    eta: Inexact[np.ndarray, " pixel"],
-) -> Complex[np.ndarray, "receiver source"]:
+    receivers: Complex[Any, "receiver pixel"], sources: Complex[Any, "source pixel"], eta: Inexact[Any, " pixel"]
+) -> Complex[Any, "receiver source"]:
     """The Born sum Λ[r, s] = Σ_x v_r(x) η(x) u_s(x), for the receivers' fields v and the sources' fields u."""
-    return _summed(lambda some: receivers[:, some] @ (sources[:, some] * eta[some]).T, max(receivers, sources, key=len))
+
+    def term(some: slice) -> Any:
+        return product(receivers[:, some], (sources[:, some] * eta[some]).T)
+
+    return _summed(term, max(receivers, sources, key=len)) if namespace(receivers, eta) is np else term(slice(None))
 
 
 def back_project(
-    receivers: Complex[np.ndarray, "receiver pixel"],
-    sources: Complex[np.ndarray, "source pixel"],
-    data: Complex[np.ndarray, "receiver source"],
-) -> Complex[np.ndarray, " pixel"]:
+    receivers: Complex[Any, "receiver pixel"],
+    sources: Complex[Any, "source pixel"],
+    data: Complex[Any, "receiver source"],
+) -> Complex[Any, " pixel"]:
     """The adjoint of `born_data`: the image Σ_{r,s} conj(v_r(x) u_s(x)) Λ[r, s] of the data Λ."""
-    if max(receivers.size, sources.size) <= _WHOLE_UP_TO:
-        terms = data.conj() @ sources
-        return np.multiply(terms, receivers, out=terms).sum(0).conj()
+    if namespace(receivers, data) is not np or max(receivers.size, sources.size) <= _WHOLE_UP_TO:
+        terms = product(data.conj(), sources)
+        terms *= receivers
+        return terms.sum(0).conj()
     weights = data.conj().T.astype(receivers.dtype)
 
     def piece(some: slice) -> np.ndarray:

@@ -101,8 +101,3 @@ class Properties:
 
 class NoSuchPropertyError(BpdiffError, AttributeError):
     """A result lacks this physical property. As an `AttributeError`, it lets `hasattr` and notebooks work."""
-
-
-def physical_arrays(result: Properties) -> dict[str, np.ndarray]:
-    """The physical properties that the result's acquisition defines, by name, to be written to a file."""
-    return {name: values for name in PROPERTIES if (values := getattr(result, name, None)) is not None}

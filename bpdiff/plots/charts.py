@@ -15,7 +15,9 @@ def plot_calibration(nominal: np.ndarray, reached: np.ndarray, ax: Any = None) -
     figure, ((ax,),) = panels(1, 1, ax, (4.4, 4.2))
     ax.plot([0, 1], [0, 1], "--", color="grey", label="calibrated")
     ax.plot(nominal, reached, "o-", color=COLOURS[0], label="this model")
-    ax.set(xlabel="Nominal level of the interval", ylabel="Share of pixels near scatterers held", title="Calibration")
+    ax.set(
+        xlabel="Nominal level of the interval", ylabel="Share of pixels near scatterers covered", title="Calibration"
+    )
     ax.legend()
     return figure
 

@@ -18,7 +18,7 @@ from bpdiff.typing import Contrast, Image
 # medium of 1e-3 still fills it.
 LEAST_COLOUR_RANGE = 5e-4
 
-_DOUBTED = "#B03A00"
+_UNTRUSTED = "#B03A00"
 _LETTERS_AN_INCH = 15  # in a small font
 
 
@@ -57,15 +57,18 @@ def show_error(ax: Any, error: Image, image: Image, truth: Image, acquisition: A
     show(ax, error, acquisition, title, (-limit, limit), "RdBu_r")
 
 
-def show_verdict(ax: Any, doubts: Sequence[str] | None, has_own_figure: bool) -> None:
+def show_verdict(ax: Any, reasons: Sequence[str] | None, has_own_figure: bool) -> None:
     """Says whether the result is trusted: above a figure of its own with the first reason, or else in `ax`."""
-    if doubts is None:  # there is no verdict, as on a model in training
+    if reasons is None:  # there is no verdict, as on a model in training
         return
-    verdict, style = "Not trusted" if doubts else "Trusted", {"color": _DOUBTED if doubts else "black", "size": "small"}
+    verdict, style = (
+        "Not trusted" if reasons else "Trusted",
+        {"color": _UNTRUSTED if reasons else "black", "size": "small"},
+    )
     if not has_own_figure:
         ax.text(0.03, 0.97, verdict, transform=ax.transAxes, va="top", backgroundcolor="white", **style)
         return
-    text = verdict + f" ({len(doubts)} warnings)" * (len(doubts) > 1) + "".join(f": {first}" for first in doubts[:1])
+    text = verdict + f" ({len(reasons)} warnings)" * (len(reasons) > 1) + "".join(f": {first}" for first in reasons[:1])
     width = int(_LETTERS_AN_INCH * ax.figure.get_figwidth())
     ax.figure.suptitle(textwrap.fill(text, width, max_lines=3, placeholder=" …"), parse_math=False, **style)
 
@@ -77,10 +80,10 @@ def plot_posterior(
     ax: Any = None,
     absorption: Image | None = None,
     density: Image | None = None,
-    doubts: Sequence[str] | None = None,
+    reasons: Sequence[str] | None = None,
 ) -> Figure:
     if len(samples) == 1:
-        return plot_estimate(samples[0], truth, acquisition, ax, absorption, density, doubts)
+        return plot_estimate(samples[0], truth, acquisition, ax, absorption, density, reasons)
     (_, name, values), loss = quantities(samples, 0 if absorption is None else absorption, acquisition)
     true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
     images = {} if true is None else {f"True {name}": true}
@@ -104,7 +107,7 @@ def plot_posterior(
         )
     for estimate in densities:
         _show_row(axes[-1], estimate, None, None, acquisition)
-    show_verdict(axes[0, 0], doubts, has_own_figure=ax is None)
+    show_verdict(axes[0, 0], reasons, has_own_figure=ax is None)
     return figure
 
 
@@ -115,7 +118,7 @@ def plot_estimate(
     ax: Any = None,
     absorption: Image | None = None,
     density: Image | None = None,
-    doubts: Sequence[str] | None = None,
+    reasons: Sequence[str] | None = None,
 ) -> Figure:
     real, loss = quantities(eta, 0 if absorption is None else absorption, acquisition)
     true, true_loss = (None, None) if truth is None else _true_quantities(truth, acquisition)
@@ -128,15 +131,15 @@ def plot_estimate(
         _show_row(rows[1], loss, true_loss, _parts(absorption, truth, acquisition), acquisition)
     for estimate in densities:
         _show_row(rows[-1], estimate, None, None, acquisition)
-    show_verdict(axes[0, 0], doubts, has_own_figure=ax is None)
+    show_verdict(axes[0, 0], reasons, has_own_figure=ax is None)
     return figure
 
 
-def plot_shape(eta: Image, acquisition: Acquisition, ax: Any, doubts: Sequence[str]) -> Figure:
+def plot_shape(eta: Image, acquisition: Acquisition, ax: Any, reasons: Sequence[str]) -> Figure:
     """Plots the magnitude of an estimate whose scale and sign are unknown."""
     figure, axes = panels(1, 1, ax, size=(4.2, 3.2))
     show(axes[0, 0], np.abs(eta) / (np.abs(eta).max() or 1), acquisition, "|Estimate| over its peak", (0, 1))
-    show_verdict(axes[0, 0], doubts, has_own_figure=ax is None)
+    show_verdict(axes[0, 0], reasons, has_own_figure=ax is None)
     return figure
 
 

@@ -17,24 +17,24 @@ from bpdiff.io.datasets.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.io.measurements import paired
 from bpdiff.media.families import FAMILIES, Family
 from bpdiff.methods.architecture import architecture_of
+from bpdiff.methods.checks import require_fits, usual_acquisition
 from bpdiff.methods.method import Method
 from bpdiff.methods.pairs import Transform
 from bpdiff.models.model import Model
+from bpdiff.models.model_file import stored_architecture
 from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
-from bpdiff.physics.inputs import checked_media, checked_shape
+from bpdiff.physics.inputs import checked_shape
 from bpdiff.training import own_media
-from bpdiff.training.config import load_run, to_run
+from bpdiff.training.config import load_run, section, to_run
 from bpdiff.training.hooks import Hooks, TrainingProgress
 from bpdiff.training.job import Job
 from bpdiff.training.loop import train_job
 from bpdiff.training.settings import OPTIMIZER_FIELDS, Run, TrainSettings
-from bpdiff.training.workdir import as_begun, started_from
+from bpdiff.training.workdir import started_from, stored_record
 
 _LOG_LINES = 200  # of a run that is too short for the paper's interval
 _AVERAGED_SHARE = 0.05  # of a short run's steps, over which the weights are averaged
 _EPOCHS, _FEWEST_MEDIA = 16, 32  # media are drawn so that each is seen about so often
-# These follow from a run's first length, so it keeps them when it is extended.
-_FROM_THE_LENGTH = {"train.ema_decay", "data.num_train"}
 
 
 def train(
@@ -110,9 +110,10 @@ def train(
         has_array = not (isinstance(media, str) or callable(media))
         if has_array and acquisition is None and method.any_acquisition:
             acquisition = _ring_for(media)
-        run = _run_of(method, acquisition, chosen, has_array)
+        run = _run_of(method, acquisition, chosen, has_array, stored_record(folder))
     elif isinstance(method, ConfigDict | str):
-        run = load_run(method) if isinstance(method, str) else to_run(method)
+        shape = stored_architecture(initial)
+        run = load_run(method, initial=shape) if isinstance(method, str) else to_run(method, initial=shape)
         recipe = dataclasses.replace(run.data, acquisition=acquisition or run.data.acquisition)
         run = dataclasses.replace(run, data=recipe, train=dataclasses.replace(run.train, **chosen))
     else:
@@ -123,12 +124,8 @@ def train(
     if num_media is not None:
         require_integer("num_media", num_media)
     sizes = _given({"num_train": num_media, "num_validation": num_validation, "seed": seed})
-    given = {*(f"train.{name}" for name in chosen), *(f"data.{name}" for name in sizes)}
-    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes), by_recipe=run.by_recipe - given)
-    if isinstance(method, Method):
-        job = Job(as_begun(folder, run, _FROM_THE_LENGTH - given), method.replace(statistics=None))
-    else:
-        job = Job.of(as_begun(folder, run))
+    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes))
+    job = Job(run, method.replace(statistics=None)) if isinstance(method, Method) else Job.of(run)
     job = _with_media(dataclasses.replace(job, hooks=hooks), media, data)
     return train_job(started_from(folder, job, initial), folder, show_progress)
 
@@ -149,19 +146,26 @@ def _ring_for(media: Any) -> Acquisition:
     return Acquisition(grid_size=shape[-1], frequencies=[f * shape[-1] / usual.grid_size for f in usual.frequencies])
 
 
-def _run_of(method: Method, acquisition: Acquisition | None, chosen: dict[str, Any], has_array: bool) -> Run:
-    acquisition = acquisition or method.usual_acquisition()
-    method.require_fits(acquisition)
-    usual = TrainSettings(**{**method.recipe, **chosen})
-    shortened: dict[str, Any] = {
-        "log_every": int(np.clip(usual.num_steps // _LOG_LINES, 1, usual.log_every)),
-        "ema_decay": float(np.clip(1 - 1 / (_AVERAGED_SHARE * usual.num_steps), 0, usual.ema_decay)),
-    }
-    recipe = Recipe(acquisition, num_test=0, **method.data_recipe)
-    if method.needs_solved_pairs:
-        drawn = int(np.clip(usual.num_steps * usual.batch_size // _EPOCHS, _FEWEST_MEDIA, recipe.num_train))
-        recipe = dataclasses.replace(recipe, num_train=MOST_MEDIA if has_array else drawn)
-    return Run(recipe, architecture_of(method, acquisition), dataclasses.replace(usual, **shortened | chosen))
+def _run_of(
+    method: Method,
+    acquisition: Acquisition | None,
+    chosen: dict[str, Any],
+    has_array: bool,
+    begun: dict[str, Any] | None,
+) -> Run:
+    """The method's own recipe, shortened to suit the number of steps. A run that has `begun` keeps its first sizes."""
+    acquisition = acquisition or usual_acquisition(method)
+    require_fits(method, acquisition)
+    usual = TrainSettings(**section(method.recipe, "train") | chosen)
+    recipe = Recipe(acquisition, num_test=0, **section(method.recipe, "data"))
+    decay = float(np.clip(1 - 1 / (_AVERAGED_SHARE * usual.num_steps), 0, usual.ema_decay))
+    drawn = min(max(usual.num_steps * usual.batch_size // _EPOCHS, _FEWEST_MEDIA), recipe.num_train)
+    count = MOST_MEDIA if has_array and drawn else drawn  # 0 stands for all the media, with no data
+    if begun:
+        decay, count = begun["train"]["ema_decay"], begun["data"]["num_train"]
+    log_every = int(np.clip(usual.num_steps // _LOG_LINES, 1, usual.log_every))
+    train = dataclasses.replace(dataclasses.replace(usual, log_every=log_every, ema_decay=decay), **chosen)
+    return Run(dataclasses.replace(recipe, num_train=count), architecture_of(method, acquisition), train)
 
 
 def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
@@ -185,7 +189,7 @@ def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
         if callable(media):
             source = functools.partial(own_media.from_function, media)
         else:
-            array = (checked_shape if job.method.is_prior else checked_media)(media, recipe.acquisition)
+            array = changes["given_media"] = checked_shape(media, recipe.acquisition)
             if not array.size:
                 raise BpdiffError("The array holds no medium. Give at least one.")
             source = functools.partial(own_media.from_array, array.reshape(-1, *array.shape[-2:]))

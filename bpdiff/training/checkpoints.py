@@ -12,8 +12,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bpdiff import orbax_io, resources
+from bpdiff import resources
 from bpdiff.errors import BpdiffError
+from bpdiff.io import orbax_trees
 from bpdiff.training.step import TrainState
 
 _KEPT = 3
@@ -22,13 +23,14 @@ _SYSTEM_ERRORS = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EACCES, errno.
 
 
 def save_checkpoint(folder: Path, step: int, state: TrainState, read_back: bool = False) -> None:
-    """Writes a checkpoint. `read_back` reveals now, and not on resuming, a folder from which it cannot be read."""
+    """Writes a checkpoint. `read_back` reveals now, and not on resuming, a folder from which it cannot be read.
+
+    No earlier checkpoint is removed until that has passed.
+    """
     arrays = _by_name(state)
     resources.require_disk(folder, 1.1 * sum(values.nbytes for values in arrays.values()) + 1e5)
-    for unfinished in folder.glob("*.orbax-checkpoint-tmp*"):
-        shutil.rmtree(unfinished)
     try:
-        orbax_io.save(folder / str(step), arrays | {"checksum": _checksum(arrays)})
+        orbax_trees.save_step(folder, step, arrays | {"checksum": _checksum(arrays)}, None if read_back else _KEPT)
     except (OSError, ValueError) as error:
         raise BpdiffError(
             f"The checkpoint {folder / str(step)} was not written ({str(error)[:200]}). The earlier ones are intact. "
@@ -42,9 +44,6 @@ def save_checkpoint(folder: Path, step: int, state: TrainState, read_back: bool 
                 f"The checkpoint {folder / str(step)} was written, but cannot be read back ({str(error)[:200]}), so "
                 "this run could not be resumed. Choose a --workdir on another disk, or with a plainer name."
             ) from error
-    for old in saved_steps(folder)[:-_KEPT]:
-        # Renamed first, so that a kill never leaves half a checkpoint under a good name.
-        shutil.rmtree((folder / str(old)).rename(folder / f"{old}.orbax-checkpoint-tmp"))
 
 
 def restore_latest(folder: Path, initial: TrainState) -> tuple[int, TrainState]:
@@ -103,14 +102,14 @@ def _read(checkpoint: Path, wanted: dict[str, np.ndarray]) -> dict[str, np.ndarr
 def _restore(checkpoint: Path) -> dict[str, np.ndarray]:
     """Orbax reports damage and a failing file system alike, so a failure is tried again on a local copy."""
     with contextlib.suppress(Exception):  # Orbax and TensorStore raise many types, plain Exception among them
-        return orbax_io.restore(checkpoint)
+        return orbax_trees.restore_step(checkpoint)
     with tempfile.TemporaryDirectory() as scratch:
         try:
             copy = shutil.copytree(checkpoint, Path(scratch) / "checkpoint")
         except OSError as error:
             raise _unreadable(checkpoint, error) from error
         try:
-            return orbax_io.restore(copy)
+            return orbax_trees.restore_step(copy)
         except Exception as error:
             if isinstance(error, MemoryError) or any(os.strerror(code) in str(error) for code in _SYSTEM_ERRORS):
                 raise _unreadable(checkpoint, error) from error

@@ -1,7 +1,7 @@
 """The edge between ml-collections config files and the typed `Run`."""
 
 import ast
-import dataclasses
+import functools
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,17 +11,18 @@ from ml_collections import ConfigDict
 
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.io.datasets.recipe import Recipe
-from bpdiff.methods.architecture import OPTION_TABLES, OWN, Architecture
+from bpdiff.methods.architecture import OWN, Architecture
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.training.fast_start import resolved
 from bpdiff.training.settings import Run, TrainSettings
-from bpdiff.training.variants import RECIPE_FIELDS, default_config, flatten, resolved
+from bpdiff.training.variants import AUTOMATIC, default_config, flatten
 
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
-def load_run(config: str, overrides: Mapping[str, Any] | None = None) -> Run:
-    """`config` is a file or a shipped config's name, with variants after a colon. Overrides go by dotted field."""
+def load_run(config: str, overrides: Mapping[str, Any] | None = None, initial: Architecture | None = None) -> Run:
+    """`to_run` of a file or of a shipped config's name, with variants after a colon."""
     path, variants = _locate(config)
     try:
         get_config = runpy.run_path(str(path))["get_config"]
@@ -34,20 +35,30 @@ def load_run(config: str, overrides: Mapping[str, Any] | None = None) -> Run:
             f"{path} does not work as a config ({type(error).__name__}: {error}). It must define "
             "get_config(variants='') and return a ConfigDict, as configs/squares.py does."
         ) from error
-    return to_run(loaded, overrides)
+    return to_run(loaded, overrides, initial)
 
 
-def to_run(config: ConfigDict, overrides: Mapping[str, Any] | None = None) -> Run:
-    defaults, given = flatten(default_config().to_dict()), flatten(config.to_dict())
-    del defaults[RECIPE_FIELDS]
-    unchanged = {name for name, text in given.pop(RECIPE_FIELDS, ()) if repr(given.get(name)) == text}
-    values, own = dict(defaults), {}
-    for name, value in (given | dict(overrides or {})).items():
-        require_choice("config field", name, defaults)
+def to_run(config: ConfigDict, overrides: Mapping[str, Any] | None = None, initial: Architecture | None = None) -> Run:
+    """The run that a config states. `overrides` go by dotted field, and `initial` is the model that it starts from."""
+    overrides, values, own = overrides or {}, dict(_defaults()), {}
+    for name, value in (flatten(config.to_dict()) | dict(overrides)).items():
         if name in ("model.latent", "model.network", "model.objective") and callable(value):
             own[name.removeprefix("model.")], value = value, OWN
-        values[name] = _typed(name, value, defaults[name])
-    return dataclasses.replace(_from_fields(values, unchanged - set(overrides or {})), own_modules=own)
+        values[name] = typed(name, value)
+    data = section(values, "data")
+    for name in ("path", "media"):
+        data[name] = data[name] and str(Path(data[name]).expanduser().resolve())
+    if data["media"] and data["family"] != "mri":
+        data["family"] = "files"
+    path, acquisition = data.pop("path"), Acquisition(**section(values, "acquisition"))
+    values = resolved(values, acquisition, initial, overrides)
+    model, train = Architecture(**section(values, "model")), TrainSettings(**section(values, "train"))
+    return Run(Recipe(acquisition, **data), model, train, path, own)
+
+
+def section(fields: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Those of the dotted `fields` that belong to one section, by their short names."""
+    return {field.removeprefix(f"{name}."): value for field, value in fields.items() if field.startswith(f"{name}.")}
 
 
 def run_name(config: str) -> str:
@@ -68,8 +79,17 @@ def _locate(config: str) -> tuple[Path, str]:
     raise BpdiffError(f"There is no config {name!r}. Give the path of a config file, or one of: {', '.join(shipped)}.")
 
 
-def _typed(name: str, value: Any, default: Any) -> Any:
+@functools.cache
+def _defaults() -> Mapping[str, Any]:
+    return flatten(default_config().to_dict())
+
+
+def typed(name: str, value: Any) -> Any:
     """`value`, which may be text from the command line, as the type of the field's default."""
+    require_choice("config field", name, defaults := _defaults())
+    default = defaults[name]
+    if name == "train.crop" and value == AUTOMATIC:
+        return value
     if isinstance(value, str) and not isinstance(default, str):
         try:
             value = ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
@@ -85,27 +105,3 @@ def _typed(name: str, value: Any, default: Any) -> Any:
     if default is not None and type(value) is not kind:
         raise BpdiffError(f"{name} is {value!r}, which is of the wrong type. Give a value like {default!r}.")
     return value
-
-
-def _from_fields(values: dict[str, Any], by_recipe: set[str]) -> Run:
-    def section(fields: dict[str, Any], prefix: str) -> dict[str, Any]:
-        return {name.removeprefix(prefix): value for name, value in fields.items() if name.startswith(prefix)}
-
-    data = section(values, "data.")
-    for name in ("path", "media"):
-        data[name] = data[name] and str(Path(data[name]).expanduser().resolve())
-    path = data.pop("path")
-    if data["media"] and data["family"] != "mri":
-        data["family"] = "files"
-    recipe = Recipe(Acquisition(**section(values, "acquisition.")), **data)
-    chosen = resolved(values, recipe.acquisition, by_recipe)
-    for table in (f"model.{name}" for name in OPTION_TABLES):
-        by_recipe |= {f"{table}.{option}" for option in chosen[table].keys() - values[table].keys()}
-    return Run(
-        recipe,
-        Architecture(**section(chosen, "model.")),
-        TrainSettings(**section(chosen, "train.")),
-        path,
-        fast_start=values["model.fast_start"],
-        by_recipe=frozenset(by_recipe),
-    )

@@ -43,7 +43,7 @@ def training_cost(job: Job) -> Cost:
     def forward(weights: dict[str, Any], inputs: Any) -> jax.Array:
         own = with_weights(method.networks, weights)
         latent = own.latent(inputs)[:, :n, :n] if run.train.crop else own.latent(inputs)
-        image = jnp.broadcast_to(method.latent_images(latent)[..., :1], (1, n, n, method.medium_channels))
+        image = jnp.broadcast_to(method.latent_images(latent)[..., :1], (1, n, n, 1))
         network = conditioned(own.network, jax.tree.map(lambda leaf: leaf[0], latent))
         return network(image[0], image[0, 0, 0, 0])
 
@@ -73,9 +73,9 @@ def share_left(run: Run, folder: Path) -> float:
     return 1 - max(saved_steps(folder / "checkpoints"), default=0) / run.train.num_steps
 
 
-def data_seconds(run: Run, folder: Path) -> float:
-    missing = 0 if run.data_path else store.missing_media(run.data, folder)
-    return missing and missing * simulation_seconds(run.data) / jax.process_count()
+def data_seconds(job: Job, folder: Path) -> float:
+    missing = 0 if job.run.data_path else store.missing_media(job.simulated, folder)
+    return missing and missing * simulation_seconds(job.run.data) / jax.process_count()
 
 
 def simulation_seconds(recipe: Recipe) -> float:

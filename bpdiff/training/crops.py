@@ -4,13 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-
-from bpdiff.errors import BpdiffError
-from bpdiff.methods.method import Conditions, Method
-from bpdiff.nn.interfaces import run_network
-from bpdiff.physics.acquisition import Acquisition
 
 _ANYWHERE = 0.15  # the share of windows that ignore the medium, so that empty space and the border are learned too
 _POWER = 4  # of the contrast: it favours the places where scatterers overlap, which hold most of a model's error
@@ -35,22 +29,3 @@ class Windows(NamedTuple):
 
     def of(self, images: Float[Array, "batch y x channel"]) -> Float[Array, "batch size size channel"]:
         return jax.vmap(lambda image, rows, columns: image[rows][:, columns])(images, self.rows, self.columns)
-
-
-def require_croppable(method: Method, acquisition: Acquisition, size: int) -> None:
-    """Traces the network on one window."""
-    size = min(size, acquisition.grid_size)
-    method.require_fits(acquisition)
-
-    def trace(conditions: Conditions) -> None:
-        networks = nnx.clone(method.networks)
-        latent = networks.latent(conditions)[:, :size, :size]
-        run_network(networks.network, jnp.zeros((1, size, size, 1)), jnp.zeros(1), latent)
-
-    try:
-        jax.eval_shape(trace, method.blank(acquisition))
-    except (TypeError, ValueError) as error:
-        raise BpdiffError(
-            f"{type(method.network).__name__} does not take a window of {size} points a side ({error}). Set "
-            "train.crop to 0, or to another size."
-        ) from error

@@ -13,7 +13,7 @@ import numpy as np
 from bpdiff import devices, resources
 from bpdiff._version import __version__
 from bpdiff.media.families import random_media
-from bpdiff.methods.architecture import SHIPPED_VARIANT, VARIANTS, Architecture, build_method
+from bpdiff.methods.architecture import Architecture, build_method
 from bpdiff.methods.method import Method, Targets
 from bpdiff.nn import backend
 from bpdiff.nn.weights import named_weights, with_weights
@@ -33,7 +33,7 @@ _SMOOTH = {"embedding_frequency": 4.0}
 _NETWORKS = {
     "EquiNet and the CNN": Architecture(width=16, depth=1, network_options=_SMOOTH),
     "B-EquiNet and the U-Net": Architecture("b_equinet", "unet", width=16),
-    "the shipped models' network": Architecture(**VARIANTS[SHIPPED_VARIANT].fields["model"], width=8, depth=1),
+    "the shipped models' network": Architecture("gauss_newton", "unrolled", width=8, depth=1),
 }
 
 
@@ -71,7 +71,9 @@ def comparisons() -> Iterator[Comparison]:
 
     for name, architecture in _NETWORKS.items():
         method = build_method(architecture, _RING)
-        conditions = method.prepare(data if method.solves_the_equation else data / data.std(), _RING)
+        conditions = method.prepare(data, _RING)
+        if isinstance(conditions, np.ndarray):  # data or images, which training would normalise
+            conditions = conditions / conditions.std()
         weights = jax.tree.map(disturbed, named_weights(method.networks))
         yield Comparison(name, _on_both(functools.partial(_output, method), weights, conditions, noise, sigma))
     method = build_method(_NETWORKS["EquiNet and the CNN"], _RING)
@@ -85,7 +87,7 @@ def step_seconds(run: Run) -> float:
     acquisition, size = run.data.acquisition, run.train.batch_size
     method, mesh = build_method(run.model, acquisition, own=run.own_modules), cluster.batch_mesh(size)
     conditions = jax.tree.map(lambda leaf: np.repeat(leaf, size, 0), method.blank(acquisition))
-    clean = np.zeros((size, acquisition.grid_size, acquisition.grid_size, method.medium_channels), np.float32)
+    clean = np.zeros((size, *acquisition.grid.shape, 1), np.float32)
     state, batch = cluster.distribute(initial_state(method, run.train), mesh, False), (conditions, clean)
     take_step = functools.partial(
         make_step(method, run.train, mesh), state, np.int32(0), *cluster.distribute(batch, mesh, True)

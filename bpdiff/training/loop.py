@@ -12,15 +12,12 @@ from typing import Any
 import numpy as np
 
 from bpdiff import files
-from bpdiff.diffusion.samplers import AnySampler
-from bpdiff.methods.method import Conditions, Method
-from bpdiff.methods.pairs import Batching, Pairs
+from bpdiff.io.measurements import Measurements
+from bpdiff.methods.method import Method
+from bpdiff.methods.pairs import Pairs
 from bpdiff.methods.statistics import Statistics
-from bpdiff.methods.validation import Validation
-from bpdiff.models.drawing import draw_variables
 from bpdiff.models.model import Model, new_model
 from bpdiff.models.model_file import load_model, trained_steps
-from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.training import checkpoints, cluster, run_data, workdir
 from bpdiff.training.job import Job
@@ -38,16 +35,12 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
     show_progress = show_progress and leader
     run_data.require_trainable(job)
     cluster.batch_mesh(settings.batch_size)
-    job.method.require_fits(job.run.data.acquisition)
     existing = run_data.existing_data(job, folder)  # before anything is written, since it may be refused
 
     with workdir.claimed(folder, job, run_data.digest_of_files(job, existing) if folder else ""):
         # 1. The data.
         training, held_out = existing or run_data.generated_data(job, folder, show_progress)
-        changes = settings.augment, job.hooks.transform, settings.noise, settings.crop
-        batching = Batching(settings.batch_size, settings.seed, *changes)
-        pairs = job.method.pairs(training, batching, folder and folder / workdir.CACHE_FILE)
-        validation = Validation(held_out, job.method, folder, show_progress) if held_out else None
+        pairs = job.method.pairs(training, job.batching, folder and folder / workdir.CACHE_FILE)
 
         # 2. Where to start.
         start, state = _starting_point(job, folder)
@@ -59,7 +52,7 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
 
         # 3. The steps.
         step = start
-        with Reporter(job, untrained, validation, folder if leader else None, start, show_progress) as reporter:
+        with Reporter(job, untrained, held_out, folder if leader else None, start, show_progress) as reporter:
             if start < settings.num_steps:
                 take_step = make_step(method, settings, cluster.batch_mesh(settings.batch_size), job.hooks.optimizer)
                 with batches(method, pairs, settings, start) as upcoming:
@@ -68,7 +61,7 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
 
         # 4. What the method fits to the trained weights.
         if leader:
-            model = _finished(model, pairs, validation, folder)
+            model = _finished(model, pairs, held_out, folder, show_progress)
         cluster.wait_for_all("trained")
     return model if leader or folder is None else load_model(folder, method=method)
 
@@ -156,16 +149,14 @@ def _statistics(method: Method, pairs: Pairs, folder: Path | None) -> Statistics
         return Statistics.read(file)
 
 
-def _finished(model: Model, pairs: Pairs, validation: Validation | None, folder: Path | None) -> Model:
+def _finished(
+    model: Model, pairs: Pairs, held_out: Measurements | None, folder: Path | None, show_progress: bool
+) -> Model:
     path = folder and folder / MODEL_FILE
     is_stored = path is not None and path.exists() and trained_steps(path) == model.origin["step"]
     if path and is_stored and (stored := load_model(path, method=model.method)).method.fitted():
         return stored
-
-    def draw(conditions: Conditions, count: int, sampler: AnySampler) -> np.ndarray:
-        return draw_variables(model, conditions, SamplingOptions(count, sampler=sampler))
-
-    finished = dataclasses.replace(model, method=model.method.finish(pairs, validation, draw))
+    finished = dataclasses.replace(model, method=model.method.finish(pairs, held_out, model.engine, show_progress))
     if path:
         if finished.method.fitted() or not is_stored:
             finished.save(path, overwrite=True)

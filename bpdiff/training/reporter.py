@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from bpdiff.errors import BpdiffError
+from bpdiff.io.measurements import Measurements
 from bpdiff.media.blur import blur
-from bpdiff.methods.validation import Validation
+from bpdiff.methods.sampling import Conditions
+from bpdiff.methods.validation import validation_conditions
 from bpdiff.metrics.pointwise import rrmse
-from bpdiff.models.drawing import draw_samples
 from bpdiff.models.model import Model, as_history
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.shipped import MODEL_FILE
@@ -53,7 +54,7 @@ class Reporter:
         self,
         job: Job,
         untrained: Model,
-        validation: Validation | None,
+        validation: Measurements | None,
         folder: Path | None,
         start: int,
         show_progress: bool,
@@ -141,12 +142,20 @@ class Reporter:
         intervals = settings.log_every, settings.checkpoint_every, settings.validate_every
         return [step % every == 0 or step == settings.num_steps for every in intervals]
 
+    @functools.cached_property
+    def _conditions(self) -> Conditions:
+        """Those of the first validation media, at the mean of the training's noise levels."""
+        assert self._validation
+        noise = float(np.mean(self._settings.noise or 0))
+        media, cache = self._validation.with_noise(noise, seed=0), self._folder and self._folder / "validation.h5"
+        return validation_conditions(self._untrained.method, media.first(_VALIDATION_MEDIA), cache, self._verbose)
+
     def _validate(self, model: Model, step: int) -> float | None:
         if self._validation is None:
             return None
-        conditions = self._validation.conditions(_VALIDATION_MEDIA, float(np.mean(self._settings.noise or 0)))
-        samples = draw_samples(model, conditions, SamplingOptions(_VALIDATION_SAMPLES))
-        truth = blur(self._validation.measurements.media(range(len(samples))), model.blur)
+        method, sampling = model.method, SamplingOptions(_VALIDATION_SAMPLES).resolved(model.method, model.engine)
+        samples = method.samples_given(self._conditions, sampling)
+        truth = blur(self._validation.media(range(len(samples))), model.blur)
         if self._folder:
             figure = plot_posterior(samples[0], truth[0], model.acquisition)
             save_figure(figure, self._folder / "pictures" / f"step_{step:06d}.png")

@@ -19,12 +19,11 @@ from bpdiff.io.datasets.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.io.measurements import Measurements, in_memory
 from bpdiff.io.readers.formats import open_measurements
 from bpdiff.media.families import SYMMETRIC_FAMILIES, UPRIGHT_FAMILIES, Views
+from bpdiff.methods.checks import require_fits
 from bpdiff.methods.pairs import TrainingSet
-from bpdiff.physics.acquisition import is_paper_ring
 from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
 from bpdiff.training import cluster
-from bpdiff.training.crops import require_croppable
 from bpdiff.training.job import Job
 
 _CHUNK = 32  # media that are simulated at once
@@ -36,25 +35,12 @@ class RunData(NamedTuple):
 
 
 def require_trainable(job: Job) -> None:
-    run, recipe, solves = job.run, job.run.data, job.method.needs_solved_pairs
-    if not recipe.num_train and (solves or run.data_path):
+    run, recipe = job.run, job.simulated
+    if run.data_path and not run.data.num_train:
         raise BpdiffError("data.num_train is 0. Give at least one training medium.")
+    require_fits(job.method, recipe.acquisition, run.train.crop)
     if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", OWN_MEDIA):
         raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. Set train.augment to False.")
-    changes: dict[str, object] = {"transform=": job.hooks.transform, "train.noise": run.train.noise}
-    changes |= {} if job.method.takes_crops else {"train.crop": run.train.crop}
-    if not solves and (asked := [name for name, given in changes.items() if given]):
-        raise BpdiffError(
-            f"{asked[0]} changes solved pairs of media and data, and {type(job.method).__name__} trains from media "
-            "alone, with noise of its own. Leave it out. To vary the media, pass a function as media=."
-        )
-    if job.method.is_prior and recipe.num_validation:
-        raise BpdiffError(
-            "A prior trains without data, so it has no validation media. Leave num_validation at 0, and score the "
-            "trained prior with `evaluate`."
-        )
-    if run.train.crop:
-        require_croppable(job.method, recipe.acquisition, run.train.crop)
     for setting in filter(run.model.settings.get, ("random_views", "random_turns")):
         remedy = f"Set the setting {setting} to False"
         if recipe.family in UPRIGHT_FAMILIES:
@@ -65,11 +51,6 @@ def require_trainable(job: Job) -> None:
                 f"down. {remedy} if yours do, and train.augment to True if they do not.",
                 stacklevel=2,
             )
-    turns = is_paper_ring(recipe.acquisition) and recipe.acquisition.grid_size % 4 == 0
-    if run.train.augment and solves and not turns:
-        raise BpdiffError(
-            "Augmentation needs the paper's ring and a grid size that 4 divides. Set train.augment to False."
-        )
 
 
 def existing_data(job: Job, folder: Path | None) -> RunData | None:
@@ -103,9 +84,9 @@ def digest_of_files(job: Job, existing: RunData | None) -> str:
 
 def generated_data(job: Job, folder: Path | None, show_progress: bool) -> RunData:
     """The recipe's data, simulated into the work directory or, without one, into memory."""
-    recipe = job.run.data
-    if job.method.is_prior:
-        return RunData(_unsolved(job, recipe.num_train or MOST_MEDIA), None)
+    recipe = job.simulated
+    if not any(recipe.counts.values()):
+        return RunData(_unsolved(job), None)
     source = job.media(recipe)
     if folder:
         store.generate(recipe, folder / "data", (jax.process_index(), jax.process_count()), show_progress, source)
@@ -136,8 +117,9 @@ def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: 
     return in_memory(f"the {split} media", acquisition, data, media)
 
 
-def _unsolved(job: Job, most: int = MOST_MEDIA) -> TrainingSet:
-    """Media without data, for a method that needs none: all that the recipe can give, up to `most`."""
+def _unsolved(job: Job) -> TrainingSet:
+    """Media without data, for a method that needs none. A `num_train` of 0 stands for all that the recipe can give."""
+    most = job.run.data.num_train or MOST_MEDIA
     acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=most))
     if source.counts["train"] == MOST_MEDIA:
         return TrainingSet(acquisition, functools.partial(source.views, "train"), None)

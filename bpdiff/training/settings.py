@@ -91,10 +91,12 @@ class Run:
     data_path: str = ""
     # What a config gives for the parts of `model` that are the user's own.
     own_modules: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
-    fast_start: bool = dataclasses.field(default=False, compare=False)  # `model` holds its effect
-    # The dotted fields that `fast`, `quick` or `fast_start` chose and the user left, down to single options.
-    by_recipe: frozenset[str] = dataclasses.field(default=frozenset(), compare=False)
 
     def record(self) -> dict[str, Any]:
         sections = {name: dataclasses.asdict(getattr(self, name)) for name in ("data", "model", "train")}
         return sections | {"data_path": self.data_path}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Run":
+        model, train = Architecture(**record["model"]), TrainSettings(**record["train"])
+        return cls(Recipe.from_dict(record["data"]), model, train, record["data_path"])

@@ -2,23 +2,21 @@
 
 import dataclasses
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from bpdiff.errors import BpdiffError, choice, require_choice
 from bpdiff.io.datasets.recipe import Recipe
-from bpdiff.methods.architecture import OWN, PARTS, VARIANTS, Architecture
-from bpdiff.physics.acquisition import Acquisition, is_paper_ring
+from bpdiff.methods.architecture import VARIANTS, Architecture
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.settings import TrainSettings
 
 Fields = dict[str, Any]
 
+AUTOMATIC = "auto"  # a field whose value follows from the others: see `fast_start.py`
 _EPOCH = 21000 / 16  # steps
-AUTOMATIC = "auto"  # a field whose value follows from the others: see `resolved`
-# A config's note of the fields that `fast` or `quick` chose, with their values, by which a user's changes are told.
-RECIPE_FIELDS = "recipe_fields"
 
 
 def _diffusion(latent: str, network: str) -> Fields:
@@ -50,7 +48,7 @@ PAPER_MODELS: dict[str, Fields] = {
     **{latent: _deterministic(latent, 150, schedule="staircase") for latent in ("widebnet", "switchnet")},
 }
 
-# Not the paper's recipe: what gets its networks furthest on a processor. docs/training.md sets the two side by side.
+# Not the paper's recipe: what gets its networks furthest on a CPU. docs/training.md sets the two side by side.
 FAST_RECIPE: Fields = {
     "model.fast_start": True,
     "train.optimizer": "muon",
@@ -60,7 +58,7 @@ FAST_RECIPE: Fields = {
     "train.weight_decay": 0.1,
     "train.warmup": 0.05,
     "train.loss": "root",
-    "train.noise_levels": "high",
+    "train.noise_levels": AUTOMATIC,
     "train.batch_size": 4,
 }
 _FAST_SIZES = flatten(
@@ -75,54 +73,11 @@ _QUICK_SIZES = flatten(
         "train": {"num_steps": 2000, "ema_decay": 0.98, "checkpoint_every": 500, "validate_every": 1000},
     }
 )
-_FAST_NETWORK, _QUICK_NETWORK = {"model.width": 32, "model.depth": 4}, {"model.width": 32, "model.depth": 2}
+FAST_NETWORK, QUICK_NETWORK = {"model.width": 32, "model.depth": 4}, {"model.width": 32, "model.depth": 2}
 # `quick` alone takes EquiNet and the CNN on the paper's ring, and for any other acquisition a pair that suits it.
 _QUICK_MODEL = {"model.latent": AUTOMATIC, "model.network": AUTOMATIC}
 _MODELS = PAPER_MODELS | {"adjoint_flow": _diffusion("equinet", "cnn") | {"model.objective": "adjoint_flow"}}
-_MODELS |= {name: flatten(variant.fields) for name, variant in VARIANTS.items()}
-
-
-def resolved(values: Fields, acquisition: Acquisition, by_recipe: Collection[str]) -> Fields:
-    """The dotted fields of a config, with the choices that depend on other fields made. The user's own options win."""
-    fields = dict(values)
-    usual = ("equinet", "cnn") if is_paper_ring(acquisition) else ("fbp", "unet")
-    for part, name in zip(("model.latent", "model.network"), usual, strict=True):
-        fields[part] = name if fields[part] == AUTOMATIC else fields[part]
-    if fields.pop("model.fast_start"):
-        fields |= {f"model.{table}": own | fields[f"model.{table}"] for table, own in _fast_start(fields).items()}
-    suited = suited_to(fields["model.network_options"])
-    return fields | {f"train.{name}": value for name, value in suited.items() if f"train.{name}" in by_recipe}
-
-
-def suited_to(network_options: Mapping[str, Any]) -> dict[str, Any]:
-    """The `train` fields in which the recipe must give way to a network that lacks our options."""
-    # Only such a network gives on a window what it gives on the whole image.
-    is_local = network_options.get("plain") and not network_options.get("coarser_grids")
-    # A gate gives a network its behaviour at low noise, which any other network has to be taught.
-    return ({} if is_local else {"crop": 0}) | ({} if network_options.get("gated") else {"noise_levels": "logarithmic"})
-
-
-def _fast_start(fields: Fields) -> dict[str, Fields]:
-    """The options with which each of our parts learns soonest."""
-    latent, network, objective = (fields[f"model.{part}"] for part in PARTS)
-    # A user's own network may have been built for the paper's one channel a frequency.
-    start = {"init": "back_projection" if network == OWN else "filtered"} if latent == "equinet" else {}
-    options: Fields = {}
-    settings: Fields = {"sharp": True} if objective == "adjoint_flow" else {}
-    # The filtered back-projection has the size of the medium, and moves with it. Other latents start at any scale.
-    is_filtered = (start | fields["model.latent_options"]).get("init") == "filtered"
-    has_coarser_grids = network == "cnn" and not fields["train.crop"]
-    if network in ("cnn", "uvit"):
-        options = {"latent_norm": "none" if is_filtered else "image", "embedding_frequency": 4.0}
-        if objective == "diffusion":
-            views = {"random_turns": fields["train.augment"], "random_shifts": has_coarser_grids}
-            settings = {"sharp": True, "weighted": False} | {
-                name: True for name in views if views[name] and is_filtered
-            }
-            options["gated"] = True
-    if network == "cnn":
-        options |= {"plain": True} | ({"patches": True, "coarser_grids": 2} if has_coarser_grids else {})
-    return {"latent_options": start, "network_options": options, "settings": settings}
+_MODELS |= {name: variant.fields for name, variant in VARIANTS.items()}
 
 
 def default_config() -> ConfigDict:
@@ -134,11 +89,10 @@ def default_config() -> ConfigDict:
         {
             "acquisition": {name: str(v) if isinstance(v, str) else v for name, v in defaults(Acquisition).items()},
             "data": defaults(Recipe) | {"path": ""},
-            "train": dataclasses.asdict(TrainSettings()),
-            RECIPE_FIELDS: (),
         }
     )
-    # Its types are checked later, so that a module can take the place of a name.
+    # Their types are checked later, so that a module can take the place of a name, and "auto" that of a number.
+    config.train = ConfigDict(dataclasses.asdict(TrainSettings()), type_safe=False)
     config.model = ConfigDict(dataclasses.asdict(Architecture()) | {"fast_start": False}, type_safe=False)
     return config
 
@@ -168,30 +122,24 @@ def make_config(
     if len(models) > 1:
         raise BpdiffError(f"The variants name {len(models)} models: {', '.join(models)}. Choose one.")
     changes = dict(fields or {}) | (_MODELS[models[0]] if models else {})
-    ours = VARIANTS.get(models[0]) if models else None
-    if "fast" in names and ours:
+    other_method = VARIANTS.get(models[0]) if models else None
+    if "fast" in names and other_method:
         raise BpdiffError(
             f"The variant fast is for the paper's models, and {models[0]} has its own recipe. Leave it out."
         )
-    recipe: Fields = {}
-    if "quick" in names and not ours:
+    if "quick" in names and not other_method:
         # A latent or network that the config's own fields name is kept.
-        recipe = {name: value for name, value in _QUICK_MODEL.items() if name not in changes}
-        recipe |= FAST_RECIPE | _QUICK_SIZES | _QUICK_NETWORK
+        changes = _QUICK_MODEL | changes | FAST_RECIPE | _QUICK_SIZES | QUICK_NETWORK
     elif "fast" in names:
-        recipe = FAST_RECIPE | _FAST_SIZES | ({} if changes.get("model.objective") == "regression" else _FAST_NETWORK)
-    changes |= recipe
+        changes |= FAST_RECIPE | _FAST_SIZES | ({} if changes.get("model.objective") == "regression" else FAST_NETWORK)
     in_effect = {*names, "equinet_cnn"} if models in ([], ["adjoint_flow"]) else set(names)
     for key in [*names, *(key for key in own if "," in key and set(key.split(",")) <= in_effect)]:
         changes |= own.get(key, {})
-        if recipe and {"fast", "quick"} & set(key.split(",")):
-            recipe |= own.get(key, {})
-    if "quick" in names and ours:
-        changes |= flatten(ours.quick)
+    if "quick" in names and other_method:
+        changes |= other_method.quick
     config = default_config().lock()
     for name, value in changes.items():
-        require_choice("config field", name, [field for field in flatten(config.to_dict()) if field != RECIPE_FIELDS])
+        require_choice("config field", name, flatten(config.to_dict()))
         section, field = name.split(".")
         config[section][field] = value
-    config[RECIPE_FIELDS] = tuple((name, repr(value)) for name, value in recipe.items())
     return config

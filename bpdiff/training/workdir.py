@@ -6,23 +6,23 @@ import dataclasses
 import json
 import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from bpdiff import files
 from bpdiff.errors import BpdiffError
 from bpdiff.io import migrations
-from bpdiff.io.datasets.recipe import with_defaults
-from bpdiff.methods.architecture import Architecture, with_all_settings
+from bpdiff.io.datasets.recipe import OWN_MEDIA
+from bpdiff.methods.architecture import with_defaults
 from bpdiff.models.model import HISTORY_COLUMNS, Model, as_history
 from bpdiff.models.model_file import load_model
-from bpdiff.models.shipped import MODEL_FILE, SHIPPED
+from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.training import cluster
 from bpdiff.training.checkpoints import saved_steps
-from bpdiff.training.earlier import in_its_first_meaning, with_stored
+from bpdiff.training.config import section, typed
 from bpdiff.training.job import Job
-from bpdiff.training.settings import REPORTING_FIELDS, Run, TrainSettings
+from bpdiff.training.settings import REPORTING_FIELDS, Run
 
 CONFIG_FILE, CACHE_FILE = "config.json", "inputs.h5"
 _WRITE_INTERVAL = 2.0  # seconds: the log is written whole, which on a fast device would take longer than its steps
@@ -44,16 +44,15 @@ def claimed(folder: Path | None, job: Job, digest: str) -> Iterator[None]:
                 files.write_json(folder / CONFIG_FILE, "run", record)
             elif _extends(folder, stored, job):
                 _keep_model(folder, stored["train"]["num_steps"])
-                version = {"format_version": stored["format_version"]}  # it says what the config meant at the start
-                files.write_json(folder / CONFIG_FILE, "run", record | version)
-            elif digest and "digest" not in stored:
+                files.write_json(folder / CONFIG_FILE, "run", record)
+            elif digest and stored["digest"] is None:
                 files.write_json(folder / CONFIG_FILE, "run", stored | {"digest": digest})
         cluster.wait_for_all("claimed")
         yield
 
 
 def _require_same_files(folder: Path, job: Job, digest: str) -> None:
-    if (stored_record(folder) or {}).get("digest", digest) != digest:
+    if (stored := stored_record(folder)) and stored["digest"] not in (None, digest):
         field, path = ("data.path", job.run.data_path) if job.run.data_path else ("data.media", job.run.data.media)
         raise BpdiffError(
             f"The files behind {field}, at {path}, have changed since the run in {folder} began, so it would mix two "
@@ -63,41 +62,59 @@ def _require_same_files(folder: Path, job: Job, digest: str) -> None:
 
 def stored_record(folder: Path | None) -> dict[str, Any] | None:
     """The record of the run that has begun in `folder`, or None if none has."""
-    return files.read_json(folder / CONFIG_FILE, "run") if folder and (folder / CONFIG_FILE).exists() else None
-
-
-def as_begun(folder: Path | None, run: Run, derived: Iterable[str] = ()) -> Run:
-    """`run` as it was begun in `folder`. The `derived` fields followed from its first length, and stay as they were."""
-    if folder is None or not (stored := stored_record(folder)):
-        return run
+    if folder is None or not (folder / CONFIG_FILE).exists():
+        return None
+    stored = files.read_json(folder / CONFIG_FILE, "run")
     with files.reading(folder / CONFIG_FILE):
-        return in_its_first_meaning(with_stored(run, stored, derived), stored, folder)
+        record = migrations.upgraded_run(stored, stored["format_version"])
+        return {name: value for name, value in record.items() if name not in files.STAMP} | Run.from_record(
+            record
+        ).record()
+
+
+def stored_job(folder: Path, overrides: Mapping[str, Any]) -> Job:
+    """The job that has begun in `folder`, from its record alone. `overrides` may lengthen it or change its reports."""
+    if not (stored := stored_record(folder)):
+        raise BpdiffError(f"No run has begun in {folder}, so there is none to resume. Start one with --config.")
+    run = Run.from_record(stored)
+    if run.data.family == OWN_MEDIA or stored["own_functions"]:
+        raise BpdiffError(f"The run in {folder} has media or functions from Python. Call `bpdiff.train` as before.")
+    if run.model.own_parts:
+        raise BpdiffError(f"The run in {folder} has classes of your own. Give the --config that names them.")
+    changes = section({name: typed(name, value) for name, value in overrides.items()}, "train")
+    if len(changes) < len(overrides):
+        raise BpdiffError(
+            "A run that has begun keeps its acquisition, data and model. Override only fields of `train`."
+        )
+    job = Job.of(dataclasses.replace(run, train=dataclasses.replace(run.train, **changes)))
+    return job if stored["initial"] == "" else _going_on(folder, job, stored)
 
 
 def started_from(folder: Path | None, job: Job, initial: Model | files.PathLike | None) -> Job:
     """The job with its initial model, which may be named as for `load_model`."""
-    if initial is None or isinstance(initial, Model):
-        return job.starting_from(initial)
-    stored = stored_record(folder) or {}
-    is_older = stored.get("initial") and stored["format_version"] < files.FORMAT_VERSIONS["run"]
-    if folder and is_older and str(initial) in SHIPPED and (folder / MODEL_FILE).exists():
-        # The shipped model may have been renewed since. The run's own has the shape and the statistics of the old one.
-        return dataclasses.replace(job.starting_from(load_model(folder, method=job.method)), initial=stored["initial"])
-    return job.starting_from(load_model(initial, method=job.method))
+    stored = stored_record(folder)
+    if folder and stored and stored["initial"] is None and (initial is None or (folder / MODEL_FILE).exists()):
+        return _going_on(folder, job, stored)
+    is_path = initial is not None and not isinstance(initial, Model)
+    return job.starting_from(load_model(initial, method=job.method) if is_path else initial)  # type: ignore[arg-type]
+
+
+def _going_on(folder: Path, job: Job, stored: dict[str, Any]) -> Job:
+    """The run's own model has the statistics of its initial one, and its checkpoint replaces the weights."""
+    if not (folder / MODEL_FILE).exists():
+        raise BpdiffError(f"The run in {folder} has no model yet, and starts from another. Repeat its first command.")
+    return dataclasses.replace(job.starting_from(load_model(folder, method=job.method)), initial=stored["initial"])
 
 
 def require_own(folder: Path, job: Job) -> None:
     """Refuses a folder that holds another run, or someone's other files."""
     if stored := stored_record(folder):
-        with files.reading(folder / CONFIG_FILE):
-            model = migrations.architecture_record(stored["model"], job.run.data.acquisition, stored["format_version"])
-            longer = {"num_steps": job.run.train.num_steps} if _extends(folder, stored, job) else {}
-            begun = stored | {"model": model, "train": stored["train"] | longer}
-            changed = files.differences(_comparable(begun), _comparable(job.record()))
-        if changed:
+        longer = {"num_steps": job.run.train.num_steps} if _extends(folder, stored, job) else {}
+        begun = stored | {"train": stored["train"] | longer}
+        if changed := files.differences(_comparable(begun), _comparable(job.record())):
             raise BpdiffError(
                 f"{folder} belongs to another config: {'; '.join(changed[:4])}. Choose another --workdir, or resume it "
-                "with the config that it began with. Once it has finished, it can be given more steps."
+                "as it began, by `bpdiff train --workdir` alone. Once it has finished, it can be given more steps."
             )
     elif taken := [name for name in (MODEL_FILE, "metrics.csv", "checkpoints", "pictures") if (folder / name).exists()]:
         raise BpdiffError(f"{folder} holds {taken[0]} but is not a training run. Choose another --workdir.")
@@ -127,18 +144,15 @@ def require_no_model(folder: Path) -> None:
 
 
 def _comparable(record: dict[str, Any]) -> dict[str, Any]:
-    """The record, with the defaults of the fields that it lacks, and with each table of options as one value."""
-    model = (
-        dataclasses.asdict(Architecture()) | with_all_settings(record["model"]) | {"classes": record.get("classes", {})}
-    )
-    train = dataclasses.asdict(TrainSettings()) | record["train"]
-    return record | {
-        "data": with_defaults(record["data"]),
+    """What the weights depend on, with each table of options as one value. An unknown initial model is left out."""
+    model = with_defaults(record["model"]) | {"classes": record["classes"]}
+    initial = {} if record["initial"] is None else {"initial": record["initial"] or "none"}
+    return initial | {
+        "data": record["data"],
         "model": {name: json.dumps(v, sort_keys=True) if isinstance(v, dict) else v for name, v in model.items()},
-        "train": {name: value for name, value in train.items() if name not in REPORTING_FIELDS},
-        "classes": {},
-        "own_functions": record.get("own_functions", []),
-        "initial": record.get("initial") or "none",
+        "train": {name: value for name, value in record["train"].items() if name not in REPORTING_FIELDS},
+        "data_path": record["data_path"],
+        "own_functions": record["own_functions"],
     }
 
 

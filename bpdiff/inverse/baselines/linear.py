@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse.linalg
 
 from bpdiff.errors import BpdiffError
-from bpdiff.inverse.fit import Estimate, Findings
-from bpdiff.inverse.request import Request
+from bpdiff.inverse.baselines.solution import Solution
+from bpdiff.inverse.likelihood import Likelihood
+from bpdiff.inverse.optimisers.stopping import Outcome
 from bpdiff.metrics.pointwise import relative_misfit
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, receivers_move
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, receivers_move
 from bpdiff.physics.antennas import pixel_positions, receiver_points
 from bpdiff.physics.back_projection import wideband_back_projection
 from bpdiff.physics.born import Born
@@ -21,31 +22,33 @@ _MAX_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of the residual; at the size of the damping, rounding alone moves the image by several percent
 
 
-def fbp(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+def fbp(start: Likelihood, progress: Progress) -> Solution:
+    data, acquisition = start.recorded, start.instrument.stated
     if acquisition.attenuation or receivers_move(acquisition) or acquisition.polarisation == "TE":
         raise BpdiffError(
             "The filter of fbp needs the scalar equation, a lossless background and receivers that stand still. "
             "Use least_squares or gauss_newton."
         )
-    return Estimate(wideband_back_projection(data, acquisition), True, Findings(report="direct, no iteration"))
+    return Solution(wideband_back_projection(data, acquisition)[None], Outcome.CONVERGED, "one direct step")
 
 
-def least_squares(data: Measurement, acquisition: Acquisition, request: Request, progress: Progress) -> Estimate:
+def least_squares(start: Likelihood, progress: Progress) -> Solution:
     """Damped least squares on the lowest frequencies, as many of them as make the result explain the data best.
 
     The approximation fails first at high frequencies, and including one where it has failed ruins the image.
     """
+    data, acquisition = start.recorded, start.instrument.stated
     # The normal equations hold the data's fourth power, which could overflow. A power of two scales without rounding.
     unit = 2.0 ** math.frexp(np.abs(data).max())[1]
     born, scaled_data = Born(acquisition), (data.astype(complex) / unit).astype(data.dtype)
     scaled = [_solve(born, scaled_data, count, progress) for count in range(1, len(data) + 1)]
     candidates = [estimate._replace(eta=unit * estimate.eta) for estimate in scaled]
-    predicted = modelled_data(np.maximum([estimate.eta for estimate in candidates], LOWEST_CONTRAST), acquisition)
+    predicted = modelled_data(np.maximum([estimate.eta[0] for estimate in candidates], LOWEST_CONTRAST), acquisition)
     misfits = relative_misfit(predicted.astype(complex) / unit, scaled_data).sum(-1)
     return candidates[int(np.argmin(misfits))]
 
 
-def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Estimate:
+def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Solution:
     """Minimises Σ_f w_f ‖F_f η − Λ_f‖² + ε‖η‖² by conjugate gradients, where F is the Born operator.
 
     The weight w_f is 1/‖Λ_f‖² for the lowest `count` frequencies, and 0 for the others.
@@ -72,6 +75,5 @@ def _solve(born: Born, data: Measurement, count: int, progress: Progress) -> Est
     rhs = free * born.adjoint(weights * data).ravel()
     steps: list[np.ndarray] = []
     eta, failed = scipy.sparse.linalg.cg(system, rhs, rtol=_TOLERANCE, maxiter=_MAX_ITERATIONS, callback=steps.append)
-    outcome = "stopped at the limit of" if failed else "converged in"
-    report = f"{outcome} {len(steps)} conjugate-gradient iterations, on {count} of {len(data)} frequencies"
-    return Estimate(eta.reshape(n, n), not failed, Findings(report=report))
+    work = f"{len(steps)} conjugate-gradient iterations on {count} of {len(data)} frequencies"
+    return Solution(eta.reshape(1, n, n).astype(np.float32), Outcome.UNFINISHED if failed else Outcome.CONVERGED, work)

@@ -1,6 +1,6 @@
-"""Variable projection: the misfit's quadratic model of the medium alone, with the rig at its best for each medium.
+"""Variable projection: the misfit's quadratic model in the medium alone, with the best instrument for each medium.
 
-With x the change of the medium and θ that of the rig, the model is
+With x the change of the medium and θ that of the instrument, the model is
 
     ½ xᵀHx + θᵀBx + ½ θᵀNθ − descent·x − pull·θ.
 
@@ -15,11 +15,11 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Bool, Float
 
-from bpdiff.inverse.instrument import ANY_GAIN, Rig, Unknown
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.instrument import ANY_GAIN, Instrument, Unknown
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.typing import Images
 
-# Standard deviations of a Gaussian prior on the rig, which matter only where the data say nothing.
+# Standard deviations of a Gaussian prior on the instrument, which matter only where the data say nothing.
 _LENGTH_STEP = 0.05  # of one step, in widths
 _GAIN_STEP = 1.0  # of one step of log g
 _ANTENNA_SPREAD = 0.3  # of the antennas' log gains about 0, which also settles the factor that they share with g
@@ -28,63 +28,64 @@ _LONGEST_STEP = 2.0  # of log |gain|, far beyond where the quadratic model holds
 
 
 class Projected:
-    """The Gauss–Newton model of `misfit`, with the free parts of the rig eliminated by variable projection.
+    """The Gauss–Newton model of `likelihood`, with the free parts of the instrument eliminated by variable projection.
 
     `penalty_slope` holds the penalty's derivatives in the real and the imaginary part of the mean log gain.
     """
 
-    def __init__(self, misfit: Misfit, penalty_slope: complex) -> None:
-        self._misfit, derivatives = misfit, _derivatives(misfit)
-        self._inverse_factor, self._pull = _factorise_rig(misfit, derivatives, penalty_slope)  # L⁻¹ and h
-        coupling = np.zeros((len(self._pull), misfit.eta.size), np.float32)  # B
-        shared = len(misfit.rig.free_lengths) + bool(misfit.rig.free & ANY_GAIN)  # columns that concern all pairs
+    def __init__(self, likelihood: Likelihood, penalty_slope: complex) -> None:
+        self._likelihood, derivatives = likelihood, _derivatives(likelihood)
+        self._inverse_factor, self._pull = _factorise_instrument(likelihood, derivatives, penalty_slope)  # L⁻¹ and h
+        coupling = np.zeros((len(self._pull), likelihood.eta.size), np.float32)  # B
+        shared = len(likelihood.instrument.free_lengths) + bool(
+            likelihood.instrument.free & ANY_GAIN
+        )  # columns that concern all pairs
         for index, (part, variance, derivative) in enumerate(
-            zip(misfit.parts, misfit.variances, derivatives, strict=True)
+            zip(likelihood.parts, likelihood.variances, derivatives, strict=True)
         ):
             predicted, columns = part.at_antennas(), derivative.matrix[:, :shared].toarray().astype(np.complex64)
-            images = [part.adjoint(misfit.noise.whitened(one.reshape(predicted.shape), index)) for one in columns.T]
-            if Unknown.ANTENNAS in misfit.rig.free:
-                images += [*part.adjoint_by_antenna(misfit.noise.weighted(predicted, index))]
+            images = [part.adjoint(likelihood.noise.whitened(one.reshape(predicted.shape), index)) for one in columns.T]
+            if Unknown.ANTENNAS in likelihood.instrument.free:
+                images += [*part.adjoint_by_antenna(likelihood.noise.weighted(predicted, index))]
+            in_channels = likelihood.gaussian.operator.frequencies[index].in_channels
             for place, column, factor in zip(derivative.places, derivative.columns, derivative.factors, strict=True):
-                coupling[place] += misfit.equation.adjoint(
-                    part, misfit.eta, np.complex64(2 / variance * factor) * images[column]
-                )
+                coupling[place] += in_channels(np.complex64(2 / variance * factor) * images[column]).ravel()
         self._coupling = self._inverse_factor.astype(np.float32) @ coupling  # W
 
     def descent(self) -> Images:
-        return self._misfit.descent() - (self._pull @ self._coupling).reshape(self._misfit.eta.shape)
+        return self._likelihood.descent() - (self._pull @ self._coupling).reshape(self._likelihood.eta.shape)
 
     def hessian(self, change: Images) -> Images:
-        taken_by_rig = (self._coupling @ change.ravel().astype(np.float32)) @ self._coupling
-        return self._misfit.hessian(change) - taken_by_rig.reshape(change.shape)
+        taken_by_instrument = (self._coupling @ change.ravel().astype(np.float32)) @ self._coupling
+        return self._likelihood.hessian(change) - taken_by_instrument.reshape(change.shape)
 
     def hessian_matrix(self, region: Bool[np.ndarray, "y x"]) -> Float[np.ndarray, "point point"]:
         """The lower triangle of the reduced Hessian H − WᵀW, between the pixels of `region`."""
-        total = self._misfit.hessian_matrix(region)
-        coupling = self._coupling[:, np.broadcast_to(region, self._misfit.eta.shape).ravel()]
+        total = self._likelihood.hessian_matrix(region)
+        coupling = self._coupling[:, np.broadcast_to(region, self._likelihood.eta.shape).ravel()]
         return scipy.linalg.blas.ssyrk(-1.0, coupling.T, beta=1.0, c=total.T, overwrite_c=True).T
 
-    def rig_for(self, change: Images, length: float) -> Rig:
-        """The rig after the fraction `length` of the step θ that is best for the medium's full `change`."""
-        rig = self._misfit.rig
+    def instrument_for(self, change: Images, length: float) -> Instrument:
+        """The instrument after the fraction `length` of the step θ that is best for the medium's full `change`."""
+        instrument = self._likelihood.instrument
         step = length * self._inverse_factor.T @ (self._pull - self._coupling @ change.ravel())
-        lengths, gains = np.split(step, [len(rig.free_lengths)])
-        real, imaginary = gains.reshape(len(self._misfit.parts), 2, -1).swapaxes(0, 1)
-        return rig.changed(lengths, real.clip(-_LONGEST_STEP, _LONGEST_STEP) + 1j * imaginary)
+        lengths, gains = np.split(step, [len(instrument.free_lengths)])
+        real, imaginary = gains.reshape(len(self._likelihood.parts), 2, -1).swapaxes(0, 1)
+        return instrument.changed(lengths, real.clip(-_LONGEST_STEP, _LONGEST_STEP) + 1j * imaginary)
 
 
-def decrease_by_rig(misfit: Misfit) -> float:
-    """How much the best linear step of the rig alone lowers the misfit, with the medium held fixed.
+def decrease_by_instrument(likelihood: Likelihood) -> float:
+    """How much the best linear step of the instrument alone lowers the misfit, with the medium held fixed.
 
     Twice the decrease that as many parameters would get from white noise is subtracted.
     """
-    _, pull = _factorise_rig(misfit, _derivatives(misfit), 0.0)
-    noise_share = np.mean(misfit.powers.noise_at_most / misfit.variances)
+    _, pull = _factorise_instrument(likelihood, _derivatives(likelihood), 0.0)
+    noise_share = np.mean(likelihood.powers.noise_at_most / likelihood.variances)
     return float(np.sum(pull.astype(float) ** 2) / 2 - len(pull) * noise_share)
 
 
 class _Derivative(NamedTuple):
-    """The Jacobian of one frequency's whitened data with respect to the rig's parameters θ.
+    """The Jacobian of one frequency's whitened data with respect to the instrument's parameters θ.
 
     A unit of θ[places[j]] changes the data by factors[j] · matrix[:, columns[j]].
     """
@@ -95,33 +96,39 @@ class _Derivative(NamedTuple):
     factors: np.ndarray
 
 
-def _derivatives(misfit: Misfit) -> list[_Derivative]:
-    """The rig's Jacobian at each frequency.
+def _derivatives(likelihood: Likelihood) -> list[_Derivative]:
+    """The instrument's Jacobian at each frequency.
 
     θ holds the free lengths and then, for each frequency, the real and the imaginary parts of the log gains.
     """
-    design, lengths = misfit.rig.design(), np.arange(len(misfit.rig.free_lengths))
+    design, lengths = likelihood.instrument.design(), np.arange(len(likelihood.instrument.free_lengths))
     gains = np.arange(len(lengths), design.shape[1])
     return [
         _Derivative(
-            matrix=scipy.sparse.diags_array(misfit.noise.whitened(part.at_antennas(), index).ravel().astype(complex))
+            matrix=scipy.sparse.diags_array(
+                likelihood.noise.whitened(part.at_antennas(), index).ravel().astype(complex)
+            )
             @ design,
             places=np.append(lengths, len(lengths) + 2 * len(gains) * index + np.arange(2 * len(gains))),
             columns=np.concatenate([lengths, gains, gains]),
-            factors=np.repeat([1j * misfit.rig.omegas[index].real, 1, 1j], [len(lengths), len(gains), len(gains)]),
+            factors=np.repeat(
+                [1j * likelihood.instrument.omegas[index].real, 1, 1j], [len(lengths), len(gains), len(gains)]
+            ),
         )
-        for index, part in enumerate(misfit.parts)
+        for index, part in enumerate(likelihood.parts)
     ]
 
 
-def _factorise_rig(
-    misfit: Misfit, derivatives: list[_Derivative], penalty_slope: complex
+def _factorise_instrument(
+    likelihood: Likelihood, derivatives: list[_Derivative], penalty_slope: complex
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse Cholesky factor L⁻¹ of the rig's normal matrix N, and h = L⁻¹pull. Both include the prior on θ."""
-    precision, pull = _prior(misfit, derivatives[0].matrix.shape[1] - len(misfit.rig.free_lengths), penalty_slope)
+    """The inverse Cholesky factor L⁻¹ of the instrument's normal matrix N, and h = L⁻¹pull, with the prior on θ."""
+    precision, pull = _prior(
+        likelihood, derivatives[0].matrix.shape[1] - len(likelihood.instrument.free_lengths), penalty_slope
+    )
     normal = np.diag(precision)
     for residual, variance, (matrix, places, columns, factors) in zip(
-        misfit.whitened_residuals, misfit.variances, derivatives, strict=True
+        likelihood.whitened_residuals, likelihood.variances, derivatives, strict=True
     ):
         gram = (matrix.conj().T @ matrix).toarray()[np.ix_(columns, columns)]
         normal[np.ix_(places, places)] += 2 / variance * (factors.conj()[:, None] * gram * factors).real
@@ -132,16 +139,18 @@ def _factorise_rig(
     return inverse, (inverse @ pull).astype(np.float32)
 
 
-def _prior(misfit: Misfit, gains: int, penalty_slope: complex) -> tuple[np.ndarray, np.ndarray]:
+def _prior(likelihood: Likelihood, gains: int, penalty_slope: complex) -> tuple[np.ndarray, np.ndarray]:
     """The diagonal precision of the prior on θ, and the pull on θ of that prior and of the penalty.
 
     `gains` is the number of free gains at each frequency.
     """
-    rig, count = misfit.rig, len(misfit.parts)
-    logs = np.log(np.hstack([np.ones((len(rig.gains), 1)), rig.receiver_gains, rig.source_gains]))[:count, :gains]
+    instrument, count = likelihood.instrument, len(likelihood.parts)
+    logs = np.log(np.hstack([np.ones((len(instrument.gains), 1)), instrument.receiver_gains, instrument.source_gains]))[
+        :count, :gains
+    ]
     precision = np.full((count, 2, gains), _ANTENNA_SPREAD**-2)
     pull = -precision * np.stack([logs.real, logs.imag], axis=1)
     precision[..., :1] = _GAIN_STEP**-2
-    pull -= np.array([[penalty_slope.real], [penalty_slope.imag]]) / count * rig.shares[:count, None, :gains]
-    lengths = np.ones(len(rig.free_lengths))
+    pull -= np.array([[penalty_slope.real], [penalty_slope.imag]]) / count * instrument.shares[:count, None, :gains]
+    lengths = np.ones(len(instrument.free_lengths))
     return np.append(lengths * _LENGTH_STEP**-2, precision), np.append(0 * lengths, pull)

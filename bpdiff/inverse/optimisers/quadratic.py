@@ -14,7 +14,7 @@ Kernel = Float[np.ndarray, "*channel 3 3"]  # of a convolution between neighbour
 Spectra = Float[np.ndarray, "*channel y half"]
 
 
-def filtered(image: Images, spectrum: Spectra) -> Images:
+def filtered(image: Float[np.ndarray, "*channel y x"], spectrum: np.ndarray) -> Float[np.ndarray, "*channel y x"]:
     """The periodic convolution of `image` with the kernel whose spectrum is given."""
     return scipy.fft.irfft2(scipy.fft.rfft2(image) * spectrum, image.shape[-2:])
 

@@ -66,4 +66,4 @@ class OwnPenalty(Penalty):
 
 def _copied_channels(eta: Images) -> list[Image]:
     """A copy of each channel's image, since a user's function may change its argument in place."""
-    return [image.copy() for image in eta.reshape(-1, *eta.shape[-2:])]
+    return [image.copy() for image in eta]

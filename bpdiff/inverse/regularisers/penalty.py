@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from bpdiff.physics.equations.scalar import Channel
-from bpdiff.typing import Images
+from bpdiff.typing import Image, Images
 
-Gradient = Float[np.ndarray, "2 *channel y x"]  # the differences along y and along x
-PerChannel = Any  # a number, or an array (channel, 1, 1)
+Gradient = Float[np.ndarray, "2 channel y x"]  # the differences along y and along x
+PerChannel = Any  # an array (channel, 1, 1), or one number for all
 
 _FAINTEST_CHANNEL = 0.1  # of the largest channel's size, capped at 1 for metal: an empty channel can then still grow
 
@@ -74,7 +74,7 @@ class Penalty(abc.ABC):
         return 0
 
 
-def rms(image: Images) -> float:
+def rms(image: Image | Images) -> float:
     """The root mean square, summed in double precision."""
     return float(np.sqrt(np.mean(np.square(image, dtype=float))))
 
@@ -83,9 +83,7 @@ def peaks(eta: Images) -> PerChannel:
     return each_channel(lambda image: float(np.abs(image).max()), eta)
 
 
-def each_channel(size: Callable[[Images], float], eta: Images) -> PerChannel:
-    if eta.ndim == 2:
-        return size(eta)
+def each_channel(size: Callable[[Image], float], eta: Images) -> PerChannel:
     sizes = np.array([size(channel) for channel in eta], np.float32)
     return np.maximum(sizes, _FAINTEST_CHANNEL * min(sizes.max(), 1))[:, None, None]
 

@@ -67,7 +67,7 @@ class VariationPenalty(Penalty):
     @property
     def weight(self) -> PerChannel:
         weights = np.array([channel.weight for channel in self.channels], np.float32)[:, None, None]
-        return self.strength * (_WEIGHT * weights if np.ndim(self.size) else _WEIGHT) / self.size
+        return self.strength * _WEIGHT * weights / self.size
 
     @property
     def smoothness(self) -> PerChannel:
@@ -85,11 +85,7 @@ class VariationPenalty(Penalty):
 
     def scaled_to(self, eta: Images, exact: bool) -> Self:
         size = each_channel(rms, eta)
-        threshold = (
-            _THRESHOLD
-            * (np.minimum if np.ndim(size) else min)(size, _MOST_SIZE)
-            * (1 if exact else _INEXACT_THRESHOLD_RATIO)
-        )
+        threshold = _THRESHOLD * np.minimum(size, _MOST_SIZE) * (1 if exact else _INEXACT_THRESHOLD_RATIO)
         return dataclasses.replace(self, size=size, peak=peaks(eta), threshold=threshold)
 
     def value(self, eta: Images) -> float:
@@ -120,7 +116,7 @@ class VariationPenalty(Penalty):
         and the result is divided by 1 + t κ.
         """
         component_threshold = _ANISOTROPY * self.threshold
-        shrunk = differences - differences.clip(-component_threshold, component_threshold)
+        shrunk = _soft_threshold(differences, component_threshold)
         length_factor = _length_shrinkage(shrunk, (1 - _ANISOTROPY) * self.threshold)
         return shrunk * (length_factor / (1 + self.relative_smoothness * self.threshold / self.peak))
 
@@ -195,7 +191,7 @@ def edge_count(eta: Images, peak: PerChannel, channels: tuple[Channel, ...]) -> 
     return float(edges[:, is_shared].max(1).sum() + edges[:, ~is_shared].sum())
 
 
-def _soft_threshold(values: Images, thresholds: Images) -> Images:
+def _soft_threshold(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """sign(x) max(|x| − threshold, 0). `clip` is slower than this where its limits are arrays."""
     return values - np.minimum(np.maximum(values, -thresholds), thresholds)
 

@@ -5,24 +5,24 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from bpdiff.inverse.selection.premises import Grid
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, receivers_move
-from bpdiff.physics.antennas import receiver_points
+from bpdiff.inverse.selection.premises import FittingGrid
+from bpdiff.physics.acquisition import Acquisition, at_frequencies
+from bpdiff.physics.antennas import has_many_places, receiver_points
 from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.products import energy
 from bpdiff.physics.refinement import coarseness, finer_acquisition, refined_medium
-from bpdiff.physics.standing import CLEAR
 from bpdiff.typing import Contrast, Image, Images
 
 _STRONG = 0.25  # of the image's peak, over three neighbouring pixels of its edge. Noise seldom reaches that
+_CLEAR = 0.51  # widths from the centre, along an axis: self-calibration may yet move the receivers a little
 _WIDEST = 2.2  # times the stated width. A target that lies further out is another target
 _WORTH_A_CHECK = 4  # `coarseness`, below which the grid's error harms an image less than its pixels do
 
 
 def reaches_the_edge(stack: Images) -> bool:
     """Whether the medium, in any of its images, is still strong at the edge of the square."""
-    size = np.abs(stack).reshape(-1, *stack.shape[-2:]).sum(0)
+    size = np.abs(stack).sum(0)
     edges = scipy.ndimage.uniform_filter1d([size[0], size[-1], size[:, 0], size[:, -1]], 3)
     return bool(edges.max() > _STRONG * scipy.ndimage.uniform_filter(size, 3).max())
 
@@ -32,19 +32,19 @@ def share_in_margin(stack: Images, margin: int) -> float:
     return 1 - energy(stack[..., margin:-margin, margin:-margin]) / energy(stack) if stack.any() else 0.0
 
 
-def wider_grid(grid: Grid, stated: Acquisition, widening: float) -> Grid | None:
+def wider_grid(grid: FittingGrid, stated: Acquisition, widening: float) -> FittingGrid | None:
     """The `grid` with a margin that makes it about `widening` times as wide, or None if there is no room for one.
 
     A receiver inside the square is modelled less exactly, so the margin first stops short of the nearest one outside.
-    It always stops short of receivers that are left moving, since those have to stay `CLEAR` of the square.
+    It always stops short of a moving detector with many places.
     """
-    steps, they_move = stated.grid_size - 1, receivers_move(stated)
+    steps, are_many = stated.grid_size - 1, has_many_places(stated)
     margin = min(grid.margin + math.ceil((widening - 1) / 2 * steps), math.floor((_WIDEST - 1) / 2 * steps))
     if stated.receiver_kind == "point":
-        widths = np.abs(receiver_points(stated)).max(-1) / (CLEAR if they_move else 0.5)  # of a square that meets each
+        widths = np.abs(receiver_points(stated)).max(-1) / (_CLEAR if are_many else 0.5)  # of a square that meets each
         distances = steps * (widths - 1) / 2  # in pixels beyond the stated edge
         clear = math.ceil(distances[distances > grid.margin].min(initial=margin + 1)) - 1
-        margin = min(margin, clear) if clear > grid.margin or they_move else margin
+        margin = min(margin, clear) if clear > grid.margin or are_many else margin
     return grid._replace(margin=margin) if margin > grid.margin else None
 
 

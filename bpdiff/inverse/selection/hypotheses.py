@@ -1,12 +1,12 @@
-"""A hypothesis about a measurement: an equation, the free parts of the rig, the faults of its antennas, and a start."""
+"""A hypothesis about a measurement: an equation, the instrument's free parts, its faulty antennas, and a start."""
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from bpdiff.inverse.instrument import Rig, Unknown, names_of
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.instrument import Instrument, Unknown, names_of
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.noise import Noise
 from bpdiff.inverse.reading import Reading
 from bpdiff.inverse.request import Request
@@ -15,12 +15,11 @@ from bpdiff.inverse.wiring import Wiring
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.equations.scalar import Scalar
-from bpdiff.physics.standing import solvable
 from bpdiff.typing import Contrast, Images, Measurement
 
 
 class Task(NamedTuple):
-    """One measurement to invert, on a `solvable` acquisition. `noise` is the user's, or else white of unknown level."""
+    """One measurement to invert. `noise` is the user's, or else white and of unknown level."""
 
     data: Measurement
     acquisition: Acquisition
@@ -29,13 +28,7 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, data: Measurement, acquisition: Acquisition, request: Request) -> "Task":
-        """The task for data in the user's layout. The data and any given noise are spread to the `solvable` layout."""
-        equivalent = solvable(acquisition)
-        data = equivalent.spread(data)
-        if request.noise is None:
-            return cls(data, equivalent.acquisition, request)
-        std = np.where(measured(equivalent.acquisition), equivalent.spread(request.noise), np.inf)
-        return cls(data, equivalent.acquisition, dataclasses.replace(request, noise=std), Noise.given(std, data))
+        return cls(data, acquisition, request, Noise() if request.noise is None else Noise.given(request.noise, data))
 
     def read_as(self, reading: Reading) -> "Task":
         """The task with its data read in another way. Whatever was given for each datum goes with it."""
@@ -49,7 +42,7 @@ class Task(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Start:
-    """Where a fit starts: a `Misfit.stack` on any grid of the square, with its `Rig.lengths` and its gain.
+    """Where a fit starts: a `Likelihood.stack` on any grid of the square, with its `Instrument.lengths` and its gain.
 
     With a `sign` of 1 or −1, Re η keeps to that side of the background until the last steps.
     """
@@ -107,25 +100,27 @@ class Hypothesis(NamedTuple):
         kind = equation_for(self.polarisation or acquisition.polarisation, Unknown.DENSITY in self.free)
         return kind(acquisition, Unknown.ABSORPTION in self.free, background)
 
-    def misfit(self, task: Task) -> Misfit:
-        """The misfit of `task` under this hypothesis, at its start, with no frequency included yet."""
+    def likelihood(self, task: Task) -> Likelihood:
+        """The likelihood of `task` under this hypothesis, at its start, with no frequency included yet."""
         start, acquisition = self.start, task.acquisition
-        rig = Rig.perfect(acquisition, self.free)
+        instrument = Instrument.perfect(acquisition, self.free)
         if start.lengths is not None:
-            rig.lengths[rig.free_lengths] = start.lengths[rig.free_lengths]
+            instrument.lengths[instrument.free_lengths] = start.lengths[instrument.free_lengths]
         if Unknown.GAINS in self.free:
-            rig.gains[:] = start.gain
+            instrument.gains[:] = start.gain
         equation = self.equation(acquisition, task.request.background)
         eta = equation.images(None if start.eta is None else resampled(start.eta, acquisition.grid_size))
         data, noise = self.faults.applied(task)
-        return Misfit(data, rig, equation, eta, noise)
+        return Likelihood(data, instrument, equation, eta, noise)
 
     def assumes(self) -> list[str]:
         return [f"{self.polarisation} waves"] * bool(self.polarisation) + names_of(self.free)
 
     def __str__(self) -> str:
         parts = self.assumes() + ["faulty antennas"] * (self.faults is not NO_FAULTS)
-        return (" and ".join(parts) or "the stated rig") + " from another start" * (self.start is not EMPTY_SPACE)
+        return (" and ".join(parts) or "the stated instrument") + " from another start" * (
+            self.start is not EMPTY_SPACE
+        )
 
 
 def part_of(task: Task, faults: Faults, selection: Selection) -> Task:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bpdiff.inverse.instrument import NOTHING, Unknown
 from bpdiff.inverse.reading import AS_GIVEN, Reading
 from bpdiff.inverse.selection.hypotheses import Task
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.refinement import cell_means, refined_medium
-from bpdiff.typing import Images
 
 
-class Grid(NamedTuple):
+class FittingGrid(NamedTuple):
     """A grid to fit on: the stated one, with a `margin` of its pixels on each side, and `factor` times as fine."""
 
     margin: int = 0
@@ -33,14 +33,14 @@ class Grid(NamedTuple):
         padded = np.pad(image, self.margin)
         return padded if self.factor == 1 else refined_medium(padded, self.factor)
 
-    def to_stated(self, images: Float[np.ndarray, "*channel fine fine"]) -> Images:
+    def to_stated(self, images: Float[np.ndarray, "*channel fine fine"]) -> Float[np.ndarray, "*channel y x"]:
         """The means of `images` over the cells of the stated grid."""
         size = (images.shape[-1] - 1) // self.factor + 1
         inside = slice(self.margin, size - self.margin)
         return (images if self.factor == 1 else cell_means(images, size))[..., inside, inside]
 
 
-STATED_GRID = Grid()
+STATED_GRID = FittingGrid()
 
 
 class Premises(NamedTuple):
@@ -48,11 +48,16 @@ class Premises(NamedTuple):
 
     reading: Reading = AS_GIVEN
     polarisation: str | None = None  # in place of the acquisition's
-    grid: Grid = STATED_GRID
+    grid: FittingGrid = STATED_GRID
+    unknowns: Unknown = NOTHING  # optional ones that are now required, for a method that does not try them by itself
 
     def acquisition(self, stated: Acquisition) -> Acquisition:
         taken = self.grid.acquisition(self.reading.with_its_pairs(stated))
         return dataclasses.replace(taken, polarisation=self.polarisation) if self.polarisation else taken
+
+    def in_polarisation(self, polarisation: str | None) -> "Premises":
+        """These premises without a density, which may have stood in for the other polarisation."""
+        return self._replace(polarisation=polarisation, unknowns=self.unknowns & ~Unknown.DENSITY)
 
     def applied(self, task: Task) -> Task:
         """The task as it stands under these premises. Its images have the size of their grid."""
@@ -60,6 +65,7 @@ class Premises(NamedTuple):
         acquisition = self.acquisition(task.acquisition)
         if request.background is not None:
             request = dataclasses.replace(request, background=self.grid.from_stated(request.background))
+        request = dataclasses.replace(request, required=request.required | self.unknowns)
         return Task(data, acquisition, request.for_acquisition(acquisition), noise)
 
 

@@ -1,19 +1,20 @@
 """The one score by which fits are ranked: the length of a description of the data, in nats. Lower is better.
 
-    score = Σ_f N_f log(noise_f + priceᴷ (unexplained_f + solver's error_f))  −  Σ log(weight)  +  numbers  +  edges
+    score = Σ_f N_f log(noise_f + cᴷ (unexplained_f + solver's error_f))  −  Σ log(weight)  +  numbers  +  edges
 
-With a price of 1, the first two terms are the negative log-likelihood of the N_f data of each frequency, at the
-likeliest variance. The last two are the cost of stating the rig and the medium, which decides among fits to few data.
+With a complexity penalty c of 1, the first two terms are the negative log-likelihood of the N_f data of each
+frequency, at the likeliest variance. The last two are the cost of stating the instrument and the medium, which decides
+among fits to few data.
 
 The likelihood alone would free every unknown. A model's errors are not independent from pair to pair, so any unknown
 takes up a part of them, and that looks highly significant. So each of the K things that a hypothesis assumes beyond
-what the user has stated multiplies those errors by a price.
+what the user has stated multiplies those errors by a complexity penalty, which is the settings' `price`.
 """
 
 import numpy as np
 
-from bpdiff.inverse.instrument import ANY_GAIN, Rig, Unknown
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.instrument import ANY_GAIN, Instrument, Unknown
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.noise import LEAST_POWER, SHRINKAGE
 from bpdiff.inverse.regularisers.penalty import peaks
 from bpdiff.inverse.regularisers.total_variation import edge_count
@@ -33,7 +34,7 @@ ASSUMPTIONS = {
     Unknown.ANTENNAS: 1.0,
 }
 _STRAY_ABSORPTION = 0.5  # added to K for an absorption that lies wholly beside the medium
-_NATS_A_NUMBER = 2  # for each real parameter of the rig: fitting one to white noise gains half a nat
+_NATS_A_NUMBER = 2  # for each real parameter of the instrument: fitting one to white noise gains half a nat
 _NATS_AN_EDGE = 0.1  # for each unit of `edge_count`, whose pixels are far from independent
 _UNPHYSICAL = -0.95  # a medium whose Re η falls below this is unphysical
 
@@ -42,67 +43,77 @@ def assumptions(free: Unknown) -> float:
     return sum(ASSUMPTIONS[unknown] for unknown in free)
 
 
-def is_unphysical(misfit: Misfit) -> bool:
+def is_unphysical(likelihood: Likelihood) -> bool:
     """True if the medium is as extreme as a lossless imitation of metal: 1 + η near 0, or too high for the grid."""
-    change = misfit.stack[0]
-    return bool(misfit.contrast.real.min() < _UNPHYSICAL or change.max() >= resolved_by_grid(misfit.rig.stated))
+    change = likelihood.stack[0]
+    return bool(
+        likelihood.contrast.real.min() < _UNPHYSICAL or change.max() >= resolved_by_grid(likelihood.instrument.stated)
+    )
 
 
-def implausibility(misfit: Misfit) -> float:
+def implausibility(likelihood: Likelihood) -> float:
     """What the medium itself adds to K: 1 if it is unphysical, and less for an absorption that is unlike its Re η.
 
     Materials differ in loss where they differ in speed, metal apart. An absorption that stands in for a gain does not.
     """
-    if not misfit.equation.absorbs or misfit.equation.is_opaque(misfit.eta):
-        return float(is_unphysical(misfit))
-    real, absorption = np.abs(misfit.eta[:2]).astype(float)
+    if not likelihood.equation.absorbs or likelihood.equation.is_opaque(likelihood.eta):
+        return float(is_unphysical(likelihood))
+    real, absorption = np.abs(likelihood.eta[:2]).astype(float)
     likeness = np.vdot(real, absorption) ** 2 / (energy(real) * energy(absorption) + LEAST_POWER)
-    return is_unphysical(misfit) + _STRAY_ABSORPTION * (1 - float(likeness))
+    return is_unphysical(likelihood) + _STRAY_ABSORPTION * (1 - float(likeness))
 
 
 @np.errstate(all="ignore")  # data of an absurd scale overflow, and then score as infinite
 def score(
-    misfit: Misfit, solver_error: float, surcharge: float = 1.0, unexplained: bool = True, frequencies: int = 1
+    likelihood: Likelihood, solver_error: float, penalty: float = 1.0, unexplained: bool = True, frequencies: int = 1
 ) -> float:
-    """The description length of the lowest `frequencies` of the data, in nats. `surcharge` is priceᴷ.
+    """The description length of the lowest `frequencies` of the data, in nats. `penalty` is cᴷ.
 
     With `unexplained=False` it is the best score that any fit could reach, given this noise and the penalty's
     shrinkage.
     """
-    powers, count = misfit.powers, len(misfit.parts)
+    powers, count = likelihood.powers, len(likelihood.parts)
     concentration = powers.modes / powers.pairs  # from the power in an excited mode to that in a pair
     left = concentration * powers.unexplained
-    variances = misfit.energies / powers.pairs - left
+    variances = likelihood.energies / powers.pairs - left
     left = left if unexplained else np.minimum(left, SHRINKAGE**2 * powers.white)
-    variances += surcharge * (left + solver_error**2 * concentration * powers.data)
+    variances += penalty * (left + solver_error**2 * concentration * powers.data)
     total = 0.0
     for index, (data, heard) in enumerate(
-        zip(misfit.recorded[:frequencies], measured(misfit.rig.stated), strict=False)
+        zip(likelihood.recorded[:frequencies], measured(likelihood.instrument.stated), strict=False)
     ):
-        weights = np.ones(heard.sum()) if misfit.noise.weights is None else misfit.noise.weights[index][heard]
+        weights = np.ones(heard.sum()) if likelihood.noise.weights is None else likelihood.noise.weights[index][heard]
         kept = weights[weights > 0]
-        power = energy(misfit.noise.whitened(data, index)) / len(kept) + LEAST_POWER
+        power = energy(likelihood.noise.whitened(data, index)) / len(kept) + LEAST_POWER
         # A frequency that the fit has not reached is all unexplained.
-        variance = variances[index] * abs(misfit.rig.gains[index]) ** 2 if index < count else surcharge * power
+        variance = variances[index] * abs(likelihood.instrument.gains[index]) ** 2 if index < count else penalty * power
         total += len(kept) * np.log(variance + LEAST_POWER) - np.log(kept).sum()
         total += (len(weights) - len(kept)) * np.log(power * len(weights))  # an outlier's value, and its place
-    return float(np.nan_to_num(total + _cost_of_rig(misfit.rig, frequencies) + cost_of_medium(misfit), nan=np.inf))
+    return float(
+        np.nan_to_num(
+            total + _cost_of_instrument(likelihood.instrument, frequencies) + cost_of_medium(likelihood), nan=np.inf
+        )
+    )
 
 
-def cost_of_medium(misfit: Misfit) -> float:
-    eta = misfit.eta
-    return _NATS_AN_EDGE * edge_count(eta, peaks(eta), misfit.equation.channels) if eta.any() else 0.0
+def cost_of_medium(likelihood: Likelihood) -> float:
+    eta = likelihood.eta
+    return _NATS_AN_EDGE * edge_count(eta, peaks(eta), likelihood.equation.channels) if eta.any() else 0.0
 
 
-def vagueness(misfit: Misfit) -> float:
+def complexity(likelihood: Likelihood) -> float:
     """The nats that it takes to state the medium, for each independent datum. From about 1, it could fit any data.
 
     By reciprocity, half of the data of transceivers repeat the others.
     """
-    return cost_of_medium(misfit) * (1 + has_transceivers(misfit.rig.stated)) / misfit.powers.modes.sum()
+    return (
+        cost_of_medium(likelihood)
+        * (1 + has_transceivers(likelihood.instrument.stated))
+        / likelihood.powers.modes.sum()
+    )
 
 
-def _cost_of_rig(rig: Rig, frequencies: int) -> float:
-    _, receivers, sources = rig.stated.data_shape
-    gains = bool(rig.free & ANY_GAIN) + (Unknown.ANTENNAS in rig.free) * (receivers + sources - 2)
-    return _NATS_A_NUMBER * (2 * frequencies * gains + len(rig.free_lengths))
+def _cost_of_instrument(instrument: Instrument, frequencies: int) -> float:
+    _, receivers, sources = instrument.stated.data_shape
+    gains = bool(instrument.free & ANY_GAIN) + (Unknown.ANTENNAS in instrument.free) * (receivers + sources - 2)
+    return _NATS_A_NUMBER * (2 * frequencies * gains + len(instrument.free_lengths))

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool
 
-from bpdiff.inverse.instrument import AXIS_OFFSET, Rig, Unknown
-from bpdiff.inverse.likelihood import Misfit
-from bpdiff.inverse.optimisers.gauss_newton import Fit, Phase, Watch, born_estimate, descend
+from bpdiff.inverse.instrument import AXIS_OFFSET, Instrument, Unknown
+from bpdiff.inverse.likelihood import Likelihood
+from bpdiff.inverse.noise import SOLVER_ERROR
+from bpdiff.inverse.optimisers.gauss_newton import Iterate, Phase, Watch, born_estimate, descend
 from bpdiff.inverse.selection.hypotheses import NO_FAULTS, Hypothesis, Start, Task, part_of
 from bpdiff.inverse.selection.reduction import MOST_WAVELENGTHS, quick_selection, resolved_contrast
 from bpdiff.inverse.selection.rytov import rytov_data
@@ -24,7 +25,7 @@ from bpdiff.physics.acquisition import wavelengths_across
 from bpdiff.physics.antennas import pixel_positions
 from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.scattering import Scattering
-from bpdiff.typing import Image
+from bpdiff.typing import Images
 
 Outline = Bool[np.ndarray, "y x"]
 
@@ -39,8 +40,8 @@ _LOWEST_INDEX = 0.3  # of a start
 _OPAQUE = 8.0  # an absorption at which a body mostly reflects
 _AXIS_OFFSETS = (-0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75)  # wavelengths
 
-# The penalty has more say than in a rough fit, so that a poor start moves towards a simple medium.
-_SEARCH = Phase(floor=0.04, unexplained_weight=0.25, iterations=10, tolerance=0.03, exact=False)
+# The penalty has more say than in a coarse fit, so that a poor start moves towards a simple medium.
+_SEARCH = Phase(floor=2 * SOLVER_ERROR, unexplained_weight=0.25, iterations=10, tolerance=0.03, exact=False)
 _ROUNDS = ((None, 3), (6, 5), (2, 6))  # successive halving: so many steps for all starts, then for the best few
 
 
@@ -54,7 +55,7 @@ def rytov_start(task: Task) -> Start | None:
         return None
     if (linear := rytov_data(data, acquisition)) is None:
         return None
-    eta = born_estimate(Misfit.starting_at(linear, Rig.perfect(acquisition)), request.bounds)
+    eta = born_estimate(Likelihood.starting_at(linear, Instrument.perfect(acquisition)), request.bounds)
     return None if eta is None else Start(eta)
 
 
@@ -70,22 +71,27 @@ def searched_starts(task: Task, hypothesis: Hypothesis, watch: Watch) -> list[St
     bounds = lowest, min(highest, resolved_contrast(coarse.acquisition)) if task.request.background is None else highest
 
     def best_of(starts: Iterable[Start]) -> Start:
-        fits = [Fit.starting(hypothesis._replace(start=one).misfit(coarse), None, bounds, one.sign) for one in starts]
+        fits = [
+            Iterate.starting(hypothesis._replace(start=one).likelihood(coarse), None, bounds, one.sign)
+            for one in starts
+        ]
         for count, steps in _ROUNDS:
             leaders = sorted(fits, key=_rank)[:count]
             fits = [fit if fit.converged else descend(fit, _SEARCH._replace(steps=steps), watch) for fit in leaders]
-        best = min(fits, key=_rank).misfit
-        return Start(best.stack, int(best.equation.is_opaque(best.eta)), best.rig.lengths, best.rig.gains[0])
+        best = min(fits, key=_rank).likelihood
+        return Start(
+            best.stack, int(best.equation.is_opaque(best.eta)), best.instrument.lengths, best.instrument.gains[0]
+        )
 
     found = [best_of(_starts(coarse, hypothesis))]
     if Unknown.ABSORPTION in hypothesis.free:  # the coarse grid cannot judge metal, whose skin is thinner than a pixel
-        outline, _, _ = _outlines(hypothesis.misfit(coarse))
+        outline, _, _ = _outlines(hypothesis.likelihood(coarse))
         found.insert(0, best_of([Start(np.stack([0.0 * outline, _OPAQUE * outline]), 1)]))
     return found
 
 
-def _rank(fit: Fit) -> float:
-    return score(fit.misfit, _SEARCH.floor)
+def _rank(fit: Iterate) -> float:
+    return score(fit.likelihood, _SEARCH.floor)
 
 
 def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
@@ -93,13 +99,15 @@ def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
 
     Otherwise the media are weak, and are tried with each offset of a turntable's axis, or beside six phases of a gain.
     """
-    empty, free = hypothesis.misfit(task), hypothesis.free & ~(task.request.required & ~Unknown.GAINS)
+    empty, free = hypothesis.likelihood(task), hypothesis.free & ~(task.request.required & ~Unknown.GAINS)
     outlines, across = _outlines(empty), wavelengths_across(task.acquisition)[0]
     if Unknown.CENTRE in free:
         for offset in _AXIS_OFFSETS:
-            lengths = np.zeros_like(empty.rig.lengths)
+            lengths = np.zeros_like(empty.instrument.lengths)
             lengths[AXIS_OFFSET.start] = offset / across
-            outline, _, _ = _outlines(dataclasses.replace(empty, rig=dataclasses.replace(empty.rig, lengths=lengths)))
+            outline, _, _ = _outlines(
+                dataclasses.replace(empty, instrument=dataclasses.replace(empty.instrument, lengths=lengths))
+            )
             yield Start(_medium_with_delay(outline, _WEAK_DELAYS[0], across), 1, lengths)
         return
     for outline in outlines[:1] if free else outlines:
@@ -112,20 +120,20 @@ def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
             yield Start(gain=np.exp(2j * np.pi * turn / 6))
 
 
-def _medium_with_delay(outline: Outline, periods: float, wavelengths: float) -> Image:
+def _medium_with_delay(outline: Outline, periods: float, wavelengths: float) -> Images:
     """The uniform medium on `outline` that delays a wave by `periods`, across a disc of the same area."""
     thickness = wavelengths * math.sqrt(4 * outline.mean() / math.pi)
-    return (max(1 + periods / thickness, _LOWEST_INDEX) ** 2 - 1) * outline
+    return (max(1 + periods / thickness, _LOWEST_INDEX) ** 2 - 1) * outline[None]
 
 
-def _outlines(empty: Misfit) -> tuple[Outline, Outline, Outline]:
+def _outlines(empty: Likelihood) -> tuple[Outline, Outline, Outline]:
     """Three guesses at the target's support.
 
     They are the back-projection's bright part, a disc with the centre and the area of its part above a lower threshold,
     and a disc that fills the square.
     """
-    (part, *_), n = about_empty_space(empty.rig.stated, Scattering), empty.rig.stated.grid_size
-    data = empty.noise.weighted(empty.recorded[0] / empty.rig.pair_factors[0], 0)
+    (part, *_), n = about_empty_space(empty.instrument.stated, Scattering), empty.instrument.stated.grid_size
+    data = empty.noise.weighted(empty.recorded[0] / empty.instrument.pair_factors[0], 0)
     image = part.adjoint((data / np.abs(data).max()).astype(np.complex64)).astype(complex).reshape(n, n)
     power = scipy.ndimage.gaussian_filter(np.abs(image) ** 2, _SMOOTHING * n)
     points, loose = ([1, 1j] @ pixel_positions(n)).reshape(n, n), power >= _LOOSE * power.max()

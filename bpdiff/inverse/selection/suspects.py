@@ -5,20 +5,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.noise import LEAST_POWER
 from bpdiff.inverse.outliers import weights_for
 from bpdiff.inverse.selection.candidates import Candidate
 from bpdiff.inverse.selection.hypotheses import NO_FAULTS, Faults
 from bpdiff.inverse.wiring import likeliest_wiring
-from bpdiff.physics.acquisition import has_transceivers, measured, receivers_move
+from bpdiff.physics.acquisition import has_transceivers, measured
+from bpdiff.physics.antennas import has_many_places
 
 
-def faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
+def faults_shown_by(best: Candidate, likelihood: Likelihood) -> Iterator[Faults]:
     """Yields another wiring, if one fits the prediction better, and then the present one, each with noise weights."""
-    task, present, count = best.task, best.hypothesis.faults, len(misfit.parts)
+    task, present, count = best.task, best.hypothesis.faults, len(likelihood.parts)
     heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
-    predicted = misfit.prediction
+    predicted = likelihood.prediction
 
     @functools.cache
     def with_weights(faults: Faults) -> Faults:
@@ -28,21 +29,25 @@ def faults_shown_by(best: Candidate, misfit: Misfit) -> Iterator[Faults]:
         weights = weights_for(scale * (data - predicted), scale * predicted, scale > 0, error)
         return NO_FAULTS if weights is None and not faults.wiring else Faults(faults.wiring, weights)
 
-    if task.request.may_rewire and not receivers_move(task.acquisition):
+    if task.request.may_rewire and not has_many_places(task.acquisition):
         wiring = likeliest_wiring(task.data[:count], predicted[:count], heard[:count])
         if not np.array_equal(np.hstack(wiring or [[]]), np.hstack(present.wiring or [[]])):
             yield with_weights(Faults(wiring))
     yield with_weights(Faults(present.wiring))
 
 
-def without_worst_antenna(best: Candidate, misfit: Misfit) -> Faults | None:
+def without_worst_antenna(best: Candidate, likelihood: Likelihood) -> Faults | None:
     """The present faults, with a weight of 0 for the antenna whose residual is the largest share of its data.
 
     It is None if that would leave some frequency without data.
     """
     present, acquisition = best.hypothesis.faults, best.task.acquisition
-    data = [misfit.noise.whitened(misfit.calibrated_data[index], index) for index in range(len(misfit.parts))]
-    left, whole = (np.sum(np.abs(values).astype(float) ** 2, axis=0) for values in (misfit.whitened_residuals, data))
+    data = [
+        likelihood.noise.whitened(likelihood.calibrated_data[index], index) for index in range(len(likelihood.parts))
+    ]
+    left, whole = (
+        np.sum(np.abs(values).astype(float) ** 2, axis=0) for values in (likelihood.whitened_residuals, data)
+    )
     receivers, sources = (left.sum(axis) / (whole.sum(axis) + LEAST_POWER) for axis in (1, 0))
     kept = np.ones(best.task.data.shape, np.float32)
     if has_transceivers(acquisition):

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Bool
 
+from bpdiff.inverse.noise import Noise
 from bpdiff.inverse.selection.reduction import (
     Budget,
     OutOfBudget,
@@ -21,8 +22,10 @@ from bpdiff.physics.acquisition import (
     receivers_move,
     wavelengths_across,
 )
-from bpdiff.physics.noise import data_std, estimate_noise
-from bpdiff.physics.threads import in_parallel
+from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.products import energy
+from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.threads import on_one_thread
 from bpdiff.typing import Measurement
 
 MAX_WAVELENGTHS = 60  # across the square: the set-up grows as the cube of the grid's size
@@ -34,7 +37,7 @@ _MAX_ANTENNAS_WITH_GAPS = 128  # each source then needs an eigendecomposition of
 _MAX_FIELD_VALUES = 10**7  # antennas × pixels at one frequency, whose set-up takes about two seconds
 _MAX_TOTAL_FIELD_VALUES = 2 * 10**7  # at all frequencies
 _MAX_FREQUENCIES = 18
-_LEAST_SIGNAL = 0.01  # of the noise: keeps the level finite where the data are all noise
+_LEAST_SIGNAL = 0.01  # of the data: keeps the level finite where the data are all noise
 
 
 def survey_noise(data: Measurement, acquisition: Acquisition, seconds: float = _SECONDS) -> dict[float, float]:
@@ -51,13 +54,10 @@ def survey_noise(data: Measurement, acquisition: Acquisition, seconds: float = _
     field_values = (len(dearest.receivers) + len(dearest.sources)) * dearest.grid_size**2
     chosen = spread_evenly(len(feasible), min(_MAX_TOTAL_FIELD_VALUES // field_values, _MAX_FREQUENCIES))
     budget, levels = Budget(len(chosen), seconds), {}
-
-    def survey(index: int) -> None:
-        with contextlib.suppress(OutOfBudget):
+    with on_one_thread(), contextlib.suppress(OutOfBudget):
+        for index in chosen.tolist():
             budget.spend()
             levels[feasible[index]] = _noise_level(data, acquisition, mask, index)
-
-    in_parallel(survey, chosen.tolist(), workers=1)  # for its single-threaded BLAS, which a busy machine slows least
     return levels
 
 
@@ -77,13 +77,19 @@ def _selection(acquisition: Acquisition, mask: Bool[np.ndarray, "frequency recei
 def _noise_level(
     data: Measurement, acquisition: Acquisition, mask: Bool[np.ndarray, "frequency receiver source"], index: int
 ) -> float:
-    """σ_noise / √(σ_data² − σ_noise²), with the noise of the selected antennas and the data of all of them."""
+    """The noise of the selected antennas over the signal of all of them, or NaN if the antennas are too few to tell."""
     peak = float(np.abs(data[index]).max())
     if peak == 0:
         return 0.0
     part = _selection(acquisition, mask, index)
-    part_acquisition = part.acquisition(acquisition, part.of(mask))
-    noise = estimate_noise(part.of(data).astype(complex) / peak, part_acquisition).item() / math.sqrt(2)
-    total = data_std(data[[index]].astype(complex) / peak, mask[[index]]).item()
-    signal = math.sqrt(max(total**2 - noise**2, (_LEAST_SIGNAL * noise) ** 2))
-    return noise / signal if noise else 0.0
+    values, parts = (
+        [part.of(data)[0].astype(complex) / peak],
+        about_empty_space(part.acquisition(acquisition, part.of(mask)), Scattering),
+    )
+    powers = Noise().powers(parts, values, values)
+    whole = energy(data[index].astype(complex) / peak) / mask[index].sum()
+    return (
+        math.sqrt(powers.white[0] / max(whole - powers.white[0], _LEAST_SIGNAL**2 * whole))
+        if powers.is_shown[0]
+        else math.nan
+    )

@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 
 from bpdiff.inverse.density import has_rims, stands_in_for_te, tells_density
-from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.instrument import Unknown
 from bpdiff.inverse.request import Request
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
-_IN_PROPORTION = 0.9  # cosine of η and ρ − 1: above it the error bars held 90% of validation pixels, and below it 65%
+# The cosine of η and ρ − 1. Above it the error bars covered 90% of validation pixels, and below it 65%.
+_IN_PROPORTION = 0.9
 
 _SHARED = (
     "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
@@ -31,28 +32,28 @@ _TE = (
 _ASSUMED = "took the density to be the background's, since these data cannot tell density from speed"
 
 
-def with_word_on_density(
-    found: Findings, eta: Image, unexplained: float, data: Measurement, acquisition: Acquisition, request: Request
-) -> Findings:
-    """The findings, with a remark added if the density stands in for TE waves, or the data cannot tell it from speed.
+def with_remarks_on_density(
+    fit: Fit, eta: Image, unexplained: float, data: Measurement, acquisition: Acquisition, request: Request
+) -> Fit:
+    """The fit, with a remark added if the density stands in for TE waves, or the data cannot tell it from speed.
 
-    A density that was estimated even so gets a doubt. For sound whose density was taken to be the background's, there
-    is a note, and also a doubt if rims or the residual suggest that it differs.
+    A density that was estimated even so gets a warning. For sound whose density was taken to be the background's, there
+    is a note, and also a warning if rims or the residual suggest that it differs.
     """
-    if not found.doubts and stands_in_for_te(eta, found.density, acquisition, request):
-        found = dataclasses.replace(found, doubts=(_TE,))
+    if not fit.warnings and stands_in_for_te(eta, fit.density, acquisition, request):
+        fit = fit.with_warnings(_TE)
     if not may_be_sound(acquisition) or tells_density(data, acquisition):
-        return dataclasses.replace(found, tells_density=may_be_sound(acquisition))
-    if found.density is not None:
-        return dataclasses.replace(found, doubts=(*found.doubts, _ESTIMATED))
+        return dataclasses.replace(fit, tells_density=may_be_sound(acquisition))
+    if fit.density is not None:
+        return fit.with_warnings(_ESTIMATED)
     if Unknown.DENSITY not in request.optional or not seems_to_be_sound(acquisition):
-        return found
+        return fit
     is_suspect = unexplained > 2 * request.settings.solver_error or has_rims(eta, acquisition)
-    return dataclasses.replace(found, notes=(*found.notes, _ASSUMED), doubts=found.doubts + (_SUSPECTED,) * is_suspect)
+    return fit.with_notes(_ASSUMED).with_warnings(*[_SUSPECTED] * is_suspect)
 
 
-def doubts_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:
-    """A doubt about samples of η that share one estimate of the density, unless ρ − 1 is nearly a multiple of η.
+def warnings_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:
+    """A warning about samples of η that share one estimate of the density, unless ρ − 1 is nearly a multiple of η.
 
     Only in that case does the joint penalty pin the density down.
     """

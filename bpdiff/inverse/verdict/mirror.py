@@ -16,7 +16,7 @@ _MIRRORED = (
 
 
 def mirror_ambiguity(eta: Image, acquisition: Acquisition) -> list[str]:
-    """A doubt if a clear share of the image has a mirror image in the square that no antenna could tell from it."""
+    """A warning if a clear share of the image has a mirror image in the square that no antenna could tell from it."""
     places, directions = _places_and_directions(acquisition)
     origin = places.mean(0) if len(places) else np.array(acquisition.centre)
     # A plane wave or a far receiver is symmetric about the line if it runs along it, all across the square.
@@ -28,10 +28,10 @@ def mirror_ambiguity(eta: Image, acquisition: Acquisition) -> list[str]:
     pixels = np.stack(np.meshgrid(acquisition.x, acquisition.y), axis=-1)
     heights = (pixels - origin) @ normal
     mirrored = pixels - 2 * heights[..., None] * normal
-    has_twin = (np.abs(mirrored - acquisition.centre) <= acquisition.width / 2).all(-1)
+    has_image = (np.abs(mirrored - acquisition.centre) <= acquisition.width / 2).all(-1)
     is_resolved = 2 * np.abs(heights) > wavelength / 2
     image = eta.astype(float)
-    return [_MIRRORED] * bool(np.linalg.norm(image[has_twin & is_resolved]) > _CLEAR_SHARE * np.linalg.norm(image))
+    return [_MIRRORED] * bool(np.linalg.norm(image[has_image & is_resolved]) > _CLEAR_SHARE * np.linalg.norm(image))
 
 
 def _places_and_directions(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:

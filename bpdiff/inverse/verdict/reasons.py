@@ -1,4 +1,4 @@
-"""The one verdict on a fit: the reasons to doubt it, in a user's words. Python and the commands all give this one."""
+"""The one verdict on a fit: the reasons not to trust it, in a user's words. Python and the commands share it."""
 
 import functools
 from collections.abc import Iterator
@@ -9,17 +9,17 @@ from bpdiff.inverse.instrument import ANY_GAIN, Unknown
 from bpdiff.inverse.noise import LEAST_POWER, Powers
 from bpdiff.inverse.optimisers.stopping import NO_FIT, POOR_FIT, Outcome
 from bpdiff.inverse.regularisers.penalty import rms
-from bpdiff.inverse.selection.alternatives import SUSPECT, Rival, hinted_unknown, is_poor, looks_like
-from bpdiff.inverse.selection.candidates import Candidate, priced
+from bpdiff.inverse.selection.alternatives import SUSPECT, Alternative, hinted_unknown, is_poor, looks_like
+from bpdiff.inverse.selection.candidates import Candidate, penalised_score
 from bpdiff.inverse.selection.hypotheses import Hypothesis
-from bpdiff.inverse.selection.loop import Selected
 from bpdiff.inverse.selection.proposals import is_nearly_born, is_unconfirmed
 from bpdiff.inverse.selection.score import implausibility, is_unphysical
 from bpdiff.inverse.verdict.scale import implausible_scale
+from bpdiff.physics.acquisition import is_conducting_bath
 from bpdiff.physics.equations.scalar import NO_BOUNDS
 
 # Shares of the data's norm beyond white noise.
-_ALARMING, _TIMES_NOISE = 0.2, 3  # above this share and this multiple of the noise, a fit is doubted with no rival
+_ALARMING, _TIMES_NOISE = 0.2, 3  # above this share and this multiple of the noise, no known cause is needed
 _STRONG_NOISE, _TOO_CLOSE = 0.1, 0.15  # for `fits_noise`: noise over the data's norm, and residual over that noise
 _ALIKE, _ANOTHER_MEDIUM = 10, 0.3  # nats between two fits, and the relative difference of their media
 _MOST_REWIRED = 1 / 3  # of the antennas of a kind
@@ -30,28 +30,55 @@ _OWN_REGULARISER = (
     "denoiser's input and output is safer."
 )
 _THREE_DIMENSIONS = "be three-dimensional, where bpdiff takes it to be a long cylinder"
+_UNFINISHED = (
+    "The medium was still changing when the iterations ran out, so do not trust its values. Add antennas or "
+    "frequencies, or raise max_steps in the settings of gauss_newton."
+)
+_NO_CONDUCTIVITY = (
+    "This method estimates no absorption, so it gives every material the bath's loss tangent, and both the "
+    "permittivity and the conductivity may be far off. Use gauss_newton."
+)
+_NO_POLARISATION = (
+    "No polarisation is stated, and this method takes TM without trying TE. State it, or use gauss_newton."
+)
+_NOT_LINEAR = (
+    "The image leaves {:.0%} of the data unexplained, so the linear model of this method, the Born approximation, does "
+    "not hold: the medium scatters too strongly, or the antennas are too few for it. Use gauss_newton."
+)
 _STOPPED = "The callback stopped the fit, so the medium is not final."
 
 
-def doubts_of(selected: Selected, rival: Rival | None) -> list[str]:
-    """The reasons to doubt the selected fit, given the `rival` that beats it. There are none if it can be trusted.
+def warnings_of_fit(best: Candidate, alternative: Alternative | None) -> list[str]:
+    """The reasons not to trust the selected fit, given the `alternative` that beats it. A sound fit has none.
 
-    An active bound or a poor fit would cause the other doubts too, so it is reported alone.
+    An active bound or a poor fit would cause the other warnings too, so it is reported alone.
     """
-    if selected.fit.outcome is Outcome.STOPPED:
+    if best.final.outcome is Outcome.STOPPED:
         return [_STOPPED]
-    if causes := [*_doubts_of_bounds(selected)] or [*_doubts_of_residual(selected, rival)]:
+    if causes := [*_warnings_of_bounds(best)] or [*_warnings_of_residual(best, alternative)]:
         return causes
-    of_records = [*_doubts_of_wiring(selected), *_doubts_of_given_noise(selected)]
+    of_records = [*_warnings_of_wiring(best), *_warnings_of_given_noise(best)]
     return of_records or [
-        *_doubts_of_iteration(selected),
-        *_doubts_of_few_data(selected),
-        *_doubts_of_ambiguity(selected),
+        *_warnings_of_iteration(best),
+        *_warnings_of_few_data(best),
+        *_warnings_of_ambiguity(best),
     ]
 
 
+def warnings_of_linear(best: Candidate, has_scale: bool = True) -> list[str]:
+    """The reasons not to trust an image in the Born approximation. The full wave equation judges whether it fits.
+
+    Its residual always has a pattern, from the multiple scattering that it ignores, so only the size of that counts.
+    The residual of an image without a scale says nothing.
+    """
+    acquisition, left = best.task.acquisition, best.final.likelihood.powers.unexplained_share
+    reasons = [_NO_CONDUCTIVITY] * is_conducting_bath(acquisition) + [_NO_POLARISATION] * (not acquisition.polarisation)
+    reasons += [_NOT_LINEAR.format(left)] * (has_scale and not left <= POOR_FIT)
+    return reasons + [_UNFINISHED] * (best.final.outcome is Outcome.UNFINISHED)
+
+
 def poor_fit(share: float) -> str:
-    """The doubt about any estimate that leaves more than `POOR_FIT` unexplained."""
+    """The warning about any estimate that leaves more than `POOR_FIT` unexplained."""
     return (
         f"The result leaves {share:.0%} of the data unexplained, beyond their noise, so do not trust it. Run `bpdiff "
         "info` on the data to look for a mistake. The target may also reach outside the imaged square, be too strong "
@@ -59,71 +86,75 @@ def poor_fit(share: float) -> str:
     )
 
 
-def _doubts_of_bounds(selected: Selected) -> Iterator[str]:
-    """Yields a doubt if a user's bound is active, and a large residual or a freed gain suggests that it binds.
+def _warnings_of_bounds(best: Candidate) -> Iterator[str]:
+    """Yields a warning if a user's bound is active, and a large residual or a freed gain suggests that it binds.
 
     A bound that the medium merely reaches does no harm, and nearly every medium reaches 0.
     """
-    misfit, request = selected.fit.misfit, selected.best.task.request
+    likelihood, request = best.final.likelihood, best.task.request
     own_bounds = [bound for bound, free in zip(request.bounds, NO_BOUNDS, strict=True) if bound not in (0, free)]
-    pinned = [bound for bound in own_bounds if np.isclose(misfit.contrast.real, bound, rtol=1e-3).any()]
-    left = misfit.powers.unexplained_share
-    is_strained = left > max(2 * request.settings.solver_error, misfit.powers.noise_share)
-    if pinned and (is_strained or misfit.rig.free & request.optional & ANY_GAIN):
+    pinned = [bound for bound in own_bounds if np.isclose(likelihood.contrast.real, bound, rtol=1e-3).any()]
+    left = likelihood.powers.unexplained_share
+    is_strained = left > max(2 * request.settings.solver_error, likelihood.powers.noise_share)
+    if pinned and (is_strained or likelihood.instrument.free & request.optional & ANY_GAIN):
         yield (
             f"The medium is pinned at the bound {pinned[0]:g}, and the result leaves {left:.0%} of the data "
             "unexplained. The data may call for more, so do not trust it. Widen the bounds."
         )
 
 
-def _doubts_of_residual(selected: Selected, rival: Rival | None) -> Iterator[str]:
-    misfit = selected.fit.misfit
-    if not misfit.recorded.any():
+def _warnings_of_residual(best: Candidate, alternative: Alternative | None) -> Iterator[str]:
+    likelihood = best.final.likelihood
+    if not likelihood.recorded.any():
         return
-    powers = misfit.powers
+    powers = likelihood.powers
     left, noise = powers.unexplained_share, powers.noise_share
     finding = f"The result leaves {left:.0%} of the data unexplained, beyond noise of {noise:.0%}."
-    if misfit.leaves_a_pattern(SUSPECT):
-        finding = f"The result leaves {misfit.residual_share:.0%} of the data unexplained, and that is not white noise."
+    if likelihood.leaves_a_pattern(SUSPECT):
+        finding = (
+            f"The result leaves {likelihood.residual_share:.0%} of the data unexplained, and that is not white noise."
+        )
     is_alarming = powers.is_shown.any() and left > max(_ALARMING, _TIMES_NOISE * noise)
-    if cause := _cause(selected, rival):
+    if cause := _cause(best, alternative):
         yield f"{finding} {cause}"
     elif not left <= POOR_FIT:
         yield poor_fit(left) + ("" if powers.is_shown.any() else " With so few antennas, noise looks the same.")
-    elif is_alarming or misfit.leaves_a_pattern(POOR_FIT):
+    elif is_alarming or likelihood.leaves_a_pattern(POOR_FIT):
         yield (
             f"{finding} No cause that could be tested fits far better: check the rig's geometry and its calibration. "
             f"The target may also {_THREE_DIMENSIONS}."
         )
 
 
-def _cause(selected: Selected, rival: Rival | None) -> str | None:
+def _cause(best: Candidate, alternative: Alternative | None) -> str | None:
     """The likely cause of a poor fit, in a user's words, or None if none is found."""
-    best, misfit, request = selected.best, selected.fit.misfit, selected.best.task.request
-    if Unknown.GAINS not in misfit.rig.free and (scale := implausible_scale(misfit.recorded, misfit.rig.stated)):
+    likelihood, request = best.final.likelihood, best.task.request
+    if Unknown.GAINS not in likelihood.instrument.free and (
+        scale := implausible_scale(likelihood.recorded, likelihood.instrument.stated)
+    ):
         return scale
-    shares = np.sqrt(misfit.powers.residual / np.maximum(misfit.powers.data, LEAST_POWER))
+    shares = np.sqrt(likelihood.powers.residual / np.maximum(likelihood.powers.data, LEAST_POWER))
     if shares.min() < POOR_FIT and shares.max() > NO_FIT:  # a free gain can hide this, by falling to 0
-        frequency = misfit.rig.stated.frequencies[shares.argmax()]
+        frequency = likelihood.instrument.stated.frequencies[shares.argmax()]
         return (
             f"The data of frequency {frequency:g} hold next to nothing that the medium explains. Leave it out. The "
             f"target may also {_THREE_DIMENSIONS}."
         )
-    if rival:
-        return rival.words(misfit.rig.stated)
-    if not is_poor(misfit):
+    if alternative:
+        return alternative.words(likelihood.instrument.stated)
+    if not is_poor(likelihood):
         return None
     if unknown := hinted_unknown(best):
         return looks_like(unknown)
-    return _OWN_REGULARISER if request.has_own_regulariser and misfit.powers.is_poor(_ALARMING) else None
+    return _OWN_REGULARISER if request.has_own_regulariser and likelihood.powers.is_poor(_ALARMING) else None
 
 
-def _doubts_of_wiring(selected: Selected) -> Iterator[str]:
-    """Yields a doubt if many antennas were rewired.
+def _warnings_of_wiring(best: Candidate) -> Iterator[str]:
+    """Yields a warning if many antennas were rewired.
 
     The wiring is judged by a medium that is fitted to the same data, so most of it must be right to begin with.
     """
-    for ports, role in zip(selected.best.hypothesis.faults.wiring or (), ("receivers", "sources"), strict=False):
+    for ports, role in zip(best.hypothesis.faults.wiring or (), ("receivers", "sources"), strict=False):
         if ports.changed > _MOST_REWIRED * len(ports.order):
             yield (
                 f"The data fit only if {ports.changed} of the {len(ports.order)} {role} are moved or inverted, and the "
@@ -132,12 +163,12 @@ def _doubts_of_wiring(selected: Selected) -> Iterator[str]:
             )
 
 
-def _doubts_of_given_noise(selected: Selected) -> Iterator[str]:
-    misfit, request = selected.fit.misfit, selected.best.task.request
+def _warnings_of_given_noise(best: Candidate) -> Iterator[str]:
+    likelihood, request = best.final.likelihood, best.task.request
     if request.noise is None:
         return
-    variances = misfit.powers.variances(request.settings.solver_error)
-    ratio = np.sqrt(np.sum(misfit.energies / variances) / misfit.powers.pairs.sum())
+    variances = likelihood.powers.variances(request.settings.solver_error)
+    ratio = np.sqrt(np.sum(likelihood.energies / variances) / likelihood.powers.pairs.sum())
     if not 1 / _WRONG_NOISE < ratio < _WRONG_NOISE:
         yield (
             f"The residual is {ratio:.2g} times the noise that was given, with the solver's error, so the data were "
@@ -145,31 +176,31 @@ def _doubts_of_given_noise(selected: Selected) -> Iterator[str]:
         )
 
 
-def _doubts_of_iteration(selected: Selected) -> Iterator[str]:
-    fit = selected.fit
+def _warnings_of_iteration(best: Candidate) -> Iterator[str]:
+    fit = best.final
     if fit.outcome is Outcome.STALLED:
-        yield "The medium that fits the data is too ragged to sharpen, so it may be a false one. Do not trust it."
-    elif fit.outcome is Outcome.UNFINISHED:
         yield (
-            "The medium was still changing when the steps ran out, so do not trust its values. Add antennas or "
-            "frequencies, or raise max_steps in the settings."
+            "The medium that fits the data is too ragged for the final steps, so it may be a false one. Do not trust "
+            "it."
         )
-    if is_unphysical(fit.misfit):
-        eta = fit.misfit.contrast.real
+    elif fit.outcome is Outcome.UNFINISHED:
+        yield _UNFINISHED
+    if is_unphysical(fit.likelihood):
+        eta = fit.likelihood.contrast.real
         yield (
             f"η runs from {eta.min():.2f} to {eta.max():.2f}, which no material has or this grid does not resolve, so "
             "do not trust it. The target may be metal, or need a finer grid."
         )
 
 
-def _doubts_of_few_data(selected: Selected) -> Iterator[str]:
-    """Yields a doubt if the data are too few to confirm the medium, and one if a frequency's noise was fitted."""
-    if is_unconfirmed(selected.best.hypothesis, selected.fit):
+def _warnings_of_few_data(best: Candidate) -> Iterator[str]:
+    """Yields a warning if the data are too few to confirm the medium, and one if a frequency's noise was fitted."""
+    if is_unconfirmed(best.hypothesis, best.final):
         yield (
             "There are too few data to confirm so detailed a medium, and another may fit them as well. Do not trust "
             "it. Add antennas or frequencies."
         )
-    if fits_noise(selected.fit.misfit.powers):
+    if fits_noise(best.final.likelihood.powers):
         yield (
             "A frequency with too few data to show its noise is fitted far more closely than the noise of the others. "
             "If it is as noisy, the image is mostly noise and its error bars are far too narrow. Leave out the highest "
@@ -178,7 +209,7 @@ def _doubts_of_few_data(selected: Selected) -> Iterator[str]:
 
 
 def fits_noise(powers: Powers) -> bool:
-    """True if a frequency without silent modes is fitted far below the noise of the highest that has them.
+    """True if a frequency without a noise subspace is fitted far below the noise of the highest that has one.
 
     With fewer data than unknowns, a closer fit lowers the variance assumed there, which makes the next fit closer
     still.
@@ -189,23 +220,23 @@ def fits_noise(powers: Powers) -> bool:
     return bool(nearest > _STRONG_NOISE and (unshown < _TOO_CLOSE * nearest).any())
 
 
-def _doubts_of_ambiguity(selected: Selected) -> Iterator[str]:
-    misfit = selected.fit.misfit
-    free = misfit.rig.free
-    stretch_is_a_phase = len(misfit.parts) == 1 and free & (Unknown.RADIUS | Unknown.SPEED)
-    if (free & ANY_GAIN or stretch_is_a_phase) and is_nearly_born(misfit):
+def _warnings_of_ambiguity(best: Candidate) -> Iterator[str]:
+    likelihood = best.final.likelihood
+    free = likelihood.instrument.free
+    stretch_is_a_phase = len(likelihood.parts) == 1 and free & (Unknown.RADIUS | Unknown.SPEED)
+    if (free & ANY_GAIN or stretch_is_a_phase) and is_nearly_born(likelihood):
         scale = "the gain's modulus from the size of η, nor " if free & ANY_GAIN else ""
         yield (
-            f"The medium scatters so weakly that the data cannot tell {scale}the rig's phase from absorption. The "
-            f"image's shape holds, but not its values. {_CALIBRATE}"
+            f"The medium scatters so weakly that the data cannot tell {scale}the instrument's phase from absorption. "
+            f"The image's shape holds, but not its values. {_CALIBRATE}"
         )
     elif (free & ANY_GAIN or stretch_is_a_phase) and Unknown.ABSORPTION in free:
         yield (
-            "The rig's gain and the absorption are both estimated, and the one can largely stand in for the other. "
-            f"The absorption may be far off. {_CALIBRATE}"
+            "The instrument's gain and the absorption are both estimated, and the one can largely stand in for the "
+            f"other. The absorption may be far off. {_CALIBRATE}"
         )
-    elif other := next(filter(functools.partial(_fits_alike, selected), selected.others), None):
-        names = (" and ".join(one.hypothesis.assumes()) or "the stated rig" for one in (selected.best, other))
+    elif other := next(filter(functools.partial(_fits_alike, best), best.others), None):
+        names = (" and ".join(one.hypothesis.assumes()) or "the stated instrument" for one in (best, other))
         yield (
             "Two different media fit the data alike, the one with {} and the other with {}. This is the first. Add "
             "frequencies or antennas, or say what you know of the polarisation, or with absorption, density and "
@@ -213,15 +244,15 @@ def _doubts_of_ambiguity(selected: Selected) -> Iterator[str]:
         ).format(*names)
 
 
-def _fits_alike(selected: Selected, other: Candidate) -> bool:
-    """True if `other` found a clearly different medium that scores about as well when unknowns carry no price.
+def _fits_alike(best: Candidate, other: Candidate) -> bool:
+    """True if `other` found a clearly different medium that scores about as well when unknowns carry no penalty.
 
     A candidate that only adds unknowns to the best one's does not count, since it would always score as well.
     """
-    mine, theirs = selected.fit.misfit, other.sharp.misfit
-    if mine.rig.free in theirs.rig.free and mine.rig.free != theirs.rig.free:
+    mine, theirs = best.final.likelihood, other.final.likelihood
+    if mine.instrument.free in theirs.instrument.free and mine.instrument.free != theirs.instrument.free:
         return False
     plain = Hypothesis(other.task.request.required)
-    my_score, their_score = (priced(fit, plain, other.task, implausibility(fit)) for fit in (mine, theirs))
+    my_score, their_score = (penalised_score(fit, plain, other.task, implausibility(fit)) for fit in (mine, theirs))
     is_alike = their_score < my_score + _ALIKE
     return is_alike and rms(np.abs(theirs.contrast - mine.contrast)) > _ANOTHER_MEDIUM * rms(np.abs(mine.contrast))

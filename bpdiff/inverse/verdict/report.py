@@ -1,70 +1,142 @@
-"""Gauss–Newton's fit of one medium, with all that it has found in words: its report, its notes and its doubts."""
+"""One measurement's `Fit`: the selected medium with its report, its notes and its warnings."""
 
 import dataclasses
 
 import numpy as np
 
-from bpdiff.inverse.fit import Fault, Findings, absorption_of, describe_rig, predicted
-from bpdiff.inverse.instrument import OF_MEDIUM, Unknown, names_of
-from bpdiff.inverse.optimisers.gauss_newton import Fit
+from bpdiff.inverse.fit import Fault, Fit
+from bpdiff.inverse.instrument import (
+    ANY_GAIN,
+    AXIS_OFFSET,
+    OF_MEDIUM,
+    RECEIVER_OFFSET,
+    STRETCH,
+    Instrument,
+    Unknown,
+    names_of,
+)
 from bpdiff.inverse.optimisers.stopping import Outcome
+from bpdiff.inverse.reading import Reading
 from bpdiff.inverse.request import Request
-from bpdiff.inverse.selection.decision import decide, on_stated_grid
+from bpdiff.inverse.selection.candidates import Candidate
+from bpdiff.inverse.selection.decision import Decision, Selector, decide, on_stated_grid
 from bpdiff.inverse.selection.hypotheses import Task
-from bpdiff.inverse.selection.loop import Selected
 from bpdiff.inverse.selection.premises import STATED_GRID, Premises
-from bpdiff.inverse.verdict.density import with_word_on_density
+from bpdiff.inverse.verdict.density import with_remarks_on_density
 from bpdiff.inverse.verdict.faults import describe_faults, named_faults
 from bpdiff.inverse.verdict.mirror import mirror_ambiguity
-from bpdiff.inverse.verdict.reasons import doubts_of
+from bpdiff.inverse.verdict.reasons import warnings_of_fit, warnings_of_linear
 from bpdiff.inverse.verdict.scale import implausible_scale
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, measured, time_sign
 from bpdiff.physics.antennas import receivers_on_grid
 from bpdiff.physics.forward import dispersion
 from bpdiff.physics.inputs import WITHOUT_PHASE, lacks_phase, own_acquisition
-from bpdiff.physics.standing import solvable
+from bpdiff.physics.materials import made_passive
 from bpdiff.typing import Measurement, Progress
 
 _BATH = "took every material to keep its permittivity and conductivity over the band, as the background does"
+_WITHOUT_SCALE = (
+    "The image shows where the medium scatters, and not its values. {} This method cannot check the time convention of "
+    "such data either."
+)
 
 
 def fit_and_judge(
-    data: Measurement, acquisition: Acquisition, request: Request, progress: Progress
-) -> tuple[Selected, Findings]:
-    """Gauss–Newton's fit of one medium of a batch, on the stated grid, and all that it has found."""
+    data: Measurement, acquisition: Acquisition, request: Request, progress: Progress, selector: Selector
+) -> Fit:
+    """The fit of one medium of a batch, on the stated grid, with all that it has found."""
     own = own_acquisition(data, acquisition)
-    request = request.for_acquisition(own)
-    if data.any() and implausible_scale(data, own):
-        request = request.requiring(Unknown.GAINS)
-    task = Task.of(data, own, request)
-    premises, selected, rival = decide(task, progress)
-    misfit, fitted = selected.fit.misfit, premises.acquisition(own)
-    doubts = doubts_of(selected, rival) + mirror_ambiguity(np.abs(misfit.stack).sum(0), fitted)
-    # Only receivers inside the square take their field from the finite differences, and so suffer their dispersion.
-    if receivers_on_grid(fitted).any() and (lag := dispersion(fitted)):
-        doubts += [lag]
-    found = dataclasses.replace(_findings(selected, fitted, premises), doubts=tuple(doubts))
-    left, read = misfit.powers.unexplained_share, premises.reading.of(data)
-    found = with_word_on_density(found, misfit.stack[0], left, read, fitted, selected.best.task.request)
-    found = dataclasses.replace(found, report=_report(selected.fit, found, request))
-    if premises.grid != STATED_GRID:
-        of_fit, stated = predicted(misfit.contrast.real, [found], fitted), premises._replace(grid=STATED_GRID)
-        selected = on_stated_grid(selected, premises.grid, stated.applied(task))
-        found = _on_stated_grid(found, selected, stated.acquisition(own), of_fit)
-    return selected, with_word_on_data(found, data, own, acquisition, _notes_on(premises, own))
+    request, wrong_scale = request.for_acquisition(own), data.any() and implausible_scale(data, own)
+    task = Task.of(data, own, request.requiring(Unknown.GAINS) if wrong_scale else request)
+    if wrong_scale and selector.is_linear:  # such an image has the right shape, and values that mean nothing
+        image = selector.select(task, progress, None, lambda _: None)
+        assert image.image is not None
+        fit = Fit(own, image.image[0], has_scale=False, converged=image.final.converged, report=f"took {image.work}")
+        fit = fit.with_warnings(*mirror_ambiguity(image.image[0], own), _WITHOUT_SCALE.format(wrong_scale))
+        fit = fit.with_warnings(*warnings_of_linear(image, has_scale=False))
+    else:
+        fit = _judged(decide(task, progress, selector), task, selector)
+    return with_remarks_on_data(fit, data, acquisition)
 
 
-def _on_stated_grid(found: Findings, restated: Selected, acquisition: Acquisition, of_fit: Measurement) -> Findings:
-    """The findings of a fit on another grid, whose prediction was `of_fit`, for the same fit `restated`."""
-    misfit = restated.fit.misfit
-    found = dataclasses.replace(
-        found,
-        acquisition=acquisition,
-        rig=found.rig and misfit.rig,
-        absorption=absorption_of(misfit.contrast, acquisition),
-        density=misfit.density,
+def with_remarks_on_data(fit: Fit, data: Measurement, of_batch: Acquisition) -> Fit:
+    """The fit, with what every method says of the data themselves."""
+    gaps = measured(of_batch).sum() - measured(fit.acquisition).sum()
+    notes = [f"left out {gaps:,} pairs that are NaN or exactly 0 in this medium"] * bool(gaps)
+    notes += [_BATH] * (of_batch.loss_exponent is None and len(data) > 1 and fit.is_lossy)
+    reasons = (WITHOUT_PHASE.format("the data"),) * lacks_phase(data)
+    return dataclasses.replace(fit, notes=(*notes, *fit.notes), warnings=reasons + fit.warnings)
+
+
+def _judged(decision: Decision, task: Task, selector: Selector) -> Fit:
+    premises, best, alternative = decision
+    likelihood, fitted = best.final.likelihood, premises.acquisition(task.acquisition)
+    fit = _found(best, fitted, premises).with_warnings(
+        *(warnings_of_linear(best) if selector.is_linear else warnings_of_fit(best, alternative)),
+        *mirror_ambiguity(np.abs(likelihood.stack).sum(0), fitted),
     )
-    return dataclasses.replace(found, beyond_grid=of_fit - predicted(misfit.contrast.real, [found], acquisition))
+    if not selector.is_linear:
+        # Only receivers inside the square take their field from the finite differences, and so suffer their dispersion.
+        if receivers_on_grid(fitted).any() and (lag := dispersion(fitted)):
+            fit = fit.with_warnings(lag)
+        left = likelihood.powers.unexplained_share
+        fit = with_remarks_on_density(fit, likelihood.stack[0], left, best.task.data, fitted, best.task.request)
+    notes = (*_notes_on(premises, task.acquisition), *fit.notes)
+    fit = dataclasses.replace(fit, report=_report(best, fit), notes=notes)
+    return fit if premises.grid == STATED_GRID else _on_stated_grid(fit, best, premises, task)
+
+
+def _found(best: Candidate, acquisition: Acquisition, premises: Premises) -> Fit:
+    likelihood, wiring, weights = best.final.likelihood, best.hypothesis.faults.wiring, best.hypothesis.faults.weights
+    instrument, polarisation = likelihood.instrument, best.hypothesis.polarisation or premises.polarisation
+    faults: tuple[Fault, ...] = ()
+    if wiring or weights is not None:
+        faults = named_faults(
+            likelihood.recorded, measured(instrument.stated) * likelihood.prediction, weights, wiring, acquisition
+        )
+    outliers = 0 if weights is None else int(np.sum(weights == 0))
+    unknowns = names_of(instrument.free & OF_MEDIUM) + _describe_instrument(instrument, premises.reading)
+    notes = [f"took {polarisation} waves, since no polarisation was stated"] * bool(polarisation)
+    notes += [f"found {'; '.join(unknowns)}"] * bool(unknowns) + describe_faults(faults)
+    notes += [f"set {outliers} wild value{'s' * (outliers > 1)} aside"] * bool(outliers)
+    fit = Fit(
+        acquisition,
+        is_lossy=likelihood.equation.absorbs,
+        reading=premises.reading,
+        polarisation=polarisation,
+        wiring=wiring,
+        faults=faults,
+        noise=premises.reading.of(best.std),
+        converged=best.final.converged,
+        notes=tuple(notes),
+    )
+    return _with_medium(fit, best)
+
+
+def _with_medium(fit: Fit, best: Candidate) -> Fit:
+    """The fit with the candidate's medium and instrument, and the likelihood about them."""
+    likelihood = best.final.likelihood
+    contrast, absorption = likelihood.contrast if best.image is None else likelihood.equation.contrast(best.image), None
+    if np.iscomplexobj(contrast):
+        absorption = made_passive(time_sign(fit.acquisition) * contrast.imag, contrast.real, fit.acquisition)
+    instrument = likelihood.instrument if likelihood.instrument.is_free else None
+    return dataclasses.replace(
+        fit,
+        eta=contrast.real,
+        absorption=absorption,
+        density=likelihood.density,
+        instrument=instrument,
+        likelihood=likelihood,
+    )
+
+
+def _on_stated_grid(fit: Fit, best: Candidate, premises: Premises, task: Task) -> Fit:
+    """A fit on a wider or finer grid, restated on the user's. It still predicts the same data."""
+    stated = premises._replace(grid=STATED_GRID)
+    restated = dataclasses.replace(fit, acquisition=stated.acquisition(task.acquisition))
+    restated = _with_medium(restated, on_stated_grid(best, premises.grid, stated.applied(task)))
+    assert fit.eta is not None and restated.eta is not None
+    return dataclasses.replace(restated, beyond_grid=fit.predicted(fit.eta) - restated.predicted(restated.eta))
 
 
 def _notes_on(premises: Premises, acquisition: Acquisition) -> list[str]:
@@ -77,65 +149,23 @@ def _notes_on(premises: Premises, acquisition: Acquisition) -> list[str]:
     return notes
 
 
-def with_word_on_data(
-    found: Findings, data: Measurement, own: Acquisition, of_batch: Acquisition, decided: list[str]
-) -> Findings:
-    """The findings, with what every method says of the data themselves, and of what they have `decided`."""
-    gaps = np.sum(measured(of_batch) & ~measured(own))
-    notes = [f"left out {gaps:,} pairs that are NaN or exactly 0 in this medium"] * bool(gaps)
-    notes += [_BATH] * (own.loss_exponent is None and len(data) > 1 and found.is_lossy) + decided
-    doubts = (WITHOUT_PHASE.format("the data"),) * lacks_phase(data)
-    return dataclasses.replace(found, notes=(*notes, *found.notes), doubts=doubts + found.doubts)
-
-
-def _findings(selected: Selected, acquisition: Acquisition, premises: Premises) -> Findings:
-    misfit, mended = selected.fit.misfit, selected.best.hypothesis.faults
-    wiring, weights = mended.wiring, mended.weights
-    polarisation = selected.best.hypothesis.polarisation or premises.polarisation
-    rig, gather = misfit.rig, solvable(acquisition).gather
-    faults: tuple[Fault, ...] = ()
-    outliers = 0
-    if wiring or weights is not None:
-        weights = None if weights is None else gather(weights)
-        prediction = measured(misfit.rig.stated) * misfit.prediction
-        faults = named_faults(gather(misfit.recorded), gather(prediction), weights, wiring, acquisition)
-        outliers = 0 if weights is None else int(np.sum(weights == 0))
-    found = names_of(rig.free & OF_MEDIUM) + describe_rig(rig, premises.reading)
-    notes = notes_on_polarisation(polarisation) + [f"found {'; '.join(found)}"] * bool(found) + describe_faults(faults)
-    notes += [f"set {outliers} wild value{'s' * (outliers > 1)} aside"] * bool(outliers)
-    return Findings(
-        acquisition=acquisition,
-        reading=premises.reading,
-        absorption=absorption_of(misfit.contrast, acquisition),
-        rig=rig if rig.is_free else None,
-        notes=tuple(notes),
-        is_lossy=misfit.equation.absorbs,
-        wiring=wiring,
-        faults=faults,
-        noise=premises.reading.of(gather(selected.std)),
-        density=misfit.density,
-        polarisation=polarisation,
-    )
-
-
-def notes_on_polarisation(polarisation: str | None) -> list[str]:
-    return [f"took {polarisation} waves, since no polarisation was stated"] if polarisation else []
-
-
-def _report(fit: Fit, findings: Findings, request: Request) -> str:
+def _report(best: Candidate, fit: Fit) -> str:
     """One line on how the iteration ended, and on what is left in the residual.
 
-    The residual is called white noise only if the fit is trusted, and the noise was given or measured in silent modes.
+    The residual is called white noise only if the fit is trusted, and the noise was given or could be measured.
     """
-    powers, work = fit.misfit.powers, f"{len(fit.steps)} Gauss–Newton steps"
-    if fit.outcome is Outcome.STOPPED:
+    likelihood, outcome = best.final.likelihood, best.final.outcome
+    powers, work = likelihood.powers, best.work or f"{len(best.final.steps)} Gauss–Newton steps"
+    if outcome is Outcome.STOPPED:
         return "stopped by the callback"
-    if fit.outcome is Outcome.STALLED:
-        return stall_report(work, powers.unexplained_share)
-    whole, by_solver = fit.misfit.residual_share, 2 * request.settings.solver_error
-    if fit.misfit.leaves_a_pattern(by_solver):
+    if outcome is Outcome.STALLED:
+        share = powers.unexplained_share
+        left = f"{share:.0%} of the data unexplained" if np.isfinite(share) else "a misfit that is not finite"
+        return f"stalled after {work}, with {left} (check the data with `bpdiff info`)"
+    whole, by_solver = likelihood.residual_share, 2 * best.task.request.settings.solver_error
+    if likelihood.leaves_a_pattern(by_solver):
         left = f"a residual of {whole:.1%}, which is not white noise"
-    elif findings.doubts or not powers.is_shown.any():
+    elif fit.warnings or not powers.is_shown.any():
         left = f"a residual, which may be noise or error, of about {whole:.1%}"
     elif powers.leaves_more_than(by_solver):
         left = f"{powers.unexplained_share:.1%} unexplained beyond white noise of about {powers.noise_level:.1%}"
@@ -144,6 +174,27 @@ def _report(fit: Fit, findings: Findings, request: Request) -> str:
     return f"{'converged in' if fit.converged else 'still changing after'} {work}, with {left}"
 
 
-def stall_report(work: str, unexplained: float) -> str:
-    left = f"{unexplained:.0%} of the data unexplained" if np.isfinite(unexplained) else "a misfit that is not finite"
-    return f"stalled after {work}, with {left} (check the data with `bpdiff info`)"
+def _describe_instrument(instrument: Instrument, reading: Reading) -> list[str]:
+    """A phrase for each free unknown of the instrument, with its estimated value."""
+    stretch, phrases = instrument.lengths[STRETCH].item(), []
+    if instrument.free & ANY_GAIN:
+        gains = instrument.gains.conj() if reading.conjugated else instrument.gains
+        phrases += ["gains of " + ", ".join(f"{abs(g):.3g} at {np.angle(g, deg=True):.0f}°" for g in gains)]
+    if Unknown.ANTENNAS in instrument.free:
+        logs = np.log(np.hstack([instrument.receiver_gains, instrument.source_gains]))
+        phrases += [f"antennas that differ by {logs.real.std():.0%} and {np.degrees(logs.imag.std()):.0f}°"]
+    if Unknown.RADIUS in instrument.free:
+        phrases += [
+            f"antennas at {1 + stretch:.4f} times their stated radius (a wave speed of {1 / (1 + stretch):.4f} times "
+            'the stated one gives the same data: choose that with self_calibrate="speed")'
+        ]
+    if Unknown.SPEED in instrument.free:
+        phrases += [f"{1 / (1 + stretch):.4f} times the stated wave speed"]
+    if Unknown.CENTRE in instrument.free:
+        fixed, turning = (
+            f"({x:.2g}, {y:.2g}) {instrument.stated.length_unit}".strip()
+            for x, y in instrument.stated.width
+            * np.array([instrument.lengths[RECEIVER_OFFSET], instrument.lengths[AXIS_OFFSET]])
+        )
+        phrases += [f"receivers centred {fixed} off their stated place, and {turning} off the turntable's axis"]
+    return phrases

@@ -36,9 +36,8 @@ def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None
     k = wavenumbers(acquisition)
     coupling = _source_amplitudes(acquisition, k) * _receiver_amplitudes(acquisition, k)
     harmonics = np.sqrt(2) * k.real * acquisition.width + 3
-    largest = (
-        4 * harmonics * coupling * np.exp(np.sqrt(2) * k.imag * acquisition.width)
-    )  # a clear target in a lossy bath
+    # The exponential is for a clear target in a lossy bath.
+    largest = 4 * harmonics * coupling * np.exp(np.sqrt(2) * k.imag * acquisition.width)
     smallest = k.real**2 * coupling * _FAINTEST * acquisition.width**2
 
     # A few wild values do not move a quartile.

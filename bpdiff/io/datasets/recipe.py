@@ -1,7 +1,6 @@
 """What a data set is made of."""
 
 import dataclasses
-import json
 from typing import Any
 
 from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
@@ -49,8 +48,3 @@ class Recipe:
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Recipe":
         return cls(**{**fields, "acquisition": Acquisition(**fields["acquisition"])})
-
-
-def with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
-    """A stored recipe with the fields that its format version lacked, so that a change of those is noticed too."""
-    return json.loads(json.dumps(dataclasses.asdict(Recipe.from_dict(stored))))

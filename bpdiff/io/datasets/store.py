@@ -15,7 +15,7 @@ from bpdiff import files, resources
 from bpdiff.errors import BpdiffError, choice
 from bpdiff.io.datasets.data_file import bytes_per_medium, write_data_file
 from bpdiff.io.datasets.media_source import MediaSource, media_source
-from bpdiff.io.datasets.recipe import Recipe, with_defaults
+from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.datasets.rows import read_rows
 from bpdiff.io.measurements import Indices, Measurements, Reader
 from bpdiff.media.families import SPLITS
@@ -61,7 +61,7 @@ def generate(
     if not is_new:
         manifest = files.read_json(folder / MANIFEST, "data set")
         with files.reading(folder / MANIFEST):
-            stored = manifest | {"recipe": with_defaults(manifest["recipe"])}
+            stored = manifest | {"recipe": dataclasses.asdict(Recipe.from_dict(manifest["recipe"]))}
         if changed := files.differences(stored, content):
             raise BpdiffError(
                 f"{folder} holds another data set: {'; '.join(changed)}. Choose another folder, or to finish that one, "

@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     scattered: Field
     unexplained: float  # the residual of the gains' fit, as a share of the fitted pairs' norm
     kind: str  # which gains were fitted, in words
-    doubt: str = ""
+    warning: str = ""
 
 
 class Scans(NamedTuple):
@@ -44,7 +44,7 @@ class Scans(NamedTuple):
     incident: Field
     unexplained: float
     kind: str
-    doubt: str
+    warning: str
 
 
 class DirectWaves:
@@ -74,13 +74,16 @@ class DirectWaves:
             if _noise(beam_fit) < _WORTHWHILE * _noise(fit):
                 kind, fit = f"{beam_kind} on the axis of its beam", beam_fit
         empty, full = _divided_by_gains(incident, fit), _divided_by_gains(total, fit)
-        doubt = self._doubt_if_swapped(total, incident) or (_poor_fit(fit) if fit.unexplained() > _GOOD_FIT else "")
-        return Scans(np.where(_fell_silent(full, empty), np.nan, full), empty, float(fit.unexplained()), kind, doubt)
+        warning = self._warning_if_swapped(total, incident) or (_poor_fit(fit) if fit.unexplained() > _GOOD_FIT else "")
+        return Scans(np.where(_fell_silent(full, empty), np.nan, full), empty, float(fit.unexplained()), kind, warning)
 
     def difference(self, scans: Scans) -> Outcome:
         scattered = scans.total - scans.incident
         return Outcome(
-            scattered, scans.unexplained, scans.kind, scans.doubt or self._doubt_if_unlike(scattered, scans.incident)
+            scattered,
+            scans.unexplained,
+            scans.kind,
+            scans.warning or self._warning_if_unlike(scattered, scans.incident),
         )
 
     def by_itself(self, total: Field) -> Outcome:
@@ -93,15 +96,15 @@ class DirectWaves:
         # The target's echo disturbs the gains as noise would, and their error leaves some direct wave in every pair.
         gain_error, kept = _noise(fit) * np.sqrt(fit.unknowns / used.sum()), ~np.isnan(scattered)
         direct, echo = (np.linalg.norm(field[kept]) for field in (self._free, scattered))
-        doubt = ""
+        warning = ""
         if fit.unexplained() > _POOR_FIT:
-            doubt = f"{_poor_fit(fit)} Directional antennas, and rings of a few, need more: {_RECORD_EMPTY_RIG}"
+            warning = f"{_poor_fit(fit)} Directional antennas, and rings of a few, need more: {_RECORD_EMPTY_RIG}"
         elif echo > _ROUNDING * direct and (leaked := gain_error * direct / echo) > _MUCH_LEAKED:
-            doubt = (
+            warning = (
                 f"about {leaked:.0%} of the calibrated data is direct wave that could not be told from the target's "
                 f"echo, and more if the antennas are not quite as stated. {_RECORD_EMPTY_RIG}"
             )
-        return Outcome(scattered, float(fit.unexplained()), kind, doubt)
+        return Outcome(scattered, float(fit.unexplained()), kind, warning)
 
     def unexplained_in(self, incident: Field) -> float:
         """The share of the norm of `incident` that is left after fitting a gain for each antenna.
@@ -153,7 +156,7 @@ class DirectWaves:
         recorded, free = (abs(field).astype(complex) for field in (incident, self._free))
         return bool(fit_gains(recorded, free, used, receivers_differ=True).unexplained() > _GOOD_FIT)
 
-    def _doubt_if_swapped(self, total: Field, incident: Field) -> str:
+    def _warning_if_swapped(self, total: Field, incident: Field) -> str:
         """A warning if `total` fits the field of empty space far better than `incident` does, or else empty.
 
         A target can only spoil that fit, so the two recordings are then probably swapped.
@@ -167,7 +170,7 @@ class DirectWaves:
             return "the total field looks more like an empty rig's than the incident one does. They seem swapped."
         return ""
 
-    def _doubt_if_unlike(self, scattered: Field, empty: Field) -> str:
+    def _warning_if_unlike(self, scattered: Field, empty: Field) -> str:
         """A warning if the recordings are identical, or their direct waves differ beside the target, or else empty."""
         kept = self._apart & ~np.isnan(scattered)
         if not scattered[kept].any():

@@ -22,7 +22,7 @@ _CLEARLY_BETTER = 0.5  # the ratio of two residuals that decides. Errors of the 
 class Calibrated(NamedTuple):
     data: Data
     notes: tuple[str, ...]  # how it was calibrated, and then anything further that was done
-    doubts: tuple[str, ...]  # what the user should look into
+    reasons: tuple[str, ...]  # what the user should look into
 
 
 def calibrate(
@@ -65,15 +65,15 @@ def calibrate(
     result = calibrated(total, acquisition, incident, background)
     for note in result.notes[1:]:
         logging.getLogger("bpdiff").warning(note)
-    for doubt in result.doubts:
-        warnings.warn(doubt, stacklevel=2)
+    for warning in result.reasons:
+        warnings.warn(warning, stacklevel=2)
     return result.data
 
 
 def calibrated(
     total: ArrayLike, acquisition: Acquisition, incident: ArrayLike | None = None, background: ArrayLike | None = None
 ) -> Calibrated:
-    """The data, under the acquisition's time convention, with what was done to them and what is in doubt."""
+    """The data, under the acquisition's time convention, with what was done to them and their warnings."""
     try:
         return _calibrated(total, acquisition, incident, background)
     except ConjugatedError:
@@ -127,8 +127,8 @@ def _calibrated(
     if _is_one_way(flat, acquisition):
         data = np.where(np.isnan(flat) & measured(acquisition), data.swapaxes(2, 3), data)
         notes += ("Each pair was measured one way, and reciprocity gives the other.",)
-    doubts = *_worst_doubt(outcomes, acquisition), *_lost_antennas(flat, data)
-    return Calibrated(data.reshape(totals.shape), notes, doubts)
+    reasons = *_worst_warning(outcomes, acquisition), *_lost_antennas(flat, data)
+    return Calibrated(data.reshape(totals.shape), notes, reasons)
 
 
 def _by_reference_scan(
@@ -189,15 +189,15 @@ def _raw(field: ArrayLike, acquisition: Acquisition, what: str) -> np.ndarray:
     return np.where(heard, values, np.nan)
 
 
-def _worst_doubt(outcomes: list[list[Outcome]], acquisition: Acquisition) -> Iterator[str]:
-    doubted = [
-        (outcome.unexplained, f"At the frequency {frequency:g}, {outcome.doubt}")
+def _worst_warning(outcomes: list[list[Outcome]], acquisition: Acquisition) -> Iterator[str]:
+    warned = [
+        (outcome.unexplained, f"At the frequency {frequency:g}, {outcome.warning}")
         for row in outcomes
         for frequency, outcome in zip(acquisition.frequencies, row, strict=True)
-        if outcome.doubt
+        if outcome.warning
     ]
-    if doubted:
-        yield max(doubted)[1]
+    if warned:
+        yield max(warned)[1]
 
 
 def _lost_antennas(totals: Data, data: Data) -> Iterator[str]:

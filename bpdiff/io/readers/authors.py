@@ -23,7 +23,7 @@ Frequencies = tuple[float, ...]
 _REAL_PART = re.compile(r"scatter_real_freq_(\d+(?:\.\d+)?)")
 _PAPER_FREQUENCIES, _PAPER_GRID_SIZE = (2.5, 5.0, 10.0), 80
 _ROUNDED_LABELS = (3, 5, 10)  # of the paper's frequencies
-# The relative misfit of a rough solve is below 0.1 at the right frequency, and 1 or more at the wrong one.
+# The relative misfit of an inexact solve is below 0.1 at the right frequency, and 1 or more at the wrong one.
 _MISFIT_OF_A_MATCH = 0.5
 
 
@@ -138,7 +138,7 @@ def _frequencies(
 def _matching(
     candidates: tuple[Frequencies, ...], lowest: Complex[np.ndarray, "n n"], eta: Real[np.ndarray, "n n"]
 ) -> Frequencies | None:
-    """The candidate at whose lowest frequency a rough solve for `eta` gives the data `lowest`, if there is one."""
+    """The candidate at whose lowest frequency an inexact solve for `eta` gives the data `lowest`, if there is one."""
     if not (np.isfinite(eta).all() and eta.min() > -1):
         return None
     ring = Acquisition(grid_size=len(eta))

@@ -59,6 +59,6 @@ def from_total(
         known = background if holds else None
         notes += (f"The reference scan is taken as one {'with' if holds else 'without'} the background in it.",)
     result = calibrated(total[..., kept, :, :], imaged, reference, known)
-    for doubt in result.doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    for warning in result.reasons:
+        warnings.warn(f"{path}: {warning}", stacklevel=2)
     return from_scattered(path, result.data, acquisition, (*notes, *result.notes))

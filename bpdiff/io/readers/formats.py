@@ -26,7 +26,7 @@ from bpdiff.io.readers.recording import Recording
 from bpdiff.io.readers.text_table import Table, is_empty, read_headings, read_table
 from bpdiff.io.readers.touchstone import is_touchstone, read_touchstone
 from bpdiff.physics.acquisition import Acquisition, measured
-from bpdiff.physics.inputs import silent_pairs
+from bpdiff.physics.inputs import zero_pairs
 
 
 def load_data(
@@ -77,7 +77,7 @@ def load_data(
     everything = range(source.count)
     data = source.data(everything)
     if not source.shares_pairs:
-        data = np.where(silent_pairs(data) & measured(source.acquisition), np.complex64(np.nan), data)
+        data = np.where(zero_pairs(data) & measured(source.acquisition), np.complex64(np.nan), data)
     return data, source.acquisition, source.read_media and source.contrasts(everything)
 
 
@@ -156,8 +156,8 @@ def _open_with_acquisition(
     if not files.is_hdf5(path):
         return None
     with files.read_hdf5(path) as file:
-        is_ours, is_authors = "format_version" in file.attrs, bool(authors.frequency_labels(file))
-    if is_ours:
+        is_bpdiffs, is_authors = "format_version" in file.attrs, bool(authors.frequency_labels(file))
+    if is_bpdiffs:
         _refuse_geometry(path, imaging)
         return open_data_file(path)
     return authors.open_authors(path, expected, _find_geometry(path, imaging)) if is_authors else None

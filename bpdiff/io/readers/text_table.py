@@ -1,15 +1,16 @@
 """Tables of numbers from text files, as instruments, editors and spreadsheets save them."""
 
 import array
-import codecs
 import collections
 import dataclasses
 import io
 import itertools
+import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -17,6 +18,9 @@ from bpdiff import files
 from bpdiff.errors import BpdiffError
 
 MAX_TEXT_BYTES = 256 * 2**20
+# A table has too few letters to tell code pages apart, and a wrong one of several bytes a letter swallows the "]" of
+# "[°]". Any other code page is read as one of the last two, which garbles only its titles.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _MAX_LINE = 10_000  # characters
 _MAX_HEADER_LINES = 1000
 _LEAST_COLUMNS = 4  # of a table of data
@@ -65,23 +69,14 @@ class Table:
 
 
 def read_text(path: Path) -> str | None:
-    """The file's text, decoded from UTF-8, UTF-16 or Windows-1252 and with LF line ends. None if it is not text."""
+    """The file's text, in whichever encoding it was saved, with LF line ends. None if it is not text."""
     with files.reading(path):
         if (size := path.stat().st_size) > MAX_TEXT_BYTES:
             raise BpdiffError(
                 f"{path} has {size:,} bytes, and the limit for text is {MAX_TEXT_BYTES:,}. Save it as an .npz array."
             )
-        raw = path.read_bytes()
-        if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            text = raw.decode("utf-16")
-        elif raw[:2].count(0) == 1:
-            text = raw.decode("utf-16-le" if raw[0] else "utf-16-be", "replace")
-        else:
-            try:
-                text = raw.decode("utf-8-sig")
-            except UnicodeDecodeError:
-                text = raw.decode("cp1252", "replace")
-    return None if "\0" in text else re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+        decoded = charset_normalizer.from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    return None if decoded is None or "\0" in (text := str(decoded)) else re.sub("\r+\n|\r", "\n", text)
 
 
 def read_table(path: Path) -> Table | None:

@@ -1,16 +1,16 @@
 """What samples need, beyond the spread that the network gives them, for honest error bars.
 
-A network draws the large errors well, but not at quite their size, and it misses those that its training pairs lack.
-Some of those move a whole object, which no noise from pixel to pixel can imitate. So a sample η becomes
+A network draws the large errors well, but it has seen the likelihood only as a convolution, and it misses the errors
+that its training pairs lack. So a sample first gets a `discrepancy`, which the exact likelihood constrains. Some of the
+errors that are left move a whole object, which no noise from pixel to pixel can imitate. So the sample η then becomes
 
-    mean + τ (η − mean)  +  w · white noise near the scatterers  +  g · η · smooth noise
-         +  q · patchy noise near the scatterers,
+    η  +  w · white noise near the scatterers  +  g · η · smooth noise  +  q · patchy noise near the scatterers,
 
-where τ, w, g and q depend on the evidence. docs/method.md gives them.
+where w, g and q depend on the evidence. Each sample gets its own noise, so it does not depend on the others.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +18,9 @@ import scipy.optimize
 
 from bpdiff.media.blur import blur
 from bpdiff.methods.gauss_newton.discrepancy import envelope_of
-from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share, unstack
+from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share
 from bpdiff.metrics.regions import interval_factor, near_scatterers, objects
-from bpdiff.typing import Image, Media, Samples
+from bpdiff.typing import Image, Samples
 
 _SMOOTH_LENGTH = 0.08  # widths: the smooth noise moves each object as one, and distant ones apart
 _PATCH_LENGTH = 0.03  # widths: patchy noise moves small or faint objects most, as a poor aperture does
@@ -39,26 +39,18 @@ _FIRST_GUESS = {
     "patchy": 20.0,
     "knee": 0.05,
 }
-_FIRST_GUESS_OF_SPREAD = {"spread": 1.0, "blind_spread": 2.0, "noisy_spread": 0.5}
 _PRIOR_WEIGHT = 0.004  # of the squared logarithm of a number over its first guess, beside one medium's loss
-# Units. Where known contrasts make most pixels exact, smaller errors would narrow the bars of the doubtful ones too.
+# Units. Where known contrasts make most pixels exact, smaller errors would narrow the bars of the uncertain ones too.
 _LEAST_ERROR = 0.005
 _TINY = 1e-30
 
 
 class Drawn(NamedTuple):
-    """Unblurred samples of validation media, the evidence that they were drawn from, and the media."""
+    """Unblurred samples of one validation medium, the evidence that they were drawn from, and the medium."""
 
     samples: Samples
     evidence: Evidence
-    media: Media
-
-
-class Sizes(NamedTuple):
-    spread: float  # τ
-    white: float  # w, in the evidence's unit
-    gain: float  # g
-    patches: float  # q, in the evidence's unit
+    medium: Image
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,80 +58,71 @@ class Calibration:
     """With p the typical precision, b the `blind_share`, and u and e the evidence's `unexplained` and `scale_error`:
 
     ν = 1 / (1 + p / knee), which rises to 1 with the noise
-    τ = spread · (1 + blind_spread · b) · (1 + noisy_spread · ν)
     w² = exact² + (noisy · ν)²
     g² = solver_gain² + (misfit_gain · u)² + (aperture_gain · b)² + (noise_gain + blind_gain · b)² e²
     q = patchy · b · ν
 
-    The defaults are those of models up to format version 4, which had the white noise alone. An `independent`
-    calibration has τ = 1 and lets its noise move the mean, so that a sample does not depend on the others.
+    `discrepancy` is the size of the first step, and 0 leaves it out. A `spread` (a, c, d), which `fit` never sets, also
+    stretches the samples about their mean by τ = a (1 + c b)(1 + d ν), and then keeps that mean as it is.
     """
 
     exact: float
     noisy: float
-    spread: float = 1.0
-    blind_spread: float = 0.0
-    solver_gain: float = 0.0
-    misfit_gain: float = 0.0
-    noise_gain: float = 0.0
-    blind_gain: float = 0.0
-    noisy_spread: float = 0.0
-    patchy: float = 0.0
-    knee: float = 1.0
-    aperture_gain: float = 0.0
-    independent: bool = False
+    knee: float
+    solver_gain: float
+    noise_gain: float
+    blind_gain: float
+    aperture_gain: float
+    patchy: float
+    misfit_gain: float = _MISFIT_GAIN
+    discrepancy: float = 0.0
+    spread: Sequence[float] | None = None
 
-    def record(self) -> dict[str, float]:
-        """The fields for a model's file. Defaults are left out, so that a new field changes no fingerprint."""
-        fields = dataclasses.fields(self)
-        return {field.name: value for field in fields if (value := getattr(self, field.name)) != field.default}
-
-    def sizes(self, evidence: Evidence, blind: float) -> Sizes:
-        """The sizes of the changes for one medium, whose `blind_share` is `blind`."""
+    def sizes(self, evidence: Evidence, blind: float) -> tuple[float, float, float]:
+        """w, g and q for one medium, whose `blind_share` is `blind`. w and q are in the evidence's unit."""
         by_noise = (self.noise_gain + self.blind_gain * blind) * evidence.scale_error
         by_misfit, by_aperture = self.misfit_gain * evidence.unexplained, self.aperture_gain * blind
         gain = np.linalg.norm([self.solver_gain, by_misfit, by_aperture, by_noise])
-        noisiness = 1 / (1 + float(evidence.typical_precision) / self.knee)
-        return Sizes(
-            min(self.spread * (1 + self.blind_spread * blind) * (1 + self.noisy_spread * noisiness), _LARGEST_SPREAD),
-            float(np.hypot(self.exact, self.noisy * noisiness)),
-            min(float(gain), _LARGEST_GAIN),
-            min(self.patchy * blind * noisiness, _LARGEST_PATCHES),
-        )
+        white = np.hypot(self.exact, self.noisy * self._noisiness(evidence))
+        patches = self.patchy * blind * self._noisiness(evidence)
+        return float(white), min(float(gain), _LARGEST_GAIN), min(patches, _LARGEST_PATCHES)
 
-    def applied(self, samples: Samples, evidence: Evidence, indices: range, seed: int) -> Samples:
-        """The noise depends on the seed and on the indices of the sample and of its medium."""
-        result = np.empty_like(samples)
-        for widened, drawn, own, index in zip(result, samples, unstack(evidence), indices, strict=True):
-            spread, *sizes = self.sizes(own, blind_share(own))
-            change = (spread - 1) * drawn + np.tensordot(sizes, _noises(drawn, own, [seed, index]), 1)
-            if self.solver_gain and not self.independent:  # the mean stays the network's, and so does a lone sample
-                change -= change.mean(0)
-            widened[:] = drawn + change
-        return result
+    def widened(self, samples: Samples, evidence: Evidence, seed: list[int]) -> Samples:
+        """One medium's samples with the three noises added. They must have their discrepancy already."""
+        blind = blind_share(evidence)
+        change = np.tensordot(self.sizes(evidence, blind), _noises(samples, evidence, seed), 1)
+        if self.spread:
+            overall, by_aperture, by_noise = self.spread
+            stretch = overall * (1 + by_aperture * blind) * (1 + by_noise * self._noisiness(evidence))
+            change += (min(stretch, _LARGEST_SPREAD) - 1) * samples
+            change -= change.mean(0)
+        return (samples + change).astype(np.float32)
 
     @classmethod
-    def fit(cls, batches: Iterable[Drawn], pixels: float, independent: bool = False) -> "Calibration":
-        """The calibration whose 90% intervals hold both pixels and objects' means, under a blur of `pixels`.
+    def fit(cls, drawn: Iterable[Drawn], pixels: float, discrepancy: float = 0.0) -> "Calibration":
+        """The calibration whose 90% intervals cover both pixels and objects' means, under a blur of `pixels`.
 
         It minimises the quantile loss of log(error / half width), which is least where nine errors of ten are within
-        their intervals. Each medium counts alike, so one failed inversion cannot widen every error bar.
+        their intervals. Each medium counts alike, so one failed inversion cannot widen every error bar. The samples
+        that were `drawn` must have this `discrepancy` already.
         """
-        each = [zip(batch.samples, unstack(batch.evidence), batch.media, strict=True) for batch in batches]
-        media = [_Validated(*one, pixels) for batch in each for one in batch]
-        first = _FIRST_GUESS if independent else _FIRST_GUESS | _FIRST_GUESS_OF_SPREAD
-        guess = np.log(list(first.values()))
+        media, guess = [_Validated(*one, pixels) for one in drawn], np.log(list(_FIRST_GUESS.values()))
 
         def with_values(logarithms: np.ndarray) -> Calibration:
-            values = dict(zip(first, np.exp(logarithms).tolist(), strict=True))
-            return cls(**values, misfit_gain=_MISFIT_GAIN, independent=independent)
+            return cls(**dict(zip(_FIRST_GUESS, np.exp(logarithms).tolist(), strict=True)), discrepancy=discrepancy)
 
         def objective(logarithms: np.ndarray) -> float:
             calibration, prior = with_values(logarithms), _PRIOR_WEIGHT * np.sum((logarithms - guess) ** 2)
             return sum(medium.loss(calibration) for medium in media) + prior
 
-        best = scipy.optimize.minimize(objective, guess, method="L-BFGS-B", options={"eps": 1e-3, "maxiter": 60})
-        return with_values(best.x)
+        # The loss is flat in a term that is too small to matter. So in a second start, those of the noise are large.
+        starts = guess, np.log(list((_FIRST_GUESS | {"noisy": 0.5, "knee": 0.5}).values()))
+        options = {"eps": 1e-3, "maxiter": 60}
+        fits = (scipy.optimize.minimize(objective, start, method="L-BFGS-B", options=options) for start in starts)
+        return with_values(min(fits, key=lambda fit: fit.fun).x)
+
+    def _noisiness(self, evidence: Evidence) -> float:
+        return 1 / (1 + float(evidence.typical_precision) / self.knee)
 
 
 def _noises(samples: Samples, evidence: Evidence, seed: list[int]) -> tuple[Samples, Samples, Samples]:
@@ -159,7 +142,7 @@ def _bumps(shape: tuple[int, ...], length: float, seed: list[int]) -> Samples:
 
 
 class _Validated:
-    """One medium's errors, of pixels and of objects, each with its variances for τ, w, g and q of 1."""
+    """One medium's errors, of pixels and of objects, each with the variance of the samples, and of w, g and q at 1."""
 
     def __init__(self, samples: Samples, evidence: Evidence, medium: Image, pixels: float) -> None:
         self._evidence, self._blind = evidence, blind_share(evidence)
@@ -179,6 +162,6 @@ class _Validated:
         ]
 
     def loss(self, calibration: Calibration) -> float:
-        squares = np.square(calibration.sizes(self._evidence, self._blind))
+        squares = np.square([1, *calibration.sizes(self._evidence, self._blind)])
         excesses = (errors - np.log(squares @ variances + _TINY) / 2 for errors, variances in self._readings)
         return sum(float(np.mean(np.maximum(_LEVEL * excess, (_LEVEL - 1) * excess))) for excess in excesses)

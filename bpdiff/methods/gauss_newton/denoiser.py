@@ -6,7 +6,7 @@ The measurement and the noisy image x are both Gaussian evidence about the clean
 
 Each stage takes three steps: towards that likelihood, which is exact in Fourier space; a correction by convolutions;
 and a compromise between the likelihood and a Markov random field that the convolutions predict. So the weights hold
-only the prior, and serve any noise level and acquisition. docs/method.md has the equations.
+only the prior, and serve any noise level and acquisition.
 """
 
 from collections.abc import Sequence
@@ -40,15 +40,15 @@ _LARGEST_PRECISION = 8000.0
 _LOG_GAIN_LIMITS = np.array([2, 4, 2, 5, 5], np.float32)
 
 
-class Likelihood(NamedTuple):
-    """exp(−½ xᵀPx + descent·x), with both in the layout of `rfft2`."""
+class FourierLikelihood(NamedTuple):
+    """The `Evidence`, exp(−½ xᵀPx + descent·x), with both in the layout of `rfft2`."""
 
     descent: Complex[Array, "y half"]
     precision: Float[Array, "y half"]
 
-    def with_observation(self, x: Plane, sigma: Array) -> "Likelihood":
+    def with_observation(self, x: Plane, sigma: Array) -> "FourierLikelihood":
         """This likelihood, multiplied by that of the observation x = clean + σ·noise."""
-        return Likelihood(self.descent + jnp.fft.rfft2(x) / sigma**2, self.precision + 1 / sigma**2)
+        return FourierLikelihood(self.descent + jnp.fft.rfft2(x) / sigma**2, self.precision + 1 / sigma**2)
 
     def descent_at(self, guess: Plane) -> Complex[Array, "y half"]:
         return self.descent - self.precision * jnp.fft.rfft2(guess)
@@ -63,7 +63,7 @@ class Condition(NamedTuple):
 
     estimate: Plane
     unit: Float[Array, ""]
-    likelihood: Likelihood
+    likelihood: FourierLikelihood
     summary: Float[Array, " summary"]
 
 
@@ -136,7 +136,7 @@ class Unrolled(Network):
     def condition(self, latent: Evidence) -> Condition:
         precision_excess = jnp.maximum(1, latent.typical_precision / _LARGEST_PRECISION)
         precision, unit = latent.precision / precision_excess, jnp.asarray(latent.unit)
-        likelihood = Likelihood(
+        likelihood = FourierLikelihood(
             jnp.fft.rfft2(latent.descent / precision_excess), precision[:, : len(precision) // 2 + 1]
         )
         summary = _summary(unit, precision, latent.typical_precision / precision_excess)
@@ -191,7 +191,7 @@ def _field_step(
     estimate: Plane,
     guess: Plane,
     anchor: Anchor,
-    likelihood: Likelihood,
+    likelihood: FourierLikelihood,
     flatness: Differences,
     gains: Gains,
     c_out: Array,

@@ -9,70 +9,64 @@ Where the data see the medium, that brings the sample to fit them. Where they do
 the error bars. So those follow the aperture from place to place.
 """
 
-import dataclasses
-
 import numpy as np
 import scipy.ndimage
 import scipy.sparse.linalg
 
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share
-from bpdiff.typing import Image, Images
+from bpdiff.typing import Image, Images, Media
 
 _EDGE_HEIGHT = 20  # units: beside a scatterer of this height the discrepancy has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
 _KNEE = 0.05  # cycles a pixel, beyond which its amplitude falls as 1/k, as that of an edge does
+_BLIND_FACTOR = 10.0  # chosen on validation media of a half ring and of facing lines
 _LARGEST = 8.0  # units: more would no longer look like a medium
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 30  # of conjugate gradients, which take about ten
 
 
-@dataclasses.dataclass(frozen=True)
-class Discrepancy:
-    """Its size is `size` · (1 + `blind_size` · b) / √p units, with p the typical precision and b the `blind_share`.
+def with_discrepancy(
+    sample: Image, size: float, likelihood: Likelihood, evidence: Evidence, rng: np.random.Generator
+) -> Image:
+    """The `sample` plus a discrepancy of `size` · (1 + 10 b) / √p units, drawn from its posterior.
 
-    So it keeps its proportion to what the noise leaves in doubt. The defaults were chosen on validation media of a
-    ring, a half ring and facing lines: twice the size already makes the samples' mean worse in heavy noise.
+    p is the typical precision and b the `blind_share`, so the discrepancy keeps its proportion to what the noise leaves
+    uncertain. `sample` is a change from the background, as the `evidence` of this `likelihood` has it.
     """
+    n = len(sample)
+    along_y, along_x = np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n)
+    # A sample holds means over the pixels. That damps its spectrum by sinc(kΔ/2), and the waves see it undamped.
+    undamping = 1 / (np.sinc(along_y) * np.sinc(along_x))
+    colour = (1 + (along_y**2 + along_x**2) / _KNEE**2) ** -0.5
+    colour /= np.sqrt(np.mean(colour**2))
+    size *= (1 + _BLIND_FACTOR * blind_share(evidence)) / np.sqrt(evidence.typical_precision)
+    envelope = min(size, _LARGEST) * envelope_of(sample, evidence)
 
-    size: float = 0.15
-    blind_size: float = 10.0
+    def discrepancy(z: Image) -> Image:
+        return envelope * filtered(z, colour)
 
-    def added_to(self, sample: Image, misfit: Misfit, evidence: Evidence, rng: np.random.Generator) -> Image:
-        """`sample` is a change from the background, as the `evidence` of this `misfit` has it."""
-        n = len(sample)
-        along_y, along_x = np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n)
-        # A sample holds means over the pixels. That damps its spectrum by sinc(kΔ/2), and the waves see it undamped.
-        undamping = 1 / (np.sinc(along_y) * np.sinc(along_x))
-        colour = (1 + (along_y**2 + along_x**2) / _KNEE**2) ** -0.5
-        colour /= np.sqrt(np.mean(colour**2))
-        size = self.size * (1 + self.blind_size * blind_share(evidence)) / np.sqrt(evidence.typical_precision)
-        envelope = min(size, _LARGEST) * envelope_of(sample, evidence)
+    def pulled_back(gradient: Images) -> Image:
+        return filtered(envelope * filtered(gradient[0], undamping), colour)
 
-        def discrepancy(z: Image) -> Image:
-            return envelope * filtered(z, colour)
+    def curvature(change: Image) -> Images:
+        images = np.zeros_like(likelihood.eta)  # an absorption and a density stay as they are
+        images[0] = change
+        return likelihood.hessian(images)
 
-        def pulled_back(gradient: Images) -> Image:
-            return filtered(envelope * filtered(gradient.reshape(-1, n, n)[0], undamping), colour)
+    def normal(z: np.ndarray) -> np.ndarray:
+        return z + pulled_back(curvature(filtered(discrepancy(z.reshape(n, n)), undamping))).ravel()
 
-        def curvature(change: Image) -> Images:
-            images = np.zeros_like(misfit.eta)  # an absorption and a density stay as they are
-            images.reshape(-1, n, n)[0] = change
-            return misfit.hessian(images)
-
-        def normal(z: np.ndarray) -> np.ndarray:
-            return z + pulled_back(curvature(filtered(discrepancy(z.reshape(n, n)), undamping))).ravel()
-
-        descent = misfit.descent() - curvature(filtered(sample, undamping) - evidence.estimate)
-        drawn = rng.standard_normal((n, n))
-        # From the prior's draw, so that what the data do not see is right before the first iteration.
-        right = (pulled_back(descent + misfit.gradient_noise(rng)) + drawn).ravel() - normal(drawn.ravel())
-        operator = scipy.sparse.linalg.LinearOperator((n * n, n * n), normal, dtype=float)
-        step, _ = scipy.sparse.linalg.cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)
-        return (sample + discrepancy(drawn + step.reshape(n, n))).astype(np.float32)
+    descent = likelihood.descent() - curvature(filtered(sample, undamping) - evidence.estimate)
+    drawn = rng.standard_normal((n, n))
+    # From the prior's draw, so that what the data do not see is right before the first iteration.
+    right = (pulled_back(descent + likelihood.gradient_noise(rng)) + drawn).ravel() - normal(drawn.ravel())
+    operator = scipy.sparse.linalg.LinearOperator((n * n, n * n), normal, dtype=float)
+    step, _ = scipy.sparse.linalg.cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)
+    return (sample + discrepancy(drawn + step.reshape(n, n))).astype(np.float32)
 
 
-def envelope_of(samples: Images, evidence: Evidence) -> Images:
+def envelope_of(samples: Media, evidence: Evidence) -> Media:
     """The evidence's unit beside a scatterer of typical height, and 0 far from any."""
     nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(-2, -1)) / (_EDGE_HEIGHT * evidence.unit)
     return evidence.unit * np.sqrt(nearby)

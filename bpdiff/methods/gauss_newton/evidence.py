@@ -16,7 +16,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float
 
-from bpdiff.inverse.likelihood import Misfit
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.optimisers.projection import Projected
 from bpdiff.inverse.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
@@ -52,36 +52,36 @@ class Evidence(NamedTuple):
     scale_error: PerMedium
 
 
-def for_sampling(misfit: Misfit, settings: GaussNewtonSettings) -> Misfit:
-    """The misfit, with the allowance for the solver's error that the networks were trained with."""
-    return dataclasses.replace(misfit, floor=settings.solver_error, is_whole=False)
+def for_sampling(likelihood: Likelihood, settings: GaussNewtonSettings) -> Likelihood:
+    """The likelihood, with the allowance for the solver's error that the networks were trained with."""
+    weight = settings.unexplained_weight
+    return dataclasses.replace(likelihood, floor=settings.solver_error, unexplained_weight=weight, is_whole=False)
 
 
-def gather(result: Misfit, settings: GaussNewtonSettings, channel: int = 0) -> Evidence:
+def gather(result: Likelihood, settings: GaussNewtonSettings, channel: int = 0) -> Evidence:
     """The evidence of a fit, for its change from the background: the real part, or the absorption in `channel` 1.
 
     The other images count as known, and so does the rig, except in the `scale_error`.
     """
-    misfit = for_sampling(result, settings)
-    wanted = (channel,) if misfit.eta.ndim == 3 else ()
+    likelihood = for_sampling(result, settings)
     estimate, descent, spectrum = (
-        part[wanted] for part in (misfit.eta, misfit.descent(), misfit.spectrum(settings.probes))
+        part[channel] for part in (likelihood.eta, likelihood.descent(), likelihood.spectrum(settings.probes))
     )
-    direction = np.zeros_like(misfit.eta)
-    direction[wanted] = estimate
-    excess = 0.0 if misfit.density is None else np.linalg.norm(misfit.density - 1)
+    direction = np.zeros_like(likelihood.eta)
+    direction[channel] = estimate
+    excess = 0.0 if likelihood.density is None else np.linalg.norm(likelihood.density - 1)
     leak = min(_DENSITY_LEAK * excess / (np.linalg.norm(estimate) + _TINY), 1.0)
     return in_own_unit(estimate, descent, spectrum, settings)._replace(
-        unexplained=np.asarray(misfit.powers.unexplained_share, np.float32),
-        scale_error=np.asarray(np.hypot(_scale_error(misfit, direction), leak), np.float32),
+        unexplained=np.asarray(likelihood.powers.unexplained_share, np.float32),
+        scale_error=np.asarray(np.hypot(_scale_error(likelihood, direction), leak), np.float32),
     )
 
 
 @np.errstate(all="ignore")  # data of an absurd scale overflow, and then say nothing
-def _scale_error(misfit: Misfit, eta: Images) -> float:
+def _scale_error(likelihood: Likelihood, eta: Images) -> float:
     """1 / √(ηᵀHη), and 1 at most. A free gain can nearly stand in for that factor, which the projected H knows."""
     try:
-        model = Projected(misfit, 0.0) if misfit.rig.is_free else misfit
+        model = Projected(likelihood, 0.0) if likelihood.instrument.is_free else likelihood
     except np.linalg.LinAlgError:
         return 1.0
     return float(np.fmax(np.vdot(eta.astype(float), model.hessian(eta)), 1) ** -0.5)
@@ -141,10 +141,6 @@ def transformed(evidence: Evidence, turn: int) -> Evidence:
 
 def stack(each: Sequence[Evidence]) -> Evidence:
     return Evidence(*map(np.stack, zip(*each, strict=True)))
-
-
-def unstack(batch: Evidence) -> list[Evidence]:
-    return [Evidence(*fields) for fields in zip(*batch, strict=True)]
 
 
 def _edge_height(eta: Float[np.ndarray, "y x"]) -> float:

@@ -1,8 +1,9 @@
 """The Gauss–Newton method as one `Method`."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -12,32 +13,35 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.diffusion.samplers import SAMPLERS, AnySampler, Sampler, sampler_name
+from bpdiff import resources
+from bpdiff.diffusion.samplers import SAMPLERS, sampler_name
 from bpdiff.errors import BpdiffError
-from bpdiff.inverse.fit import Findings
+from bpdiff.inverse.invert import fit_each
 from bpdiff.inverse.request import Request
-from bpdiff.inverse.selection.loop import Selected
-from bpdiff.inverse.verdict.density import doubts_of_shared_density
-from bpdiff.media.blur import blur, unblur
-from bpdiff.methods.fits import fit_each
-from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
+from bpdiff.inverse.verdict.density import warnings_of_shared_density
+from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.io.measurements import Measurements
+from bpdiff.media.blur import blur
+from bpdiff.methods.gauss_newton.calibration import Calibration
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
-from bpdiff.methods.gauss_newton.discrepancy import Discrepancy
-from bpdiff.methods.gauss_newton.evidence import Evidence, for_sampling, gather, stack, unstack, wanted_factor
+from bpdiff.methods.gauss_newton.error_bars import Examined, Validated, best_calibration, by_network, of_absorption
+from bpdiff.methods.gauss_newton.evidence import Evidence, stack, wanted_factor
 from bpdiff.methods.gauss_newton.familiarity import Familiarity
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.methods.gauss_newton.views import in_random_views
-from bpdiff.methods.method import BoundNetwork, Draw, Method, Normalisation
+from bpdiff.methods.method import BoundNetwork, Method, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
-from bpdiff.methods.validation import Validation
+from bpdiff.methods.sampling import Draw, Engine, Sampling
+from bpdiff.methods.supervised import require_unchanged
 from bpdiff.methods.views import VIEW_STREAM
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.threads import in_parallel
-from bpdiff.typing import Data, Image, Progress, Samples
+from bpdiff.physics.inputs import checked_media
+from bpdiff.physics.materials import made_passive
+from bpdiff.progress import progress_bar, search_progress
+from bpdiff.typing import Contrast, Data, Image, Media, Progress, Samples
 
 _CALIBRATIONS = ("calibrations", "absorption_calibrations")  # attributes, and their names in a file
-_DISCREPANCY_STREAM = 3  # of random numbers, apart from the three of a calibration
 _FAMILIAR_PAIRS = 600  # from which the alarm learns what is usual
 # Samples a medium that calibrate a sampler: the most, unless they would take more denoiser calls than the last figure.
 _MOST_SAMPLES, _MOST_CALLS = 16, 1024
@@ -62,7 +66,7 @@ class EvidenceLatent(nnx.Module):
 
 
 class GaussNewtonDiffusion(Method):
-    """Our own method, that of the shipped models: diffusion of the change to a Gauss–Newton estimate.
+    """Diffusion of the change to a Gauss–Newton estimate. It is not the paper's method.
 
         η = estimate + unit · x,    −log p(data | x) ≈ ½ xᵀPx − descent·x
 
@@ -71,7 +75,7 @@ class GaussNewtonDiffusion(Method):
     The manual's page on the method derives it.
 
     Args:
-        network: ours by default, three unrolled stages of width 32. One of your own is called as `(noisy, c_noise,
+        network: by default three unrolled stages of width 32. One of your own is called as `(noisy, c_noise,
             evidence)`, where `evidence` has the fields `estimate`, `descent` and `precision` (batch, y, x), and `unit`
             and `typical_precision` (batch,).
         blur: the standard deviation, from 0 to 1 pixels, of the Gaussian that smooths its samples.
@@ -84,24 +88,23 @@ class GaussNewtonDiffusion(Method):
         GaussNewtonDiffusion(EvidenceLatent, Unrolled)
     """
 
-    source = "our method, Gauss–Newton diffusion, which is not the paper's and solves the wave equation"
-    needs_solved_pairs = False
-    takes_crops = False
-    solves_the_equation = True
+    source = "Gauss–Newton diffusion, which is not the paper's and solves the wave equation"
     recipe: ClassVar[Mapping[str, Any]] = {
-        "num_steps": 6000,
-        "batch_size": 8,
-        "optimizer": "muon",
-        "learning_rate": 6e-3,
-        "warmup": 0.02,
-        "ema_decay": 0.99,
-        "loss": "root",
-        "noise_levels": "logarithmic",
-        "checkpoint_every": 500,
-        "validate_every": 2000,
+        "train.num_steps": 6000,
+        "train.batch_size": 8,
+        "train.optimizer": "muon",
+        "train.learning_rate": 6e-3,
+        "train.warmup": 0.02,
+        "train.ema_decay": 0.99,
+        "train.loss": "root",
+        "train.noise_levels": "logarithmic",
+        "train.checkpoint_every": 500,
+        "train.validate_every": 2000,
+        # It solves no training media, and its validation data come from another stencil than its inversion's.
+        "data.num_train": 0,
+        "data.num_validation": 24,
+        "data.order": 6,
     }
-    # It solves no training media, and its validation data come from another stencil than its inversion's.
-    data_recipe: ClassVar[Mapping[str, Any]] = {"num_train": 0, "num_validation": 24, "order": 6}
 
     def __init__(
         self,
@@ -121,27 +124,19 @@ class GaussNewtonDiffusion(Method):
         self.calibrations: dict[str, Calibration] = {}  # by the name of the sampler
         self.absorption_calibrations: dict[str, Calibration] = {}  # likewise; without any it is not drawn
         self.familiarity: Familiarity | None = None
-        self.discrepancy: Discrepancy | None = None  # the calibrations are of the samples after its step
-
-    def prepare(self, data: Data, acquisition: Acquisition) -> Evidence:
-        return self.examine(data, acquisition, Request.of(acquisition), lambda _: None)[0]
 
     def examine(
-        self, data: Data, acquisition: Acquisition, request: Request, progress: Progress
-    ) -> tuple[Evidence, tuple[Findings, ...]]:
-        def one(selected: Selected, findings: Findings) -> tuple[Evidence, Findings]:
-            misfit = selected.fit.misfit
-            if self.discrepancy:  # the fit counts what is unexplained twice, and a likelihood must count it once
-                misfit = dataclasses.replace(for_sampling(misfit, self.settings), unexplained_weight=1.0)
-                findings = dataclasses.replace(findings, misfit=misfit)
-            if findings.is_lossy and not misfit.equation.is_opaque(misfit.eta):  # no prior knows metal
-                of_absorption = stack([gather(misfit, self.settings, 1)])
-                findings = dataclasses.replace(findings, absorption_conditions=of_absorption)
-            doubts = findings.doubts + doubts_of_shared_density(misfit.stack[0], findings.density)
-            return gather(misfit, self.settings), dataclasses.replace(findings, doubts=doubts)
+        self, data: Data, acquisition: Acquisition, request: Request | None = None, progress: Progress = lambda _: None
+    ) -> list[Examined]:
+        """Gauss–Newton's fit of each measurement of a flat batch, with its evidence."""
+        keep = functools.partial(Examined.of, settings=self.settings)
+        return fit_each(data, acquisition, request or Request.of(acquisition), progress, keep)
 
-        each, findings = zip(*fit_each(data, acquisition, request, progress, one), strict=True)
-        return stack(each), findings
+    def prepare(self, data: Data, acquisition: Acquisition) -> Evidence:
+        def evidence(fit: Any) -> Evidence:
+            return Examined.of(fit, self.settings).evidence
+
+        return stack(fit_each(data, acquisition, Request.of(acquisition), lambda _: None, evidence))
 
     def blank(self, acquisition: Acquisition) -> Evidence:
         image, number = np.ones((1, acquisition.grid_size, acquisition.grid_size), np.float32), np.ones(1, np.float32)
@@ -156,77 +151,63 @@ class GaussNewtonDiffusion(Method):
     def normalisation(self, conditions: Evidence) -> Normalisation:
         return Normalisation(conditions.estimate, conditions.unit[:, None, None])
 
-    def refined(
-        self, variables: np.ndarray, conditions: Evidence, findings: Sequence[Findings], indices: range, seed: int
-    ) -> np.ndarray:
-        if not (discrepancy := self.discrepancy):
-            return variables
-        media, each = self.normalisation(conditions).applied(variables), unstack(conditions)
+    # Training.
 
-        def one(place: tuple[int, ...]) -> np.ndarray:
-            at, sample = place
-            rng, own = np.random.default_rng([seed, indices[at], _DISCREPANCY_STREAM, sample]), each[at]
-            return (discrepancy.added_to(media[at, sample], findings[at].misfit, own, rng) - own.estimate) / own.unit
-
-        return np.reshape(in_parallel(one, list(np.ndindex(media.shape[:2]))), variables.shape)
-
-    def to_media(
-        self, variables: np.ndarray, conditions: Evidence, sampler: AnySampler, indices: range, seed: int
-    ) -> Samples:
-        media = self.normalisation(conditions).applied(variables)
-        if self.calibrations:
-            calibration = self.calibrations.get(sampler_name(sampler) or "") or next(iter(self.calibrations.values()))
-            media = calibration.applied(media, conditions, indices, seed)
-        return blur(media, self.blur)
+    def simulated_part(self, recipe: Recipe, batching: Batching, media: Media | None) -> Recipe:
+        changes = {"transform=": batching.transform, "train.noise": batching.noise, "train.crop": batching.crop}
+        require_unchanged(self, **changes)
+        if media is not None:
+            checked_media(media, recipe.acquisition)
+        return recipe
 
     def pairs(self, training: TrainingSet, batching: Batching, cache: Path | None) -> Pairs:
         return EvidencePairs(training, batching, self.settings, self.any_acquisition, cache)
 
-    def finish(self, pairs: Pairs, validation: Validation | None, draw: Draw) -> Self:
+    def finish(self, pairs: Pairs, validation: Measurements | None, engine: Engine, show_progress: bool) -> Self:
         if validation is None:
             warnings.warn(_UNCALIBRATED, stacklevel=2)
             return self
+        clean = validation.first(self.settings.calibration_media)
+
+        def examples() -> Iterator[tuple[Examined, Contrast]]:
+            with progress_bar("Calibrating", 2 * clean.count, "media", show=show_progress) as bar:
+                for source in (clean, clean.with_noise(self.settings.calibration_noise, seed=0)):
+                    for rows in source.chunks(resources.core_count()):
+                        yield from zip(
+                            self.examine(source.data(rows), source.acquisition), source.media(rows), strict=True
+                        )
+                        bar.update(len(rows))
+
+        return self.calibrated(examples(), pairs, engine)
+
+    def calibrated(self, examples: Iterable[tuple[Examined, Contrast]], pairs: Pairs, engine: Engine) -> Self:
+        """The method with its error bars and its alarm fitted to these examples, each a fit with its true medium.
+
+        The absorption is calibrated too, and from then on drawn, if some of the media have one.
+        """
         assert isinstance(pairs, EvidencePairs)
-        settings = self.settings
-        inverted = [
-            validation.conditions(settings.calibration_media, noise) for noise in (0, settings.calibration_noise)
-        ]
-        calibrations = {
-            name: self.calibrate(SAMPLERS[name](), inverted, validation, draw) for name in settings.calibrated_samplers
-        }
-        return self.replace(calibrations=calibrations).familiar_with(pairs, inverted)
-
-    def familiar_with(self, pairs: EvidencePairs, inverted: list[Evidence]) -> Self:
-        usual = [pairs.pair(number)[0] for number in range(_FAMILIAR_PAIRS)]
-        return self.replace(familiarity=Familiarity.fit(usual, [one for batch in inverted for one in unstack(batch)]))
-
-    def calibrate(self, sampler: Sampler, inverted: list[Evidence], validation: Validation, draw: Draw) -> Calibration:
-        """`inverted` is the evidence of the first validation media, without noise and with it."""
-        count = max(min(_MOST_SAMPLES, _MOST_CALLS // sampler.num_steps), 2)
-        media = validation.measurements.media(range(len(inverted[0].unit)))
-
-        def drawn(evidence: Evidence) -> Drawn:
-            return Drawn(self.normalisation(evidence).applied(draw(evidence, count, sampler)), evidence, media)
-
-        return Calibration.fit(map(drawn, inverted), self.blur)
-
-    def networks_of_samples(self, network: Any, latent: Evidence) -> Callable[[PRNGKeyArray], BoundNetwork]:
-        if not self.settings.random_views:
-            return super().networks_of_samples(network, latent)
-        return lambda key: in_random_views(network, latent, jax.random.fold_in(key, VIEW_STREAM))
-
-    def of_absorption(self) -> Self | None:
-        """The method that draws an absorption, if it is calibrated. An absorption has the shapes of a contrast."""
-        tables = self.absorption_calibrations
-        return self.replace(calibrations=tables, discrepancy=None) if tables else None
+        seen: list[Evidence] = []
+        validated: dict[str, list[Validated]] = {name: [] for name in self.settings.calibrated_samplers}
+        for index, (examined, medium) in enumerate(examples):
+            seen.append(examined.evidence)
+            for name, each in validated.items():
+                sampler = SAMPLERS[name]()
+                count = max(min(_MOST_SAMPLES, _MOST_CALLS // sampler.num_steps), 2)
+                each.append(Validated.of(self, examined, medium, Sampling(engine, sampler, count, 0).after(index)))
+        lossy = {name: [one.absorption for one in each if one.absorption] for name, each in validated.items()}
+        return self.replace(
+            calibrations={name: best_calibration(each, self.blur) for name, each in validated.items()},
+            absorption_calibrations={name: Calibration.fit(each, self.blur) for name, each in lossy.items() if each},
+            familiarity=Familiarity.fit([pairs.pair(number)[0] for number in range(_FAMILIAR_PAIRS)], seen),
+        )
 
     def fitted(self) -> dict[str, Any]:
         if self.familiarity is None:
             return {}
-        tables = {name: table for name in _CALIBRATIONS if (table := getattr(self, name)) or name == _CALIBRATIONS[0]}
-        records = {name: {sampler: one.record() for sampler, one in table.items()} for name, table in tables.items()}
-        if self.discrepancy:
-            records["discrepancy"] = dataclasses.asdict(self.discrepancy)
+        records = {
+            name: {sampler: dataclasses.asdict(one) for sampler, one in getattr(self, name).items()}
+            for name in _CALIBRATIONS
+        }
         return records | {"familiarity": dataclasses.asdict(self.familiarity)}
 
     def with_fitted(self, records: Mapping[str, Any]) -> Self:
@@ -235,43 +216,84 @@ class GaussNewtonDiffusion(Method):
             for name in _CALIBRATIONS
         }
         familiarity = Familiarity(**records["familiarity"]) if "familiarity" in records else None
-        discrepancy = Discrepancy(**records["discrepancy"]) if "discrepancy" in records else None
-        return self.replace(**tables, familiarity=familiarity, discrepancy=discrepancy)
+        return self.replace(**tables, familiarity=familiarity)
 
-    def distance(self, conditions: Evidence) -> Float[np.ndarray, " medium"] | None:
-        return self.familiarity.distance(unstack(conditions)) if self.familiarity else None
+    # Sampling.
 
-    def doubts_of_samples(self, samples: Samples, conditions: Evidence) -> list[list[str]]:
-        knows_contrasts = bool(getattr(self.network, "contrasts", ()))
-        if not (self.calibrations and knows_contrasts):
-            return super().doubts_of_samples(samples, conditions)
-        return list(map(_doubts_of_contrast, unblur(samples.mean(1), self.blur), unstack(conditions)))
+    def draw(self, data: Data, acquisition: Acquisition, request: Request, sampling: Sampling) -> list[Draw]:
+        with search_progress() as progress:
+            examined = self.examine(data, acquisition, request, progress)
+        return self.draw_from(examined, sampling)
 
-    def caveats(self, sampler: AnySampler, blur: float | None = None) -> list[str]:
+    def draw_from(self, examined: Sequence[Examined], sampling: Sampling) -> list[Draw]:
+        """`draw`, from fits that are made already."""
+        each = zip(examined, by_network(self, [one.evidence for one in examined], sampling), strict=True)
+        return [self._calibrated_draw(one, samples, sampling.after(at)) for at, (one, samples) in enumerate(each)]
+
+    def networks_of_samples(self, network: Any, latent: Evidence) -> Callable[[PRNGKeyArray], BoundNetwork]:
+        if not self.settings.random_views:
+            return super().networks_of_samples(network, latent)
+        return lambda key: in_random_views(network, latent, jax.random.fold_in(key, VIEW_STREAM))
+
+    def _calibrated_draw(self, examined: Examined, change: Samples, sampling: Sampling) -> Draw:
+        """`change` holds the network's own samples of one medium, less its background."""
+        fit, evidence, _ = examined
+        assert fit.eta is not None
+        reasons: tuple[str, ...] = ()
+        if calibration := _for_sampler(self.calibrations, sampling):
+            change = examined.with_discrepancy(change, calibration.discrepancy, sampling)
+            change = calibration.widened(change, evidence, [sampling.seed, sampling.first_index])
+            reasons = _warnings_of_contrast(change.mean(0), evidence) if getattr(self.network, "contrasts", ()) else ()
+        media = change + (fit.eta - evidence.estimate)
+        absorption = self._absorption(examined, media, sampling)
+        return Draw(
+            blur(media, sampling.blur),
+            fit.without_fields().with_warnings(*warnings_of_shared_density(evidence.estimate, fit.density)),
+            reasons,
+            self.caveats(sampling),
+            float(self.familiarity.distance([evidence])[0]) if self.familiarity else 0.0,
+            absorption,
+        )
+
+    def _absorption(self, examined: Examined, media: Samples, sampling: Sampling) -> Samples | None:
+        """Samples of the absorption, independent of the real `media`, if it was estimated and is calibrated."""
+        fit, evidence, own = examined.fit, examined.of_absorption, of_absorption(sampling)
+        if evidence is None or not (calibration := _for_sampler(self.absorption_calibrations, sampling)):
+            return None
+        change = calibration.widened(by_network(self, [evidence], own)[0], evidence, [own.seed, own.first_index])
+        absorption, real = blur(np.stack([change + (fit.absorption - evidence.estimate), media]), sampling.blur)
+        return made_passive(absorption, real, fit.acquisition)
+
+    def caveats(self, sampling: Sampling) -> tuple[str, ...]:
         if not self.calibrations:
-            return [_UNCALIBRATED]
-        if blur not in (None, self.blur):
-            return [
-                f"This model's error bars were calibrated for a blur of {self.blur:g} pixels. With {blur:g} they may "
-                "not hold: check them with `evaluate`, or use `calibrated_on`."
-            ]
+            return (_UNCALIBRATED,)
+        if sampling.blur != self.blur:
+            return (
+                f"This model's error bars were calibrated for a blur of {self.blur:g} pixels. With {sampling.blur:g} "
+                "they may not hold: check them with `evaluate`, or use `calibrated_on`.",
+            )
         steps = {name: SAMPLERS[name]().num_steps for name in self.calibrations}
-        if (sampler_name(sampler), getattr(sampler, "num_steps", None)) in steps.items():
-            return []
+        if (sampler_name(sampling.sampler), getattr(sampling.sampler, "num_steps", None)) in steps.items():
+            return ()
         listed = ", ".join(f"{name} with {count} steps" for name, count in steps.items())
-        return [
+        return (
             f"This model's error bars were calibrated for {listed}. With another sampler or number of steps they may "
-            "not hold: check them with `evaluate`."
-        ]
+            "not hold: check them with `evaluate`.",
+        )
 
 
-def _doubts_of_contrast(mean: Image, evidence: Evidence) -> list[str]:
+def _for_sampler(calibrations: Mapping[str, Calibration], sampling: Sampling) -> Calibration | None:
+    """The first of the calibrations serves any sampler that has none of its own."""
+    return calibrations.get(sampler_name(sampling.sampler) or "") or next(iter(calibrations.values()), None)
+
+
+def _warnings_of_contrast(mean: Image, evidence: Evidence) -> tuple[str, ...]:
     """A network that knows contrasts holds a region at one of them even against the data, if it is near enough."""
     factor, deviation = wanted_factor(evidence, mean)
     if abs(factor - 1) <= max(_CLEAR_CHANGE, _CLEAR_DEVIATIONS * deviation):
-        return []
-    return [
+        return ()
+    return (
         f"The data call for {factor:.2f} times the contrast of the samples. This model holds regions at the contrasts "
         "that it was trained on, so its values and error bars are wrong for others. Use the shipped model 'general', "
-        "or train one without `contrasts`."
-    ]
+        "or train one without `contrasts`.",
+    )

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bpdiff import files, resources
-from bpdiff.inverse.instrument import Rig
-from bpdiff.inverse.likelihood import Misfit
-from bpdiff.inverse.optimisers.gauss_newton import FINE, Fit, continuation, descend
+from bpdiff.inverse.instrument import Instrument
+from bpdiff.inverse.likelihood import Likelihood
+from bpdiff.inverse.optimisers.gauss_newton import FINAL, Iterate, continuation, descend
 from bpdiff.media.families import Views
 from bpdiff.media.mixture import longest_delay
 from bpdiff.methods.gauss_newton.evidence import Evidence, gather, stack, transformed
@@ -22,7 +22,6 @@ from bpdiff.physics.acquisition import Acquisition, measured, wavelengths_across
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.noise import add_noise
-from bpdiff.physics.standing import solvable
 from bpdiff.physics.threads import in_parallel
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Image, Media
@@ -103,17 +102,16 @@ class EvidencePairs(Pairs):
             )
             if _is_quick_to_invert(medium.image, acquisition):
                 break
-        acquisition = solvable(acquisition).acquisition
         # A medium on the grid must not meet the inversion's own stencil. One that lies off it differs enough.
         # The fit below keeps to the stated grid, so the data do too.
         exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8, refinement=1)
         level = random_noise_level(rng, self._settings) * np.sqrt(measured(acquisition)[-1].sum() / _PAPERS_PAIRS)
         data = add_noise(exact, level, seed=int(rng.integers(2**31)))
         equation = equation_for(acquisition.polarisation)(acquisition)
-        start = Misfit(data, Rig.perfect(acquisition), equation, equation.images())
-        fit = continuation(Fit.starting(start), give_up=_LOST)
-        fit = descend(fit, FINE) if fit.misfit.has_all_frequencies else fit
-        return gather(fit.misfit, self._settings), medium.image
+        start = Likelihood(data, Instrument.perfect(acquisition), equation, equation.images())
+        fit = continuation(Iterate.starting(start), give_up=_LOST)
+        fit = descend(fit, FINAL) if fit.likelihood.has_all_frequencies else fit
+        return gather(fit.likelihood, self._settings), medium.image
 
     def _medium(self, rng: np.random.Generator, number: int) -> Views:
         count = self._training.count

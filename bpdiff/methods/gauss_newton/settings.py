@@ -24,6 +24,7 @@ class GaussNewtonSettings:
         solved_share: of each batch, where there are any. The other pairs need no solve.
         random_views: each call of the denoiser in a sample sees the medium turned, mirrored and shifted at random,
             which averages the network's own errors. Only for media that are as likely in every such view.
+        unexplained_weight: how much of the residual that the fit leaves beyond white noise counts as noise too.
 
     Examples:
         >>> settings = bpdiff.GaussNewtonSettings(noise_range=(0.01, 0.2), calibrated_samplers=["multistep"])
@@ -43,11 +44,12 @@ class GaussNewtonSettings:
     solved_pairs: int = 0
     solved_share: float = 0.4
     random_views: bool = False
+    unexplained_weight: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("noise_range", "calibrated_samplers"):  # a file gives lists
             object.__setattr__(self, name, tuple(getattr(self, name)))
-        for name in ("solver_error", "unit_share", "calibration_noise"):
+        for name in ("solver_error", "unit_share", "calibration_noise", "unexplained_weight"):
             require_positive(name, getattr(self, name))
         for name in ("probes", "calibration_media"):
             require_integer(name, getattr(self, name))

@@ -15,7 +15,7 @@ import functools
 import numpy as np
 import scipy.fft
 
-from bpdiff.inverse.likelihood import smoothed
+from bpdiff.inverse.gaussian import smoothed
 from bpdiff.inverse.optimisers.admm import Admm
 from bpdiff.inverse.optimisers.quadratic import filtered, kernel_spectrum
 from bpdiff.inverse.regularisers.penalty import rms
@@ -95,7 +95,7 @@ def sharpen_band_edge(precision: Spectrum, cutoff: float) -> Spectrum:
 def _as_probed(rng: np.random.Generator, density: Image) -> Spectrum:
     """The spectrum as random probes would estimate it.
 
-    It gets log-normal noise of mean 1, and is smoothed twice: by the probes' window, and as `Misfit.spectrum` smooths.
+    It gets log-normal noise of mean 1, and is smoothed twice: by the probes' window, and as the true spectrum is.
     """
     scatter = np.exp(_SPECTRUM_SCATTER * _white_noise(rng, len(density)) - _SPECTRUM_SCATTER**2 / 2)
     return _even_half(smoothed(smoothed(density * scatter)))
@@ -124,15 +124,16 @@ def _with_gain_error(rng: np.random.Generator, eta: Image) -> Image:
 def _total_variation(back_projection: Image, precision: Spectrum, strength: float) -> Image:
     """Minimises ½ ηᵀPη − back_projection·η + penalty(η), as the steps of Gauss–Newton do."""
     precision, admm = precision.astype(np.float32), Admm(VariationPenalty(strength), NO_BOUNDS)
-    eta = filtered(back_projection, 1 / (precision + _START_DAMPING * typical_precision(precision))).astype(np.float32)
+    start = filtered(back_projection, 1 / (precision + _START_DAMPING * typical_precision(precision)))
+    eta = start[None].astype(np.float32)
     for adapts, iterations in zip((False, True), _ADMM_ITERATIONS, strict=True):
         admm = dataclasses.replace(admm, penalty=admm.penalty.scaled_to(eta, exact=True))
-        inverse = 1 / (precision + kernel_spectrum(admm.kernel, len(eta)))
+        inverse = 1 / (precision + kernel_spectrum(admm.kernel, len(start)))
         descent = (back_projection - filtered(eta, precision)).astype(np.float32)
         solve = functools.partial(filtered, spectrum=inverse)
         minimise = functools.partial(Admm.minimise, start=eta, descent=descent, solve=solve, iterations=iterations)
         eta, admm = admm.adapt(minimise) if adapts else minimise(admm)
-    return eta
+    return eta[0]
 
 
 def _noise_beside_receivers(rng: np.random.Generator, n: int, variances: Variances) -> Image:

@@ -1,6 +1,6 @@
 """The unit of a prior's variable: η = unit · x."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +20,16 @@ class Scaled(NamedTuple):
     """A prior's conditions, for a batch. The network sees none of them.
 
     Attributes:
-        estimate: what Gauss–Newton finds, (medium, y, x).
+        estimate: zeros in the shape of the media, (medium, y, x).
         unit: (medium,).
-        likelihoods: a `Likelihood` for each measurement, or None where there are no data.
     """
 
     estimate: Media
     unit: PerMedium
-    likelihoods: Any = None
 
 
 def unit_of_estimate(estimate: Image, precision: float) -> tuple[float, tuple[str, ...]]:
-    """The estimate's unit, and a doubt if the noise hides it.
+    """The estimate's unit, and a warning if the noise hides it.
 
     The estimate may have shrunk an object to nothing. So the unit is no smaller than that of one which the noise could
     just hide, but that is a guess. `precision` is that of one pixel, at the wavenumbers that the data see.

@@ -35,8 +35,9 @@ from bpdiff.physics.green.with_gradient import (
     rows_and_reach,
     through_components,
 )
-from bpdiff.physics.scattering import Scattering, Slopes, stacked
-from bpdiff.physics.skeleton import Waves
+from bpdiff.physics.low_rank import Waves
+from bpdiff.physics.products import namespace
+from bpdiff.physics.scattering import Scattering, Slopes
 from bpdiff.typing import Image, Images
 
 
@@ -47,9 +48,9 @@ class DensityScattering(Scattering):
 
     def potential(self, eta: Any, density: Any = None) -> Any:
         dipoles = self.dipole_factor * (1 / density - 1)
-        return stacked([(self.contrast(eta) + (1 - density)) / density, dipoles, dipoles])
+        return namespace(eta, density).stack([(self.contrast(eta) + (1 - density)) / density, dipoles, dipoles])
 
-    def slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
+    def potential_slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
         dipoles = -self.dipole_factor / density**2
         return {0: 1 / density}, {0: -(1 + self.contrast(eta)) / density**2, 1: dipoles, 2: dipoles}
 
@@ -93,9 +94,9 @@ class TransverseElectricScattering(DensityScattering):
     def potential(self, eta: Any, density: Any = None) -> Any:
         contrast = self.contrast(eta)
         dipoles = self.dipole_factor * -contrast / (1 + contrast)
-        return stacked([0 * dipoles, dipoles, dipoles])
+        return namespace(eta).stack([0 * dipoles, dipoles, dipoles])
 
-    def slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
+    def potential_slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
         dipoles = -self.dipole_factor / (1 + self.contrast(eta)) ** 2
         return {1: dipoles, 2: dipoles}, {}
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
-from bpdiff.physics.linearisation import Linearisation, Points
+from bpdiff.physics.linearisation import Linearisation
 from bpdiff.physics.materials import least_absorption
 from bpdiff.physics.scattering import Scattering, Slopes
 from bpdiff.typing import Contrast, Image, Images
@@ -26,20 +26,19 @@ class Channel(NamedTuple):
     place: int  # its index in a stack of all channels, from which any equation can start
     weight: float  # its weight in the regularising penalty
     shares_edges: bool  # whether its edges are expected to coincide with those of the other channels so marked
-    shows_by_rims: bool = False  # whether only a faint rim around each body tells it from Re η
 
 
 REAL = Channel(0, 1.0, True)
 ABSORPTION = Channel(1, 0.5, False)  # it is fainter, and would lose its contrast under the whole penalty
-DENSITY = Channel(2, 1.0, True, shows_by_rims=True)  # ρ − 1
+DENSITY = Channel(2, 1.0, True)  # ρ − 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scalar:
     """What an inversion's unknown images mean. It is all that the optimisers know of the physics.
 
-    The images `eta` are the medium less the known `background`: Re η as (y, x) or, if it `absorbs`, Re η and the
-    absorption as (2, y, x). Another equation has another `scattering`, and may have further `channels`.
+    The images `eta`, (channel, y, x), are the medium less the known `background`: Re η and, if it `absorbs`, the
+    absorption. Another equation has another `scattering`, and may have further `channels`.
     """
 
     acquisition: Acquisition
@@ -52,26 +51,25 @@ class Scalar:
     def channels(self) -> tuple[Channel, ...]:
         return (REAL, ABSORPTION) if self.absorbs else (REAL,)
 
-    def images(self, stack: Float[np.ndarray, "*place y x"] | None = None) -> Images:
+    def images(self, stack: Float[np.ndarray, "place y x"] | None = None) -> Images:
         """This equation's unknown images, taken from a stack of all channels.
 
         Channels missing at the end of the stack are zero. Without a stack all are zero, which leaves the background.
         """
-        n = self.acquisition.grid_size
-        whole = np.zeros((1 + DENSITY.place, n, n), np.float32)
+        whole = np.zeros((1 + DENSITY.place, *self.acquisition.grid.shape), np.float32)
         if stack is not None:
-            whole[: stack.size // n**2] = stack
-        return _squeezed(whole[[channel.place for channel in self.channels]])
+            whole[: len(stack)] = stack
+        return whole[[channel.place for channel in self.channels]]
 
     def stack(self, eta: Images) -> Float[np.ndarray, "place y x"]:
         """The images in a stack of all channels, with zeros for those that this equation lacks. It undoes `images`."""
-        whole = np.zeros((1 + DENSITY.place, *eta.shape[-2:]), np.float32)
+        whole = np.zeros((1 + DENSITY.place, *eta.shape[1:]), np.float32)
         whole[[channel.place for channel in self.channels]] = eta
         return whole
 
     def contrast(self, eta: Images) -> Contrast:
         """The whole medium's η, as `simulate` takes it."""
-        real, *others = _each(eta)
+        real, *others = eta
         change = real + 1j * time_sign(self.acquisition) * others[0] if self.absorbs else real
         return change if self.background is None else change + self.background
 
@@ -85,18 +83,8 @@ class Scalar:
 
     def slopes(self, part: Linearisation, eta: Images) -> list[Slopes]:
         """The derivative of the scattering potential at the frequency of `part`, with respect to each channel."""
-        by_contrast, by_density = part.problem.slopes(self.contrast(eta), self.density(eta))
-        loss = 1j * time_sign(self.acquisition) * part.problem.loss_factor
-        by_absorption = {component: loss * slope for component, slope in by_contrast.items()}
-        return [(by_contrast, by_absorption, by_density)[channel.place] for channel in self.channels]
-
-    def derivative(self, part: Linearisation, eta: Images, change: Images) -> Points:
-        """The first-order change of the potential at the frequency of `part`, for a `change` of the images."""
-        return part.problem.along(self.slopes(part, eta), list(_each(change)))
-
-    def adjoint(self, part: Linearisation, eta: Images, gradient: Points) -> Float[np.ndarray, " unknown"]:
-        """A gradient with respect to the images, from one with respect to the potential at that frequency."""
-        return np.ravel([part.problem.against(slopes, gradient).real for slopes in self.slopes(part, eta)])
+        each = part.problem.slopes(self.contrast(eta), self.density(eta), time_sign(self.acquisition))
+        return [each[channel.place] for channel in self.channels]
 
     def limits(self, eta: Images, bounds: Bounds, sign: int = 0) -> Limits:
         """Lower and upper limits on the images, which keep the whole medium physical and its Re η within `bounds`.
@@ -120,11 +108,3 @@ class Scalar:
     def is_opaque(self, eta: Images) -> bool:
         """Whether hardly any wave enters some part of the medium, as with metal."""
         return self.absorbs and bool(eta[1].max() > _OPAQUE_FROM)
-
-
-def _each(eta: Images) -> Float[np.ndarray, "channel y x"]:
-    return eta.reshape(-1, *eta.shape[-2:])
-
-
-def _squeezed(eta: Float[np.ndarray, "channel y x"]) -> Images:
-    return eta[0] if len(eta) == 1 else eta

@@ -12,7 +12,7 @@ from bpdiff.physics import antennas
 from bpdiff.physics.green.free_space import is_large
 from bpdiff.physics.products import born_data
 from bpdiff.physics.scattering import Scattering
-from bpdiff.physics.solvers import rough, sparse_lu
+from bpdiff.physics.solvers import inexact, sparse_lu
 from bpdiff.physics.solvers.on_support import currents_on_support
 from bpdiff.typing import Potential
 
@@ -89,14 +89,14 @@ class SparseLU(Solver):
         return total, total
 
 
-class Rough(Solver):
+class InexactSolver(Solver):
     """Gauss–Newton's inexact solver, which improves a guess at the fields until the residual is 2%.
 
     On a large grid it uses the FFT's Green's operator of free space in place of the finite differences.
     """
 
     def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
-        fields = rough.source_fields(problem, eta.ravel()) if is_large(problem.acquisition) else None
+        fields = inexact.source_fields(problem, eta.ravel()) if is_large(problem.acquisition) else None
         if fields is None:
             return OnSupport().data(problem, eta)
         return problem.at_antennas(born_data(problem.sensitivity, fields, eta.ravel().astype(np.complex64)))
@@ -104,7 +104,7 @@ class Rough(Solver):
     def fields(
         self, problem: Scattering, eta: Potential, waves: Fields, guess: Fields, transpose: bool = False
     ) -> tuple[Fields, Fields]:
-        return rough.improved_fields(problem, eta.ravel(), waves, guess, transpose)
+        return inexact.improved_fields(problem, eta.ravel(), waves, guess, transpose)
 
 
 class OnDevice(OnSupport):

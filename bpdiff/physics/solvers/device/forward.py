@@ -11,10 +11,8 @@ from jaxtyping import Array
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.scattering import Scattering, scattering_problems
-from bpdiff.physics.skeleton import expanded
 from bpdiff.physics.solvers.device.operators import Operators, operators_of
 from bpdiff.physics.solvers.device.solve import TOLERANCES, skeleton_data
-from bpdiff.physics.standing import solvable
 
 
 def device_map(acquisition: Acquisition, order: int, tolerance: float | None = None) -> Callable[..., Array]:
@@ -22,12 +20,11 @@ def device_map(acquisition: Acquisition, order: int, tolerance: float | None = N
 
     The `tolerance` of the residual follows that precision by default.
     """
-    equivalent = solvable(acquisition)
 
     @functools.cache
     def for_media(has_density: bool, double: bool) -> Callable[..., Array]:
         kind = equation_for(acquisition.polarisation, has_density).scattering
-        problems = scattering_problems(equivalent.acquisition, order, kind)
+        problems = scattering_problems(acquisition, order, kind)
         with jax.ensure_compile_time_eval():
             each = [one.kept((Operators, double), functools.partial(operators_of, one, double)) for one in problems]
             return functools.partial(jax.jit(functools.partial(of_one, problems)), jax.device_put(_stacked(each)))
@@ -43,12 +40,7 @@ def device_map(acquisition: Acquisition, order: int, tolerance: float | None = N
             solved = list(jax.lax.map(solve, (operators[0], jnp.stack(potentials))))
         else:
             solved = list(map(solve, zip(operators, potentials, strict=True)))
-        with jax.default_matmul_precision("highest"):
-            data = [
-                problem.measured * expanded(problem.receivers.weights, problem.sources.weights, values)
-                for problem, values in zip(problems, solved, strict=True)
-            ]
-        return equivalent.gather(jnp.stack(data))  # type: ignore[arg-type, return-value]
+        return jnp.stack([problem.at_antennas(values) for problem, values in zip(problems, solved, strict=True)])
 
     def forward(eta: Array, *density: Array) -> Array:
         if eta.ndim > 2:

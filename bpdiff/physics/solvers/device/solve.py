@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
+from bpdiff.physics.products import born_data
 from bpdiff.physics.solvers.device.krylov import solve_block
 from bpdiff.physics.solvers.device.operators import AnyMatrices, Fields, GreenMatrices, Operators, product
 
@@ -37,7 +38,7 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
         (own, eta), (_, change) = primals, tangents
         sources = total_fields(own.green, own.transposed, eta, own.incident, tolerance)
         receivers = total_fields(own.transposed, own.green, eta, own.sensitivity, tolerance)
-        return product(own.sensitivity.T, eta[:, None] * sources), product(receivers.T, change[:, None] * sources)
+        return born_data(own.sensitivity.T, sources.T, eta), born_data(receivers.T, sources.T, change)
 
     return data(operators, eta)
 

@@ -1,0 +1,132 @@
+"""A likelihood that is linear and Gaussian. Every linearisation of the data's likelihood takes this form.
+
+Gauss–Newton uses it on NumPy's arrays, and the samplers, the guidance and `InverseProblem` use it under `jit`. JAX is
+imported only by the methods that need it, so that an inversion on the host never loads it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from bpdiff.physics.products import namespace
+
+Plane = Float[Any, "*channel y x"]
+Noises = tuple[Plane, Any]  # unit Gaussian, in the shapes of an image and of the data
+
+_PROBES = 8  # draws of noise, which with the average over nine wavenumbers give the spectrum to 12%
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianLikelihood:
+    """data = A x + unit Gaussian noise, for a real image x. A `PosteriorSampler` is given one.
+
+    Attributes:
+        operator: A, a linear function from (y, x) to real numbers. The noise model is part of it.
+        data: those numbers, as they were measured.
+        spectrum: of the convolution that resembles AᵀA, in the layout of `rfft2`. It preconditions `prox`.
+
+    Examples:
+        >>> seen_twice = diffusion.GaussianLikelihood.of(lambda x: 2 * x, jnp.ones((4, 4)), (4, 4))
+        >>> print(f"{seen_twice.prox(jnp.zeros((4, 4)), variance=1.0, iterations=8).mean():.2f}")
+        0.40
+    """
+
+    operator: Any
+    data: Any
+    spectrum: Any = None
+
+    @classmethod
+    def of(cls, operator: Any, data: Any, shape: tuple[int, int]) -> "GaussianLikelihood":
+        """The likelihood of `data` for images of that shape. The operator's spectrum is estimated here."""
+        import jax
+
+        is_pytree = isinstance(operator, jax.tree_util.Partial | tuple)
+        operator = operator if is_pytree else jax.tree_util.Partial(operator)
+        spectrum = jax.jit(_probed_spectrum, static_argnums=1)(operator, shape)
+        return cls(operator, jax.numpy.asarray(data, np.float32), spectrum)
+
+    def residual(self, x: Plane) -> Any:
+        """data − A x. Half its squared norm is the negative log-likelihood."""
+        return self.data - self.operator(x)
+
+    def back_projected(self, values: Any, shape: tuple[int, ...]) -> Plane:
+        """Aᵀ values, an image of that shape. A complex value counts as its two real parts."""
+        if hasattr(self.operator, "adjoint"):
+            return self.operator.adjoint(values)
+        import jax
+
+        return jax.linear_transpose(self.operator, jax.numpy.zeros(shape))(values.conj())[0]
+
+    def hessian(self, change: Plane) -> Plane:
+        """AᵀA change."""
+        return self.back_projected(self.operator(change), change.shape)
+
+    def prox(self, image: Plane, variance: Any, iterations: int | None) -> Plane:
+        """The posterior's mean under the prior N(image, variance), by so many steps of conjugate gradients.
+
+            image + (AᵀA + 1/variance)⁻¹ Aᵀ(data − A image)
+
+        With None for `iterations`, they go on until they have converged.
+        """
+        import jax
+
+        change, _ = jax.scipy.sparse.linalg.cg(
+            lambda step: self.hessian(step) + step / variance,
+            self.back_projected(self.residual(image), image.shape),
+            M=None if self.spectrum is None else _preconditioner(self.spectrum, variance),
+            maxiter=iterations,
+        )
+        return image + change
+
+    def draw(self, image: Plane, variance: Any, noises: Noises, iterations: int) -> Plane:
+        """A sample of that posterior: its mean for an image and data that are each perturbed by their own noise."""
+        of_image, of_data = noises
+        perturbed = dataclasses.replace(self, data=self.data + of_data)
+        return perturbed.prox(image + variance**0.5 * of_image, variance, iterations)
+
+    def noises(self, key: Any, shape: tuple[int, ...]) -> Noises:
+        """The unit Gaussian noises that `draw` needs for images of that shape: one of the image, one of the data."""
+        import jax
+
+        image_key, data_key = jax.random.split(key)
+        return jax.random.normal(image_key, shape), jax.random.normal(data_key, self.data.shape)
+
+
+def hessian_spectrum(gradients: Float[Any, "probe *channel y x"]) -> Float[Any, "*channel y half"]:
+    """The spectrum of the convolution that resembles AᵀA, in the layout of `rfft2`.
+
+    The `gradients` are Aᵀ of draws of white noise. Their covariance is AᵀA, so this is their smoothed periodogram.
+    """
+    xp = namespace(gradients)
+    periodogram = xp.mean(abs(xp.fft.fft2(gradients, norm="ortho")) ** 2, axis=0)
+    return smoothed(periodogram)[..., : gradients.shape[-1] // 2 + 1]
+
+
+def smoothed(power: Plane) -> Plane:
+    """A power spectrum in the layout of `fft2`, with each wavenumber averaged with its eight neighbours."""
+    xp = namespace(power)
+    for axis in (-2, -1):
+        power = xp.roll(power, -1, axis) + power + xp.roll(power, 1, axis)
+    return power / 9
+
+
+def _probed_spectrum(operator: Any, shape: tuple[int, int]) -> Float[Any, "y half"]:
+    import jax
+
+    noise = jax.random.normal(jax.random.key(0), (_PROBES, *operator(jax.numpy.zeros(shape)).shape))
+    gradients = jax.lax.map(lambda data: GaussianLikelihood(operator, data).back_projected(data, shape), noise)
+    return hessian_spectrum(gradients) + np.finfo(np.float32).tiny ** 0.5
+
+
+def _preconditioner(spectrum: Float[Any, "y half"], variance: Any) -> Callable[[Plane], Plane]:
+    """An inverse convolution that only lowers the peaks of AᵀA.
+
+    To raise its troughs too would move what the data do not see, which the first steps must leave to the prior.
+    """
+    xp = namespace(spectrum, variance)
+    typical = xp.sum(spectrum) ** 2 / xp.sum(xp.sqrt(spectrum)) ** 2
+    gain = 1 / (xp.maximum(spectrum, typical) + 1 / variance)
+    return lambda step: xp.fft.irfft2(gain * xp.fft.rfft2(step), step.shape)

@@ -1,0 +1,69 @@
+"""The Jacobian J of the data with respect to the medium, which is the distorted Born approximation:
+
+    (J δ)[f, r, s] = w[f, r, s] Σ_x v_r(x) q(x) u_s(x),    q = Σ_c slope_c · δ_c.
+
+u_s is the total field of a source and v_r the adjoint field of a receiver, at the frequency f. q is the change of the
+scattering potential when each real channel c of the medium changes by δ_c. The weight w is 0 for a pair that is not
+measured, and may also divide by the noise.
+
+The same code runs on NumPy's arrays and on JAX's. Both classes are pytrees, so `jit` can take them as arguments.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from jaxtyping import Complex, Float
+
+from bpdiff.physics.low_rank import Antennas, back_projected, born_between
+from bpdiff.physics.products import namespace
+from bpdiff.physics.scattering import Slopes
+
+Change = Float[Any, "channel y x"]
+
+
+class FrequencyJacobian(NamedTuple):
+    """J at one frequency. `receivers` and `sources` hold the total fields, and `slopes` has an entry a channel."""
+
+    receivers: Antennas
+    sources: Antennas
+    slopes: Sequence[Slopes]
+    weights: Float[Any, "receiver source"]
+
+    def __call__(self, change: Change) -> Complex[Any, "receiver source"]:
+        each = list(zip(self.slopes, change, strict=True))
+        images = [
+            _total([slopes[component] * image for slopes, image in each if component in slopes] or [0 * change[0]])
+            for component in range(self.sources.fields.shape[1] // change[0].size)
+        ]
+        return self.weights * born_between(self.receivers, self.sources, namespace(*images).stack(images).ravel())
+
+    def adjoint(self, data: Complex[Any, "receiver source"]) -> Change:
+        """Re Jᴴ data."""
+        return self.in_channels(back_projected(self.receivers, self.sources, self.weights * data))
+
+    def in_channels(self, gradient: Complex[Any, " point"]) -> Change:
+        """A gradient with respect to the medium's channels, from one with respect to the scattering potential."""
+        components = gradient.reshape(-1, *next(iter(self.slopes[0].values())).shape)
+        images = [_total(slope.conj() * components[at] for at, slope in own.items()).real for own in self.slopes]
+        return namespace(*images).stack(images)
+
+
+class Jacobian(NamedTuple):
+    """J at several frequencies."""
+
+    frequencies: Sequence[FrequencyJacobian]
+
+    def __call__(self, change: Change) -> Complex[Any, "frequency receiver source"]:
+        data = [one(change) for one in self.frequencies]
+        return namespace(*data).stack(data)
+
+    def adjoint(self, data: Complex[Any, "frequency receiver source"]) -> Change:
+        """Re Jᴴ data, which is the adjoint for the inner product Re Σ conj(a) b on data."""
+        return _total(one.adjoint(pairs) for one, pairs in zip(self.frequencies, data, strict=True))
+
+
+def _total(terms: Iterable[Any]) -> Any:
+    """The sum, without the copy that starting from 0 would make."""
+    return functools.reduce(operator.add, terms)
