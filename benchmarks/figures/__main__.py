@@ -18,7 +18,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*")
     parser.add_argument("--fresnel", type=Path, default=Path("FoamDielExtTM.txt"))
     flags = parser.parse_args()
-    plain = (scenes.story, scenes.geometry, scenes.papers_method, scenes.our_method, scenes.models)
+    plain = (scenes.story, scenes.geometry, scenes.papers_method, scenes.gauss_newton_diffusion, scenes.models)
     pictures = {draw.__name__: draw for draw in (*plain, charts.families, charts.off_grid, charts.layout)}
     if flags.fresnel.exists():
         pictures["measured"] = functools.partial(scenes.measured, flags.fresnel)

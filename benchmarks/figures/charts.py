@@ -34,7 +34,7 @@ def _bars(ax: Any, groups: list[str], series: dict[str, list[float]]) -> None:
 
 def families() -> Figure:
     (headings, *rows), (figure, (axes,)) = _table("method"), panels(1, 3, size=(3.3, 3.2))
-    names = list(dict.fromkeys(row[0] for row in rows if row[0].endswith(("published", "bpdiff", "ours", "alone"))))
+    names = list(dict.fromkeys(row[0] for row in rows if "mixed" not in row[0]))
     for ax, noise in zip(axes, ("0", "10%", "40%"), strict=True):
         found = {row[0]: [_number(cell) for cell in row[2:5]] for row in rows if row[1] == noise}
         _bars(ax, headings[2:5], {name: found.get(name, [np.nan] * 3) for name in names})
@@ -49,11 +49,11 @@ def off_grid() -> Figure:
     series = {"Gauss–Newton": [_number(row[3]) for row in rows], "general": [_number(row[4]) for row in rows]}
     _bars(errors, [f"{row[0].removesuffix(' lines')}\n{row[1]}" for row in rows], series)
     errors.set(ylabel="RRMSE (%)", xlabel="rig and noise")
-    stated, *held = _table("stated level")
+    stated, *covered = _table("stated level")
     levels.plot([45, 100], [45, 100], ":", color="grey")
-    for row, colour in zip(held, COLOURS, strict=False):
+    for row, colour in zip(covered, COLOURS, strict=False):
         levels.plot(*([_number(cell) for cell in cells[1:]] for cells in (stated, row)), "o-", c=colour, label=row[0])
-    levels.set(xlabel="stated level of the interval (%)", ylabel="held (%)")
+    levels.set(xlabel="stated level of the interval (%)", ylabel="covered (%)")
     for ax in (errors, levels):
         ax.legend(frameon=False)
     return figure

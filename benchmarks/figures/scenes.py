@@ -10,7 +10,6 @@ from matplotlib.patches import Circle, Rectangle
 import bpdiff
 from benchmarks.fresnel_targets import FOAM_BESIDE_ROD
 from benchmarks.off_grid_cases import Trial
-from bpdiff.methods.gauss_newton.evidence import unstack
 from bpdiff.models.shipped import SHIPPED
 from bpdiff.physics.antennas import receiver_points
 from bpdiff.plots.figures import COLOURS, panels
@@ -47,7 +46,7 @@ def story() -> Figure:
     _show(axes[1], data[1].real, "Receivers record them", "RdBu_r")
     axes[1].set(xlabel="source", ylabel="receiver")
     figure.colorbar(_show(axes[2], posterior.samples[0], "bpdiff draws samples"), shrink=0.7)
-    figure.colorbar(_show(axes[3], posterior.std, "Their spread is the doubt", "magma"), shrink=0.7)
+    figure.colorbar(_show(axes[3], posterior.std, "Their standard deviation", "magma"), shrink=0.7)
     return figure
 
 
@@ -86,9 +85,9 @@ def papers_method() -> Figure:
     return _flow(steps, ["EquiNet", "conditions\nthe denoiser", "σ falls\nto 0"])
 
 
-def our_method() -> Figure:
+def gauss_newton_diffusion() -> Figure:
     model, (data, rig, _) = bpdiff.load_model("general"), Trial("half ring", 0.1, 0, 0).case(Path())
-    (evidence,) = unstack(model.method.prepare(data[None].astype(np.complex64), rig))
+    evidence = model.method.examine(data[None].astype(np.complex64), rig)[0].evidence
     steps = [
         (data[1].real, "data Λ", "RdBu_r"),
         (evidence.estimate, "estimate", "viridis"),
@@ -106,7 +105,7 @@ def models() -> Figure:
     for column, name in zip(axes.T, SHIPPED, strict=True):
         model = bpdiff.load_model(name)
         eta = bpdiff.random_media(model.origin["family"], 1, grid_size=model.acquisition.grid_size, seed=2)[0]
-        data = bpdiff.add_noise(bpdiff.simulate(eta, model.acquisition), 0.1 * model.method.solves_the_equation)
+        data = bpdiff.add_noise(bpdiff.simulate(eta, model.acquisition), 0 if name.endswith("_equinet_cnn") else 0.1)
         posterior, limits = model.sample(data, 3), {"vmin": eta.min(), "vmax": eta.max()}
         _show(column[0], eta, **limits)
         _show(column[1], posterior.samples[0], **limits)
