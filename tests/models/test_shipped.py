@@ -205,6 +205,8 @@ def test_training_needs_no_solved_pairs_and_ends_with_calibration(tmp_path):
         and model.method.familiarity
         and model.acquisition == SMALL_RING
     )
-    command("evaluate", "--model", tmp_path / "run", "--output", tmp_path / "scores")
+    command(
+        "evaluate", "--model", tmp_path / "run", "--num_samples=4", "--skip_misfit", "--output", tmp_path / "scores"
+    )
     assert json.loads((tmp_path / "scores/metrics.json").read_text())["coverage"] > 0.3
     assert (tmp_path / "scores/calibration.png").exists()

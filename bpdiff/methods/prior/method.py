@@ -18,6 +18,7 @@ from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.invert import fit_each
 from bpdiff.inverse.noise import chi_square, counted
 from bpdiff.inverse.optimisers.quadratic import level_in_band
+from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.inverse.request import Request
 from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.measurements import Measurements
@@ -169,7 +170,8 @@ class DiffusionPrior(Method):
 def _with_likelihood(fit: Fit) -> tuple[Fit, VariableLikelihood]:
     assert fit.likelihood
     precision = float(level_in_band(fit.likelihood.spectrum(_PROBES)[0].astype(float)))
-    unit, reasons = unit_of_estimate(fit.likelihood.eta[0], precision)
+    explains_data = fit.converged and fit.likelihood.powers.unexplained_share <= POOR_FIT
+    unit, reasons = unit_of_estimate(fit.likelihood.eta[0], precision, explains_data)
     return fit.without_fields().with_warnings(*reasons), VariableLikelihood.of(fit, unit)
 
 

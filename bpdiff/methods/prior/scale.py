@@ -11,8 +11,8 @@ _HIDDEN_HEIGHT = 0.3  # of one pixel's noise: three standard deviations of the m
 _TINY = 1e-30
 
 _GUESSED = (
-    "The fit shows no object above the noise, so the prior's contrast is a guess. A weaker object may be missing from "
-    "the samples, and lie far outside their error bars. Average more measurements, or add antennas."
+    "The fit cannot tell an object from the noise, so the prior's contrast is a guess. A weak object may be missing "
+    "from the samples, and lie far outside their error bars. Average more measurements, or add antennas."
 )
 
 
@@ -28,14 +28,16 @@ class Scaled(NamedTuple):
     unit: PerMedium
 
 
-def unit_of_estimate(estimate: Image, precision: float) -> tuple[float, tuple[str, ...]]:
+def unit_of_estimate(estimate: Image, precision: float, explains_data: bool) -> tuple[float, tuple[str, ...]]:
     """The estimate's unit, and a warning if the noise hides it.
 
     The estimate may have shrunk an object to nothing. So the unit is no smaller than that of one which the noise could
-    just hide, but that is a guess. `precision` is that of one pixel, at the wavenumbers that the data see.
+    just hide, but that is a guess. `precision` is that of one pixel, at the wavenumbers that the data see. With
+    few antennas an estimate may also consist of fitted noise, so its unit is a guess too unless it `explains_data`.
     """
     unit, hidden = float(unit_of(estimate)), _SHARE * _HIDDEN_HEIGHT / np.sqrt(max(precision, _TINY))
-    return (unit, ()) if abs(unit) > hidden else (float(np.copysign(hidden, unit)), (_GUESSED,))
+    is_measured = explains_data and abs(unit) > hidden
+    return float(np.copysign(max(abs(unit), hidden), unit)), () if is_measured else (_GUESSED,)
 
 
 def unit_of(media: Media) -> PerMedium:
