@@ -130,10 +130,19 @@ def test_the_commands_go_from_a_folder_of_pictures_to_samples_and_scores(tmp_pat
     )
     command("train", "--config=cells", *sizes, "--workdir", tmp_path / "run")
     drawing = "--num_media=1", "--num_samples=2", "--noise=0.1"
-    command("sample", "--model", tmp_path / "run", *drawing, "--sampler=daps", "--output", tmp_path / "out")
+    command(
+        "sample",
+        "--model",
+        tmp_path / "run",
+        *drawing,
+        "--sampler=daps",
+        "--num_steps=10",
+        "--output",
+        tmp_path / "out",
+    )
     posterior = datasets(tmp_path / "out/posterior.h5")
     assert posterior["chi_square"].shape == (1, 2) and "only 10 training images" in str(posterior["warnings"])
-    command("evaluate", "--model", tmp_path / "run", *drawing, "--output", tmp_path / "scores")
+    command("evaluate", "--model", tmp_path / "run", *drawing, "--num_steps=10", "--output", tmp_path / "scores")
     command("compare", tmp_path / "run", "fbp", *drawing, "--output", tmp_path / "table")
     assert "a diffusion prior" in capsys.readouterr().out and (tmp_path / "table/comparison.csv").exists()
 

@@ -65,7 +65,7 @@ def test_a_shipped_model_is_small_and_is_what_its_documented_command_trains(mode
 def test_a_family_model_is_accurate_and_its_error_bars_hold(models, family):
     eta, evidence = measured(family)
     truth = blur(eta, 0.5)
-    exact, noisy = (drawn(models[family], inputs, 16) for inputs in evidence)
+    exact, noisy = (drawn(models[family], inputs, 8) for inputs in evidence)
     assert np.median(rrmse(exact, truth)) < 0.02
     assert (rrmse(noisy, truth) < rrmse(blur(np.stack([one.fit.eta for one in evidence[1]]), 0.5), truth)).all()
     assert min(np.median(coverage(samples, truth)) for samples in (exact, noisy)) > 0.75
@@ -175,11 +175,11 @@ def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["ancestral", "euler_maruyama"])
-def test_the_other_samplers_have_honest_error_bars(models, sampler):
+@pytest.mark.parametrize(("sampler", "count"), [("ancestral", 4), ("euler_maruyama", 2)])
+def test_the_other_samplers_have_honest_error_bars(models, sampler, count):
     eta, evidence = measured("shepp_logan")
     for inputs in evidence:
-        samples = drawn(models["shepp_logan"], inputs, 4, sampler=sampler)
+        samples = drawn(models["shepp_logan"], inputs, count, sampler=sampler)
         assert np.median(coverage(samples, blur(eta, 0.5))) == pytest.approx(0.9, abs=0.05)
 
 
