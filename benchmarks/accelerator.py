@@ -33,7 +33,7 @@ _CLOSING_SECONDS = 30.0  # to compile the sampler and score the model
 def solver(ring: bpdiff.Acquisition) -> tuple[str, float]:
     """Both of bpdiff's solvers against sparse LU. Returns the faster one, with its seconds a medium."""
     media, seconds = bpdiff.random_media("squares", 4, grid_size=ring.grid_size), {}
-    for name in ("auto", "jax"):
+    for name in ("host", "jax"):
         tuned_solver = functools.partial(bpdiff.simulate, media, ring, solver=name)
         plain, tuned = in_turns(
             functools.partial(plain_solver.simulate, media[0], acquisition=ring), tuned_solver, rounds=1

@@ -36,7 +36,7 @@ def solver() -> None:
         media = bpdiff.random_media(family, 10)
         # The plain solver's time does not depend on the medium, so it takes one a round.
         each = map(functools.partial(plain_solver.simulate, acquisition=RING), itertools.cycle(media))
-        plain, tuned = in_turns(each.__next__, functools.partial(bpdiff.simulate, media), rounds=3)
+        plain, tuned = in_turns(each.__next__, functools.partial(bpdiff.simulate, media, solver="host"), rounds=3)
         difference = max(require_agreement(family, tuned[0].result[i], run.result, 1e-4) for i, run in enumerate(plain))
         report(f"`simulate`, {family}", plain, tuned, (1, len(media)), difference)
 
@@ -44,10 +44,10 @@ def solver() -> None:
 def device() -> None:
     """Here the host's solver stands in the plain column."""
     for family in ("squares", "triangles", "shepp_logan"):
-        on_host = functools.partial(bpdiff.simulate, bpdiff.random_media(family, 6))
+        on_host = functools.partial(bpdiff.simulate, bpdiff.random_media(family, 8), solver="host")
         host, device = in_turns(on_host, functools.partial(on_host, solver="jax"), rounds=2)
         difference = require_agreement(family, device[0].result, host[0].result, 1e-3)
-        report(f'`solver="jax"` against `auto`, {family}', host, device, (6, 6), difference)
+        report(f'`solver="jax"` against `host`, {family}', host, device, (8, 8), difference)
 
 
 def sampler(ring: bpdiff.Acquisition = RING, names: Sequence[str] = ("multistep", "leap")) -> None:

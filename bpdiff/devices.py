@@ -25,14 +25,21 @@ def cpus() -> str:
     return f"cpu, {cores} core{'s' * (cores > 1)}"
 
 
-def jax_devices(solves: bool = False) -> str:
+def uses_gpu() -> bool:
+    """Whether JAX computes on an NVIDIA GPU. Where there is none, JAX is not started to find that out."""
+    if not nvidia_gpu_count() or _asked_for_the_cpu():
+        return False
+    import jax
+
+    return jax.default_backend() != "cpu"
+
+
+def jax_devices() -> str:
     """What JAX computes on. It warns of a GPU that JAX does not see, unless the user has asked for the CPU."""
     import jax
 
     if jax.default_backend() != "cpu":
-        kind = jax.local_devices()[0].device_kind
-        host = "" if solves else f"; the default wave solver uses the {cpus()}"
-        return f"{jax.device_count()} × {kind}{host}"
+        return f"{jax.device_count()} × {jax.local_devices()[0].device_kind}"
     if nvidia_gpu_count() and not _asked_for_the_cpu():
         warnings.warn(
             "This machine has an NVIDIA GPU, and JAX does not see it, so it will use the CPU. In the bpdiff folder, "
@@ -55,6 +62,20 @@ def accelerator_memory() -> int | None:
     import jax
 
     return None if jax.default_backend() == "cpu" else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def free_memory() -> float:
+    """The bytes that JAX may still take on each of this process's devices. Those of a CPU share one memory."""
+    import jax
+
+    if (limit := accelerator_memory()) is None:
+        return resources.free_memory() / jax.device_count()
+    return limit - (jax.local_devices()[0].memory_stats() or {}).get("bytes_in_use", 0)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX raises one type for all failures of a device, and tells them apart by their text."""
+    return "RESOURCE_EXHAUSTED" in str(error)
 
 
 def require_device_memory(job: str, needed: float, remedy: str) -> None:

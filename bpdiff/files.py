@@ -27,9 +27,9 @@ from bpdiff.errors import BpdiffError
 FORMAT_VERSIONS = {
     "data set": 11,
     "data file": 11,
-    "run": 12,
+    "run": 13,
     "cache": 2,
-    "model": 12,
+    "model": 13,
     "posterior": 11,
     "reconstruction": 11,
     "metrics": 1,

@@ -21,6 +21,11 @@ def total_memory() -> int:
     return min([psutil.virtual_memory().total, *_group_limits()])
 
 
+def free_memory() -> int:
+    """Bytes of main memory that this process can still take."""
+    return min(psutil.virtual_memory().available, total_memory() - psutil.Process().memory_info().rss)
+
+
 def _group_limits() -> Iterator[int]:
     """Of this process's control group and of each one above it, in the layouts of versions 2 and 1."""
     groups = [line.split(":", 2) for line in _text(_MEMBERSHIP).splitlines()]

@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict
 
 from bpdiff import make_config
+from bpdiff.training.variants import WITH_NOISE
 
 
 def get_config(variants: str = "") -> ConfigDict:
@@ -10,7 +11,8 @@ def get_config(variants: str = "") -> ConfigDict:
         "quick": {"data.num_train": 384, "data.num_test": 16, "train.num_steps": 1100},
         "fast": {"data.num_train": 2400},
         # Errors of a percent need finer steps than squares do.
-        "equinet_cnn,fast": {"train.num_steps": 16000, "train.learning_rate": 3e-3, "train.latent_rate": 0.2},
+        "equinet_cnn,fast": WITH_NOISE
+        | {"train.num_steps": 20000, "train.learning_rate": 3e-3, "train.latent_rate": 0.2},
         "gauss_newton": {"train.num_steps": 6000},
     }
     return make_config(variants, {"data.family": "shepp_logan"}, own)

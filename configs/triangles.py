@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict
 
 from bpdiff import make_config
+from bpdiff.training.variants import WITH_NOISE
 
 
 def get_config(variants: str = "") -> ConfigDict:
@@ -13,7 +14,9 @@ def get_config(variants: str = "") -> ConfigDict:
         "quick": {"data.num_train": 3200, "train.augment": True},
         "fast": {"data.num_train": 16000, "train.augment": True},
         "equinet_cnn,quick": windows | {"train.num_steps": 2800},
-        "equinet_cnn,fast": windows | {"train.num_steps": 16000, "train.batch_size": 8, "train.learning_rate": 3e-3},
+        "equinet_cnn,fast": windows
+        | WITH_NOISE
+        | {"train.num_steps": 22000, "train.batch_size": 8, "train.learning_rate": 3e-3},
         "gauss_newton": {"train.num_steps": 13000, "train.noise_levels": "high"},
     }
     return make_config(variants, {"data.family": "triangles"}, own)

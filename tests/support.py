@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 
 import bpdiff
@@ -35,6 +36,11 @@ TINY = [
         train={"num_steps": 60, "batch_size": 4, "checkpoint_every": 10, "log_every": 5, "augment": True},
     ),
 ]
+
+
+def batch_of_step(pairs, step):
+    """The conditions and media that a step learns from."""
+    return jax.device_get(jax.jit(pairs.varied)(*pairs.batch(step, slice(None)), jax.random.key(step)))
 
 
 def relative_error(value, truth):

@@ -38,10 +38,11 @@ def say_device() -> None:
 
 
 def say_device_of(solver: str) -> None:
-    """Prints the devices of a command that only solves. JAX is started only for the solver "jax"."""
+    """Prints the devices of a command that only solves. JAX is started only if the solver may use it."""
     from bpdiff import devices
 
-    print(f"device: {devices.jax_devices(solves=True) if solver.lower() == 'jax' else devices.cpus()}", flush=True)
+    in_jax = solver.lower() == "jax" or (solver.lower() == "auto" and devices.nvidia_gpu_count())
+    print(f"device: {devices.jax_devices() if in_jax else devices.cpus()}", flush=True)
 
 
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:

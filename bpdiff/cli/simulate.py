@@ -22,7 +22,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--geometry", type=shared.path, help="a TOML file with the acquisition")
     parser.add_argument("--frequencies", type=shared.numbers, help="comma-separated (default 2.5,5,10)")
     parser.add_argument("--order", type=int, default=8, help="of the finite differences: 2, 4, 6 or 8 (default)")
-    parser.add_argument("--solver", default="auto", help="auto (default), sparse_lu, or jax for JAX's devices")
+    parser.add_argument(
+        "--solver", default="auto", help="host, jax, sparse_lu, or auto (default): jax on a GPU, else host"
+    )
     parser.add_argument(
         "--refinement", type=int, help="solve on a grid so many times as fine (default: as far as each medium needs)"
     )

@@ -75,6 +75,7 @@ class Laboratory:
             "acquisition.frequencies": case.frequency * n / 80 if case.frequency else frequencies,
             "data.num_train": preset.train_sizes[case.num_train],
             "data.num_test": 0,
+            "train.noise": (),  # as in the paper, whatever the family's fast recipe has
             "data.media": self._mri if family == "mri" and self._mri else "",
         }
         variants = f"{model},fast" if preset.fast else model

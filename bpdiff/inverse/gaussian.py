@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bpdiff.physics.products import namespace
+from bpdiff.arrays import namespace
 
 Plane = Float[Any, "*channel y x"]
 Noises = tuple[Plane, Any]  # unit Gaussian, in the shapes of an image and of the data

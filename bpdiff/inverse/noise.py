@@ -15,12 +15,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.inputs import zero_pairs
 from bpdiff.physics.linearisation import Linearisation, Pairs
-from bpdiff.physics.products import energy, namespace
+from bpdiff.physics.products import energy
 from bpdiff.typing import Data, Measurement
 
 PerFrequency = Float[np.ndarray, " frequency"]

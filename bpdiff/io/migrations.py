@@ -17,6 +17,8 @@ def upgraded_model(records: Record, version: int) -> Record:
     records["architecture"] = _architecture(records["architecture"], records["acquisition"], version)
     if "run" in records["origin"]:
         records["origin"] = records["origin"] | {"run": upgraded_run(records["origin"]["run"], version)}
+    if version < 13 and "conformal" in records:  # the noise of its examples was not recorded
+        records["origin"] = records["origin"] | {"most_noise": None}
     if "calibration" in records:  # version 2 has one, which was fitted with the default sampler
         records["calibrations"] = {"multistep": records.pop("calibration")}
     if version < 12:
@@ -46,7 +48,12 @@ def tree_of_checkpoint(step: Path) -> Path:
 
 
 def _architecture(record: Record, acquisition: Record, version: int) -> Record:
-    """Up to version 2, WideBNet's two channels were normalised within each pixel unless it had fewer frequencies."""
+    """Up to version 2, WideBNet's two channels were normalised within each pixel unless it had fewer frequencies.
+
+    Up to version 12, AdjointFlow started from the latent's first channel.
+    """
+    if version < 13 and record.get("objective") == "adjoint_flow":
+        return record | {"settings": record.get("settings", {}) | {"learned_start": True}}
     has_norm = record["latent"] == "widebnet" and record["network"] in ("cnn", "uvit")
     if version <= 2 and has_norm and len(acquisition["frequencies"]) >= 3:
         return record | {"network_options": {"latent_norm": "pixel"}}

@@ -1,12 +1,16 @@
-"""AdjointFlow, the paper's successor. It uses public names alone, so it is also an example of a method of one's own."""
+"""AdjointFlow, the paper's successor. It is also an example of a method of one's own."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff import BpdiffError, Method
+from bpdiff.errors import BpdiffError
+from bpdiff.methods.method import Method
+from bpdiff.physics.back_projection import plain_back_projection
 
 _EULER_STEPS = 8  # as its authors take
 
@@ -14,13 +18,20 @@ _EULER_STEPS = 8  # as its authors take
 class AdjointFlow(Method):
     """One estimate, by a flow from the back-projection to the medium (Hanold, Boffi, Li and Zepeda-Núñez).
 
-    The flow starts at a, the real back-projection at the lowest frequency. That is the latent's first channel, through
-    which no gradient passes here. The network u learns the medium m from points on a noisy bridge between the two:
+    The flow starts at a, the real back-projection at the lowest frequency, with a mean of 0 and a variance of 1. It
+    is fixed, and no part of the latent. The network u learns the medium m from points on a noisy bridge between them:
 
         x_t = (1 − t) a + t m + √(t(1 − t)) z,    loss = mean((u(x_t, t) − m)²)
 
     with t uniform on [0, 1] and z Gaussian. The estimate follows dx/dt = u(x, t) − a from x = a, in eight Euler steps.
-    It gives no error bars. The arguments are those of `Method`.
+    It gives no error bars.
+
+    Args:
+        latent: as in `Method`. So are the next three.
+        network: u.
+        blur: of its estimates, in pixels.
+        sharp: the variable is the unblurred medium.
+        learned_start: start from the latent's first channel instead, which is not what its authors do.
 
     Examples:
         >>> ring, rngs = bpdiff.Acquisition(), nnx.Rngs(0)
@@ -32,13 +43,39 @@ class AdjointFlow(Method):
     source = "AdjointFlow, the paper's successor"
     deterministic = True
 
+    def __init__(
+        self,
+        latent: nnx.Module,
+        network: nnx.Module,
+        blur: float = 0.5,
+        *,
+        sharp: bool = False,
+        learned_start: bool = False,
+    ) -> None:
+        super().__init__(latent, network, blur, sharp=sharp)
+        self.learned_start = learned_start
+
+    def fixed_images(self, normalised: Any) -> Float[Array, "batch y x 1"] | None:
+        if self.learned_start:
+            return None
+        assert self.acquisition
+        lowest = int(np.argmin(self.acquisition.frequencies))
+        if jnp.iscomplexobj(normalised):
+            image = jnp.real(plain_back_projection(normalised, self.acquisition, lowest))
+        else:  # the latent "fbp" has filtered back-projections in place of the data
+            image = normalised[..., lowest]
+        centred = image - image.mean((1, 2), keepdims=True)
+        return (centred / jnp.sqrt(jnp.mean(centred**2, (1, 2), keepdims=True) + jnp.finfo(jnp.float32).tiny))[
+            ..., None
+        ]
+
     def targets(self, clean: Array, key: PRNGKeyArray, levels: Any) -> tuple[Array, Array, Array]:
         time_key, noise_key = jax.random.split(key)
         return clean, jax.random.uniform(time_key, (len(clean),)), jax.random.normal(noise_key, clean.shape)
 
     def losses(self, network: Any, targets: tuple[Array, Array, Array]) -> Float[Array, " batch"]:
         medium, time, noise = targets
-        start, t = jax.lax.stop_gradient(network.latent[..., :1]), time[:, None, None, None]
+        start, t = self._start(network), time[:, None, None, None]
         bridge = (1 - t) * start + t * medium + jnp.sqrt(t * (1 - t)) * noise
         return jnp.mean((network(bridge, time) - medium) ** 2, axis=(1, 2, 3))
 
@@ -48,9 +85,12 @@ class AdjointFlow(Method):
     def sample(self, network: Any, key: PRNGKeyArray, grid_size: int, sampler: Any, guidance: Any) -> Array:
         if guidance:
             guidance(self.denoiser(network))
-        start = network.latent[..., :1]
+        start = self._start(network)
 
         def euler_step(number: Array, x: Array) -> Array:
             return x + (network(x, number / _EULER_STEPS) - start) / _EULER_STEPS
 
         return jax.lax.fori_loop(0, _EULER_STEPS, euler_step, start)
+
+    def _start(self, network: Any) -> Array:
+        return jax.lax.stop_gradient(network.latent[..., :1]) if self.learned_start else network.fixed

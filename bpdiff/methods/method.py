@@ -26,6 +26,7 @@ from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.sampling import Conditions, Draw, Engine, Sampling, Variables
 from bpdiff.methods.statistics import Statistics
 from bpdiff.methods.supervised import SolvedPairs, require_solvable
+from bpdiff.methods.unseen_noise import levels_of_noise, unseen_noise
 from bpdiff.nn.fixed_latents import FilteredBackProjection
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.physics.acquisition import Acquisition
@@ -34,10 +35,14 @@ from bpdiff.typing import Data, Media, Samples
 
 @dataclasses.dataclass(frozen=True)
 class BoundNetwork:
-    """A network that has been given its `latent`, and is called as `network(image, c_noise)`."""
+    """A network that has been given its `latent`, and is called as `network(image, c_noise)`.
+
+    `fixed` holds the method's `fixed_images`, if it has any.
+    """
 
     function: Callable[[Array, Array], Array]
     latent: Any
+    fixed: Any = None
 
     def __call__(self, image: Array, c_noise: Array) -> Array:
         return self.function(image, c_noise)
@@ -108,6 +113,8 @@ class Method:
     any_acquisition = False
     statistics: Statistics | None = None  # measured when training starts
     noise_levels = "tangent"  # the name of those that it was trained on, below which no sampler goes
+    most_noise: float | None = None  # in the data that it was trained or calibrated on, where that is known
+    acquisition: Acquisition | None = None  # of the model that it belongs to
 
     def __init__(self, latent: nnx.Module, network: nnx.Module, blur: float = 0.5, *, sharp: bool = False) -> None:
         for role, module in (("latent", latent), ("network", network)):
@@ -168,7 +175,7 @@ class Method:
     # From a measurement to what the latent reads, and between a medium and the variable that is diffused.
 
     def prepare(self, data: Data, acquisition: Acquisition) -> Conditions:
-        """The conditions of a batch of measurements, which are computed on the host."""
+        """The conditions of a batch of measurements, which JAX may be tracing."""
         return self.latent.images(data) if isinstance(self.latent, FilteredBackProjection) else data
 
     def blank(self, acquisition: Acquisition) -> Conditions:
@@ -185,9 +192,13 @@ class Method:
         )
 
     def normalised(self, conditions: Conditions) -> Conditions:
-        """What the latent reads: the data under the statistics of the training media."""
+        """What the latent reads: the data under the statistics of the training media. JAX traces it in `train`."""
         assert self.statistics
         return self.statistics.normalise_inputs(conditions)
+
+    def fixed_images(self, normalised: Conditions) -> Float[Array, "batch y x channel"] | None:
+        """Any images of a batch that no weight changes. The four parts get them as `network.fixed`."""
+        return None
 
     def latent_images(self, latent: Any) -> Float[Array, "batch y x channel"]:
         """What `Model.latent` shows of the latent's output."""
@@ -201,7 +212,7 @@ class Method:
         )
 
     def to_variables(self, media: Media, conditions: Conditions) -> Float[np.ndarray, "*batch y x channel"]:
-        """What the network learns of these media."""
+        """What the network learns of these media. JAX traces it in `train`."""
         offset, scale = self.normalisation(conditions)
         return (((media if self.sharp else blur(media, self.blur)) - offset) / scale)[..., None]
 
@@ -248,11 +259,22 @@ class Method:
     def draw(self, data: Data, acquisition: Acquisition, request: Request, sampling: Sampling) -> list[Draw]:
         """The samples of each measurement of a flat batch."""
         request.require_only("This model", "the shipped model 'general', or another that solves the wave equation")
-        media = self.samples_given(self.prepare(data, acquisition), sampling)
+        conditions = self.prepare(data, acquisition)
+        media = reblurred(self.samples_given(conditions, sampling), self.blur, sampling.blur)
+        levels = self.noise_in(conditions, acquisition)
         return [
-            Draw(samples, with_remarks_on_data(Fit(acquisition), values, acquisition))
-            for samples, values in zip(reblurred(media, self.blur, sampling.blur), data, strict=True)
+            Draw(
+                samples,
+                with_remarks_on_data(Fit(acquisition), values, acquisition),
+                unseen_noise(level, self.most_noise),
+            )
+            for samples, values, level in zip(media, data, levels, strict=True)
         ]
+
+    def noise_in(self, conditions: Conditions, acquisition: Acquisition) -> Float[np.ndarray, " batch"]:
+        """The level of each measurement's noise, as `train.noise` states it, or 0 where that cannot be told."""
+        is_normalised = np.iscomplexobj(conditions) and not self.deterministic
+        return levels_of_noise(self.normalised(conditions), acquisition) if is_normalised else np.zeros(len(conditions))
 
     def samples_given(self, conditions: Conditions, sampling: Sampling) -> Samples:
         """The network's own samples (medium, sample, y, x), with the method's blur and no calibration."""

@@ -26,13 +26,10 @@ class Statistics:
     input_mean: Float[np.ndarray, " channel"]
     input_std: Float[np.ndarray, " channel"]
 
-    def normalise_inputs(self, inputs: np.ndarray) -> np.ndarray:
+    def normalise_inputs(self, inputs: Any) -> Any:
+        """The inputs may be NumPy's or JAX's."""
         if np.iscomplexobj(inputs):
-            centred = np.subtract(inputs, (-1 + 1j) * self.input_mean[:, None, None], order="C")
-            # The same as centred / input_std, which NumPy would do as a slow complex division.
-            parts = centred.view(centred.real.dtype)
-            parts *= 1 / self.input_std[:, None, None].astype(parts.dtype)
-            return centred
+            return (inputs - (-1 + 1j) * self.input_mean[:, None, None]) * (1 / self.input_std[:, None, None])
         return (inputs - self.input_mean) / self.input_std
 
     def uncentred(self) -> "Statistics":

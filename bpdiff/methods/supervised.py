@@ -1,23 +1,27 @@
 """Training pairs of media and the data that were solved for them."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
 from bpdiff import files, resources
+from bpdiff.arrays import namespace
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.io.datasets.data_file import row_reader
 from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.measurements import Indices, Measurements
-from bpdiff.methods.pairs import NOISE_STREAM, SYMMETRY_STREAM, TRANSFORM_STREAM, Batching, Pairs
+from bpdiff.methods.pairs import SYMMETRY_STREAM, TRANSFORM_STREAM, Batching, Pairs, Table
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics import symmetry
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring, measured
 from bpdiff.physics.inputs import checked_media
-from bpdiff.physics.noise import add_noise
 from bpdiff.progress import progress_bar
 from bpdiff.typing import Data, Media
 
@@ -45,16 +49,16 @@ def require_unchanged(method: object, **changes: object) -> None:
 
 @dataclasses.dataclass
 class SolvedPairs(Pairs):
-    """Read as they are needed.
+    """Pairs whose inputs are the data, which each step turns, gives noise and prepares.
 
-    Where the latent works on the host and no batch changes the data, its images are computed once, and kept in `cache`
-    or else in memory.
+    Where the method prepares images and no step changes the data, the inputs are those images. They are computed once,
+    and kept in `cache` or else in memory.
     """
 
     solved: Measurements
     batching: Batching
     cache: Path | None
-    prepare: Callable[[Data, Acquisition], np.ndarray]  # these two are the method's
+    prepare: Callable[[Any, Acquisition], Any]  # these two are the method's
     blank: np.ndarray
     measure: Callable[[Iterable[tuple[np.ndarray, Media]]], Statistics]
     _in_memory: np.ndarray | None = None
@@ -82,27 +86,33 @@ class SolvedPairs(Pairs):
         return self.measure((self._inputs(some), self.solved.media(some)) for some in self.solved.chunks(16))
 
     def batch(self, step: int, share: slice) -> tuple[np.ndarray, Media]:
-        """Each epoch is a permutation of its own."""
-        batching, count = self.batching, self.solved.count
-        indices = [batching.shuffled(at // count, count)[at % count] for at in batching.positions(step, share)]
-        media = self.solved.media(indices)
-        if self._keeps_images:
-            return self._turned(self._inputs(indices), media, _transform_channels, step, share)
-        data, media = self._turned(self.solved.data(indices), media, symmetry.transform_data, step, share)
-        if batching.transform:
-            data, media = self._transformed(data, media, step, share)
-        if batching.noise:
-            data = np.stack(list(map(self._noisy, data, batching.positions(step, share))))
-        return self.prepare(data, self.solved.acquisition), media
-
-    def _turned(
-        self, inputs: np.ndarray, media: Media, turn: Callable[[np.ndarray, int], np.ndarray], step: int, share: slice
-    ) -> tuple[np.ndarray, Media]:
-        if not self.batching.augment:
+        batching, (inputs, media) = self.batching, self._rows(self._order(step)[share])
+        if not batching.transform:
             return inputs, media
-        rng = np.random.default_rng([self.batching.seed, SYMMETRY_STREAM, step])
-        choices = rng.integers(symmetry.SYMMETRIES, size=self.batching.size)[share]
-        return np.stack(list(map(turn, inputs, choices))), np.stack(list(map(symmetry.transform_image, media, choices)))
+        if batching.augment:  # here, since it comes before the user's transform
+            rng = np.random.default_rng([batching.seed, SYMMETRY_STREAM, step])
+            inputs, media = _turned(inputs, media, rng.integers(symmetry.SYMMETRIES, size=batching.size)[share])
+        return self._transformed(inputs, media, step, share)
+
+    def table(self) -> Table | None:
+        return None if self.batching.transform else Table(self.solved.count, self._rows, self._order)
+
+    def varied(self, inputs: Array, media: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        symmetry_key, noise_key = jax.random.split(key)
+        if self.batching.augment and not self.batching.transform:
+            symmetries = jax.random.randint(symmetry_key, (len(media),), 0, symmetry.SYMMETRIES)
+            inputs, media = _turned(inputs, media, symmetries)
+        if self.batching.noise:
+            inputs = _noisy(inputs, self.batching.noise, self.solved.data_std(), noise_key)
+        return inputs if self._keeps_images else self.prepare(inputs, self.solved.acquisition), media
+
+    def _order(self, step: int) -> np.ndarray:
+        """The media of a step. Each epoch is a permutation of its own."""
+        batching, count = self.batching, self.solved.count
+        return np.array([batching.shuffled(at // count, count)[at % count] for at in batching.positions(step)])
+
+    def _rows(self, indices: Indices) -> tuple[np.ndarray, Media]:
+        return self._inputs(indices) if self._keeps_images else self.solved.data(indices), self.solved.media(indices)
 
     def _transformed(self, data: Data, media: Media, step: int, share: slice) -> tuple[Data, Media]:
         """The batch after the user's transform. Its result is checked, and copied in case it reuses its arrays."""
@@ -120,15 +130,6 @@ class SolvedPairs(Pairs):
         require_finite("the media that the transform gave", new_media)
         require_finite("the data that the transform gave", new_data)
         return new_data.astype(np.complex64), new_media.astype(np.float32)
-
-    def _noisy(self, data: Data, position: int) -> Data:
-        """The paper's noise, at one of the levels, and new for each place in the sequence of pairs."""
-        rng = np.random.default_rng([self.batching.seed, NOISE_STREAM, position])
-        return add_noise(data, rng.choice(self.batching.noise), seed=int(rng.integers(2**63 - 1)), std=self._data_std)
-
-    @functools.cached_property
-    def _data_std(self) -> np.ndarray:
-        return self.solved.data_std()
 
     @property
     def _keeps_images(self) -> bool:
@@ -149,6 +150,30 @@ class SolvedPairs(Pairs):
 
     def _compute(self, indices: Indices) -> np.ndarray:
         return self.prepare(self.solved.data(indices), self.solved.acquisition)
+
+
+def _noisy(data: Array, quantiles: tuple[float, ...], std: np.ndarray, key: PRNGKeyArray) -> Array:
+    """Data with the paper's noise on each measured pair. The levels are spread evenly between adjacent `quantiles`."""
+    level_key, noise_key = jax.random.split(key)
+    shares = (jnp.arange(len(data)) + jax.random.uniform(level_key)) / len(data)  # stratified over the batch
+    # The diffusion's own levels rise along the batch too, and must not go with these.
+    shares = jax.random.permutation(jax.random.fold_in(level_key, 1), shares)
+    levels = jnp.interp(shares, jnp.linspace(0, 1, len(quantiles)), jnp.sort(jnp.array(quantiles)))
+    noise = jax.lax.complex(*jax.random.normal(noise_key, (2, *data.shape), jnp.float32))
+    return data + (data != 0) * (levels[:, None] * std).astype(jnp.float32)[..., None, None] * noise
+
+
+def _turned(inputs: Any, media: Any, symmetries: Any) -> tuple[Any, Any]:
+    """Each pair under its own symmetry of the square. The inputs are data, or images with their channels last."""
+    move = symmetry.transform_data if np.iscomplexobj(inputs) else _transform_channels
+    return _permuted(inputs, move, symmetries), _permuted(media, symmetry.transform_image, symmetries)
+
+
+def _permuted(batch: Any, move: Callable[[np.ndarray, int], np.ndarray], symmetries: Any) -> Any:
+    """A symmetry only reorders an array's values, so it is a table of places, which a traced number can choose."""
+    xp, places = namespace(batch), np.arange(math.prod(batch.shape[1:]), dtype=np.int32).reshape(batch.shape[1:])
+    tables = xp.asarray(np.stack([move(places, index).ravel() for index in range(symmetry.SYMMETRIES)]))
+    return xp.take_along_axis(batch.reshape(len(batch), -1), tables[symmetries], axis=1).reshape(batch.shape)
 
 
 def _transform_channels(images: np.ndarray, index: int) -> np.ndarray:

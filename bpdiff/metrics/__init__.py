@@ -1,8 +1,9 @@
 """The paper's measures of error as its tables computed them, the coverage of error bars, and tests of a posterior.
 
-`samples` are (..., sample, y, x) and `truth` is (..., y, x), as NumPy or JAX arrays. Most functions give one value a
-medium. Samples in the very shape of the truth count as one estimate of each medium. A model's samples are blurred, so
-compare them with `blur(eta, model.blur)`, as the paper does and as `bpdiff.evaluate` does for you.
+`samples` are (..., sample, y, x) and `truth` is (..., y, x), as NumPy or JAX arrays. All functions work under `jit` and
+`vmap`, and those that are continuous under `grad`. Most give one value a medium. Samples in the very shape of the truth
+count as one estimate of each medium. A model's samples are blurred, so compare them with `blur(eta, model.blur)`, as
+the paper does and as `bpdiff.evaluate` does for you.
 """
 
 from bpdiff.media.blur import blur

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import as_array, matmul, namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.metrics.regions import pixel_interval, share_covered
 from bpdiff.typing import Media, PerMedium, Samples
@@ -24,9 +25,10 @@ def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
         0.20
     """
     samples, truth = paired(samples, truth, may_be_complex=True)
-    errors = np.linalg.norm(samples - truth[..., None, :, :], axis=(-2, -1)).mean(-1)
-    size = np.linalg.norm(truth, axis=(-2, -1))
-    return errors / np.where(size > 0, size, np.nan)
+    xp = namespace(samples, truth)
+    errors = xp.linalg.norm(samples - truth[..., None, :, :], axis=(-2, -1)).mean(-1)
+    size = xp.linalg.norm(truth, axis=(-2, -1))
+    return errors / xp.where(size > 0, size, np.nan)
 
 
 def crps(samples: ArrayLike, truth: ArrayLike, unbiased: bool = False) -> PerMedium:
@@ -48,9 +50,9 @@ def crps(samples: ArrayLike, truth: ArrayLike, unbiased: bool = False) -> PerMed
     count = samples.shape[-3]
     # In sorted order, the i-th value is the larger in i pairs and the smaller in M − 1 − i.
     ranks = 2 * np.arange(count) - count + 1
-    half_pair_sum = np.sort(samples, axis=-3).mean((-2, -1), dtype=float) @ ranks
+    half_pair_sum = (namespace(samples).sort(samples, axis=-3).mean((-2, -1), dtype=float) * ranks).sum(-1)
     pairs = count * max(count - 1, 1) if unbiased else count**2
-    return np.abs(samples - truth[..., None, :, :]).mean((-3, -2, -1)) - half_pair_sum / pairs
+    return abs(samples - truth[..., None, :, :]).mean((-3, -2, -1)) - half_pair_sum / pairs
 
 
 def melr(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
@@ -70,7 +72,8 @@ def melr(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
         4.0
     """
     samples, truth = paired(samples, truth)
-    return np.abs(np.log(_radial_energy(samples) / _radial_energy(truth)[..., None, :])).mean((-2, -1))
+    ratios = _radial_energy(samples) / _radial_energy(truth)[..., None, :]
+    return abs(namespace(ratios).log(ratios)).mean((-2, -1))
 
 
 def spread(samples: ArrayLike) -> PerMedium:
@@ -83,7 +86,7 @@ def spread(samples: ArrayLike) -> PerMedium:
         >>> print(metrics.spread([[[0.0]], [[1.0]], [[2.0]]]))
         1.0
     """
-    return several(np.asarray(samples)).std(axis=-3, ddof=1).mean((-2, -1))
+    return several(as_array(samples)).std(axis=-3, ddof=1).mean((-2, -1))
 
 
 def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMedium:
@@ -121,11 +124,13 @@ def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, 
         >>> print(metrics.relative_misfit(1.5 * data, data))
         [0.5 0.5]
     """
-    data = np.asarray(data, complex)  # the squares of data of a wrong scale overflow single precision
-    measured = ~np.isnan(data)
-    residual, data = np.where(measured, np.subtract(predicted, data), 0), np.where(measured, data, 0)
-    norm = np.linalg.norm(data, axis=(-2, -1))
-    return np.linalg.norm(residual, axis=(-2, -1)) / np.where(norm > 0, norm, _TINY)
+    # In double precision, since the squares of data of a wrong scale overflow single.
+    modelled, recorded = as_array(predicted), as_array(data).astype(complex)
+    xp = namespace(modelled, recorded)
+    measured = ~xp.isnan(recorded)
+    recorded = xp.where(measured, recorded, 0)
+    norm = xp.linalg.norm(recorded, axis=(-2, -1))
+    return xp.linalg.norm(xp.where(measured, modelled - recorded, 0), axis=(-2, -1)) / xp.where(norm > 0, norm, _TINY)
 
 
 def require_real(*media: np.ndarray) -> None:
@@ -134,7 +139,7 @@ def require_real(*media: np.ndarray) -> None:
 
 
 def paired(given: ArrayLike, known: ArrayLike, may_be_complex: bool = False) -> tuple[Samples, Media]:
-    samples, truth = np.asarray(given), np.asarray(known)
+    samples, truth = as_array(given), as_array(known)
     if not may_be_complex:
         require_real(samples, truth)
     if truth.ndim >= 2 and samples.shape == truth.shape:
@@ -157,4 +162,5 @@ def _radial_energy(images: np.ndarray) -> Float[np.ndarray, "*batch bin"]:
     n = images.shape[-1]
     wavenumbers = np.fft.fftfreq(n, 1 / n)
     bins = np.rint(np.hypot(wavenumbers[:, None], wavenumbers)).reshape(-1, 1) == np.arange(n // 2)
-    return np.abs(np.fft.fft2(images.astype(float))).reshape(*images.shape[:-2], -1) ** 2 @ bins + _TINY
+    spectra = namespace(images).fft.fft2(images.astype(float)).reshape(*images.shape[:-2], -1)
+    return matmul(spectra.real**2 + spectra.imag**2, bins) + _TINY

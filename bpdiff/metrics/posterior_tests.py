@@ -1,9 +1,12 @@
 """Tests of a posterior as a whole. Given the data, the truth should be indistinguishable from one more sample."""
 
+import operator
+
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import as_array, namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.metrics.pointwise import paired, several
 from bpdiff.typing import PerMedium
@@ -25,8 +28,8 @@ def ranks(samples: ArrayLike, truth: ArrayLike, seed: int = 0) -> Int[np.ndarray
         array([[3]])
     """
     drawn, true = paired(samples, truth)
-    below, level = (np.sum(compare(drawn, true[..., None, :, :]), axis=-3) for compare in (np.less, np.equal))
-    return below + np.random.default_rng(seed).integers(level + 1)
+    below, level = (compare(drawn, true[..., None, :, :]).sum(-3) for compare in (operator.lt, operator.eq))
+    return below + np.random.default_rng(seed).integers(2**31, size=level.shape) % (level + 1)
 
 
 def tarp(samples: ArrayLike, truth: ArrayLike, references: ArrayLike | None = None, seed: int = 0) -> PerMedium:
@@ -51,9 +54,10 @@ def tarp(samples: ArrayLike, truth: ArrayLike, references: ArrayLike | None = No
     drawn, true = paired(samples, truth)
     if references is None:
         centres, drawn = several(drawn)[..., 0, :, :], drawn[..., 1:, :, :]
-    elif (centres := np.asarray(references)).shape != true.shape:
+    elif (centres := as_array(references)).shape != true.shape:
         raise BpdiffError(f"The references have shape {centres.shape}. Give one for each medium, as {true.shape}.")
-    distances = np.linalg.norm(drawn - centres[..., None, :, :], axis=(-2, -1))
-    of_truth = np.linalg.norm(true - centres, axis=(-2, -1))[..., None]
-    nearer, level = (np.sum(compare(distances, of_truth), axis=-1) for compare in (np.less, np.equal))
+    norm = namespace(drawn, true, centres).linalg.norm
+    distances = norm(drawn - centres[..., None, :, :], axis=(-2, -1))
+    of_truth = norm(true - centres, axis=(-2, -1))[..., None]
+    nearer, level = (compare(distances, of_truth).sum(-1) for compare in (operator.lt, operator.eq))
     return (nearer + (level + 1) * np.random.default_rng(seed).random(nearer.shape)) / (distances.shape[-1] + 1)

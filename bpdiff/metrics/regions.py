@@ -1,5 +1,7 @@
 """The parts of an image that error bars are judged on, and intervals of the mean over such a part."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import scipy.special
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.typing import Image, Media, Samples
 
@@ -76,7 +79,9 @@ def pixel_interval(samples: Samples, level: float) -> tuple[Media, Media]:
 
 def near_scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
     """The pixels within one of a value above 5% of the peak. An empty background is easy to cover, and is left out."""
-    return scipy.ndimage.maximum_filter(_scatterers(truth), 3, axes=(-2, -1))
+    rows, columns = truth.shape[-2:]
+    padded = namespace(truth).pad(_scatterers(truth), [(0, 0)] * (truth.ndim - 2) + [(1, 1)] * 2)
+    return functools.reduce(operator.or_, (padded[..., y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3)))
 
 
 def objects(truth: Image) -> Bool[np.ndarray, "object y x"]:
@@ -87,4 +92,4 @@ def objects(truth: Image) -> Bool[np.ndarray, "object y x"]:
 
 
 def _scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
-    return np.abs(truth) >= _SCATTERER * np.abs(truth).max((-2, -1), keepdims=True)
+    return abs(truth) >= _SCATTERER * abs(truth).max((-2, -1), keepdims=True)

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
+from bpdiff.arrays import as_array, is_traced
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Multistep
@@ -24,18 +25,20 @@ from bpdiff.inverse.request import Request, SelfCalibrate
 from bpdiff.inverse.result import announce, warnings_of
 from bpdiff.io.measurements import Measurements, in_memory, paired
 from bpdiff.media.blur import blur
-from bpdiff.methods.architecture import Architecture, architecture_of
+from bpdiff.methods.architecture import METHODS_OF_LATENTS, Architecture, architecture_of
 from bpdiff.methods.checks import require_fits, usual_acquisition
 from bpdiff.methods.method import BoundNetwork, Method, Normalisation
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.prior.scale import unit_of
 from bpdiff.methods.sampling import Conditions, Sampling
 from bpdiff.methods.statistics import Statistics
+from bpdiff.methods.unseen_noise import most_noise_seen
 from bpdiff.metrics.conformal import Conformal
+from bpdiff.models import traced
 from bpdiff.models.drawing import how_drawn, sample_part, stated_fields
 from bpdiff.models.model_writer import write_model
 from bpdiff.models.posterior import Posterior
-from bpdiff.models.sampling import SamplingEngine, SamplingOptions
+from bpdiff.models.sampling import SamplingEngine, SamplingOptions, sample_function
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.fixed_latents import BlankLatent
 from bpdiff.nn.interfaces import conditioned
@@ -182,6 +185,38 @@ class Model:
         announce(posterior)
         return posterior
 
+    def sample_fn(
+        self, *, sampler: str | AnySampler | None = None, num_steps: int | None = None, blur: float | None = None
+    ) -> Callable[[PRNGKeyArray, ArrayLike], Float[Array, "y x"]]:
+        """A pure JAX function `draw(key, data)`, which gives one sample (y, x) of one measurement.
+
+        It works under `jit` and `vmap`, and has a gradient in the data, which are complex (frequency, receiver, source)
+        in the model's own acquisition. It judges nothing: `sample` also warns of data that the model cannot serve.
+        Sample j of medium i from `sample` has the key `fold_in(fold_in(key(seed), i), j)`.
+
+        The arguments are those of `sample`. A model that solves the wave equation does so on the host, and is refused.
+
+        Examples:
+            >>> draw = bpdiff.load_model("triangles_equinet_cnn").sample_fn(num_steps=4)
+            >>> data = bpdiff.simulate(bpdiff.random_media("triangles", 2))
+            >>> jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0)), data).shape
+            (2, 80, 80)
+        """
+        traced.require_traceable(self.architecture, "sample_fn")
+        sampling = SamplingOptions(1, 0, num_steps, sampler, blur=blur).resolved(self.method, self.engine)
+        compiled = jax.jit(sample_function(self.method, self.acquisition, sampling))
+
+        def draw(key: PRNGKeyArray, data: ArrayLike) -> Array:
+            values = traced.checked_data(data, self.acquisition) if is_traced(data) else taken_by(self, data, None)[0]
+            if values.ndim > 3:
+                raise BpdiffError(
+                    f"These data are a batch of shape {values.shape[:-3]}, and draw serves one. Use jax.vmap(draw), "
+                    "with a key for each."
+                )
+            return compiled(traced.one_key(key), values)
+
+        return draw
+
     def generate(self, count: int = 4, seed: int = 0, *, grid_size: int | None = None) -> Media:
         """Media (count, y, x) from a prior, without any data, at the contrast of a typical training image.
 
@@ -249,7 +284,13 @@ class Model:
             options.resolved(self.method, self.engine), examples.acquisition, Request.of(examples.acquisition)
         )
         conformal = Conformal.fit(_samples_and_truths(self, examples, options), how)
-        return dataclasses.replace(self, conformal=conformal)
+        if (most := self.method.most_noise) is None:
+            return dataclasses.replace(self, conformal=conformal)
+        for rows in examples.chunks():  # the intervals now hold in as much noise as the examples have
+            conditions = self.method.prepare(examples.data(rows), examples.acquisition)
+            most = max(most, float(self.method.noise_in(conditions, examples.acquisition).max()))
+        method, origin = self.method.replace(most_noise=most), self.origin | {"most_noise": most}
+        return dataclasses.replace(self, conformal=conformal, method=method, origin=origin)
 
     def latent(
         self, data: ArrayLike, *, acquisition: Acquisition | None = None
@@ -257,9 +298,10 @@ class Model:
         """The images α = F(data) that the network is conditioned on (equation 56), as (..., y, x, channel).
 
         For `GaussNewtonDiffusion` the two channels are the estimate and the data's descent direction there.
+        A model that has a `sample_fn` also takes data that JAX is tracing.
         """
         conditions, batch = _conditions(self, data, acquisition)
-        images = np.asarray(self.method.latent_images(_latents(self.method, conditions)))
+        images = as_array(self.method.latent_images(_latents(self.method, conditions)))
         return images.reshape(*batch, *images.shape[1:])
 
     def denoiser(self, data: ArrayLike | None = None, *, acquisition: Acquisition | None = None) -> Denoiser:
@@ -277,8 +319,9 @@ class Model:
             raise BpdiffError(f"These data are a batch of shape {batch}, and a denoiser serves one. Give data[0].")
         latents = _latents(self.method, conditions)
         grid = self.method.latent_images(latents).shape[1:3]
-        latent = jax.tree.map(lambda leaf: leaf[0], latents)
-        network = BoundNetwork(conditioned(_for_inference(self.method.network), latent), latent)
+        fixed = self.method.fixed_images(self.method.normalised(conditions))
+        latent, fixed = jax.tree.map(lambda leaf: leaf[0], (latents, fixed))
+        network = BoundNetwork(conditioned(_for_inference(self.method.network), latent), latent, fixed)
         return _checked_denoiser(jax.jit(self.method.denoiser(network)), grid)
 
     def normalisation(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Normalisation:
@@ -312,6 +355,9 @@ def new_model(acquisition: Acquisition, method: Method, architecture: Architectu
     acquisition = dataclasses.replace(
         acquisition, time_convention=unstated(acquisition.time_convention), polarisation=polarisation
     )
+    # A method that solves the wave equation weighs the noise by itself.
+    most_noise = None if architecture.latent in METHODS_OF_LATENTS else most_noise_seen(origin)
+    method = method.replace(acquisition=acquisition, most_noise=most_noise)
     return Model(acquisition, method, as_history([]), architecture, origin, SamplingEngine(method))
 
 
@@ -358,7 +404,13 @@ def taken_by(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> 
 
 
 def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Conditions, tuple[int, ...]]:
-    values, acquisition = taken_by(model, data, acquisition)
+    if is_traced(data):
+        traced.require_traceable(model.architecture, "Tracing the data")
+        if acquisition not in (None, model.acquisition):
+            raise BpdiffError(f"Traced data must be of the model's own {model.acquisition}. Leave out acquisition=.")
+        values, acquisition = traced.checked_data(data, model.acquisition), model.acquisition
+    else:
+        values, acquisition = taken_by(model, data, acquisition)
     return model.method.prepare(values.reshape(-1, *acquisition.data_shape), acquisition), values.shape[:-3]
 
 
@@ -372,7 +424,7 @@ def _checked_denoiser(denoise: Denoiser, grid: tuple[int, ...] | None) -> Callab
                 f"The denoiser was given an image of shape {shape} and σ of shape {jnp.shape(sigma)}. "
                 f"Give one image of shape {grid or '(n, n)'} and one σ, and use jax.vmap for several."
             )
-        if not isinstance(sigma, jax.core.Tracer) and not float(sigma) > 0:
+        if not is_traced(sigma) and not float(sigma) > 0:
             raise BpdiffError(f"The noise level σ is {sigma}. Give a positive one, such as 0.01.")
         return denoise(jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32))
 

@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler, sampler_name
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_integer, require_positive
-from bpdiff.methods.method import BoundNetwork, Method
+from bpdiff.media.blur import reblurred
+from bpdiff.methods.method import BoundNetwork, Method, Networks
 from bpdiff.methods.sampling import Conditions, Sampling, Variables, require_no_overflow
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
+from bpdiff.physics.acquisition import Acquisition
 
 _KEPT_PROGRAMS = 16
 _ROW = 16  # samples that a CPU draws from one latent, at most
@@ -90,9 +92,11 @@ class SamplingEngine:
 
         Devices share out *rows*: one medium with its samples, or with a part of them where media are few.
         """
-        conditions, sampler, num_samples = method.normalised(conditions), sampling.sampler, sampling.num_samples
-        if isinstance(sampler, Sampler):
-            sampler = sampler.not_below(TRAINING_LEVELS[method.noise_levels].lowest)
+        conditions, sampler, num_samples = (
+            method.normalised(conditions),
+            _sampler(method, sampling),
+            sampling.num_samples,
+        )
         mesh, media = _mesh(), len(jax.tree.leaves(conditions)[0])
         in_turn = backend.forms().one_image_at_a_time
         parts = max(min(num_samples, math.ceil(mesh.size / media)), math.ceil(num_samples / _ROW) * in_turn)
@@ -139,31 +143,66 @@ class SamplingEngine:
         method = self._method
 
         def on_device(arrays: Weights, seed: Array, count: Array, conditions: Conditions, *rows: Array) -> Array:
-            networks = with_weights(method.networks, arrays)
-            networks = with_random_streams(networks, jax.random.fold_in(jax.random.key(seed), _LAYER_STREAM))
-            networks.eval()
-            latents = networks.latent(conditions)
-            grid_size = method.latent_images(latents).shape[1]
+            networks = _for_sampling(method, arrays, jax.random.key(seed))
 
-            def row(arguments: tuple[Any, Array, Array]) -> Array:
-                latent, medium, first_sample = arguments
-                network_of = method.networks_of_samples(networks.network, latent)  # outside the sampler's loop
+            def row(arguments: tuple[Any, Any, Array, Array]) -> Array:
+                latent, fixed, medium, first_sample = arguments
+                draw = _drawing(method, networks, latent, fixed, request.sampler, request.guidance)
                 medium_key = jax.random.fold_in(jax.random.key(seed), medium)
 
                 def one(sample: Array) -> Array:
-                    key = jax.random.fold_in(medium_key, sample)
-                    return method.sample(network_of(key), key, grid_size, request.sampler, request.guidance)
+                    return draw(jax.random.fold_in(medium_key, sample))
 
                 if not backend.forms().one_image_at_a_time:
                     return backend.map_images(one, first_sample + jnp.arange(room))
-                empty = jnp.zeros((room, grid_size, grid_size, 1))
+                empty = jnp.zeros((room, *2 * (_grid_size(method, latent),), 1))
                 return jax.lax.fori_loop(0, count, lambda at, drawn: drawn.at[at].set(one(first_sample + at)), empty)
 
-            return backend.map_images(row, (latents, *rows))
+            return backend.map_images(row, (networks.latent(conditions), method.fixed_images(conditions), *rows))
 
         whole, split = PartitionSpec(), PartitionSpec("batch")
         specs = (whole, whole, whole, split, split, split)
         return jax.jit(jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False))
+
+
+def sample_function(method: Method, acquisition: Acquisition, sampling: Sampling) -> Callable[[Any, Any], Array]:
+    """`draw(key, data)`: one sample (y, x) of one measurement, by the very steps that the engine maps over a batch."""
+    arrays = named_weights(method.networks) | named_buffers(method.networks)
+
+    def draw(key: PRNGKeyArray, data: Any) -> Array:
+        conditions, networks = method.prepare(data[None], acquisition), _for_sampling(method, arrays, key)
+        normalised = method.normalised(conditions)
+        latent, fixed = jax.tree.map(
+            lambda leaf: leaf[0], (networks.latent(normalised), method.fixed_images(normalised))
+        )
+        variable: Any = _drawing(method, networks, latent, fixed, _sampler(method, sampling), None)(key)
+        return reblurred(method.to_media(variable[None, None], conditions), method.blur, sampling.blur)[0, 0]
+
+    return draw
+
+
+def _for_sampling(method: Method, arrays: Weights, key: PRNGKeyArray) -> Networks:
+    networks = with_random_streams(with_weights(method.networks, arrays), jax.random.fold_in(key, _LAYER_STREAM))
+    networks.eval()
+    return networks
+
+
+def _drawing(
+    method: Method, networks: Networks, latent: Any, fixed: Any, sampler: AnySampler, guidance: Guidance | None
+) -> Callable[[PRNGKeyArray], Array]:
+    """A function from a key to one variable (y, x, 1), given one latent. The work on that is done here, once."""
+    network_of, n = method.networks_of_samples(networks.network, latent), _grid_size(method, latent)
+    return lambda key: method.sample(dataclasses.replace(network_of(key), fixed=fixed), key, n, sampler, guidance)
+
+
+def _grid_size(method: Method, latent: Any) -> int:
+    return method.latent_images(jax.tree.map(lambda leaf: leaf[None], latent)).shape[1]
+
+
+def _sampler(method: Method, sampling: Sampling) -> AnySampler:
+    """The one that was asked for, kept to the noise levels that the method was trained on."""
+    lowest, sampler = TRAINING_LEVELS[method.noise_levels].lowest, sampling.sampler
+    return sampler.not_below(lowest) if isinstance(sampler, Sampler) else sampler
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,7 @@ ACCELERATOR_BATCH = 64  # images that an accelerator samples at once
 
 
 _CHOSEN: contextvars.ContextVar[Forms | None] = contextvars.ContextVar("forms", default=None)
+_PRECISION: contextvars.ContextVar[str] = contextvars.ContextVar("precision", default="float32")
 
 
 def forms() -> Forms:
@@ -37,6 +39,23 @@ def using(chosen: Forms) -> Iterator[None]:
         yield
     finally:
         _CHOSEN.reset(token)
+
+
+@contextlib.contextmanager
+def multiplying_in(precision: str) -> Iterator[None]:
+    """Sets the type, "float32" or "bfloat16", of each `product` that is traced inside this context."""
+    token = _PRECISION.set(precision)
+    try:
+        yield
+    finally:
+        _PRECISION.reset(token)
+
+
+def product(multiply: Callable[[jax.Array, jax.Array], jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
+    """A network's matrix product or convolution. Its result has the type of the factors as they were given."""
+    if _PRECISION.get() == "float32":
+        return multiply(a, b)
+    return multiply(a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)).astype(jnp.result_type(a, b))
 
 
 def map_images(function: Callable[[Any], Any], batch: Any) -> Any:

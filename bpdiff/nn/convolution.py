@@ -30,12 +30,14 @@ def convolve(
     if circular:
         image = jnp.pad(image, ((0, 0), (height // 2,) * 2, (width // 2,) * 2), mode="wrap")
     padding = "VALID" if circular else "SAME"
-    axes = ("NCHW", "HWIO", "NCHW")
-    return jax.lax.conv_general_dilated(image[None], kernel, (1, 1), padding, dimension_numbers=axes)[0]
+    correlate = functools.partial(
+        jax.lax.conv_general_dilated, window_strides=(1, 1), padding=padding, dimension_numbers=("NCHW", "HWIO", "NCHW")
+    )
+    return backend.product(correlate, image[None], kernel)[0]
 
 
 def mix_channels(kernel: Float[Array, "inputs outputs"], values: Float[Array, "inputs ..."]) -> Array:
-    return (kernel.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    return backend.product(jnp.matmul, kernel.T, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
 # `_stack_shifts` and `_sum_shifts` are each other's transpose. Declaring that as a custom VJP keeps a slow chain of

@@ -1,6 +1,6 @@
 """EquiNet: a learned back-scattering operator that commutes with rotations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 from bpdiff.errors import choice, require_positive
 from bpdiff.nn import filtered_equinet
 from bpdiff.nn.initializers import Initializer, Rngs, generator, glorot_uniform, parameter, small_uniform
-from bpdiff.nn.interfaces import Parts
+from bpdiff.nn.interfaces import Parts, noise_level
 from bpdiff.nn.polar import PolarLatent
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
 
 _INITIALIZERS = {"uniform": small_uniform, "glorot": glorot_uniform}
+_SLIGHT_NOISE = 0.02  # of the data's deviation: about where noise begins to matter more than a network's own error
 
 
 class Kernels(NamedTuple):
@@ -94,6 +95,9 @@ class EquiNet(PolarLatent):
             rule, as in its deterministic one. "back_projection" starts from the physical kernels.
             "filtered" is the form above.
         gain: a fixed factor on the images. With "back_projection" it multiplies the mean over all pairs of antennas.
+        noise_channel: adds a last channel, which is constant and tells the network the noise level γ, as
+            ¼ ln(1 + (γ/0.02)²). The level is read from the data's highest angular modes, which no medium reaches.
+            It is not the paper's, and lets one network serve clean and noisy data.
         rngs: for the initial weights.
 
     Examples:
@@ -102,7 +106,15 @@ class EquiNet(PolarLatent):
         (5, 16, 16, 3)
     """
 
-    def __init__(self, acquisition: Acquisition, *, init: str = "uniform", gain: float = 1.0, rngs: Rngs) -> None:
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        *,
+        init: str = "uniform",
+        gain: float = 1.0,
+        noise_channel: bool = False,
+        rngs: Rngs,
+    ) -> None:
         init = choice("init", init, [*_INITIALIZERS, "back_projection", "filtered"])
         require_positive("gain", gain)
         rng, n, is_physical = generator(rngs), acquisition.grid_size, init == "back_projection"
@@ -116,14 +128,23 @@ class EquiNet(PolarLatent):
             )
 
         super().__init__(acquisition, map(layer, acquisition.frequencies))
-        self.channels *= 2 if self.is_filtered else 1
+        self.noise_channel = noise_channel
+        self.channels = self.channels * (2 if self.is_filtered else 1) + noise_channel
         # A factor of its own leaves the kernels of order 1, where the optimiser's steps suit them.
         self.factor = gain / n**2 if is_physical else gain
         # The arguments that a model file needs to rebuild this latent. How random weights were drawn is not among them.
-        self.arguments = (("init", init), ("gain", gain)) if init not in _INITIALIZERS or gain != 1 else ()
+        self.arguments: tuple[tuple[str, Any], ...] = (
+            (("init", init), ("gain", gain)) if init not in _INITIALIZERS or gain != 1 else ()
+        )
+        self.arguments += (("noise_channel", True),) if noise_channel else ()
 
     def back_project(self, parts: Parts) -> Float[Array, "batch channel y x"]:
         if self.is_filtered:
             polar = jnp.stack([layer(parts[:, index]) for index, layer in enumerate(self.layers)], axis=-1)
-            return self.factor * filtered_equinet.to_grid(polar, self.acquisition.grid_size)
-        return self.factor * super().back_project(parts)
+            images = self.factor * filtered_equinet.to_grid(polar, self.acquisition.grid_size)
+        else:
+            images = self.factor * super().back_project(parts)
+        if not self.noise_channel:
+            return images
+        told = jnp.log1p((noise_level(parts) / _SLIGHT_NOISE) ** 2) / 4
+        return jnp.concatenate([images, jnp.broadcast_to(told[:, None, None, None], images[:, :1].shape)], axis=1)

@@ -23,11 +23,11 @@ from flax import nnx
 from jaxtyping import Array, Complex, Float
 
 from bpdiff.nn.initializers import parameter
+from bpdiff.nn.interfaces import SPARE_MODES
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import Acquisition
 
 _RING_RADIUS = 0.5
-_SPARE_MODES = 4  # J_k(ωρ) dies out quickly once k exceeds ωρ
 _SPARE_RADII = 4  # at both ends, over which the spline's prefilter forgets its boundary
 _ANGLES_PER_ANTENNA = 3  # α has twice the modes of the data, and a cubic spline needs some room beyond those
 _GAIN = 3.0  # brings the images of the paper's media, from data of unit variance, to about unit variance
@@ -66,7 +66,7 @@ class FilteredLayer(nnx.Module):
 
         polar_modes = jnp.einsum("qr,mrb->mqb", _radial_prefilter(n), polar_modes)
         scale = _GAIN * (self.omega / n) ** 2 / 2  # the filtered back-projection has ω² Δφ² / 8π²
-        return jnp.tensordot(scale * _angular_synthesis(n, image_modes), polar_modes, 1)
+        return _angular_synthesis(scale * polar_modes, image_modes, _ANGLES_PER_ANTENNA * n)
 
 
 def to_grid(polar: Complex[Array, "angle radius batch frequency"], n: int) -> Float[Array, "batch channel y x"]:
@@ -92,7 +92,7 @@ def _as_complex(pair: Array) -> Array:
 
 def _modes(n: int, omega: float) -> np.ndarray:
     """The angular orders that a medium inside the ring scatters into, as far as n antennas can tell them apart."""
-    highest = min(math.ceil(omega * _RING_RADIUS) + _SPARE_MODES, (n - 1) // 2)
+    highest = min(math.ceil(omega * _RING_RADIUS) + SPARE_MODES, (n - 1) // 2)
     return np.arange(-highest, highest + 1)
 
 
@@ -123,11 +123,13 @@ def _radial_prefilter(n: int) -> Float[np.ndarray, "coefficient radius"]:
     return scipy.ndimage.spline_filter1d(np.eye(len(_radii(n))), axis=0, output=np.float32)
 
 
-def _angular_synthesis(n: int, modes: np.ndarray) -> Complex[np.ndarray, "angle mode"]:
-    """The matrix from angular modes to cubic B-spline coefficients, which undoes the spline's damping by sinc⁴."""
-    count = _ANGLES_PER_ANTENNA * n
-    waves = np.exp(2j * np.pi * np.outer(np.arange(count), modes) / count)
-    return (waves / np.sinc(modes / count) ** 4).astype(np.complex64)
+def _angular_synthesis(
+    series: Complex[Array, "mode radius batch"], modes: np.ndarray, angles: int
+) -> Complex[Array, "angle radius batch"]:
+    """Cubic B-spline coefficients from consecutive angular modes. The spline's damping by sinc⁴ is undone."""
+    undamped = series * (np.sinc(modes / angles) ** -4).astype(np.float32)[:, None, None]
+    padded = jnp.pad(undamped, ((0, angles - len(modes)), (0, 0), (0, 0)))
+    return jnp.fft.ifft(jnp.roll(padded, modes[0], axis=0), axis=0, norm="forward")
 
 
 @functools.cache

@@ -7,6 +7,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
+from bpdiff.arrays import namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.nn.initializers import Rngs
 from bpdiff.nn.interfaces import Parts, RingLatent
@@ -19,7 +20,7 @@ from bpdiff.typing import Data
 class BlankLatent(nnx.Module):
     """One image of zeros, so that any network that takes a latent can be a prior's.
 
-    It is called on a prior's conditions, whose `estimate` has the shape of the media.
+    It is called on a prior's conditions, whose `zeros` have the shape of the media.
     """
 
     channels = 1
@@ -28,7 +29,7 @@ class BlankLatent(nnx.Module):
         pass
 
     def __call__(self, conditions: Any) -> Float[Array, "batch y x 1"]:
-        return jnp.zeros((*conditions.estimate.shape, 1))
+        return conditions.zeros[..., None]
 
 
 class RawData(RingLatent):
@@ -105,10 +106,11 @@ class FilteredBackProjection(nnx.Module):
 
     def images(self, data: Data) -> Float[np.ndarray, "*batch y x channel"]:
         """The back-projections of `data` as channels: the real parts of all frequencies, then the imaginary parts."""
-        images = np.moveaxis(back_projections(data, self.acquisition), -3, -1)
-        return np.concatenate([images.real, images.imag], axis=-1).astype(np.float32)
+        xp = namespace(data)
+        images = xp.moveaxis(back_projections(data, self.acquisition), -3, -1)
+        return xp.concatenate([images.real, images.imag], axis=-1).astype(np.float32)
 
     def __call__(self, images: Array) -> Float[Array, "batch y x channel"]:
         if jnp.iscomplexobj(images):
-            raise BpdiffError("FilteredBackProjection works on the host, outside JAX. Call its `images(data)`.")
+            raise BpdiffError("FilteredBackProjection passes images on, and these are data. Call its `images(data)`.")
         return images

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Complex, Float
 
@@ -14,8 +15,12 @@ from bpdiff.errors import BpdiffError
 from bpdiff.nn import backend
 from bpdiff.nn.layers import Features
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
+from bpdiff.physics.antennas import angular_frequency
 
 Parts = Float[Array, "batch frequency source receiver 2"]
+
+SPARE_MODES = 4  # J_m(ωρ) has died out once m exceeds ωρ by so many
+_NOISE_MODES = 32  # antennas for each mode on either side of the highest: five modes of 80, which give the level to 2%
 
 
 class RingLatent(nnx.Module, abc.ABC):
@@ -44,6 +49,26 @@ class RingLatent(nnx.Module, abc.ABC):
     @abc.abstractmethod
     def back_project(self, parts: Parts) -> Float[Array, "batch channel y x"]:
         """The latent images with channels first, from data in the `authors_layout`."""
+
+
+def noise_level(parts: Parts) -> Float[Array, " batch"]:
+    """The standard deviation of white noise in each part of a ring's data, pooled over the frequencies.
+
+    A plane wave's angular mode m reaches the radius ρ as J_m(ωρ), which vanishes quickly once m exceeds ωρ. So the
+    highest modes of the sources hold noise alone, if there are more than ω of them around a ring of radius ½.
+    """
+    n = parts.shape[2]
+    highest = n // 2 + np.arange(-(n // _NOISE_MODES), n // _NOISE_MODES + 1)
+    waves = np.exp(2j * np.pi * np.outer(highest, np.arange(n)) / n) / np.sqrt(n)
+    basis = np.concatenate([waves.real, waves.imag]).astype(np.float32)
+    modes = jnp.einsum("ms,bfsrp->bfmrp", basis, parts, precision="highest")
+    return jnp.sqrt(2 * jnp.mean(modes**2, axis=(1, 2, 3, 4)) + jnp.finfo(jnp.float32).tiny)  # a finite slope at 0
+
+
+def shows_noise(acquisition: Acquisition, frequency: int) -> bool:
+    """Whether no medium reaches the modes of `noise_level`, at the frequency of that number."""
+    n, omega = acquisition.grid_size, abs(angular_frequency(acquisition, acquisition.frequencies[frequency]))
+    return is_paper_ring(acquisition) and omega / 2 + SPARE_MODES <= n // 2 - n // _NOISE_MODES
 
 
 def authors_layout(data: Complex[Array, "batch frequency receiver source"]) -> Parts:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from bpdiff.arrays import matmul, namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, receivers_move
@@ -35,11 +36,21 @@ class _FarField(NamedTuple):
 
 
 def back_projections(data: Data, acquisition: Acquisition) -> Complex[np.ndarray, "*batch frequency y x"]:
-    """One filtered back-projection a frequency. For a weak medium, its real part is η up to the wavenumber 2ω."""
+    """One filtered back-projection a frequency. For a weak medium, its real part is η up to the wavenumber 2ω.
+
+    The data may be NumPy's or JAX's.
+    """
     data, acquisition = _with_fixed_receivers(data, acquisition)
-    return np.stack(
+    return namespace(data).stack(
         [_image(far, data[..., index, :, :], 1.0) for index, far in enumerate(_far_fields(acquisition))], -3
     )
+
+
+def plain_back_projection(data: Data, acquisition: Acquisition, frequency: int) -> Complex[np.ndarray, "*batch y x"]:
+    """Σ_{r,s} exp(iω(r − s)·x) F(r, s) for the far field F at the frequency of that number: no filter is applied."""
+    data, acquisition = _with_fixed_receivers(data, acquisition)
+    far = _far_fields(acquisition)[frequency]
+    return _image(far, data[..., frequency, :, :], 1 / far.jacobian)
 
 
 def wideband_back_projection(data: Data, acquisition: Acquisition) -> Float[np.ndarray, "*batch y x"]:
@@ -66,16 +77,19 @@ def _with_fixed_receivers(data: Data, acquisition: Acquisition) -> tuple[Data, A
             f"The moving receivers stand at {len(places):,} places in all, and the limit is {MAX_ANTENNAS:,} for the "
             "latent 'fbp'. Keep fewer sources or receivers: two a wavelength are enough."
         )
-    spread = np.zeros((*data.shape[:-2], len(places), data.shape[-1]), data.dtype)
-    spread[..., indices.T, np.arange(data.shape[-1])] = data
+    sources = np.arange(data.shape[-1])
+    receiver_at = np.full((len(places), len(sources)), -1)
+    receiver_at[indices.T, sources] = np.arange(data.shape[-2])[:, None]
+    spread = data[..., receiver_at, sources] * (receiver_at >= 0)
     points = places if acquisition.receiver_kind == "far" else acquisition.centre + acquisition.width * places
     return spread, dataclasses.replace(acquisition, receivers=points, mask=None)  # type: ignore[arg-type]
 
 
 def _image(far: _FarField, data: np.ndarray, window: np.ndarray | float) -> Complex[np.ndarray, "*batch y x"]:
-    filtered = far.from_receivers @ data @ far.from_sources.T * (far.jacobian * window)
-    images = [back_project(far.outgoing, far.incoming, values) for values in filtered.reshape(-1, *far.jacobian.shape)]
-    return np.reshape(images, (*data.shape[:-2], *2 * (math.isqrt(len(images[0])),)))
+    filtered = matmul(matmul(far.from_receivers, data), far.from_sources.T) * (far.jacobian * window)
+    one_image = functools.partial(back_project, far.outgoing, far.incoming)
+    images = namespace(data).vectorize(one_image, signature="(r,s)->(pixel)")(filtered)
+    return images.reshape(*data.shape[:-2], *2 * (math.isqrt(images.shape[-1]),))
 
 
 @functools.lru_cache(maxsize=3)

@@ -1,12 +1,12 @@
 """The forward map's derivative."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import is_traced, namespace
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.equations.density import equation_for
@@ -25,12 +25,7 @@ from bpdiff.physics.inputs import (
 )
 from bpdiff.physics.jacobian import Jacobian
 from bpdiff.physics.linearisation import linearised
-from bpdiff.physics.products import namespace, single
-
-
-def _is_traced(values: Any) -> bool:
-    """Whether `values` is a JAX tracer. The check does not import JAX, which the host's solvers never load."""
-    return "jax" in sys.modules and isinstance(values, sys.modules["jax"].core.Tracer)
+from bpdiff.physics.products import single
 
 
 class Born:
@@ -63,7 +58,7 @@ class Born:
         require_choice("stencil order", order, ORDERS)
         kind = equation_for(self.acquisition.polarisation, density is not None).scattering
         eta, rho = _one_medium(background, density, self.acquisition)
-        if _is_traced(eta) or _is_traced(rho):
+        if is_traced(eta) or is_traced(rho):
             from bpdiff.physics.traced import linearised_on_host
 
             self._parts = linearised_on_host(self.acquisition, order, kind, eta, rho)
@@ -108,7 +103,7 @@ class Born:
         return Jacobian([part.jacobian([slopes[one.place] for one in channels], own) for part, slopes, own in each])
 
     def _adjoint(self, data: Any, channels: Sequence[Channel]) -> Any:
-        if _is_traced(data):
+        if is_traced(data):
             require_data_shape(data.shape, self.acquisition)
             values = namespace(data).where(data == data, data, 0).astype(np.complex64)  # only NaN differs from itself
         else:
@@ -117,7 +112,7 @@ class Born:
         return xp.vectorize(self.jacobian(channels).adjoint, signature="(f,r,s)->(c,y,x)")(values)
 
     def _checked_change(self, image: Any) -> Any:
-        if not _is_traced(image):
+        if not is_traced(image):
             return checked_image(image, self.acquisition)
         require_grid(image.shape, self.acquisition)
         return single(image)
@@ -126,12 +121,12 @@ class Born:
 def _one_medium(eta: Any, density: Any, acquisition: Acquisition) -> tuple[Any, Any]:
     """The background's η and density as images (y, x). Of a JAX tracer, only the shape is checked."""
     grid = acquisition.grid.shape
-    if _is_traced(eta):
+    if is_traced(eta):
         require_one_medium(eta.shape, acquisition)
     else:
         eta = np.zeros(grid, np.float32) if eta is None else checked_background(eta, acquisition)
     if density is not None:
         require_density_suits(np.shape(density), acquisition)
         require_one_medium(np.shape(density), acquisition)
-        density = (density if _is_traced(density) else checked_density(density, acquisition)).reshape(grid)
+        density = (density if is_traced(density) else checked_density(density, acquisition)).reshape(grid)
     return eta.reshape(grid), density

@@ -11,6 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Complex
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import is_traced
 from bpdiff.errors import BpdiffError, choice, require_choice
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.born import Born
@@ -43,10 +44,10 @@ def forward_map(
         density: as in `simulate`. The function also takes one itself, as `forward(eta, density)`, and has derivatives
             in that too.
         order: of the finite differences.
-        solver: "auto" calls back to the host's CPU, and has first derivatives in reverse mode alone. Under
-            a transformation it gives NaN for a medium that is not finite or falls to −1. "jax" stays on JAX's device,
-            has derivatives of any order in both modes, and works in double precision on a medium that has it.
-            A frequency at which it does not converge comes back as NaN.
+        solver: "host", which "auto" stands for here, calls back to the CPU, and has first derivatives in reverse mode
+            alone. Under a transformation it gives NaN for a medium that is not finite or falls to −1. "jax" stays on
+            JAX's device, has derivatives of any order in both modes, and works in double precision on a medium that has
+            it. A frequency at which it does not converge comes back as NaN.
 
     Examples:
         >>> forward = bpdiff.forward_map(bpdiff.Acquisition(grid_size=8, frequencies=[1], sources=2), solver="jax")
@@ -55,7 +56,7 @@ def forward_map(
     """
     setup = acquisition or Acquisition()
     require_choice("stencil order", order, ORDERS)
-    solver = choice("solver", solver, ("auto", "jax"))
+    solver = choice("solver", solver, ("auto", "host", "jax"))
     warn_of_dispersion(setup, order)
     solve = device_map(setup, order) if solver == "jax" else _on_host(setup, order)
     known = None if density is None else checked_density(density, setup)
@@ -67,7 +68,7 @@ def forward_map(
         eta = eta if is_double else single(eta)
         if density is None:
             return solve(eta)
-        if not isinstance(density, jax.core.Tracer):
+        if not is_traced(density):
             checked_density(density, setup)
         require_density_suits(jnp.shape(density), setup)
         if jnp.iscomplexobj(density):
@@ -89,7 +90,7 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
         return [eta, *map(np.real, density)]
 
     def simulated(eta: Any, density: Any = None) -> np.ndarray:
-        return simulate(eta, setup, density=density, order=order, refinement=1)
+        return simulate(eta, setup, density=density, solver="host", order=order, refinement=1)
 
     def data(media: Array) -> np.ndarray:
         allowed = np.asarray(is_allowed(*apart(media)))[..., None, None, None]
@@ -123,8 +124,7 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
 
     def checked(*images: Array) -> Array:
         """Outside a trace, a medium that is not allowed gets the error that says why."""
-        is_traced = any(isinstance(image, jax.core.Tracer) for image in images)
-        return solve(jnp.stack(images, axis=-3)) if is_traced else jnp.asarray(simulated(*images))
+        return solve(jnp.stack(images, axis=-3)) if any(map(is_traced, images)) else jnp.asarray(simulated(*images))
 
     return checked
 

@@ -1,18 +1,19 @@
 """From media to data, and to the waves inside them."""
 
+import functools
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
 from bpdiff import resources
-from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
+from bpdiff.errors import BpdiffError, require_choice, require_integer
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, wavelengths_across
 from bpdiff.physics.equations.density import equation_for
-from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.green.stencil import ORDERS, phase_lag
 from bpdiff.physics.inputs import checked_contrast, checked_density, common_shape
 from bpdiff.physics.refinement import (
@@ -24,11 +25,12 @@ from bpdiff.physics.refinement import (
     refined_medium,
 )
 from bpdiff.physics.scattering import Scattering, scattering_problems, solving_bytes
-from bpdiff.physics.solvers.interface import SOLVERS, InexactSolver
+from bpdiff.physics.solvers.interface import InexactSolver, Solver, solver_named
 from bpdiff.physics.threads import in_parallel
 from bpdiff.typing import Potential
 
-Solve = Callable[[Scattering, Potential], np.ndarray]
+Solve = Callable[[Solver, Scattering, Sequence[Potential]], list[np.ndarray]]  # the result for each medium of a batch
+SolverFor = Callable[[Acquisition], Solver]
 Medium = tuple[np.ndarray, ...]  # η, and then the density if there is one
 
 
@@ -53,8 +55,9 @@ def simulate(
         acquisition: the paper's by default.
         density: ρ, relative to the background's: one image (y, x), or one for each medium. η is still that of the
             speed, (background's / medium's)² − 1.
-        solver: "auto" works on the medium's support, "sparse_lu" factorises the whole grid, and "jax" shares the
-            media among JAX's devices. All solve the same discrete problem.
+        solver: "host" works on the CPU, on each medium's support, and "jax" advances batches of media together on
+            JAX's devices. "auto" is "jax" on a GPU with enough memory, and otherwise "host". "sparse_lu" factorises
+            the whole grid. All solve the same discrete problem.
         order: of the finite differences: 2, 4, 6 or 8.
         refinement: how many times finer than the acquisition's the solver's grid is. By default, each medium is solved
             at each frequency on a grid that brings it within 3% of the converged field, where a pixel is the medium's
@@ -66,10 +69,10 @@ def simulate(
         (5, 3, 16, 4)
     """
     acquisition = acquisition or Acquisition()
-    chosen, shape = SOLVERS[choice("solver", solver, SOLVERS)], acquisition.data_shape[1:]
+    solver_for, shape = functools.partial(solver_named, solver), acquisition.data_shape[1:]
     if refinement == 1:
         warn_of_dispersion(acquisition, order)
-    return _solve_each(eta, density, acquisition, order, refinement, chosen.data, shape, chosen.side_by_side())
+    return _solve_each(eta, density, acquisition, order, refinement, solver_for, _data, shape)
 
 
 def modelled_data(
@@ -77,7 +80,11 @@ def modelled_data(
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """The data as Gauss–Newton models them: on the stated grid, and by the FFT's Green's operator if it is large."""
     shape = acquisition.data_shape[1:]
-    return _solve_each(eta, density, acquisition, 8, 1, InexactSolver().data, shape, media_at_once(acquisition))
+    return _solve_each(eta, density, acquisition, 8, 1, lambda _: InexactSolver(), _data, shape)
+
+
+def _data(solver: Solver, problem: Scattering, etas: Sequence[Potential]) -> list[np.ndarray]:
+    return solver.data_of_each(problem, etas)
 
 
 def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
@@ -119,18 +126,21 @@ def total_field(
         ((1, 4, 16, 16), True)
     """
     acquisition = acquisition or Acquisition()
-    chosen, n = SOLVERS[choice("solver", solver, SOLVERS)], acquisition.grid_size
+    solver_for, n = functools.partial(solver_named, solver), acquisition.grid_size
 
-    def solve(problem: Scattering, potential: Potential) -> np.ndarray:
+    def solve(solver: Solver, problem: Scattering, etas: Sequence[Potential]) -> list[np.ndarray]:
+        return [on_stated_grid(problem, fields) for fields in solver.fields_of_each(problem, etas)]
+
+    def on_stated_grid(problem: Scattering, solved: np.ndarray) -> np.ndarray:
         size = problem.acquisition.grid_size
         factor = (size - 1) // (n - 1)
-        fields = problem.values(chosen.total_fields(problem, potential)).reshape(-1, size, size)[:, ::factor, ::factor]
+        fields = problem.values(solved).reshape(-1, size, size)[:, ::factor, ::factor]
         return problem.sources._replace(fields=fields.reshape(-1, n * n)).of_each_antenna().reshape(-1, n, n)
 
     if refinement == 1:
         warn_of_dispersion(acquisition, order)
     shape = (len(acquisition.sources), n, n)
-    return _solve_each(eta, density, acquisition, order, refinement, solve, shape, chosen.side_by_side())
+    return _solve_each(eta, density, acquisition, order, refinement, solver_for, solve, shape)
 
 
 def _solve_each(
@@ -139,9 +149,9 @@ def _solve_each(
     acquisition: Acquisition,
     order: int,
     refinement: int | None,
+    solver_for: SolverFor,
     solve: Solve,
     shape: tuple[int, ...],
-    workers: int | None,
 ) -> np.ndarray:
     """What `solve` gives for each medium at each frequency, as (..., frequency, *shape)."""
     require_choice("stencil order", order, ORDERS)
@@ -157,25 +167,39 @@ def _solve_each(
     kind = equation_for(acquisition.polarisation, density is not None).scattering
     problems = scattering_problems(acquisition, order, kind)
 
-    def fill(task: tuple[int, int]) -> None:
-        frequency, medium = task
+    solver = solver_for(acquisition)
+
+    def fill(task: tuple[int, list[int]]) -> None:
+        frequency, batch = task
         problem = problems[frequency]
-        results[medium, frequency] = solve(problem, problem.potential(*flat[medium]))
+        results[batch, frequency] = solve(solver, problem, [problem.potential(*flat[medium]) for medium in batch])
 
     if refinement in (None, 1):
-        slowest_first = reversed(list(np.ndindex(len(problems), len(flat))))
-        in_parallel(fill, slowest_first, workers)
+        slowest_first = itertools.product(reversed(range(len(problems))), _batches(flat, solver))
+        in_parallel(fill, slowest_first, solver.side_by_side(acquisition))
     for frequency, problem in enumerate(problems if refinement != 1 else ()):
         at_frequency = [(problem.contrast(contrast), *rest) for contrast, *rest in flat]
         if refinement is None:
-            _refine_until_converged(results[:, frequency], at_frequency, problem, frequency, solve, workers)
+            _refine_until_converged(results[:, frequency], at_frequency, problem, frequency, solver_for, solve)
         elif refinement > 1:
-            results[:, frequency] = _on_finer_grid(at_frequency, problem, frequency, refinement, solve, workers)
+            results[:, frequency] = _on_finer_grid(at_frequency, problem, frequency, refinement, solver_for, solve)
     return results.reshape(*grid.batch_of(whole), *shape)
 
 
+def _batches(media: Sequence[Medium], solver: Solver) -> list[list[int]]:
+    """The media's numbers in batches, the strongest first. A batch waits for its slowest, so like goes with like."""
+    order = sorted(range(len(media)), key=lambda index: -np.abs(media[index][0]).sum())
+    size = max(solver.batch_size(len(media)), 1)
+    return [order[start : start + size] for start in range(0, len(media), size)]
+
+
 def _refine_until_converged(
-    results: np.ndarray, media: Sequence[Medium], problem: Scattering, frequency: int, solve: Solve, workers: int | None
+    results: np.ndarray,
+    media: Sequence[Medium],
+    problem: Scattering,
+    frequency: int,
+    solver_for: SolverFor,
+    solve: Solve,
 ) -> None:
     """Replaces the `results` of the stated grid by those of finer and finer ones, until two in a row agree.
 
@@ -189,7 +213,7 @@ def _refine_until_converged(
     for factor in FACTORS:
         if not pending:
             return
-        finer = _on_finer_grid([media[index] for index in pending], problem, frequency, factor, solve, workers)
+        finer = _on_finer_grid([media[index] for index in pending], problem, frequency, factor, solver_for, solve)
         unsettled = []
         for index, values in zip(pending, finer, strict=True):
             agrees = np.linalg.norm(values - results[index]) <= CONVERGED * np.linalg.norm(values)
@@ -207,7 +231,7 @@ def _refine_until_converged(
 
 
 def _on_finer_grid(
-    media: Sequence[Medium], problem: Scattering, frequency: int, factor: int, solve: Solve, workers: int | None
+    media: Sequence[Medium], problem: Scattering, frequency: int, factor: int, solver_for: SolverFor, solve: Solve
 ) -> list[np.ndarray]:
     """What `solve` gives on a grid `factor` times as fine as that of `problem`, for media at its own frequency."""
     stated, kind = at_frequencies(problem.acquisition, [frequency]), type(problem)
@@ -220,9 +244,12 @@ def _on_finer_grid(
         f"What fits is a square {share:.0%} as wide at this spacing, or about {share**2:.0%} of the antennas. "
         f"refinement={min(max(int(share * factor), 1), factor - 1)} fits too, but may be far from the true waves.",
     )
-    finer = kind(acquisition, stated.frequencies[0], problem.order)
+    finer, solver = kind(acquisition, stated.frequencies[0], problem.order), solver_for(acquisition)
 
-    def one(medium: Medium) -> np.ndarray:
-        return solve(finer, finer.potential(*(refined_medium(image, factor) for image in medium)))
+    def of_batch(batch: list[int]) -> Iterable[tuple[int, np.ndarray]]:
+        etas = [finer.potential(*(refined_medium(image, factor) for image in media[index])) for index in batch]
+        return zip(batch, solve(solver, finer, etas), strict=True)
 
-    return in_parallel(one, media, workers if 2 * needed < resources.total_memory() / resources.core_count() else 1)
+    workers = solver.side_by_side(acquisition) if 2 * needed < resources.total_memory() / resources.core_count() else 1
+    solved = dict(itertools.chain(*in_parallel(of_batch, _batches(media, solver), workers)))
+    return [solved[index] for index in range(len(media))]

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Complex, Float
 
+from bpdiff.arrays import namespace
 from bpdiff.physics.low_rank import Antennas, back_projected, born_between
-from bpdiff.physics.products import namespace
 from bpdiff.physics.scattering import Slopes
 
 Change = Float[Any, "channel y x"]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Inexact
 
+from bpdiff.arrays import matmul, namespace
 from bpdiff.physics.threads import in_pieces
 
 _WHOLE_UP_TO = 1_200_000  # values of the larger set of fields: all of the paper's set-ups
@@ -18,21 +19,14 @@ _PIECE = 1024  # pixels
 _SHARES = 8  # partial sums. Their number is fixed, so that a sum rounds alike on any number of cores
 
 
-def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`. The host's solvers thus never load JAX."""
-    others = (array for array in arrays if hasattr(array, "__array_namespace__"))
-    return next((xp for array in others if (xp := array.__array_namespace__()) is not np), np)
-
-
 def product(a: Any, b: Any) -> Any:
     """The product a @ b of complex matrices.
 
-    In JAX it is one product of real matrices, which XLA computes several times faster on a CPU. It also asks for full
-    precision, since a GPU would otherwise round the factors to ten bits.
+    In JAX it is one product of real matrices, which XLA computes several times faster on a CPU.
     """
     if (xp := namespace(a, b)) is np:
         return a @ b
-    parts = xp.matmul(xp.concat([a.real, a.imag], axis=-2), xp.concat([b.real, b.imag], axis=-1), precision="highest")
+    parts = matmul(xp.concat([a.real, a.imag], axis=-2), xp.concat([b.real, b.imag], axis=-1))
     (real_real, real_imag), (imag_real, imag_imag) = (xp.split(half, 2, -1) for half in xp.split(parts, 2, -2))
     return real_real - imag_imag + 1j * (real_imag + imag_real)
 

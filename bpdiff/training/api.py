@@ -113,7 +113,9 @@ def train(
         run = _run_of(method, acquisition, chosen, has_array, stored_record(folder))
     elif isinstance(method, ConfigDict | str):
         shape = stored_architecture(initial)
-        run = load_run(method, initial=shape) if isinstance(method, str) else to_run(method, initial=shape)
+        # The fast recipe builds another latent for a run with noise.
+        noise = {"train.noise": TrainSettings(noise=chosen["noise"]).noise} if "noise" in chosen else {}
+        run = load_run(method, noise, shape) if isinstance(method, str) else to_run(method, noise, shape)
         recipe = dataclasses.replace(run.data, acquisition=acquisition or run.data.acquisition)
         run = dataclasses.replace(run, data=recipe, train=dataclasses.replace(run.train, **chosen))
     else:

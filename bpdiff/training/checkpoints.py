@@ -17,7 +17,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.io import orbax_trees
 from bpdiff.training.step import TrainState
 
-_KEPT = 3
+KEPT = 3
 # TensorStore gives these as text alone. They tell of the machine, and not of a checkpoint's content.
 _SYSTEM_ERRORS = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EACCES, errno.EMFILE, errno.ENOMEM, errno.EAGAIN)
 
@@ -30,7 +30,7 @@ def save_checkpoint(folder: Path, step: int, state: TrainState, read_back: bool 
     arrays = _by_name(state)
     resources.require_disk(folder, 1.1 * sum(values.nbytes for values in arrays.values()) + 1e5)
     try:
-        orbax_trees.save_step(folder, step, arrays | {"checksum": _checksum(arrays)}, None if read_back else _KEPT)
+        orbax_trees.save_step(folder, step, arrays | {"checksum": _checksum(arrays)}, None if read_back else KEPT)
     except (OSError, ValueError) as error:
         raise BpdiffError(
             f"The checkpoint {folder / str(step)} was not written ({str(error)[:200]}). The earlier ones are intact. "

@@ -64,6 +64,11 @@ def from_leader(tree: Any) -> Any:
     return multihost_utils.broadcast_one_to_all(tree) if jax.process_count() > 1 else tree
 
 
+def on_all(holds: bool) -> bool:
+    """Whether it holds in every process."""
+    return bool(multihost_utils.process_allgather(np.array(holds)).all()) if jax.process_count() > 1 else holds
+
+
 def batch_mesh(batch_size: int) -> Mesh:
     if batch_size % jax.device_count():
         raise BpdiffError(

@@ -17,6 +17,7 @@ from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned, has_two_parts
 from bpdiff.nn.weights import named_weights, parameter_count, with_weights
 from bpdiff.physics.forward import simulate
+from bpdiff.physics.solvers.interface import solver_named
 from bpdiff.training.checkpoints import saved_steps
 from bpdiff.training.job import Job
 from bpdiff.training.settings import Run
@@ -25,6 +26,7 @@ _SHARE_OF_PEAK = 0.5  # of the matrix-product rate, as `make benchmark` finds fo
 _SECONDS_PER_VALUE = 2e-10  # for each activation that a CPU writes and reads back
 _BASE_BYTES = 1.2e9  # Python, JAX and its compiler
 _COMPILE_SECONDS = 20.0
+_MEDIA_OF_A_CALL = 16  # as a data set is simulated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +64,11 @@ def training_cost(job: Job) -> Cost:
     return Cost(count, seconds, _COMPILE_SECONDS + 3 * seconds * batch * run.train.num_steps, memory)
 
 
+def step_bytes(job: Job) -> float:
+    """The memory that the steps take on each device."""
+    return training_cost(job).memory_bytes - _BASE_BYTES
+
+
 def require_fits(cost: Cost) -> None:
     """Python and the compiler stay on the host, so they do not count against an accelerator."""
     needed = cost.memory_bytes - (0 if devices.accelerator_memory() is None else _BASE_BYTES)
@@ -81,8 +88,10 @@ def data_seconds(job: Job, folder: Path) -> float:
 def simulation_seconds(recipe: Recipe) -> float:
     """The time to simulate one medium, measured on a few of the family. Phantoms stand in for media from files."""
     family = recipe.family if recipe.family in FAMILIES else "shepp_logan"
-    media = random_media(family, 3, grid_size=recipe.acquisition.grid_size)
-    simulate(media[0], recipe.acquisition, solver=recipe.solver, order=recipe.order)
+    batch = solver_named(recipe.solver, recipe.acquisition).batch_size(_MEDIA_OF_A_CALL)
+    media = random_media(family, max(batch, 3), grid_size=recipe.acquisition.grid_size)
+    # A device compiles a program for each size of batch, which must not be timed.
+    simulate(media if batch > 1 else media[0], recipe.acquisition, solver=recipe.solver, order=recipe.order)
     start = time.perf_counter()
     simulate(media, recipe.acquisition, solver=recipe.solver, order=recipe.order)
     return (time.perf_counter() - start) / len(media)

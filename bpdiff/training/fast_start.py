@@ -46,7 +46,9 @@ def _fast_start(fields: Fields) -> dict[str, Fields]:
     """The options with which each built-in part learns soonest."""
     latent, network, objective = (fields[f"model.{part}"] for part in PARTS)
     # A user's own network may have been built for the paper's one channel a frequency.
-    start = {"init": "back_projection" if network == OWN else "filtered"} if latent == "equinet" else {}
+    start: Fields = {"init": "back_projection" if network == OWN else "filtered"} if latent == "equinet" else {}
+    if start.get("init") == "filtered" and any(fields["train.noise"]):
+        start["noise_channel"] = True
     options: Fields = {}
     settings: Fields = {"sharp": True} if objective == "adjoint_flow" else {}
     # The filtered back-projection has the size of the medium, and moves with it. Other latents start at any scale.

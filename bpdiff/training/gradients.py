@@ -1,5 +1,6 @@
 """The loss of a batch and its gradient, on one device."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -56,9 +57,10 @@ def loss_and_gradient(
         latents = networks.latent(conditions)
         return latents if windows is None else windows.of(latents)
 
-    def share(network: BoundNetwork, some: Any) -> Float[Array, ""]:
-        """What these images add to the mean."""
-        losses = method.losses(network, some)
+    def share(network: BoundNetwork, examples: tuple[Any, Any]) -> Float[Array, ""]:
+        """What these images, with their targets and fixed images, add to the mean."""
+        some, fixed = examples
+        losses = method.losses(dataclasses.replace(network, fixed=fixed), some)
         if jnp.shape(losses) != (_count(some),):
             raise BpdiffError(
                 f"{type(method).__name__}.losses gave values of shape {jnp.shape(losses)} for a batch of "
@@ -67,7 +69,9 @@ def loss_and_gradient(
         return _LOSSES[loss](losses).sum() / _count(targets)
 
     by_image = backend.forms().one_image_at_a_time and has_two_parts(method.network)
-    outcome = (_image_by_image if by_image else _whole_batch)(networks_with, latents_of, share, weights, targets)
+    fixed = method.fixed_images(conditions)
+    examples = targets, fixed if windows is None or fixed is None else windows.of(fixed)
+    outcome = (_image_by_image if by_image else _whole_batch)(networks_with, latents_of, share, weights, examples)
     # For a complex weight, JAX gives the conjugate of the direction of steepest ascent.
     return outcome._replace(gradient=jax.tree.map(jnp.conj, outcome.gradient))
 
@@ -76,18 +80,18 @@ def _count(batch: Any) -> int:
     return len(jax.tree.leaves(batch)[0])
 
 
-def _whole_batch(networks_with: Any, latents_of: Any, share: Any, weights: Weights, targets: Any) -> Outcome:
+def _whole_batch(networks_with: Any, latents_of: Any, share: Any, weights: Weights, examples: Any) -> Outcome:
     def batch_loss(own: Weights) -> tuple[Array, Weights]:
         networks = networks_with(own)
         latents = latents_of(networks)
         network = BoundNetwork(functools.partial(run_network, networks.network, latent=latents), latents)
-        return share(network, targets), named_buffers(networks)
+        return share(network, examples), named_buffers(networks)
 
     (loss, buffers), gradient = jax.value_and_grad(batch_loss, has_aux=True)(weights)
     return Outcome(loss, gradient, buffers)
 
 
-def _image_by_image(networks_with: Any, latents_of: Any, share: Any, weights: Weights, targets: Any) -> Outcome:
+def _image_by_image(networks_with: Any, latents_of: Any, share: Any, weights: Weights, examples: Any) -> Outcome:
     """The loss and gradient, one image at a time. That is faster on a CPU, where its activations stay in the cache.
 
     The latent still takes the whole batch, since most of its work is on its weights.
@@ -110,6 +114,6 @@ def _image_by_image(networks_with: Any, latents_of: Any, share: Any, weights: We
 
     latents, pull_back, buffers = jax.vjp(latents_with, latent_weights, has_aux=True)
     zeros = jax.tree.map(jnp.zeros_like, network_weights)
-    network_gradient, by_image = jax.lax.scan(accumulate, zeros, (latents, targets))
+    network_gradient, by_image = jax.lax.scan(accumulate, zeros, (latents, examples))
     losses, latent_cotangents = by_image
     return Outcome(losses.sum(), pull_back(latent_cotangents)[0] | network_gradient, buffers)

@@ -86,6 +86,7 @@ def step_seconds(run: Run) -> float:
     """The time of one training step on blank data, once it is compiled."""
     acquisition, size = run.data.acquisition, run.train.batch_size
     method, mesh = build_method(run.model, acquisition, own=run.own_modules), cluster.batch_mesh(size)
+    method = method.replace(acquisition=acquisition)
     conditions = jax.tree.map(lambda leaf: np.repeat(leaf, size, 0), method.blank(acquisition))
     clean = np.zeros((size, *acquisition.grid.shape, 1), np.float32)
     state, batch = cluster.distribute(initial_state(method, run.train), mesh, False), (conditions, clean)

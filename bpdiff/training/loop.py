@@ -1,17 +1,17 @@
 """The training loop. With a work directory, it goes on from whatever an earlier run has left there."""
 
-import collections
-import concurrent.futures
 import contextlib
 import dataclasses
-import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator
+import functools
+import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 
-from bpdiff import files
+from bpdiff import devices, files
+from bpdiff.errors import BpdiffError
 from bpdiff.io.measurements import Measurements
 from bpdiff.methods.method import Method
 from bpdiff.methods.pairs import Pairs
@@ -19,14 +19,14 @@ from bpdiff.methods.statistics import Statistics
 from bpdiff.models.model import Model, new_model
 from bpdiff.models.model_file import load_model, trained_steps
 from bpdiff.models.shipped import MODEL_FILE
-from bpdiff.training import checkpoints, cluster, run_data, workdir
+from bpdiff.training import checkpoints, cluster, cost, run_data, workdir
+from bpdiff.training.feed import Advance, Feed, feeding, make_loop
 from bpdiff.training.job import Job
-from bpdiff.training.reporter import Reporter, require_finite_losses
+from bpdiff.training.reporter import Reporter
 from bpdiff.training.settings import TrainSettings
-from bpdiff.training.step import Step, TrainState, initial_state, make_step
+from bpdiff.training.step import TrainState, initial_state, make_step
 
-# Batches that are read ahead, and steps that are queued ahead: enough that a device never waits for the host.
-_AHEAD = 3
+_CALL_SECONDS = 1.0  # of one call of the compiled loop, during which Ctrl-C must wait and the progress bar stands still
 
 
 def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Model:
@@ -49,14 +49,17 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
         method = job.method.with_fitted({}).replace(statistics=_statistics(job.method, pairs, folder))
         origin = {"family": job.run.data.family, "run": job.record()}
         untrained = new_model(job.run.data.acquisition, method, job.run.model, origin)
+        method = untrained.method
 
         # 3. The steps.
         step = start
         with Reporter(job, untrained, held_out, folder if leader else None, start, show_progress) as reporter:
             if start < settings.num_steps:
                 take_step = make_step(method, settings, cluster.batch_mesh(settings.batch_size), job.hooks.optimizer)
-                with batches(method, pairs, settings, start) as upcoming:
-                    step, state = optimise(take_step, upcoming, settings, start, state, reporter)
+                advance = make_loop(take_step, method, pairs, settings)
+                step_bytes = functools.partial(cost.step_bytes, job)
+                with _explaining_exhaustion(), feeding(pairs, settings, start, step_bytes, show_progress) as feed:
+                    step, state = optimise(advance, feed, settings, start, state, reporter)
         model = reporter.model(step, state)
 
         # 4. What the method fits to the trained weights.
@@ -67,62 +70,43 @@ def train_job(job: Job, folder: Path | None, show_progress: bool = True) -> Mode
 
 
 def optimise(
-    take_step: Step,
-    upcoming: Iterable[Any],
-    settings: TrainSettings,
-    start: int,
-    state: TrainState,
-    reporter: Reporter,
+    advance: Advance, feed: Feed, settings: TrainSettings, step: int, state: TrainState, reporter: Reporter
 ) -> tuple[int, TrainState]:
-    """The steps from `start` until the end, or until the user's callback stops them. Returns the last with its state.
+    """The steps from `step` until the end, or until the user's callback stops them. Returns the last with its state.
 
     The host fetches nothing from the devices except when it reports.
     """
-    state, losses = cluster.distribute(state, cluster.batch_mesh(settings.batch_size), split=False), []
-    for step, (conditions, clean) in enumerate(upcoming, start + 1):
-        state, loss = take_step(state, np.int32(step - 1), conditions, clean)
-        losses.append(loss)
-        if len(losses) > _AHEAD:
-            losses[-1 - _AHEAD].block_until_ready()
-        reporter.count_step()
-        if reporter.is_due(step):
-            if reporter.record(step, require_finite_losses(step, cluster.to_host(losses)), state):
-                break
-            losses = []
+    state, steps_a_call = cluster.distribute(state, cluster.batch_mesh(settings.batch_size), split=False), 1
+    while step < settings.num_steps:
+        began, first, due = time.monotonic(), step, reporter.next_due(step)
+        calls: list[tuple[jax.Array, int]] = []  # the losses of each, and how many of them count
+        while step < due:
+            count = min(steps_a_call, feed.room, due - step)
+            state, losses = advance(state, np.int32(step), np.int32(count), feed.supply(step, count))
+            if calls:  # one call is queued behind the running one, so that the devices never wait for the host
+                calls[-1][0].block_until_ready()
+            calls.append((losses, count))
+            step += count
+            reporter.count_steps(count)
+        fetched = np.concatenate([cluster.to_host(losses)[:count] for losses, count in calls])
+        pace = (step - first) / (time.monotonic() - began)
+        steps_a_call = int(cluster.from_leader(max(1, int(_CALL_SECONDS * pace))))
+        if reporter.record(step, fetched, state):
+            break
     return step, cluster.to_host(state)
 
 
 @contextlib.contextmanager
-def batches(method: Method, pairs: Pairs, settings: TrainSettings, start: int) -> Iterator[Iterable[Any]]:
-    """The normalised conditions and clean variables of each step from `start` on, on the devices.
-
-    Reading and normalising take about as long as each other, so each has a thread. A user's function for media is
-    still called by one thread alone.
-    """
-    mesh, share = cluster.batch_mesh(settings.batch_size), cluster.my_share(settings.batch_size)
-
-    def read(number: int) -> Any:
-        return pairs.batch(number, share)
-
-    def normalise(batch: Any) -> Any:
-        conditions, media = batch
-        return cluster.distribute((method.normalised(conditions), method.to_variables(media, conditions)), mesh, True)
-
-    with (
-        contextlib.closing(_map_ahead(read, range(start, settings.num_steps))) as raw,
-        contextlib.closing(_map_ahead(normalise, raw)) as ready,
-    ):
-        yield ready
-
-
-def _map_ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
-    """`function` of each item in order, computed in another thread while the devices work."""
-    with concurrent.futures.ThreadPoolExecutor(1) as worker:
-        submitted = (worker.submit(function, item) for item in items)
-        waiting = collections.deque(itertools.islice(submitted, _AHEAD))
-        while waiting:
-            waiting.extend(itertools.islice(submitted, 1))
-            yield waiting.popleft().result()
+def _explaining_exhaustion() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if not devices.is_out_of_memory(error):
+            raise
+        raise BpdiffError(
+            f"The device ran out of memory ({str(error)[:200]}). Any checkpoints are kept. Close other programs that "
+            "use it and run the same command again, or start anew with a smaller train.batch_size or network."
+        ) from error
 
 
 def _starting_point(job: Job, folder: Path | None) -> tuple[int, TrainState]:

@@ -23,9 +23,11 @@ from bpdiff.plots.figures import save_figure
 from bpdiff.plots.images import plot_posterior
 from bpdiff.progress import format_duration, progress_bar, say
 from bpdiff.training import checkpoints, cluster, workdir
+from bpdiff.training.background import BackgroundWriter
 from bpdiff.training.hooks import TrainingProgress
 from bpdiff.training.job import Job
 from bpdiff.training.optimizers import learning_rate
+from bpdiff.training.settings import TrainSettings
 from bpdiff.training.step import TrainState
 
 _VALIDATION_MEDIA, _VALIDATION_SAMPLES = 16, 2
@@ -33,17 +35,14 @@ _UNTIMED_STEPS = 8  # they hold the compilation, and fill the queues
 _TIMED_SECONDS = 30.0  # long enough to average over a shared machine's pauses
 
 
-def require_finite_losses(step: int, losses: list[np.ndarray]) -> list[float]:
-    """The losses of the steps that end with `step`."""
-    if not (finite := np.isfinite(losses)).all():
-        raise _diverged(step - len(losses) + 1 + int(finite.argmin()))
-    return [float(loss) for loss in losses]
-
-
-def _diverged(step: int) -> BpdiffError:
+def _diverged(step: int, settings: TrainSettings) -> BpdiffError:
+    rounding = (
+        "" if settings.precision == "float32" else f"--config.train.precision=float32 for {settings.precision}, or "
+    )
     return BpdiffError(
         f"The loss or the weights turned NaN or infinite at step {step}, so training stopped. The last good checkpoint "
-        "is kept. Start again with a lower learning_rate (--config.train.learning_rate), in another work directory."
+        f"is kept. Start again in another work directory, with {rounding}a lower learning_rate "
+        "(--config.train.learning_rate)."
     )
 
 
@@ -61,12 +60,15 @@ class Reporter:
     ) -> None:
         settings = self._settings = job.run.train
         self._hooks, self._untrained, self._folder = job.hooks, untrained, folder
-        self._has_saved = False
+        self._intervals = settings.log_every, settings.checkpoint_every, settings.validate_every
+        # A checkpoint is passed over only if so many newer ones are waiting that it would not be kept anyway.
+        self._writer, self._has_saved = BackgroundWriter(most_waiting=checkpoints.KEPT), False
         self._validation = validation if cluster.is_leader() else None
         self._log, self._began = workdir.MetricsLog(folder, start), time.monotonic()
         self._losses: list[float] = []  # since the last line of the log
-        self._verbose, self._start, self._steps_taken = show_progress, start, 0
-        self._timed_from: float | None = None
+        self._verbose, self._start, self._step = show_progress, start, start
+        self._timed_from: tuple[int, float] | None = None  # a step and its time
+        self._learning_rate = jax.jit(learning_rate(settings))
         if start and show_progress:
             say(f"Resuming from step {start:,} of {settings.num_steps:,}.")
         self._bar = progress_bar("Training", settings.num_steps, "step", start, show_progress)
@@ -76,32 +78,36 @@ class Reporter:
 
     def __exit__(self, *_: object) -> None:
         self._bar.close()
+        self._writer.finish()
 
-    def count_step(self) -> None:
+    def count_steps(self, count: int) -> None:
         """Advances the progress bar and, once the pace of real steps is known, says how long the rest will take."""
-        self._bar.update()
-        self._steps_taken += 1
-        if self._steps_taken == _UNTIMED_STEPS and self._verbose:
-            self._timed_from = time.monotonic()
-        elif self._timed_from and (seconds := time.monotonic() - self._timed_from) > _TIMED_SECONDS:
-            pace, self._timed_from = seconds / (self._steps_taken - _UNTIMED_STEPS), None
-            left = self._settings.num_steps - self._start - self._steps_taken
+        self._bar.update(count)
+        self._step += count
+        if self._verbose and self._step - count < self._start + _UNTIMED_STEPS <= self._step:
+            self._timed_from = self._step, time.monotonic()
+        elif self._timed_from and (seconds := time.monotonic() - self._timed_from[1]) > _TIMED_SECONDS:
+            pace, self._timed_from = seconds / (self._step - self._timed_from[0]), None
+            left = self._settings.num_steps - self._step
             say(f"measured time: {pace:.3g} s a step, so {format_duration(pace * left)} of training are left")
 
-    def is_due(self, step: int) -> bool:
-        return any(self._duties(step))
+    def next_due(self, step: int) -> int:
+        """The first step after this one at which there is something to record."""
+        return min(self._settings.num_steps, *((step // every + 1) * every for every in self._intervals))
 
-    def record(self, step: int, losses: list[float], state: TrainState) -> bool:
-        """Does what is due at this step, and returns whether the user's callback has asked to stop."""
-        logs, saves, validates = self._duties(step)
-        self._losses += losses
+    def record(self, step: int, losses: np.ndarray, state: TrainState) -> bool:
+        """Does what is due at this step, with which the `losses` end. Returns whether the callback asks to stop."""
+        if not (finite := np.isfinite(losses)).all():
+            raise _diverged(step - len(losses) + 1 + int(finite.argmin()), self._settings)
+        logs, saves, validates = (step % every == 0 or step == self._settings.num_steps for every in self._intervals)
+        self._losses += losses.tolist()
         on_host = functools.cache(lambda: self._on_host(step, state))
         progress = None
         if logs or validates:
             error = self._validate(self.model(step, on_host()), step) if validates else None
             mean_loss, self._losses = float(np.mean(self._losses)), []
             seconds = round(self._log.earlier_seconds + time.monotonic() - self._began, 2)
-            rate = None if self._hooks.optimizer else float(learning_rate(self._settings)(step - 1))
+            rate = None if self._hooks.optimizer else float(self._learning_rate(step - 1))
             self._log.add(step=step, loss=mean_loss, learning_rate=rate, validation_rrmse=error, seconds=seconds)
             self._bar.set_postfix(loss=f"{mean_loss:.3g}", refresh=False)
             progress = TrainingProgress(step, mean_loss, error, lambda: self.model(step, on_host()))
@@ -126,27 +132,25 @@ class Reporter:
         state = cluster.to_host(state)
         checked = state.weights if self._hooks.optimizer else (state.weights, state.optimizer)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(checked)):
-            raise _diverged(step)
+            raise _diverged(step, self._settings)
         return state
 
     def _save(self, step: int, state: TrainState) -> None:
-        """Saves the step, in an order such that a checkpoint always has its log, and a model its checkpoint."""
         if self._folder:
-            self._log.write()
-            checkpoints.save_checkpoint(self._folder / "checkpoints", step, state, read_back=not self._has_saved)
-            self.model(step, state).save(self._folder / MODEL_FILE, overwrite=True)
-            self._has_saved = True
+            self._writer.submit(functools.partial(self._write, self._folder, step, state))
 
-    def _duties(self, step: int) -> list[bool]:
-        settings = self._settings
-        intervals = settings.log_every, settings.checkpoint_every, settings.validate_every
-        return [step % every == 0 or step == settings.num_steps for every in intervals]
+    def _write(self, folder: Path, step: int, state: TrainState) -> None:
+        """The order is such that a checkpoint always has its log, and a model its checkpoint."""
+        self._log.write()
+        checkpoints.save_checkpoint(folder / "checkpoints", step, state, read_back=not self._has_saved)
+        self.model(step, state).save(folder / MODEL_FILE, overwrite=True)
+        self._has_saved = True
 
     @functools.cached_property
     def _conditions(self) -> Conditions:
-        """Those of the first validation media, at the mean of the training's noise levels."""
+        """Those of the first validation media, at the median of the training's noise levels."""
         assert self._validation
-        noise = float(np.mean(self._settings.noise or 0))
+        noise = float(np.median(self._settings.noise or 0))
         media, cache = self._validation.with_noise(noise, seed=0), self._folder and self._folder / "validation.h5"
         return validation_conditions(self._untrained.method, media.first(_VALIDATION_MEDIA), cache, self._verbose)
 

@@ -31,6 +31,7 @@ class TrainSettings:
     noise_levels: str = "tangent"
     noise: tuple[float, ...] = ()
     crop: int = 0
+    precision: str = "float32"
     seed: int = 0
     log_every: int = 50
     checkpoint_every: int = 250
@@ -59,6 +60,7 @@ class TrainSettings:
             ("loss", ("squared", "root", "log")),
             ("noise_levels", tuple(TRAINING_LEVELS)),
             ("schedule", ("cosine", "staircase")),
+            ("precision", ("float32", "bfloat16")),
         ):
             object.__setattr__(self, name, choice(f"train.{name}", getattr(self, name), choices))
         for name in ("learning_rate", "initial_learning_rate", "final_learning_rate", "latent_rate", "weight_decay"):

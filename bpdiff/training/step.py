@@ -1,5 +1,6 @@
 """One training step, with the batch sharded over all devices and the weights replicated."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,14 +13,25 @@ from jaxtyping import Array, PRNGKeyArray
 
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.methods.method import Conditions, Method
+from bpdiff.nn import backend
 from bpdiff.nn.weights import Weights, named_buffers, named_weights
 from bpdiff.training.crops import Windows
 from bpdiff.training.gradients import Outcome, loss_and_gradient
 from bpdiff.training.optimizers import optimizer
 from bpdiff.training.settings import TrainSettings
 
-_LAYER_STREAM = 2**16  # added to a device's number, and folded into the step's key for layers that draw noise
-_CROP_STREAM = _LAYER_STREAM - 1  # likewise for the windows
+
+class Stream(enum.IntEnum):
+    """Each use of randomness in a step folds its own number into the step's key, so that none shifts another."""
+
+    PAIRS = 2**16 - 2
+    WINDOWS = 2**16 - 1
+    LAYERS = 2**16  # plus the number of the device
+
+
+def key_of_step(seed: int, number: Array, stream: Stream | None = None) -> PRNGKeyArray:
+    key = jax.random.fold_in(jax.random.key(seed), number)
+    return key if stream is None else jax.random.fold_in(key, int(stream))
 
 
 class TrainState(NamedTuple):
@@ -37,7 +49,9 @@ def initial_state(
 ) -> TrainState:
     weights, buffers = jax.tree.map(np.asarray, (named_weights(method.networks), named_buffers(method.networks)))
     moments = jax.tree.map(np.asarray, jax.jit(optimizer(settings, own).init)(weights))
-    return TrainState(weights, dict(weights), moments, buffers)
+    # In a type of fewer bits, the average's small steps would be rounded away.
+    average = {name: values.astype(jnp.promote_types(values.dtype, np.float32)) for name, values in weights.items()}
+    return TrainState(weights, average, moments, buffers)
 
 
 def make_step(
@@ -57,8 +71,9 @@ def make_step(
         targets: Any,
         windows: Windows | None,
     ) -> Outcome:
-        own_key = jax.random.fold_in(key, _LAYER_STREAM + jax.lax.axis_index("batch"))
-        outcome = loss_and_gradient(method, weights, conditions, targets, settings.loss, buffers, own_key, windows)
+        own_key = jax.random.fold_in(key, int(Stream.LAYERS) + jax.lax.axis_index("batch"))
+        with backend.multiplying_in(settings.precision):
+            outcome = loss_and_gradient(method, weights, conditions, targets, settings.loss, buffers, own_key, windows)
         return jax.tree.map(_mean_over_devices, outcome)
 
     whole, split = PartitionSpec(), PartitionSpec("batch")
@@ -66,10 +81,9 @@ def make_step(
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
 
     def step(state: TrainState, number: Array, conditions: Conditions, clean: Array) -> tuple[TrainState, Array]:
-        key = jax.random.fold_in(jax.random.key(settings.seed), number)
-        windows = None
+        key, windows = key_of_step(settings.seed, number), None
         if 0 < settings.crop < clean.shape[1]:
-            windows = Windows.about_scatterers(clean, settings.crop, jax.random.fold_in(key, _CROP_STREAM))
+            windows = Windows.about_scatterers(clean, settings.crop, key_of_step(settings.seed, number, Stream.WINDOWS))
             clean = windows.of(clean)
         targets = method.targets(clean, key, TRAINING_LEVELS[settings.noise_levels])
         loss, gradient, buffers = sharded(state.weights, state.buffers, key, conditions, targets, windows)

@@ -61,6 +61,8 @@ FAST_RECIPE: Fields = {
     "train.noise_levels": AUTOMATIC,
     "train.batch_size": 4,
 }
+# Half of the examples are clean, a quarter have up to 12% noise, and the rest up to 48%, which covers the paper's 40%.
+WITH_NOISE: Fields = {"train.noise": (0.0, 0.0, 0.0, 0.12, 0.48)}
 _FAST_SIZES = flatten(
     {
         "data": {"num_train": 2560, "num_validation": 32, "num_test": 32},

@@ -5,6 +5,7 @@ import csv
 import dataclasses
 import json
 import shutil
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -163,6 +164,7 @@ class MetricsLog:
         self._path, self._written = folder and folder / "metrics.csv", -_WRITE_INTERVAL
         self.rows: list[dict[str, Any]] = []
         self.earlier_seconds = 0.0
+        self._writing = threading.Lock()  # it is also written with each checkpoint, from another thread
         if self._path is None or not self._path.exists():
             return
         try:
@@ -181,6 +183,7 @@ class MetricsLog:
             self.write()
 
     def write(self) -> None:
-        if self._path:
-            files.write_csv(self._path, HISTORY_COLUMNS, self.rows)
         self._written = time.monotonic()
+        if self._path:
+            with self._writing:
+                files.write_csv(self._path, HISTORY_COLUMNS, list(self.rows))

@@ -41,7 +41,7 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     order = 6 if version in ("v2", "v3_calibrated", "v6") else 8
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
-    refinement = None if version in ("v11", "v12") else 1
+    refinement = None if version in ("v11", "v12", "v13") else 1
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order, refinement=refinement), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")

@@ -91,6 +91,20 @@ def test_the_papers_method_recovers_its_family_without_solving_the_wave_equation
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_papers_method_holds_in_strong_noise_and_warns_of_more_than_it_has_seen(models, family):
+    model, eta = models[f"{family}_equinet_cnn"], bpdiff.random_media(family, 7, seed=5)
+    exact, std = bpdiff.simulate(eta, order=6), model.method.statistics.input_std
+    strong, stronger = (bpdiff.add_noise(exact, level, std=std) for level in (0.4, 0.8))
+    posterior = sample_part(model, strong, model.acquisition, SamplingOptions(3), 0)
+    assert np.median(rrmse(posterior.samples, blur(eta, 0.5))) < 0.1
+    assert np.median(coverage(posterior.samples, blur(eta, 0.5))) > 0.8
+    assert not any(draw.warnings for draw in posterior.draws)
+    with pytest.warns(UserWarning, match="more noise than the 48%"):
+        assert not model.sample(stronger[0], 3).trusted
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["triangles", "mixed"])
 def test_a_lone_small_triangle_without_noise_is_recovered(models, name):
     eta = np.zeros((80, 80), np.float32)

@@ -15,6 +15,7 @@ from bpdiff.nn import backend
 from bpdiff.nn.convolution import convolve
 from bpdiff.nn.interfaces import authors_layout
 from bpdiff.nn.weights import named_weights, parameter_count, with_weights
+from bpdiff.physics.noise import data_std
 from bpdiff.training.config import load_run
 from bpdiff.training.gradients import loss_and_gradient
 from tests.oracles import plain_networks
@@ -173,3 +174,12 @@ def test_the_markov_fields_change_solves_the_normal_equations():
     expected = np.linalg.solve(prior + precision, np.ravel(descent) - prior @ np.ravel(image))
     np.testing.assert_allclose(most_probable_change(image, weights, descent, spectrum, 25).ravel(), expected, atol=1e-4)
     assert not most_probable_change(0 * image, weights, 0 * descent, spectrum, 3).any()
+
+
+def test_the_latents_last_channel_tells_the_noise_that_was_added():
+    ring, levels = bpdiff.Acquisition(), [0, 0.02, 0.1, 0.4]
+    data = bpdiff.simulate(bpdiff.random_media("squares", 1)[0], ring)
+    noisy = np.stack([bpdiff.add_noise(data, level) for level in levels]) / data_std(data)[:, None, None]
+    told = nnx.jit(nn.EquiNet(ring, noise_channel=True, rngs=nnx.Rngs(0)))(noisy.astype(np.complex64))[..., -1]
+    assert np.ptp(told, axis=(1, 2)).max() == 0
+    assert 0.02 * np.sqrt(np.expm1(4 * told[:, 0, 0])) == pytest.approx(levels, rel=0.06, abs=2e-3)

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import bpdiff
-from bpdiff.physics.solvers.device import solve
+from bpdiff import devices
+from bpdiff.physics.solvers.device import host, solve
+from bpdiff.physics.solvers.interface import SOLVERS, solver_named
 from tests.support import overrides, relative_error, run
 
 # Everything at once: loss, dispersion, a mask, the other convention, receivers on and off the grid.
@@ -36,8 +38,15 @@ def test_it_matches_the_authors_data_on_supports_of_every_size(reference):
     assert bpdiff.metrics.relative_misfit(data, stored["data"][:, 2, :, ::10]).max() < 1e-3
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The memory of a GPU, with which several media advance together as they do there."""
+    monkeypatch.setattr(devices, "accelerator_memory", lambda: 8e10)
+    monkeypatch.setattr(solve, "_MOST_MEDIA", 2)
+
+
 @pytest.mark.filterwarnings("error")
-def test_it_solves_any_acquisition_in_a_program_without_callbacks():
+def test_it_solves_any_acquisition_in_a_program_without_callbacks(accelerator):
     media = np.stack([MEDIUM, 0 * MEDIUM, MEDIUM + np.abs(CHANGE)]).astype(np.complex64)
     exact = bpdiff.simulate(media, RIG, solver="sparse_lu", refinement=1)
     program = jax.jit(jax.vmap(bpdiff.forward_map(RIG, solver="jax"))).lower(media)
@@ -46,12 +55,31 @@ def test_it_solves_any_acquisition_in_a_program_without_callbacks():
     assert "callback" not in program.as_text() and products and all("HIGHEST" in line for line in products)
 
 
+def test_media_of_any_strength_advance_together_and_none_spoils_another(accelerator, monkeypatch):
+    monkeypatch.setattr(solve, "_MOST_MEDIA", 4)
+    rig, rng = bpdiff.Acquisition(grid_size=25, frequencies=[3], sources=5), np.random.default_rng(0)
+    media = np.float32([[0, 0.01], [1.5, np.nan]])[..., None, None] * rng.random((25, 25), np.float32)
+    program = jax.jit(bpdiff.forward_map(rig, solver="jax")).lower(media)
+    assert any("tensor<4x625x10xf32>" in line for line in program.as_text().splitlines() if "dot_general" in line)
+    (empty, weak), (strong, broken) = program.compile()(media)
+    assert not empty.any() and np.isnan(broken).all()
+    for data, medium in ((weak, media[0, 1]), (strong, media[1, 0])):
+        assert relative_error(data, bpdiff.simulate(medium, rig, solver="sparse_lu", refinement=1)) < 3e-4
+
+
+def test_on_a_gpu_it_is_the_default_wherever_it_fits(accelerator, monkeypatch):
+    paper, huge = bpdiff.Acquisition(), bpdiff.Acquisition(grid_size=512, sources=512)
+    assert solver_named("auto", paper) is SOLVERS["host"] or jax.default_backend() != "cpu"
+    monkeypatch.setattr(devices, "uses_gpu", lambda: True)
+    assert (solver_named("auto", paper), solver_named("auto", huge)) == (SOLVERS["jax"], SOLVERS["host"])
+
+
 def test_its_total_fields_are_those_of_the_factorisation():
     fields = (bpdiff.total_field(MEDIUM, RIG, solver=name) for name in ("jax", "sparse_lu"))
     assert relative_error(*fields) < 3e-4
 
 
-def test_in_double_precision_derivatives_of_both_modes_and_second_order_match_differences():
+def test_in_double_precision_derivatives_of_both_modes_and_second_order_match_differences(accelerator):
     rig = bpdiff.Acquisition(grid_size=16, frequencies=[2], sources=3, receivers=5, time_convention="exp(+iwt)")
     with jax.enable_x64():
         forward, step = bpdiff.forward_map(rig, solver="jax"), 1e-4
@@ -69,6 +97,16 @@ def test_in_double_precision_derivatives_of_both_modes_and_second_order_match_di
     assert curvatures[1] == pytest.approx((slopes[2] - slopes[0]) / (2 * step), rel=1e-6)
 
 
+def test_a_device_without_free_memory_hands_over_to_the_host(monkeypatch):
+    def exhausted(*_, **__):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes.")
+
+    monkeypatch.setattr(host, "batch_data", exhausted)
+    with pytest.warns(UserWarning, match="no memory left"):
+        data = bpdiff.simulate(MEDIUM, RIG, solver="jax", refinement=1)
+    np.testing.assert_array_equal(data, bpdiff.simulate(MEDIUM, RIG, solver="host", refinement=1))
+
+
 def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
     monkeypatch.setitem(solve.TOLERANCES, "complex64", 1e-12)
     rig, full = dataclasses.replace(RIG, frequencies=[2], wave_speed=1), np.abs(CHANGE)
@@ -83,7 +121,7 @@ def test_a_config_chooses_it_and_generate_shares_the_media_among_devices(tmp_pat
     fields = overrides(acquisition={"grid_size": 12, "frequencies": 1}, data=sizes)
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_LOG_COMPILES": "1"}
     log = run("generate", "--config=squares", *fields, "--output", tmp_path / "data", **flags)
-    assert log.count("Finished XLA compilation of jit(skeleton_data)") == 2  # once for each device
+    assert log.count("Finished XLA compilation of jit(batch_data)") == 2  # once for each device
     data, acquisition, media = bpdiff.load_data(tmp_path / "data")
     assert relative_error(data, bpdiff.simulate(media, acquisition, solver="sparse_lu")) < 3e-4
 

@@ -126,7 +126,7 @@ def test_an_iteration_that_fails_warns_and_falls_back(monkeypatch):
     eta = np.full((40, 40), 2.0)
     direct = bpdiff.simulate(eta, RING, solver="sparse_lu", refinement=1)
     monkeypatch.setattr(krylov, "_MAX_RESTARTS", 1)
-    monkeypatch.setitem(SOLVERS, "auto", OnSupport(tolerance=1e-12))
+    monkeypatch.setitem(SOLVERS, "host", OnSupport(tolerance=1e-12))
     with pytest.warns(UserWarning, match="did not converge"):
         assert relative_error(bpdiff.simulate(eta, RING, refinement=1), direct) < 1e-4
 

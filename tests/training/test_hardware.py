@@ -81,7 +81,7 @@ def test_under_open_mpi_5_only_the_coordinator_is_needed(monkeypatch):
 
 
 def test_commands_that_solve_with_jax_name_its_device(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(devices, "jax_devices", lambda solves: "1 × some card")
+    monkeypatch.setattr(devices, "jax_devices", lambda: "1 × some card")
     none = [f"--config.data.num_{split}=0" for split in ("train", "validation", "test")]
     for solver, device in (("jax", "1 × some card"), ("auto", "cpu")):
         command("generate", *TINY, *none, f"--config.data.solver={solver}", "--output", tmp_path / solver)

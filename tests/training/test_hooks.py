@@ -1,13 +1,16 @@
 """A researcher's own optimiser, transform, callback, method and training loop."""
 
+import itertools
 import json
 import shutil
 
+import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.special
 from flax import nnx
 
 import bpdiff
@@ -18,7 +21,7 @@ from bpdiff.methods.method import BoundNetwork
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.nn.weights import named_weights
 from bpdiff.training.config import to_run
-from tests.support import assert_same_arrays, command, relative_error
+from tests.support import assert_same_arrays, batch_of_step, command, relative_error
 
 pytestmark = pytest.mark.slow
 
@@ -107,8 +110,10 @@ def test_a_run_that_its_callback_stopped_resumes_exactly(own, unbroken, tmp_path
 
 @pytest.mark.parametrize("faulty", ["callback", "transform"])
 def test_an_exception_in_a_users_function_comes_through_and_keeps_the_checkpoint(own, unbroken, tmp_path, faulty):
+    calls = itertools.count()
+
     def fail_late(*given):
-        if (tmp_path / "checkpoints/4").exists():
+        if next(calls) == 6:  # after the checkpoint of step 4, which may not have been written yet
             raise KeyError("mine")
         return brighter(*given) if faulty == "transform" else None
 
@@ -158,10 +163,18 @@ def test_the_noise_of_a_batch_is_fresh_and_has_the_papers_size(latent):
     method, solved = bpdiff.Regression(latent(RING), Offset()), in_memory("one", RING, DATA[:1], MEDIA[:1])
     pairs = method.pairs(TrainingSet.of(solved), Batching(64, noise=(0.2,)), None)
     pairs.fill_cache(False)
-    first, again, second = (pairs.batch(step, slice(None))[0] for step in (0, 0, 1))
+    first, again, second = (batch_of_step(pairs, step)[0] for step in (0, 0, 1))
     np.testing.assert_array_equal(first, again)
     expected = method.prepare(bpdiff.add_noise(np.repeat(DATA[:1], 64, 0), 0.2), RING).std(0).mean()
     assert first.std(0).mean() == pytest.approx(expected, rel=0.05) and not (first == second).any()
+
+
+def test_the_levels_of_noise_have_the_stated_quantiles_in_any_place_of_the_batch():
+    method, solved = bpdiff.Regression(nn.Analytical(RING), Offset()), in_memory("one", RING, DATA[:1], MEDIA[:1])
+    noisy = batch_of_step(method.pairs(TrainingSet.of(solved), Batching(400, noise=(0.4, 0, 0, 0.1)), None), 0)[0]
+    levels = ((noisy - DATA[0]) / solved.data_std()[:, None, None]).real.std((1, 2, 3))
+    assert np.quantile(levels, [0.3, 1 / 2, 2 / 3, 5 / 6]) == pytest.approx([0, 0.05, 0.1, 0.25], rel=0.1)
+    assert abs(np.corrcoef(levels, np.arange(400))[0, 1]) < 0.2
 
 
 @pytest.mark.parametrize(
@@ -238,11 +251,39 @@ def test_adjoint_flow_carries_the_back_projection_to_what_a_perfect_network_know
     """With u = m the flow is the straight line a + t (m − a), and the bridge has the variance t (1 − t) about it."""
     method, (start, medium) = bpdiff.AdjointFlow(nn.Analytical(RING), Offset()), MEDIA[:2, ..., None]
     np.testing.assert_allclose(
-        method.sample(BoundNetwork(lambda x, t: medium, start), None, 8, None, None), medium, atol=1e-6
+        method.sample(BoundNetwork(lambda x, t: medium, None, start), None, 8, None, None), medium, atol=1e-6
     )
     targets = method.targets(jnp.ones((4, 100, 100, 1)), jax.random.key(0), None)
-    t, echo = targets[1], BoundNetwork(lambda x, t: x, jnp.full((4, 100, 100, 1), 3.0))
+    t, echo = targets[1], BoundNetwork(lambda x, t: x, None, jnp.full((4, 100, 100, 1), 3.0))
     np.testing.assert_allclose(method.losses(echo, targets), (2 * (1 - t)) ** 2 + t * (1 - t), rtol=0.05)
+
+
+def test_adjoint_flow_starts_from_the_normalised_back_projection_of_the_lowest_frequency_whatever_its_latent():
+    """A weak point scatterer has the back-projection J₀(ωr)²."""
+
+    class Echo(nnx.Module):
+        def __call__(self, image, time, latent):
+            return image  # so that dx/dt = x − a, and the flow stays at its start
+
+    ring, point = bpdiff.Acquisition(grid_size=24, frequencies=(1.5, 3)), np.zeros((24, 24))
+    point[10, 14] = 1e-2
+    model = bpdiff.Model.from_method(bpdiff.AdjointFlow(nn.EquiNet(ring, rngs=nnx.Rngs(0)), Echo()))
+    y, x = np.indices(point.shape)
+    expected = scipy.special.j0(2 * np.pi * 1.5 * np.hypot(y - 10, x - 14) / 23) ** 2
+    start = model.sample_fn()(jax.random.key(0), bpdiff.simulate(point, ring))
+    assert np.abs(start - (expected - expected.mean()) / expected.std()).max() < 0.1
+
+
+def test_an_older_adjoint_flow_still_starts_from_its_latent(tmp_path):
+    network = nn.UNet(2 * len(RING.frequencies), width=8, rngs=nnx.Rngs(0))
+    bpdiff.Model.from_method(bpdiff.AdjointFlow(nn.Analytical(RING), network)).save(tmp_path)
+    assert not bpdiff.load_model(tmp_path).method.learned_start
+    with h5py.File(tmp_path / "model.h5", "r+") as file:
+        file.attrs["format_version"] = 12
+    method, latent = bpdiff.load_model(tmp_path).method, MEDIA[0, ..., None] * [1, 2]
+    np.testing.assert_allclose(
+        method.sample(BoundNetwork(lambda x, t: x, latent), None, 8, None, None), latent[..., :1]
+    )
 
 
 def test_adjoint_flow_trains_from_a_config_and_opens_by_its_name(tmp_path, capsys):

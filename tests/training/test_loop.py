@@ -5,6 +5,7 @@ import shutil
 import socket
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,11 +16,20 @@ from bpdiff.io import orbax_trees
 from bpdiff.io.measurements import in_memory
 from bpdiff.methods.architecture import build_method
 from bpdiff.methods.pairs import Batching, TrainingSet
-from bpdiff.methods.supervised import SolvedPairs
 from bpdiff.training import loop
 from bpdiff.training.config import load_run
 from bpdiff.training.optimizers import learning_rate
-from tests.support import SMALL_RING, TINY, assert_same_arrays, datasets, finish, relative_error, run, start
+from tests.support import (
+    SMALL_RING,
+    TINY,
+    assert_same_arrays,
+    batch_of_step,
+    datasets,
+    finish,
+    relative_error,
+    run,
+    start,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -94,12 +104,13 @@ def test_a_run_that_has_lost_its_checkpoints_never_starts_again_unasked(trained,
 def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_checkpoint(trained, tmp_path, monkeypatch, refused):
     folder = shutil.copytree(trained, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints/60")
-    batch = SolvedPairs.batch
-    monkeypatch.setattr(
-        SolvedPairs,
-        "batch",
-        lambda self, step, share: [np.nan * a if step == 53 else a for a in batch(self, step, share)],
-    )
+    make_step = loop.make_step
+
+    def spoiling(*arguments):
+        step = make_step(*arguments)
+        return lambda state, number, data, clean: step(state, number, data, jnp.where(number == 53, np.nan, clean))
+
+    monkeypatch.setattr(loop, "make_step", spoiling)
     refused("train", *TINY, "--workdir", folder, saying=["NaN", "step 54", "learning_rate"])
     assert sorted(path.name for path in (folder / "checkpoints").iterdir()) == ["40", "50"]
     assert_same_arrays(folder / "model.h5", trained / "model.h5")
@@ -199,7 +210,7 @@ def test_augmented_pairs_are_solved_pairs(tmp_path, latent):
     solved = in_memory("three", SMALL_RING, bpdiff.simulate(media, SMALL_RING), media)
     pairs = method.pairs(TrainingSet.of(solved), Batching(24, augment=True), tmp_path / "inputs.h5")
     pairs.fill_cache(False)
-    inputs, moved = pairs.batch(0, slice(None))
+    inputs, moved = batch_of_step(pairs, 0)
     assert len({eta.tobytes() for eta in moved}) > 10
     assert relative_error(inputs, method.prepare(bpdiff.simulate(moved, SMALL_RING), SMALL_RING)) < 1e-3
 

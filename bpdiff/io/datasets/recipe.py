@@ -7,7 +7,7 @@ from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, SPLITS
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.green.stencil import ORDERS
-from bpdiff.physics.solvers.interface import SOLVERS
+from bpdiff.physics.solvers.interface import SOLVER_NAMES
 
 MOST_MEDIA = 10**7  # of a split
 OWN_MEDIA = "own"  # the family of media that were given in Python; `media` then holds their checksum
@@ -33,7 +33,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", choice("family", self.family, (*FAMILIES, "mri", "files", OWN_MEDIA)))
-        object.__setattr__(self, "solver", choice("solver", self.solver, SOLVERS))
+        object.__setattr__(self, "solver", choice("solver", self.solver, SOLVER_NAMES))
         require_choice("stencil order", self.order, ORDERS)
         require_integer("data.seed", self.seed, 0)
         for split, count in self.counts.items():

@@ -1,6 +1,7 @@
 """A data set: a folder with `dataset.json` and numbered parts for each split, each written atomically.
 
-A part's content depends on the recipe and its number alone, so any processes can fill the folder in any order.
+A part's content depends on the recipe and its number alone, up to the solver's tolerance where that is a GPU's. So any
+processes can fill the folder in any order.
 """
 
 import dataclasses

@@ -147,7 +147,7 @@ def _by_reference_scan(
 def _echoes(background: ArrayLike, acquisition: Acquisition) -> Data:
     if acquisition.polarisation is None:
         raise BpdiffError('The echoes of the background depend on the polarisation. State it, as "TM" or "TE".')
-    return simulate(checked_background(background, acquisition), acquisition)
+    return simulate(checked_background(background, acquisition), acquisition, solver="host")
 
 
 def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acquisition) -> bool | None:

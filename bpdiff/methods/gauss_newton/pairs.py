@@ -104,7 +104,9 @@ class EvidencePairs(Pairs):
                 break
         # A medium on the grid must not meet the inversion's own stencil. One that lies off it differs enough.
         # The fit below keeps to the stated grid, so the data do too.
-        exact = simulate(medium.scatterer, acquisition, order=6 if np.array_equal(*medium) else 8, refinement=1)
+        order = 6 if np.array_equal(*medium) else 8
+        # On the host, since a device would compile a program for each acquisition.
+        exact = simulate(medium.scatterer, acquisition, solver="host", order=order, refinement=1)
         level = random_noise_level(rng, self._settings) * np.sqrt(measured(acquisition)[-1].sum() / _PAPERS_PAIRS)
         data = add_noise(exact, level, seed=int(rng.integers(2**31)))
         equation = equation_for(acquisition.polarisation)(acquisition)

@@ -111,7 +111,7 @@ class DiffusionPrior(Method):
         return conditions
 
     def normalisation(self, conditions: Scaled) -> Normalisation:
-        return Normalisation(np.zeros_like(conditions.estimate), conditions.unit[:, None, None])
+        return Normalisation(conditions.zeros, conditions.unit[:, None, None])
 
     def simulated_part(self, recipe: Recipe, batching: Batching, media: Media | None) -> Recipe:
         require_unchanged(self, **{"transform=": batching.transform, "train.noise": batching.noise})

@@ -20,11 +20,11 @@ class Scaled(NamedTuple):
     """A prior's conditions, for a batch. The network sees none of them.
 
     Attributes:
-        estimate: zeros in the shape of the media, (medium, y, x).
+        zeros: in the shape of the media, (medium, y, x).
         unit: (medium,).
     """
 
-    estimate: Media
+    zeros: Media
     unit: PerMedium
 
 

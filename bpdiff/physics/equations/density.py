@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from bpdiff.arrays import namespace
 from bpdiff.physics import antennas
 from bpdiff.physics.equations.scalar import DENSITY, Channel, Scalar
 from bpdiff.physics.green.finite_differences import green_operator
@@ -36,7 +37,6 @@ from bpdiff.physics.green.with_gradient import (
     through_components,
 )
 from bpdiff.physics.low_rank import Waves
-from bpdiff.physics.products import namespace
 from bpdiff.physics.scattering import Scattering, Slopes
 from bpdiff.typing import Image, Images
 

@@ -30,11 +30,6 @@ class Green:
         self._gain = -(omega**2) / (eigenvalues[:, None] + eigenvalues + omega**2)
         self._single = [np.ascontiguousarray(a, np.complex64) for a in (self._synthesis, self._analysis, self._gain)]
 
-    @property
-    def eigenbasis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """K in the Laplacian's eigenmodes: the synthesis S, analysis A and gains g of K u = S (g ∘ (A u Aᵀ)) Sᵀ."""
-        return self._synthesis, self._analysis, self._gain
-
     def apply(
         self,
         fields: Complex[np.ndarray, "field y x"],
@@ -42,12 +37,12 @@ class Green:
         columns: slice = slice(None),
         precise: bool = True,
     ) -> Complex[np.ndarray, "field y x"]:
-        """K between the points of one rectangle of the grid, by four small matrix products a field.
+        """K between the points of one rectangle of the grid, as K u = S (g ∘ (A u Aᵀ)) Sᵀ in the eigenmodes.
 
         Without `precise` they run in single precision, at twice the speed. The modes are far from orthogonal near
         the absorbing layers, so the error then grows from 1e-6 in the middle of the grid to 1e-3 in its corners.
         """
-        synthesis, analysis, gain = self.eigenbasis if precise else self._single
+        synthesis, analysis, gain = (self._synthesis, self._analysis, self._gain) if precise else self._single
         result = np.empty(fields.shape, np.complex64)
         for start in range(0, len(fields), _FIELDS_AT_ONCE):
             chunk = slice(start, start + _FIELDS_AT_ONCE)

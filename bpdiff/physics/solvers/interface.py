@@ -3,13 +3,17 @@
 import abc
 import dataclasses
 import itertools
-import warnings
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Complex
 
+from bpdiff import devices
+from bpdiff.errors import choice
 from bpdiff.physics import antennas
-from bpdiff.physics.green.free_space import is_large
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.green.free_space import is_large, media_at_once
 from bpdiff.physics.products import born_data
 from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.solvers import inexact, sparse_lu
@@ -19,12 +23,13 @@ from bpdiff.typing import Potential
 Fields = Complex[np.ndarray, "wave point"]
 
 _TOLERANCE = 2e-5  # of the relative residual: close to what single precision allows
+_DEVICE_BATCH = 32  # media
 
 
 class Solver(abc.ABC):
     """Solves for one medium at one frequency. `eta` is its `Scattering.potential` there."""
 
-    def side_by_side(self) -> int | None:
+    def side_by_side(self, acquisition: Acquisition) -> int | None:
         """How many solves may run at once; None for one a core."""
         return None
 
@@ -44,6 +49,16 @@ class Solver(abc.ABC):
     def total_fields(self, problem: Scattering, eta: Potential) -> Fields:
         """The total fields of the sources in the problem's skeleton."""
         return self.fields(problem, eta, problem.incident, problem.incident)[1]
+
+    def batch_size(self, count: int) -> int:
+        """How many of `count` media to give to the next two methods at once."""
+        return 1
+
+    def data_of_each(self, problem: Scattering, etas: Sequence[Potential]) -> list[np.ndarray]:
+        return [self.data(problem, eta) for eta in etas]
+
+    def fields_of_each(self, problem: Scattering, etas: Sequence[Potential]) -> list[Fields]:
+        return [self.total_fields(problem, eta) for eta in etas]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +87,7 @@ class OnSupport(Solver):
 class SparseLU(Solver):
     """Factorises the whole grid, as the paper does."""
 
-    def side_by_side(self) -> int:
+    def side_by_side(self, acquisition: Acquisition) -> int:
         return 1  # each factorisation may take gigabytes
 
     def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
@@ -95,6 +110,9 @@ class InexactSolver(Solver):
     On a large grid it uses the FFT's Green's operator of free space in place of the finite differences.
     """
 
+    def side_by_side(self, acquisition: Acquisition) -> int | None:
+        return media_at_once(acquisition)
+
     def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
         fields = inexact.source_fields(problem, eta.ravel()) if is_large(problem.acquisition) else None
         if fields is None:
@@ -108,31 +126,43 @@ class InexactSolver(Solver):
 
 
 class OnDevice(OnSupport):
-    """Solves for the sources in JAX, and gives each solve to the next of its devices."""
+    """Solves for a batch of media together in JAX, and gives each batch to the next of its devices."""
 
     _turns = itertools.count()
 
-    def side_by_side(self) -> int | None:
+    def side_by_side(self, acquisition: Acquisition) -> int | None:
         import jax
 
         return None if jax.default_backend() == "cpu" else 2 * jax.local_device_count()  # one runs, and one waits
 
-    def data(self, problem: Scattering, eta: Potential) -> Complex[np.ndarray, "receiver source"]:
+    def batch_size(self, count: int) -> int:
+        import jax
+
+        return min(math.ceil(count / jax.local_device_count()), _DEVICE_BATCH)
+
+    def data_of_each(self, problem: Scattering, etas: Sequence[Potential]) -> list[np.ndarray]:
         from bpdiff.physics.solvers.device import host
 
-        data = host.solved_data(problem, eta, next(self._turns))
-        return problem.at_antennas(data) if self._converged(data) else super().data(problem, eta)
+        solved = zip(host.solved(host.batch_data, problem, etas, next(self._turns)), etas, strict=True)
+        return [self.data(problem, eta) if data is None else problem.at_antennas(data) for data, eta in solved]
 
-    def total_fields(self, problem: Scattering, eta: Potential) -> Fields:
+    def fields_of_each(self, problem: Scattering, etas: Sequence[Potential]) -> list[Fields]:
         from bpdiff.physics.solvers.device import host
 
-        fields = host.solved_fields(problem, eta, next(self._turns))
-        return fields if self._converged(fields) else super().total_fields(problem, eta)
-
-    def _converged(self, result: np.ndarray) -> bool:
-        if np.isnan(result).any():
-            warnings.warn('The solver "jax" did not converge, so the solver "auto" takes over.', stacklevel=2)
-        return not np.isnan(result).any()
+        solved = zip(host.solved(host.batch_fields, problem, etas, next(self._turns)), etas, strict=True)
+        return [self.total_fields(problem, eta) if fields is None else fields for fields, eta in solved]
 
 
-SOLVERS: dict[str, Solver] = {"auto": OnSupport(), "sparse_lu": SparseLU(), "jax": OnDevice()}
+SOLVERS: dict[str, Solver] = {"host": OnSupport(), "sparse_lu": SparseLU(), "jax": OnDevice()}
+SOLVER_NAMES = ("auto", *SOLVERS)
+
+
+def solver_named(name: str, acquisition: Acquisition) -> Solver:
+    """The solver of that name. "auto" is the device's on a GPU that has the memory for it, and otherwise the host's."""
+    if (name := choice("solver", name, SOLVER_NAMES)) != "auto":
+        return SOLVERS[name]
+    if not devices.uses_gpu():
+        return SOLVERS["host"]
+    from bpdiff.physics.solvers.device.solve import fits_on_device
+
+    return SOLVERS["jax" if fits_on_device(acquisition) else "host"]

@@ -1,30 +1,51 @@
-"""Single solves from NumPy's arrays, which are dealt to JAX's devices in turn."""
+"""Solves for batches of NumPy's arrays, which are dealt to JAX's devices in turn."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Array, Complex
 
+from bpdiff import devices
 from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.solvers.device import solve
 from bpdiff.physics.solvers.device.operators import Operators, operators_of
-from bpdiff.physics.solvers.device.solve import TOLERANCES, skeleton_data, total_fields
 from bpdiff.typing import Potential
 
-_data = jax.jit(skeleton_data, static_argnames="tolerance")
-_fields = jax.jit(total_fields, static_argnames="tolerance")
+
+@functools.partial(jax.jit, static_argnames="tolerance")
+def batch_data(operators: Operators, etas: Array, tolerance: float) -> Complex[Array, "medium receiver source"]:
+    """The data between the skeletons of the receivers and the sources."""
+    return jax.vmap(lambda eta: solve.skeleton_data(operators, eta, tolerance))(etas)
 
 
-def solved_data(problem: Scattering, eta: Potential, turn: int) -> Complex[np.ndarray, "receiver source"]:
-    """The data between the skeletons of the receivers and the sources, solved on the device whose `turn` it is."""
-    operators, contrast = _placed(problem, eta, turn)
-    return np.asarray(_data(operators, contrast, tolerance=TOLERANCES["complex64"]))
+@functools.partial(jax.jit, static_argnames="tolerance")
+def batch_fields(operators: Operators, etas: Array, tolerance: float) -> Complex[Array, "medium source pixel"]:
+    green, transposed, incident, _ = operators
+    return jax.vmap(lambda eta: solve.total_fields(green, transposed, eta, incident, tolerance).T)(etas)
 
 
-def solved_fields(problem: Scattering, eta: Potential, turn: int) -> Complex[np.ndarray, "source pixel"]:
-    (green, transposed, incident, _), contrast = _placed(problem, eta, turn)
-    return np.asarray(_fields(green, transposed, contrast, incident, tolerance=TOLERANCES["complex64"])).T
+def solved(
+    program: Callable[..., Array], problem: Scattering, etas: Sequence[Potential], turn: int
+) -> list[np.ndarray | None]:
+    """What one of those programs gives for each medium, on the device whose `turn` it is.
 
-
-def _placed(problem: Scattering, eta: Potential, turn: int) -> tuple[Operators, jax.Array]:
+    Where the device fails it gives None, with a warning, and the host must take over.
+    """
     device = jax.local_devices()[turn % jax.local_device_count()]
-    operators = problem.kept(device, lambda: jax.device_put(operators_of(problem, False), device))
-    return operators, jax.device_put(eta.ravel().astype(np.complex64), device)
+    # Empty media fill the batch to a power of two, so that few sizes are compiled.
+    batch = np.zeros((1 << (len(etas) - 1).bit_length(), etas[0].size), np.complex64)
+    batch[: len(etas)] = np.reshape(etas, (len(etas), -1))
+    try:
+        operators = problem.kept(device, lambda: jax.device_put(operators_of(problem, False), device))
+        results = np.asarray(program(operators, jax.device_put(batch, device), tolerance=solve.TOLERANCES["complex64"]))
+    except jax.errors.JaxRuntimeError as error:
+        if not devices.is_out_of_memory(error):
+            raise
+        warnings.warn('The device has no memory left, so the solver "host" takes over.', stacklevel=2)
+        return [None] * len(etas)
+    if np.isnan(results).any():
+        warnings.warn('The solver "jax" did not converge, so the solver "host" takes over.', stacklevel=2)
+    return [None if np.isnan(result).any() else result for result in results[: len(etas)]]

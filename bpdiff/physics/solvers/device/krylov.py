@@ -2,6 +2,10 @@
 
 A block cannot shrink here when its columns become dependent. Instead it is orthonormalised with a little damping,
 which fades those columns out. The relations that give the solution hold whatever the damping.
+
+The loops run until every medium of the `batch` has finished. One that has finished is given directions of zero, so its
+solution does not depend on the others. Methods with short recurrences, such as BiCGStab, would need less memory. But
+they take as many operations on the paper's media, and stall in media that delay the wave by several periods.
 """
 
 from collections.abc import Callable
@@ -11,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from bpdiff.physics.solvers.device.batch import largest
 from bpdiff.physics.solvers.device.operators import product
 
 Block = Complex[Array, "point vector"]
@@ -19,6 +24,7 @@ Square = Complex[Array, "vector vector"]
 
 _SPACE_BYTES = 4e8  # the search space restarts at this size, or at this many vectors or blocks
 _SPACE_VECTORS, _MOST_BLOCKS, _FEWEST_BLOCKS = 1400, 120, 4
+_BLOCKS_OF_A_STEP = 16  # residual, solution, image and the Green's operator's intermediate modes
 _MOST_CYCLES = 30
 _LEAST_PROGRESS = 0.9  # a cycle that leaves more of the residual than this is the last
 _RESIDUAL_DAMPING, _IMAGE_DAMPING = 1e-4, 1e-6  # of a Gram matrix's trace; rounding errs by less than the second
@@ -49,28 +55,38 @@ def solve_block(operator: Callable[[Block], Block], rhs: Block, tolerance: float
         return _parts(operator(_block(parts)))
 
     def goes_on(state: tuple) -> Array:
-        cycles, _, residual, before = state
-        left = jnp.linalg.norm(residual)
-        return (cycles < _MOST_CYCLES) & (left > 2 * target) & (left < _LEAST_PROGRESS * before)
+        cycles, *_, is_open = state
+        return (cycles < _MOST_CYCLES) & largest(is_open)
 
     def restart(state: tuple) -> tuple:
-        cycles, solution, residual, _ = state
-        solution += _cycle(apply, residual, target)
-        return cycles + 1, solution, wanted - apply(solution), jnp.linalg.norm(residual)
+        cycles, solution, before, is_open = state
+        solution += _cycle(apply, is_open * before, target)
+        residual = wanted - apply(solution)
+        left = jnp.linalg.norm(residual)
+        return cycles + 1, solution, residual, (left > 2 * target) & (left < _LEAST_PROGRESS * jnp.linalg.norm(before))
 
-    _, solution, residual, _ = jax.lax.while_loop(goes_on, restart, (0, 0 * wanted, wanted, target + jnp.inf))
+    _, solution, residual, _ = jax.lax.while_loop(goes_on, restart, (0, 0 * wanted, wanted, target > 0))
     return scale * _block(solution), jnp.linalg.norm(residual) <= 2 * target
+
+
+def working_bytes(rhs: Block | jax.ShapeDtypeStruct) -> float:
+    """The memory that one medium's solve takes: its search space, and the blocks of a step."""
+    block_bytes = rhs.size * rhs.dtype.itemsize
+    return (2 * _blocks(block_bytes, rhs.shape[1]) + _BLOCKS_OF_A_STEP) * block_bytes
+
+
+def _blocks(block_bytes: int, vectors: int) -> int:
+    return int(max(min(_SPACE_BYTES // (2 * block_bytes), _SPACE_VECTORS // vectors, _MOST_BLOCKS), _FEWEST_BLOCKS))
 
 
 def _cycle(apply: Callable[[Parts], Parts], rhs: Parts, target: Array) -> Parts:
     count = rhs.shape[1] // 2
-    blocks = min(_SPACE_BYTES // (2 * rhs.nbytes), _SPACE_VECTORS // count, _MOST_BLOCKS)
-    blocks = int(max(blocks, _FEWEST_BLOCKS))
+    blocks = _blocks(rhs.nbytes, count)
     squares = jnp.zeros((blocks, count, count), jnp.result_type(rhs, 1j))
 
     def extend(space: _Space) -> _Space:
-        k = space.used
-        direction = _times(space.residual, _orthonormalising(space.residual, _RESIDUAL_DAMPING))
+        k, is_open = space.used, jnp.linalg.norm(space.residual) > target
+        direction = _times(space.residual, jnp.where(is_open, _orthonormalising(space.residual, _RESIDUAL_DAMPING), 0))
 
         def project_out(j: Array, state: tuple[Parts, Array]) -> tuple[Parts, Array]:
             image, overlaps = state
@@ -78,14 +94,14 @@ def _cycle(apply: Callable[[Parts], Parts], rhs: Parts, target: Array) -> Parts:
             return image - _times(space.images[j], overlap), overlaps.at[j].set(overlap)
 
         image, overlaps = jax.lax.fori_loop(0, k, project_out, (apply(direction), squares))
-        mixing = _orthonormalising(image, _IMAGE_DAMPING)
+        mixing = jnp.where(is_open, _orthonormalising(image, _IMAGE_DAMPING), 0)
         image = _times(image, mixing)
         weights = _inner(image, space.residual)
         new = zip(space[2:], (direction, image, mixing, overlaps, weights), strict=True)
         return _Space(k + 1, space.residual - _times(image, weights), *(kept.at[k].set(one) for kept, one in new))
 
     def goes_on(space: _Space) -> Array:
-        return (space.used < blocks) & (jnp.linalg.norm(space.residual) > target)
+        return (space.used < blocks) & largest(jnp.linalg.norm(space.residual) > target)
 
     vectors = jax.lax.empty((blocks, *rhs.shape), rhs.dtype)
     empty = _Space(0, rhs, vectors, vectors, squares, jnp.zeros((blocks, *squares.shape), squares.dtype), squares)

@@ -1,7 +1,7 @@
 """The Lippmann–Schwinger equation (I − K η) u = waves in JAX, with derivatives of any order. A failed solve gives NaN.
 
 As on the host, the unknowns lie on the medium's support. Its size is not known when the program is traced, so there is
-one branch for each of a few sizes, and the support is padded to the next of them.
+one branch for each of a few sizes, and the support is padded to the next that holds every medium of the `batch`.
 """
 
 import functools
@@ -11,16 +11,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
+from bpdiff import devices
+from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.products import born_data
-from bpdiff.physics.solvers.device.krylov import solve_block
-from bpdiff.physics.solvers.device.operators import AnyMatrices, Fields, GreenMatrices, Operators, product
+from bpdiff.physics.solvers.device.batch import largest, together
+from bpdiff.physics.solvers.device.krylov import solve_block, working_bytes
+from bpdiff.physics.solvers.device.operators import (
+    AnyMatrices,
+    Fields,
+    GreenMatrices,
+    Operators,
+    operator_bytes,
+    product,
+)
 
 Pixels = Complex[Array, " pixel"]
 OnSupport = Callable[[Int[Array, " point"], Complex[Array, "point field"]], Array]
 
 TOLERANCES = {"complex64": 1e-4, "complex128": 1e-11}  # of the residual
-_DIRECT_SIZES = (192, 512)  # points of support
-_ITERATED_SHARES = (0.33, 0.6)  # of the grid, and then all of it
+_DIRECT_SIZES = (128, 256, 512)  # points of support
+_ITERATED_SHARES = (0.27, 0.55)  # of the grid, and then all of it
+_MOST_MEDIA = 32  # that advance together
+_MEMORY_SHARE = 0.125  # of an accelerator's memory, for one batch. A second may be queued behind it
 
 
 def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Complex[Array, "receiver source"]:
@@ -31,7 +43,9 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
 
     @jax.custom_jvp
     def data(operators: Operators, eta: Pixels) -> Array:
-        return _one_at_a_time(functools.partial(_data_on_support, tolerance=tolerance))(operators, eta)
+        return together(functools.partial(_data_on_support, tolerance=tolerance), _at_once(operators.incident))(
+            operators, eta
+        )
 
     @data.defjvp
     def derivative(primals: tuple[Operators, Pixels], tangents: tuple[Operators, Pixels]) -> tuple[Array, Array]:
@@ -44,7 +58,7 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
 
 
 def total_fields(green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Fields:
-    @_one_at_a_time
+    @functools.partial(together, most=_at_once(waves))
     def radiated(matrices: AnyMatrices, eta: Pixels, lighting: Fields) -> Fields:
         """The scattered field K η (I − K η)⁻¹ lighting, for the incident fields `lighting`."""
 
@@ -64,8 +78,19 @@ def total_fields(green: AnyMatrices, transposed: AnyMatrices, eta: Pixels, waves
     return jax.lax.custom_linear_solve(lambda u: u - green.apply(eta[:, None] * u), waves, solve, transpose_solve)
 
 
-# Under `vmap` a switch would run all its branches, and a loop all the iterations of its slowest medium.
-_one_at_a_time = jax.custom_batching.sequential_vmap
+def fits_on_device(acquisition: Acquisition) -> bool:
+    """Whether the operators and one medium's solve, with a density's three components, fit in a batch's memory."""
+    waves = jax.ShapeDtypeStruct((3 * acquisition.grid.size, len(acquisition.sources)), jnp.complex64)
+    return operator_bytes(acquisition, double=False) + working_bytes(waves) <= _batch_memory()
+
+
+def _batch_memory() -> float:
+    return _MEMORY_SHARE * (devices.accelerator_memory() or 0)
+
+
+def _at_once(waves: Fields) -> int:
+    """How many media advance together. On a CPU it is one, which is faster since its fields then stay in the cache."""
+    return int(max(1, min(_batch_memory() // working_bytes(waves), _MOST_MEDIA)))
 
 
 def _data_on_support(operators: Operators, eta: Pixels, tolerance: float) -> Array:
@@ -77,6 +102,7 @@ def _data_on_support(operators: Operators, eta: Pixels, tolerance: float) -> Arr
 
 def _with_currents(use: OnSupport, green: AnyMatrices, eta: Pixels, waves: Fields, tolerance: float) -> Array:
     """Solves for the currents η·u on the medium's padded support, and returns use(support, currents)."""
+    eta = jnp.where(jnp.abs(eta) <= jnp.finfo(eta.dtype).eps * jnp.abs(eta).max(), 0, eta)  # as faint as rounding
     occupied_first, pixels = jnp.argsort(eta == 0, stable=True), len(eta)
     direct = [size for size in _DIRECT_SIZES if green.factors and size < pixels]
     iterated = [size for share in _ITERATED_SHARES if (size := int(share * pixels)) > 2 * _DIRECT_SIZES[-1]]
@@ -90,7 +116,7 @@ def _with_currents(use: OnSupport, green: AnyMatrices, eta: Pixels, waves: Field
             return use(support, contrast[:, None] * jnp.linalg.solve(system.astype(eta.dtype), lighting))
         return use(support, _iterated_currents(green, pixels, support, contrast, lighting, tolerance))
 
-    chosen = jnp.searchsorted(jnp.array(sizes), jnp.count_nonzero(eta))
+    chosen = jnp.searchsorted(jnp.array(sizes), largest(jnp.count_nonzero(eta)))
     return jax.lax.switch(chosen, [functools.partial(branch, size) for size in sizes])
 
 
