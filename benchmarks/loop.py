@@ -1,4 +1,4 @@
-"""What the training loop costs by itself: the paper's run on triangles, with a step that only adds up its batch.
+"""What the training loop costs by itself: the paper's run on triangles, with a step that does nothing.
 
     python -m benchmarks.loop
 
@@ -13,16 +13,22 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import jax
+
 import bpdiff
 from bpdiff.cli import main
 from bpdiff.io.datasets.data_file import bytes_per_medium
 
-STEPS, UNTIMED_STEPS, MEDIA = 20000, 2000, 512
+STEPS, UNTIMED_STEPS, MEDIA = 40000, 10000, 512
 
 
 def idle_step(*_: Any) -> Any:
-    """A step that reads every value of its batch, so that the compiler can leave none of the feeding out."""
-    return lambda state, number, data, clean: (state, (data.real + data.imag).sum() + clean.sum())
+    """A step that does nothing. The barrier keeps the compiler from leaving out the making of its batch."""
+
+    def step(state: Any, number: jax.Array, *batch: jax.Array) -> tuple[Any, jax.Array]:
+        return state, sum(part.ravel()[number].real for part in jax.lax.optimization_barrier(batch))
+
+    return step
 
 
 def measure(media: int) -> tuple[float, float]:

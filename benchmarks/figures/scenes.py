@@ -100,12 +100,12 @@ def gauss_newton_diffusion() -> Figure:
 
 
 def models() -> Figure:
-    """Each sees 10% noise, but for those of the paper's method, which have trained on none."""
+    """Each sees 10% noise."""
     figure, axes = panels(3, len(SHIPPED), size=(1.45, 1.6))
     for column, name in zip(axes.T, SHIPPED, strict=True):
         model = bpdiff.load_model(name)
         eta = bpdiff.random_media(model.origin["family"], 1, grid_size=model.acquisition.grid_size, seed=2)[0]
-        data = bpdiff.add_noise(bpdiff.simulate(eta, model.acquisition), 0 if name.endswith("_equinet_cnn") else 0.1)
+        data = bpdiff.add_noise(bpdiff.simulate(eta, model.acquisition), 0.1)
         posterior, limits = model.sample(data, 3), {"vmin": eta.min(), "vmax": eta.max()}
         _show(column[0], eta, **limits)
         _show(column[1], posterior.samples[0], **limits)

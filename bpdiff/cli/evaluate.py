@@ -7,8 +7,13 @@ It prints a table, and writes metrics.json (fractions, not percent) and pictures
 """
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bpdiff.cli import flags as shared
+
+if TYPE_CHECKING:
+    from bpdiff.models.model import Model
 
 _FRESH_MEDIA = 8
 _PICTURES = ("example.png", "calibration.png", "posterior_tests.png")
@@ -46,25 +51,33 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _own_test_media(model: "Model", source: Path) -> Path | None:
+    """The model's work directory, if it has test media. Any other model is scored on fresh ones."""
+    from bpdiff.io.datasets.store import find_data_set
+    from bpdiff.models.shipped import MODEL_FILE, find_model
+
+    path, trained = find_model(source), model.origin.get("run")
+    is_shipped = path not in (source, source / MODEL_FILE)
+    has_test_media = not trained or (
+        trained["data"]["num_test"] and (trained["data_path"] or find_data_set(path.parent))
+    )
+    return path.parent if has_test_media and not is_shipped else None
+
+
 def run(flags: argparse.Namespace) -> None:
     source = shared.model_path(flags)
     folder = shared.output_folder(flags, "metrics.json", *_PICTURES)
 
     from bpdiff import files
-    from bpdiff.io.datasets.store import find_data_set
     from bpdiff.metrics.scorecard import NOMINAL_COVERAGES
     from bpdiff.models.sampling import SamplingOptions
     from bpdiff.models.scoring import score
-    from bpdiff.models.shipped import MODEL_FILE, find_model
     from bpdiff.plots.charts import plot_calibration, plot_posterior_tests
     from bpdiff.plots.figures import save_figure
 
     options = SamplingOptions(flags.num_samples, flags.seed, flags.num_steps, flags.sampler, blur=flags.blur)
     model = shared.open_model(flags, source)
-    trained, workdir = model.origin.get("run"), find_model(source).parent
-    has_test_media = not trained or (trained["data"]["num_test"] and (trained["data_path"] or find_data_set(workdir)))
-    if flags.data is None and has_test_media and find_model(source) in (source, source / MODEL_FILE):
-        flags.data = workdir
+    flags.data = _own_test_media(model, source) if flags.data is None else flags.data
     measurements = shared.measurements(flags, model, fresh=_FRESH_MEDIA)
     card, _, first = score(model, measurements, options, fit_to_data=not flags.skip_misfit)
     assert first

@@ -6,7 +6,9 @@ from typing import Any
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bpdiff.errors import BpdiffError
+from bpdiff.diffusion.denoising import Denoiser, Guidance
+from bpdiff.diffusion.samplers import AnySampler
+from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.methods.method import BoundNetwork, Method
 from bpdiff.methods.views import in_four_views
 from bpdiff.nn import RawData, SwitchNet, WideBNet
@@ -34,6 +36,8 @@ class BackProjectionDiffusion(Method):
             and a latent whose images turn with the medium, as EquiNet's do.
         random_shifts: likewise, shifted by up to two pixels. It is for any media, and changes only a convolutional
             network that works on coarser grids.
+        temperature: τ widens the samples by that factor, for a network whose intervals cover too little. The sampler
+            is given D(x, σ/τ), which for a Gaussian posterior is the exact denoiser of one τ times as wide.
 
     Examples:
         >>> ring, rngs = bpdiff.Acquisition(), nnx.Rngs(0)
@@ -54,6 +58,7 @@ class BackProjectionDiffusion(Method):
         weighted: bool = True,
         random_turns: bool = False,
         random_shifts: bool = False,
+        temperature: float = 1.0,
     ) -> None:
         super().__init__(latent, network, blur, sharp=sharp)
         if (random_turns or random_shifts) and isinstance(latent, RawData | SwitchNet | WideBNet):
@@ -62,10 +67,23 @@ class BackProjectionDiffusion(Method):
                 "random_shifts, or use EquiNet."
             )
         self.weighted, self.random_turns, self.random_shifts = weighted, random_turns, random_shifts
+        require_positive("temperature", temperature)
+        self.temperature = temperature
 
     def losses(self, network: BoundNetwork, targets: Any) -> Float[Array, " batch"]:
         losses = super().losses(network, targets)
         return losses if self.weighted else losses / (1 + targets.sigma**-2)
+
+    def sample(
+        self, network: BoundNetwork, key: PRNGKeyArray, grid_size: int, sampler: AnySampler, guidance: Guidance | None
+    ) -> Float[Array, "y x channel"]:
+        def tempered(denoise: Denoiser) -> Denoiser:
+            def wider(x: Array, sigma: Array) -> Array:
+                return denoise(x, sigma / self.temperature)
+
+            return guidance(wider) if guidance else wider
+
+        return super().sample(network, key, grid_size, sampler, tempered)
 
     def networks_of_samples(self, network: Any, latent: Any) -> Callable[[PRNGKeyArray], BoundNetwork]:
         if self.random_turns or self.random_shifts:

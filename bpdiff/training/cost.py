@@ -16,7 +16,6 @@ from bpdiff.media.families import FAMILIES, random_media
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned, has_two_parts
 from bpdiff.nn.weights import named_weights, parameter_count, with_weights
-from bpdiff.physics.forward import simulate
 from bpdiff.physics.solvers.interface import solver_named
 from bpdiff.training.checkpoints import saved_steps
 from bpdiff.training.job import Job
@@ -91,9 +90,9 @@ def simulation_seconds(recipe: Recipe) -> float:
     batch = solver_named(recipe.solver, recipe.acquisition).batch_size(_MEDIA_OF_A_CALL)
     media = random_media(family, max(batch, 3), grid_size=recipe.acquisition.grid_size)
     # A device compiles a program for each size of batch, which must not be timed.
-    simulate(media if batch > 1 else media[0], recipe.acquisition, solver=recipe.solver, order=recipe.order)
+    recipe.data_of(media if batch > 1 else media[:1])
     start = time.perf_counter()
-    simulate(media, recipe.acquisition, solver=recipe.solver, order=recipe.order)
+    recipe.data_of(media)
     return (time.perf_counter() - start) / len(media)
 
 

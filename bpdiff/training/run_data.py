@@ -21,7 +21,6 @@ from bpdiff.io.readers.formats import open_measurements
 from bpdiff.media.families import SYMMETRIC_FAMILIES, UPRIGHT_FAMILIES, Views
 from bpdiff.methods.checks import require_fits
 from bpdiff.methods.pairs import TrainingSet
-from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
 from bpdiff.training import cluster
 from bpdiff.training.job import Job
@@ -112,7 +111,7 @@ def _simulated(recipe: Recipe, source: MediaSource, show_progress: bool, split: 
     with progress_bar("Simulating", count, "media", show=show_progress) as bar:
         for start in range(0, count, _CHUNK):
             some = scatterers[start : start + _CHUNK]
-            data[start : start + _CHUNK] = simulate(some, acquisition, solver=recipe.solver, order=recipe.order)
+            data[start : start + _CHUNK] = recipe.data_of(some)
             bar.update(len(some))
     return in_memory(f"the {split} media", acquisition, data, media)
 

@@ -130,3 +130,11 @@ def test_assumed_frequencies_are_noted_and_a_geometry_file_states_others(tmp_pat
     (tmp_path / "two.toml").write_text("frequencies = [3, 6]")
     with pytest.raises(bpdiff.BpdiffError, match="holds 3 frequencies"):
         bpdiff.load_data(tmp_path, geometry=tmp_path / "two.toml")
+
+
+def test_brain_slices_on_the_papers_ring_keep_its_grid_where_other_media_are_refined():
+    ring = bpdiff.Acquisition(grid_size=10, frequencies=[2])  # five points a wavelength, as the paper has for them
+    eta = np.pad(np.full((1, 4, 4), 0.9, np.float32), ((0, 0), (3, 3), (3, 3)))
+    stated = bpdiff.simulate(eta, ring, solver="sparse_lu", refinement=1)
+    assert relative_error(Recipe(ring, family="mri").data_of(eta), stated) < 1e-4
+    assert relative_error(Recipe(ring, family="squares").data_of(eta), stated) > 0.01

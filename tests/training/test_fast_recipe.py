@@ -11,6 +11,7 @@ from flax import nnx
 import bpdiff
 from bpdiff import diffusion, nn
 from bpdiff.methods.architecture import build_method
+from bpdiff.methods.method import BoundNetwork
 from bpdiff.nn.conditioning import through_gate
 from bpdiff.nn.weights import named_weights, with_weights
 from bpdiff.physics.symmetry import transform_data, transform_image
@@ -106,6 +107,15 @@ def test_fast_takes_only_the_views_that_suit_the_media_and_the_latent():
         run_data.require_trainable(Job.of(load_run("shepp_logan:fast", turned)))
     with pytest.raises(bpdiff.BpdiffError, match="WideBNet do not move"):
         Job.of(load_run("squares:widebnet_cnn,fast", turned))
+
+
+def test_a_temperature_widens_the_samples_of_a_gaussian_by_that_factor():
+    def spread(temperature):
+        method = bpdiff.BackProjectionDiffusion(nn.RawData(SMALL_RING), nnx.Module(), temperature=temperature)
+        of_unit_gaussian = BoundNetwork(lambda noisy, c_noise: 0 * noisy, None)
+        return float(method.sample(of_unit_gaussian, jax.random.key(0), 64, diffusion.EulerMaruyama(), None).std())
+
+    assert spread(1.0) == pytest.approx(1, rel=0.05) and spread(1.3) == pytest.approx(1.3, rel=0.05)
 
 
 def test_most_windows_hold_the_scatterer_and_the_rest_lie_anywhere():

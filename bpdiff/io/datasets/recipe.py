@@ -5,9 +5,11 @@ from typing import Any
 
 from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, SPLITS
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_paper_ring
+from bpdiff.physics.forward import simulate
 from bpdiff.physics.green.stencil import ORDERS
 from bpdiff.physics.solvers.interface import SOLVER_NAMES
+from bpdiff.typing import Data, Media
 
 MOST_MEDIA = 10**7  # of a split
 OWN_MEDIA = "own"  # the family of media that were given in Python; `media` then holds their checksum
@@ -44,6 +46,15 @@ class Recipe:
     @property
     def counts(self) -> dict[str, int]:
         return dict(zip(SPLITS, (self.num_train, self.num_validation, self.num_test), strict=True))
+
+    def data_of(self, media: Media) -> Data:
+        """The data of these media.
+
+        The paper defines those of brain slices on the stated grid, which at five points a wavelength is far from
+        converged. Refining them would give another data set than the paper's, at hundreds of times the cost.
+        """
+        refinement = 1 if self.family == "mri" and is_paper_ring(self.acquisition) else None
+        return simulate(media, self.acquisition, solver=self.solver, order=self.order, refinement=refinement)
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Recipe":

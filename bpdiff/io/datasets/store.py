@@ -20,7 +20,6 @@ from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.datasets.rows import read_rows
 from bpdiff.io.measurements import Indices, Measurements, Reader
 from bpdiff.media.families import SPLITS
-from bpdiff.physics.forward import simulate
 from bpdiff.progress import progress_bar
 
 MANIFEST = "dataset.json"
@@ -82,7 +81,7 @@ def generate(
 
         def make(part: _Part, rows: range) -> tuple[np.ndarray, np.ndarray]:
             media, scatterers = source.stacked(part.split, (part.indices[row] for row in rows))
-            data = simulate(scatterers, recipe.acquisition, solver=recipe.solver, order=recipe.order)
+            data = recipe.data_of(scatterers)
             bar.update(len(rows))
             return media, data
 
