@@ -65,9 +65,8 @@ class AdjointFlow(Method):
         else:  # the latent "fbp" has filtered back-projections in place of the data
             image = normalised[..., lowest]
         centred = image - image.mean((1, 2), keepdims=True)
-        return (centred / jnp.sqrt(jnp.mean(centred**2, (1, 2), keepdims=True) + jnp.finfo(jnp.float32).tiny))[
-            ..., None
-        ]
+        variance = jnp.mean(centred**2, (1, 2), keepdims=True) + jnp.finfo(jnp.float32).tiny
+        return (centred / jnp.sqrt(variance))[..., None]
 
     def targets(self, clean: Array, key: PRNGKeyArray, levels: Any) -> tuple[Array, Array, Array]:
         time_key, noise_key = jax.random.split(key)

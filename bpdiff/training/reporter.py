@@ -36,9 +36,7 @@ _TIMED_SECONDS = 30.0  # long enough to average over a shared machine's pauses
 
 
 def _diverged(step: int, settings: TrainSettings) -> BpdiffError:
-    rounding = (
-        "" if settings.precision == "float32" else f"--config.train.precision=float32 for {settings.precision}, or "
-    )
+    rounding = "--config.train.precision=float32 for bfloat16, or " if settings.precision == "bfloat16" else ""
     return BpdiffError(
         f"The loss or the weights turned NaN or infinite at step {step}, so training stopped. The last good checkpoint "
         f"is kept. Start again in another work directory, with {rounding}a lower learning_rate "
