@@ -33,6 +33,8 @@ from tests.support import (
 
 pytestmark = pytest.mark.slow
 
+FIRST_CHECKPOINT = "checkpoints/10"  # steps this fast outrun the disk, so the next few may be passed over
+
 
 def losses(folder):
     with (folder / "metrics.csv").open() as file:
@@ -52,7 +54,7 @@ def test_a_run_leaves_a_log_pictures_and_a_model(trained):
 
 
 def test_a_run_killed_again_and_again_equals_an_unbroken_one(trained, tmp_path):
-    for moment in ("data/train", "checkpoints/20", "pictures"):
+    for moment in ("data/train", FIRST_CHECKPOINT, "pictures"):
         process = start("train", *TINY, "--workdir", tmp_path)
         wait_for(tmp_path / moment, process)
         process.kill()
@@ -148,7 +150,7 @@ def test_two_processes_survive_a_kill_and_hand_over_to_one(trained, tmp_path):
 
     leader, other = pair(through_slurm=False)
     try:
-        wait_for(tmp_path / "checkpoints/20", leader)
+        wait_for(tmp_path / FIRST_CHECKPOINT, leader)
         other.kill()
         assert "same command" in finish(leader, status=2)
     finally:
