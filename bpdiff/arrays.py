@@ -23,5 +23,5 @@ def as_array(values: Any) -> Any:
 
 
 def matmul(a: Any, b: Any) -> Any:
-    """a @ b in full precision. A GPU would otherwise round the factors to ten bits."""
+    """a @ b in full precision. A GPU would otherwise round the factors to ten bits, and no solve could converge."""
     return a @ b if (xp := namespace(a, b)) is np else xp.matmul(a, b, precision="highest")

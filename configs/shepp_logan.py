@@ -9,7 +9,7 @@ from bpdiff.training.variants import WITH_NOISE
 def get_config(variants: str = "") -> ConfigDict:
     # Errors of a percent need finer steps than squares do.
     finer_steps = {"train.num_steps": 20000, "train.learning_rate": 3e-3, "train.latent_rate": 0.2}
-    # Without it, the 90% intervals cover about 80% of the pixels of validation media, at any level of noise.
+    # At a temperature of 1, the 90% intervals cover about 80% of the pixels of validation media, with noise or without.
     wider_samples = {"model.settings": {"temperature": 1.3}}
     own = {
         "quick": {"data.num_train": 384, "data.num_test": 16, "train.num_steps": 1100},

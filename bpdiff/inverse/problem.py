@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import is_traced
 from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inverse.gaussian import GaussianLikelihood
 from bpdiff.inverse.noise import PerDatum, checked_std, chi_square, counted
@@ -150,7 +151,7 @@ class LinearisedProblem:
 
         It is solved by conjugate gradients, which take more iterations for a larger `variance`.
         """
-        if not isinstance(variance, jax.core.Tracer):
+        if not is_traced(variance):
             require_positive("variance", np.asarray(variance)[()])
         require_grid(np.shape(image), self._acquisition)
         change = jnp.asarray(image) - self.eta

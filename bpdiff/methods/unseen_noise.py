@@ -10,7 +10,7 @@ from bpdiff.io.datasets.recipe import OWN_MEDIA
 from bpdiff.nn.interfaces import authors_layout, noise_level, shows_noise
 from bpdiff.physics.acquisition import Acquisition
 
-# Of the training data's deviation. A network's own error hides so much more noise than it was trained on.
+# The excess of noise, as a share of the training data's deviation, that is taken to be lost in a network's own error.
 _TOLERATED = 0.05
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from bpdiff.arrays import matmul
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inverse.fit import Fit
@@ -24,7 +25,6 @@ from bpdiff.models.model import Model, taken_by
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
 from bpdiff.physics.inputs import own_acquisition
 from bpdiff.physics.solvers.device.forward import device_map
-from bpdiff.physics.solvers.device.operators import product
 
 _TOLERANCE = 3e-3  # of the solves: the step is rougher than that
 _HIGHEST_LEVEL = 2.0  # σ: the noise of higher levels would wash a step out again
@@ -91,7 +91,7 @@ def physics_guidance(
             return jax.lax.cond(sigma < _HIGHEST_LEVEL, stepped, lambda image, _: image, denoise(x, sigma), sigma)
 
         def stepped(denoised: Array, sigma: Array) -> Array:
-            eta = jnp.maximum(product(product(sharpen, offset + scale * denoised), sharpen.T), LOWEST_CONTRAST)
+            eta = jnp.maximum(matmul(matmul(sharpen, offset + scale * denoised), sharpen.T), LOWEST_CONTRAST)
             faint = jnp.where(jnp.abs(eta) < _FAINT * jnp.abs(eta).max(), eta, 0)
             predicted, derivative = jax.linearize(forward, eta - faint)
             residual = values - predicted - derivative(faint)
@@ -100,7 +100,7 @@ def physics_guidance(
             descent = likelihood.back_projected(likelihood.data, eta.shape)
             precision = jnp.sum(weights**2 * spectra, axis=0) + (1 + sigma**-2) / (strength * scale**2)
             step = taper * jnp.fft.irfft2(jnp.fft.rfft2(taper * descent) / precision, eta.shape)
-            return denoised + (product(product(smooth, step), smooth.T) / scale).astype(denoised.dtype)
+            return denoised + (matmul(matmul(smooth, step), smooth.T) / scale).astype(denoised.dtype)
 
         return guided
 

@@ -92,11 +92,8 @@ class SamplingEngine:
 
         Devices share out *rows*: one medium with its samples, or with a part of them where media are few.
         """
-        conditions, sampler, num_samples = (
-            method.normalised(conditions),
-            _sampler(method, sampling),
-            sampling.num_samples,
-        )
+        conditions = method.normalised(conditions)
+        sampler, num_samples = _sampler(method, sampling), sampling.num_samples
         mesh, media = _mesh(), len(jax.tree.leaves(conditions)[0])
         in_turn = backend.forms().one_image_at_a_time
         parts = max(min(num_samples, math.ceil(mesh.size / media)), math.ceil(num_samples / _ROW) * in_turn)

@@ -31,24 +31,23 @@ def forms() -> Forms:
     return _CHOSEN.get() or (CPU if jax.default_backend() == "cpu" else ACCELERATOR)
 
 
-@contextlib.contextmanager
-def using(chosen: Forms) -> Iterator[None]:
+def using(chosen: Forms) -> contextlib.AbstractContextManager[None]:
     """Forces the `chosen` forms on all that is traced inside this context, whatever the device."""
-    token = _CHOSEN.set(chosen)
-    try:
-        yield
-    finally:
-        _CHOSEN.reset(token)
+    return _setting(_CHOSEN, chosen)
+
+
+def multiplying_in(precision: str) -> contextlib.AbstractContextManager[None]:
+    """Sets the type, "float32" or "bfloat16", of each `product` that is traced inside this context."""
+    return _setting(_PRECISION, precision)
 
 
 @contextlib.contextmanager
-def multiplying_in(precision: str) -> Iterator[None]:
-    """Sets the type, "float32" or "bfloat16", of each `product` that is traced inside this context."""
-    token = _PRECISION.set(precision)
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _PRECISION.reset(token)
+        variable.reset(token)
 
 
 def product(multiply: Callable[[jax.Array, jax.Array], jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:

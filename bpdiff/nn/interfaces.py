@@ -20,7 +20,7 @@ from bpdiff.physics.antennas import angular_frequency
 Parts = Float[Array, "batch frequency source receiver 2"]
 
 SPARE_MODES = 4  # J_m(ωρ) has died out once m exceeds ωρ by so many
-_NOISE_MODES = 32  # antennas for each mode on either side of the highest: five modes of 80, which give the level to 2%
+_ANTENNAS_PER_NOISE_MODE = 32  # on each side of the highest: five modes of 80, which give the level to 2%
 
 
 class RingLatent(nnx.Module, abc.ABC):
@@ -58,7 +58,7 @@ def noise_level(parts: Parts) -> Float[Array, " batch"]:
     highest modes of the sources hold noise alone, if there are more than ω of them around a ring of radius ½.
     """
     n = parts.shape[2]
-    highest = n // 2 + np.arange(-(n // _NOISE_MODES), n // _NOISE_MODES + 1)
+    highest = n // 2 + np.arange(-(n // _ANTENNAS_PER_NOISE_MODE), n // _ANTENNAS_PER_NOISE_MODE + 1)
     waves = np.exp(2j * np.pi * np.outer(highest, np.arange(n)) / n) / np.sqrt(n)
     basis = np.concatenate([waves.real, waves.imag]).astype(np.float32)
     modes = jnp.einsum("ms,bfsrp->bfmrp", basis, parts, precision="highest")
@@ -68,7 +68,7 @@ def noise_level(parts: Parts) -> Float[Array, " batch"]:
 def shows_noise(acquisition: Acquisition, frequency: int) -> bool:
     """Whether no medium reaches the modes of `noise_level`, at the frequency of that number."""
     n, omega = acquisition.grid_size, abs(angular_frequency(acquisition, acquisition.frequencies[frequency]))
-    return is_paper_ring(acquisition) and omega / 2 + SPARE_MODES <= n // 2 - n // _NOISE_MODES
+    return is_paper_ring(acquisition) and omega / 2 + SPARE_MODES <= n // 2 - n // _ANTENNAS_PER_NOISE_MODE
 
 
 def authors_layout(data: Complex[Array, "batch frequency receiver source"]) -> Parts:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from bpdiff import devices
 from bpdiff.io.datasets import store
+from bpdiff.io.datasets.data_file import MEDIA_AT_ONCE
 from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.media.families import FAMILIES, random_media
 from bpdiff.nn import backend
@@ -25,7 +26,6 @@ _SHARE_OF_PEAK = 0.5  # of the matrix-product rate, as `make benchmark` finds fo
 _SECONDS_PER_VALUE = 2e-10  # for each activation that a CPU writes and reads back
 _BASE_BYTES = 1.2e9  # Python, JAX and its compiler
 _COMPILE_SECONDS = 20.0
-_MEDIA_OF_A_CALL = 16  # as a data set is simulated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +87,7 @@ def data_seconds(job: Job, folder: Path) -> float:
 def simulation_seconds(recipe: Recipe) -> float:
     """The time to simulate one medium, measured on a few of the family. Phantoms stand in for media from files."""
     family = recipe.family if recipe.family in FAMILIES else "shepp_logan"
-    batch = solver_named(recipe.solver, recipe.acquisition).batch_size(_MEDIA_OF_A_CALL)
+    batch = solver_named(recipe.solver, recipe.acquisition).batch_size(MEDIA_AT_ONCE)
     media = random_media(family, max(batch, 3), grid_size=recipe.acquisition.grid_size)
     # A device compiles a program for each size of batch, which must not be timed.
     recipe.data_of(media if batch > 1 else media[:1])

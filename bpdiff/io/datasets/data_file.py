@@ -17,7 +17,7 @@ from bpdiff.physics.inputs import checked_contrast, checked_density, common_shap
 from bpdiff.physics.noise import add_noise, data_std
 from bpdiff.progress import progress_bar
 
-_CHUNK = 16
+MEDIA_AT_ONCE = 16
 
 
 def write_data_file(
@@ -33,8 +33,8 @@ def write_data_file(
     """
     resources.require_disk(path, count * bytes_per_medium(acquisition))
     with files.write_hdf5(path, "data file", acquisition=dataclasses.asdict(acquisition), recipe=recipe) as file:
-        for start in range(0, count, _CHUNK):
-            rows = range(start, min(start + _CHUNK, count))
+        for start in range(0, count, MEDIA_AT_ONCE):
+            rows = range(start, min(start + MEDIA_AT_ONCE, count))
             files.write_rows(file, count, rows, dict(zip(("eta", "data", "density"), make(rows), strict=False)))
 
 

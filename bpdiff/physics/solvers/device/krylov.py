@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from bpdiff.arrays import matmul
 from bpdiff.physics.solvers.device.batch import largest
-from bpdiff.physics.solvers.device.operators import product
 
 Block = Complex[Array, "point vector"]
 Parts = Float[Array, "point part_and_vector"]  # [Re, Im] of a block: XLA multiplies real matrices several times faster
@@ -55,12 +55,12 @@ def solve_block(operator: Callable[[Block], Block], rhs: Block, tolerance: float
         return _parts(operator(_block(parts)))
 
     def goes_on(state: tuple) -> Array:
-        cycles, *_, is_open = state
-        return (cycles < _MOST_CYCLES) & largest(is_open)
+        cycles, *_, is_unsolved = state
+        return (cycles < _MOST_CYCLES) & largest(is_unsolved)
 
     def restart(state: tuple) -> tuple:
-        cycles, solution, before, is_open = state
-        solution += _cycle(apply, is_open * before, target)
+        cycles, solution, before, is_unsolved = state
+        solution += _cycle(apply, is_unsolved * before, target)
         residual = wanted - apply(solution)
         left = jnp.linalg.norm(residual)
         return cycles + 1, solution, residual, (left > 2 * target) & (left < _LEAST_PROGRESS * jnp.linalg.norm(before))
@@ -85,8 +85,10 @@ def _cycle(apply: Callable[[Parts], Parts], rhs: Parts, target: Array) -> Parts:
     squares = jnp.zeros((blocks, count, count), jnp.result_type(rhs, 1j))
 
     def extend(space: _Space) -> _Space:
-        k, is_open = space.used, jnp.linalg.norm(space.residual) > target
-        direction = _times(space.residual, jnp.where(is_open, _orthonormalising(space.residual, _RESIDUAL_DAMPING), 0))
+        k, is_unsolved = space.used, jnp.linalg.norm(space.residual) > target
+        direction = _times(
+            space.residual, jnp.where(is_unsolved, _orthonormalising(space.residual, _RESIDUAL_DAMPING), 0)
+        )
 
         def project_out(j: Array, state: tuple[Parts, Array]) -> tuple[Parts, Array]:
             image, overlaps = state
@@ -94,7 +96,7 @@ def _cycle(apply: Callable[[Parts], Parts], rhs: Parts, target: Array) -> Parts:
             return image - _times(space.images[j], overlap), overlaps.at[j].set(overlap)
 
         image, overlaps = jax.lax.fori_loop(0, k, project_out, (apply(direction), squares))
-        mixing = jnp.where(is_open, _orthonormalising(image, _IMAGE_DAMPING), 0)
+        mixing = jnp.where(is_unsolved, _orthonormalising(image, _IMAGE_DAMPING), 0)
         image = _times(image, mixing)
         weights = _inner(image, space.residual)
         new = zip(space[2:], (direction, image, mixing, overlaps, weights), strict=True)
@@ -109,8 +111,8 @@ def _cycle(apply: Callable[[Parts], Parts], rhs: Parts, target: Array) -> Parts:
 
     def substitute(done: Array, state: tuple[Parts, Array]) -> tuple[Parts, Array]:
         (solution, weights), k = state, space.used - 1 - done
-        amounts = product(space.mixing[k], weights[k])
-        return solution + _times(space.directions[k], amounts), weights - product(space.overlaps[k], amounts)
+        amounts = matmul(space.mixing[k], weights[k])
+        return solution + _times(space.directions[k], amounts), weights - matmul(space.overlaps[k], amounts)
 
     return jax.lax.fori_loop(0, space.used, substitute, (0 * rhs, space.weights))[0]
 
@@ -126,12 +128,12 @@ def _orthonormalising(block: Parts, damping: float) -> Square:
 def _inner(a: Parts, b: Parts) -> Square:
     """The complex inner products aᴴ b of two blocks that are stored as [Re, Im]."""
     count = a.shape[1] // 2
-    (real_real, real_imag), (imag_real, imag_imag) = product(a.T, b).reshape(2, count, 2, count).swapaxes(1, 2)
+    (real_real, real_imag), (imag_real, imag_imag) = matmul(a.T, b).reshape(2, count, 2, count).swapaxes(1, 2)
     return jax.lax.complex(real_real + imag_imag, real_imag - imag_real)
 
 
 def _times(block: Parts, square: Square) -> Parts:
-    return product(block, jnp.block([[square.real, square.imag], [-square.imag, square.real]]))
+    return matmul(block, jnp.block([[square.real, square.imag], [-square.imag, square.real]]))
 
 
 def _parts(block: Block) -> Parts:

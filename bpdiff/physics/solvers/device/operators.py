@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from bpdiff.arrays import matmul
 from bpdiff.devices import require_device_memory
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.green.finite_differences import Green
@@ -20,9 +21,6 @@ from bpdiff.physics.scattering import Scattering
 from bpdiff.resources import require_memory
 
 Fields = Complex[Array, "pixel field"]
-
-# On recent GPUs, products otherwise round their factors to TF32's ten bits, and the iteration could not converge.
-product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 _FACTORS_UP_TO = 128  # points a side: finer grids seldom hold a medium small enough to be solved directly
 _TERMS_AT_ONCE = 32
@@ -46,9 +44,9 @@ class GreenMatrices(NamedTuple):
     def apply(self, fields: Fields) -> Fields:
         n, half, count = math.isqrt(len(fields)), self.along_x.shape[2] // 2, fields.shape[1]
         parts = _by_parity(jnp.stack([fields.real, fields.imag]).reshape(2, n, n, count))
-        modes = product(self.analysis, parts.reshape(4, 2 * half, half * count))
-        modes = product(self.along_x, modes.reshape(4, -1, 2 * half, count))
-        parts = product(self.synthesis, modes.reshape(4, -1, half * count)).reshape(4, 2, half, half, count)
+        modes = matmul(self.analysis, parts.reshape(4, 2 * half, half * count))
+        modes = matmul(self.along_x, modes.reshape(4, -1, 2 * half, count))
+        parts = matmul(self.synthesis, modes.reshape(4, -1, half * count)).reshape(4, 2, half, half, count)
         return jax.lax.complex(*_from_parities(parts, n).reshape(2, n * n, count))
 
     def between(self, pixels: Int[Array, " point"]) -> Complex[Array, "point point"]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
 from bpdiff import devices
+from bpdiff.arrays import matmul
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.products import born_data
 from bpdiff.physics.solvers.device.batch import largest, together
@@ -22,7 +23,6 @@ from bpdiff.physics.solvers.device.operators import (
     GreenMatrices,
     Operators,
     operator_bytes,
-    product,
 )
 
 Pixels = Complex[Array, " pixel"]
@@ -43,9 +43,8 @@ def skeleton_data(operators: Operators, eta: Pixels, tolerance: float) -> Comple
 
     @jax.custom_jvp
     def data(operators: Operators, eta: Pixels) -> Array:
-        return together(functools.partial(_data_on_support, tolerance=tolerance), _at_once(operators.incident))(
-            operators, eta
-        )
+        solve = functools.partial(_data_on_support, tolerance=tolerance)
+        return together(solve, _at_once(operators.incident))(operators, eta)
 
     @data.defjvp
     def derivative(primals: tuple[Operators, Pixels], tangents: tuple[Operators, Pixels]) -> tuple[Array, Array]:
@@ -95,7 +94,7 @@ def _at_once(waves: Fields) -> int:
 
 def _data_on_support(operators: Operators, eta: Pixels, tolerance: float) -> Array:
     def heard(support: Array, currents: Array) -> Array:
-        return product(operators.sensitivity[support].T, currents)
+        return matmul(operators.sensitivity[support].T, currents)
 
     return _with_currents(heard, operators.green, eta, operators.incident, tolerance)
 
