@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from bpdiff.nn import backend
 
-_SMALL_KERNELS = ((2, 2), (3, 3))  # a product with shifted copies is several times faster than XLA's own on a CPU
+_SMALL_KERNELS = ((2, 2), (3, 3))  # for these, one copy of the image for each tap still fits a CPU's cache
 
 
 def convolve(
@@ -27,13 +27,26 @@ def convolve(
             return mix_channels(kernel.reshape(-1, outputs), _stack_shifts(image, height, circular))
         flipped = kernel[::-1, ::-1].transpose(2, 0, 1, 3).reshape(inputs, -1)
         return _sum_shifts(mix_channels(flipped, image), height, circular)
+    margins = ((0, 0), *(((size - 1) // 2, size // 2) for size in (height, width)))
+    if backend.forms().convolve_by_matmul:
+        return _by_rows(jnp.pad(image, margins, mode="wrap" if circular else "constant"), kernel)
     if circular:
-        image = jnp.pad(image, ((0, 0), (height // 2,) * 2, (width // 2,) * 2), mode="wrap")
+        image = jnp.pad(image, margins, mode="wrap")
     padding = "VALID" if circular else "SAME"
     correlate = functools.partial(
         jax.lax.conv_general_dilated, window_strides=(1, 1), padding=padding, dimension_numbers=("NCHW", "HWIO", "NCHW")
     )
     return backend.product(correlate, image[None], kernel)[0]
+
+
+def _by_rows(padded: Float[Array, "inputs y x"], kernel: Float[Array, "height width inputs outputs"]) -> Array:
+    """One product applies every row of the kernel to copies that are shifted along x. Its results add up along y."""
+    height, width, inputs, outputs = kernel.shape
+    rows, columns = padded.shape[1] - height + 1, padded.shape[2] - width + 1
+    shifted = jnp.concatenate([padded[:, :, j : j + columns] for j in range(width)])
+    matrix = kernel.transpose(1, 2, 0, 3).reshape(width * inputs, height * outputs)
+    of_each_row = jnp.split(mix_channels(matrix, shifted), height)
+    return functools.reduce(jnp.add, (images[:, i : i + rows] for i, images in enumerate(of_each_row)))
 
 
 def mix_channels(kernel: Float[Array, "inputs outputs"], values: Float[Array, "inputs ..."]) -> Array:

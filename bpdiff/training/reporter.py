@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
@@ -110,12 +111,12 @@ class Reporter:
             self._bar.set_postfix(loss=f"{mean_loss:.3g}", refresh=False)
             progress = TrainingProgress(step, mean_loss, error, lambda: self.model(step, on_host()))
         if saves:  # before the callback, which may fail
-            self._save(step, on_host())
+            self._save(step, on_host)
         if progress is None or self._hooks.callback is None:
             return False
         stops = bool(cluster.from_leader(cluster.is_leader() and self._hooks.asks_to_stop(progress)))
         if stops and not saves:
-            self._save(step, on_host())
+            self._save(step, on_host)
         return stops
 
     def model(self, step: int, state: TrainState) -> Model:
@@ -133,9 +134,10 @@ class Reporter:
             raise _diverged(step, self._settings)
         return state
 
-    def _save(self, step: int, state: TrainState) -> None:
-        if self._folder:
-            self._writer.submit(functools.partial(self._write, self._folder, step, state))
+    def _save(self, step: int, on_host: Callable[[], TrainState]) -> None:
+        """The writer also fetches and checks the state, so the steps wait for neither."""
+        if folder := self._folder:
+            self._writer.submit(lambda: self._write(folder, step, on_host()))
 
     def _write(self, folder: Path, step: int, state: TrainState) -> None:
         """The order is such that a checkpoint always has its log, and a model its checkpoint."""

@@ -79,9 +79,9 @@ def test_convolution_and_its_gradient_match_scipy(forms, circular, inputs, outpu
         assert np.vdot(argument, gradient) == pytest.approx(np.vdot(expected, weights), rel=1e-4)
 
 
-@pytest.mark.parametrize(("inputs", "outputs"), [(1, 3), (3, 1)])
-def test_an_even_kernel_is_padded_as_in_xla(inputs, outputs):
-    image, kernel, weights = normal(inputs, 6, 7), normal(2, 2, inputs, outputs), normal(outputs, 6, 7, seed=1)
+@pytest.mark.parametrize(("inputs", "outputs", "size"), [(1, 3, (2, 2)), (3, 1, (2, 2)), (2, 3, (4, 5))])
+def test_an_even_kernel_is_padded_as_in_xla(inputs, outputs, size):
+    image, kernel, weights = normal(inputs, 6, 7), normal(*size, inputs, outputs), normal(outputs, 6, 7, seed=1)
 
     def plain(image, kernel):
         return jax.lax.conv(image[None], kernel.transpose(3, 2, 0, 1), (1, 1), "SAME")[0]
