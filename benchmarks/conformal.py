@@ -19,7 +19,7 @@ from benchmarks.off_grid_cases import WAVENUMBERS, brain_slices, kept
 from benchmarks.rig_cases import acquisition_of, noisy
 from benchmarks.shipped import percent, row
 from bpdiff import metrics
-from bpdiff.metrics.regions import pixel_interval, share_covered
+from bpdiff.metrics.regions import share_covered
 from tests.oracles import moments, scenes
 from tests.oracles.rig import TEST_RIG
 
@@ -51,19 +51,19 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, default=Path("results/conformal"))
     flags = parser.parse_args()
     model = bpdiff.load_model(flags.model)
-    row("", "pixels covered (%): as shipped", "calibrated", "the intervals widen by")
+    row("", "pixels covered (%): as shipped", "calibrated", "the intervals widen by", "trusted as shipped")
     for scene in (brain, scenes.relief):
         seeds = [[flags.seed, index] for index in range(EXAMPLES + flags.num_media)]
         pairs = [kept(flags.cache / f"{scene.__name__} {s}", functools.partial(measured, scene, s)) for s in seeds]
         media, data = map(np.stack, zip(*pairs, strict=True))
         with warnings.catch_warnings(action="ignore"):
             calibrated = model.calibrated_on(media[:EXAMPLES], data[:EXAMPLES], acquisition=RIG)
-            posterior = calibrated.sample(data[EXAMPLES:], acquisition=RIG)
+            posterior, as_shipped = (one.sample(data[EXAMPLES:], acquisition=RIG) for one in (calibrated, model))
         truth = metrics.blur(media[EXAMPLES:])
-        intervals = pixel_interval(posterior.samples, 0.9), posterior.interval(0.9)
+        intervals = as_shipped.interval(0.9), posterior.interval(0.9)
         plain, conformal = (np.mean(high - low) for low, high in intervals)
         covered = (percent(share_covered(*interval, truth), 1, False) for interval in intervals)
-        row(scene.__name__, *covered, f"{conformal / plain:.1f}")
+        row(scene.__name__, *covered, f"{conformal / plain:.1f}", as_shipped.trusted.sum())
 
 
 if __name__ == "__main__":

@@ -92,7 +92,7 @@ def samples(name: str, generators: Generators) -> None:
 
 
 def _sampled(measurements: list[tuple[Scene, np.ndarray]]) -> str:
-    model, rows, covered = bpdiff.load_model("general"), [], []
+    model, rows, covered, densities = bpdiff.load_model("general"), [], [], []
     record: list[tuple[float, bool]] = []
     for scene, data in measurements:
         truth = metrics.blur(scene.eta)
@@ -101,11 +101,13 @@ def _sampled(measurements: list[tuple[Scene, np.ndarray]]) -> str:
         rows.append((metrics.rrmse(posterior.mean[None], truth), metrics.coverage(posterior.samples, truth)))
         intervals = ((posterior.mean_over(region), truth[region].mean()) for region in objects(truth))
         covered += [at.low <= true <= at.high for at, true in intervals]
+        if scene.density is not None and posterior.draws[0].density is not None:
+            densities.append(metrics.coverage(posterior.density - 1, metrics.blur(scene.density - 1)))
     means, spreads = 100 * np.mean(rows, 0), 100 * np.std(rows, 0, ddof=1) / np.sqrt(len(rows))
     return (
         f"{means[0]:.1f}%; pixels covered {means[1]:.1f} ± {spreads[1]:.1f}%; "
         f"objects covered {sum(covered)} of {len(covered)}; {np.sum(record, 0)[1]:.0f} warned"
-    )
+    ) + (f"; pixels of {len(densities)} densities covered {np.mean(densities):.1%}" if densities else "")
 
 
 def main() -> None:

@@ -19,6 +19,7 @@ import bpdiff
 from benchmarks.rig_cases import acquisition_of
 from benchmarks.shipped import row
 from bpdiff.io.readers.media_files import read_media
+from bpdiff.methods.prior.drawing import Estimator
 from tests.oracles.rig import Rig, line_source
 
 N, PIXEL, RADIUS, SOURCES, NOISE = 128, 0.18 / 128, 1.6, 20, 1e-4
@@ -48,13 +49,15 @@ def acquisition(rig: Rig) -> bpdiff.Acquisition:
     return acquisition_of(rig, grid_size=N, width=(N - 1) * PIXEL, frequencies=[1 / WAVELENGTH])
 
 
-def report(model: bpdiff.Model, media: np.ndarray, receivers: int, sampler: str | None, seed: int) -> None:
+def report(model: bpdiff.Model, media: np.ndarray, receivers: int, way: str, flags: argparse.Namespace) -> None:
+    """`way` names a sampler, or is "estimate" for `Model.estimate`."""
     rig, scores, seconds = rig_of(receivers), [], []
+    sampler = Estimator() if way == "estimate" else way  # as `estimate` runs it, but with each run kept
+    options = {"sampler": sampler, "noise": None if flags.unknown_noise else WEAK * NOISE, "blur": 0}
     for index, medium in enumerate(media):
-        data, start = born_data(medium, rig, np.random.default_rng([seed, index])), time.perf_counter()
+        data, start = born_data(medium, rig, np.random.default_rng([flags.seed, index])), time.perf_counter()
         with warnings.catch_warnings(record=True, action="always") as caught:
-            options = {"sampler": sampler, "noise": WEAK * NOISE, "blur": 0}
-            posterior = model.sample(WEAK * data, SAMPLES, seed, acquisition=acquisition(rig), **options)
+            posterior = model.sample(WEAK * data, SAMPLES, flags.seed, acquisition=acquisition(rig), **options)
         seconds.append(time.perf_counter() - start)
         samples = posterior.samples / WEAK
         covered, single = bpdiff.metrics.coverage(samples, medium), np.mean([psnr(one, medium) for one in samples])
@@ -62,7 +65,7 @@ def report(model: bpdiff.Model, media: np.ndarray, receivers: int, sampler: str 
     of_mean, single, covered, chi_square, warned = np.transpose(scores)
     each = f"{of_mean.mean():.1f} ({', '.join(f'{score:.1f}' for score in of_mean[:5])})"
     figures = f"{single.mean():.1f}", f"{covered.mean():.0f}", f"{chi_square.mean():.2f}", int(warned.sum())
-    row(receivers, sampler or "default", each, *figures, f"{np.mean(seconds):.0f}")
+    row(receivers, way, each, *figures, f"{np.mean(seconds):.0f}")
 
 
 def main() -> None:
@@ -71,7 +74,8 @@ def main() -> None:
     parser.add_argument("--num_media", type=int, help="default: all that are given, or three of the family")
     parser.add_argument("--receivers", type=int, nargs="+", default=[60, 180])
     parser.add_argument("--model", default="cells_prior")
-    parser.add_argument("--samplers", nargs="+", default=[None])
+    parser.add_argument("--samplers", nargs="+", default=["langevin", "estimate"])
+    parser.add_argument("--unknown_noise", action="store_true", help="do not tell the model the noise")
     parser.add_argument("--seed", type=int, default=53)
     flags = parser.parse_args()
     if flags.media:
@@ -82,10 +86,10 @@ def main() -> None:
         media = bpdiff.random_media("cells", flags.num_media or 3, grid_size=N, seed=flags.seed)
         media /= media.max((1, 2), keepdims=True)
     model = bpdiff.load_model(flags.model)
-    row("receivers", "sampler", "the mean (dB)", "one sample (dB)", "pixels covered (%)", "χ²", "warned", "seconds")
+    row("receivers", "sampler", "the mean (dB)", "one run (dB)", "pixels covered (%)", "χ²", "warned", "seconds")
     for receivers in flags.receivers:
         for sampler in flags.samplers:
-            report(model, media, receivers, sampler, flags.seed)
+            report(model, media, receivers, sampler, flags)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bpdiff import nn as nn
     from bpdiff import regularisers as regularisers
     from bpdiff.errors import BpdiffError as BpdiffError
+    from bpdiff.inverse.detection import detection_limit as detection_limit
     from bpdiff.inverse.fit import Fault as Fault
     from bpdiff.inverse.fit import Gains as Gains
     from bpdiff.inverse.invert import invert as invert
@@ -78,6 +79,7 @@ _HOMES = {
     "add_noise": "physics.noise",
     "calibrate": "io.raw.raw_fields",
     "compare": "models.comparison",
+    "detection_limit": "inverse.detection",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
     "from_traces": "io.raw.traces",

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
+
 
 class BpdiffError(ValueError):
     """A request that cannot be served. The message names the cause and the remedy.

@@ -25,11 +25,11 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 11,
+    "data set": 14,
     "data file": 11,
-    "run": 13,
+    "run": 14,
     "cache": 2,
-    "model": 13,
+    "model": 14,
     "posterior": 11,
     "reconstruction": 11,
     "metrics": 1,

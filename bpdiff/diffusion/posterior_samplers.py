@@ -23,6 +23,7 @@ jax.tree_util.register_dataclass(GaussianLikelihood)  # here, since its own modu
 Linearise = Callable[[Plane], GaussianLikelihood]
 
 _MOST_STEPS = 10**5
+_NOISE_STREAM = 2**31
 _SETTLED = 0.5  # of the steps. Before, a sample is a worse point to linearise about than the first estimate
 
 
@@ -33,6 +34,11 @@ class Rung(NamedTuple):
     following: Array
     key: PRNGKeyArray
     next_key: PRNGKeyArray
+
+    @property
+    def noise_key(self) -> PRNGKeyArray:
+        """For `GaussianLikelihood.with_noise_of`, apart from the keys that a step splits from its own."""
+        return jax.random.fold_in(self.key, _NOISE_STREAM)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -201,6 +207,7 @@ class DAPS(PosteriorSampler):
 
         draw_key, noise_key = jax.random.split(rung.key)
         estimate = _descend(euler, denoise, x, rung.sigma, self.prior_steps, rung.key)
+        likelihood = likelihood.with_noise_of(estimate, rung.noise_key)
         clean = likelihood.draw(estimate, rung.sigma**2, likelihood.noises(draw_key, x.shape), self.iterations)
         return clean + rung.following * jax.random.normal(noise_key, x.shape), clean
 
@@ -235,7 +242,9 @@ class DiffPIR(PosteriorSampler):
             raise BpdiffError(f"fresh_noise is {self.fresh_noise}. Give a share from 0 to 1.")
 
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
-        clean = likelihood.prox(denoise(x, rung.sigma), rung.sigma**2 / self.prior_weight, self.iterations)
+        denoised = denoise(x, rung.sigma)
+        likelihood = likelihood.with_noise_of(denoised, rung.noise_key)
+        clean = likelihood.prox(denoised, rung.sigma**2 / self.prior_weight, self.iterations)
         kept, fresh = (x - clean) / rung.sigma, jax.random.normal(rung.key, x.shape)
         return clean + rung.following * ((1 - self.fresh_noise) ** 0.5 * kept + self.fresh_noise**0.5 * fresh), clean
 
@@ -271,6 +280,7 @@ class SplitGibbs(PosteriorSampler):
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
         prior_key, draw_key = jax.random.split(rung.key)
         clean = _descend(_ancestral, denoise, x, rung.sigma, self.prior_steps, prior_key)
+        likelihood = likelihood.with_noise_of(x, rung.noise_key)
         return likelihood.draw(clean, rung.following**2, likelihood.noises(draw_key, x.shape), self.iterations), clean
 
 
@@ -294,7 +304,7 @@ class Langevin(PosteriorSampler):
     """
 
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
-        denoised = denoise(x, rung.sigma)
+        denoised, likelihood = denoise(x, rung.sigma), likelihood.with_noise_of(x, rung.noise_key)
         own, next_ones = (likelihood.noises(key, x.shape) for key in (rung.key, rung.next_key))
         shared = jax.tree.map(lambda z, z_next: (z + z_next) / np.sqrt(2), own, next_ones)
         return likelihood.draw(denoised, rung.following**2, shared, self.iterations), denoised

@@ -17,16 +17,19 @@ Plane = Float[Any, "*channel y x"]
 Noises = tuple[Plane, Any]  # unit Gaussian, in the shapes of an image and of the data
 
 _PROBES = 8  # draws of noise, which with the average over nine wavenumbers give the spectrum to 12%
+_LEAST_NOISE = 0.01  # of the fit's. Data that can be fitted exactly would let it drift to 0
 
 
 @dataclasses.dataclass(frozen=True)
 class GaussianLikelihood:
-    """data = A x + unit Gaussian noise, for a real image x. A `PosteriorSampler` is given one.
+    """data = A x + Gaussian noise, for a real image x. A `PosteriorSampler` is given one.
 
     Attributes:
         operator: A, a linear function from (y, x) to real numbers. The noise model is part of it.
         data: those numbers, as they were measured.
         spectrum: of the convolution that resembles AᵀA, in the layout of `rfft2`. It preconditions `prox`.
+        noise: the standard deviation, which `prox` and `draw` heed. It is 1 by default, as A holds the noise model.
+        is_noise_known: if not, a sampler infers it, up to 1, by `with_noise_of`.
 
     Examples:
         >>> seen_twice = diffusion.GaussianLikelihood.of(lambda x: 2 * x, jnp.ones((4, 4)), (4, 4))
@@ -37,6 +40,8 @@ class GaussianLikelihood:
     operator: Any
     data: Any
     spectrum: Any = None
+    noise: Any = 1.0
+    is_noise_known: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @classmethod
     def of(cls, operator: Any, data: Any, shape: tuple[int, int]) -> "GaussianLikelihood":
@@ -49,7 +54,7 @@ class GaussianLikelihood:
         return cls(operator, jax.numpy.asarray(data, np.float32), spectrum)
 
     def residual(self, x: Plane) -> Any:
-        """data − A x. Half its squared norm is the negative log-likelihood."""
+        """data − A x. At unit noise, half its squared norm is the negative log-likelihood."""
         return self.data - self.operator(x)
 
     def back_projected(self, values: Any, shape: tuple[int, ...]) -> Plane:
@@ -67,12 +72,13 @@ class GaussianLikelihood:
     def prox(self, image: Plane, variance: Any, iterations: int | None) -> Plane:
         """The posterior's mean under the prior N(image, variance), by so many steps of conjugate gradients.
 
-            image + (AᵀA + 1/variance)⁻¹ Aᵀ(data − A image)
+            image + (AᵀA + noise²/variance)⁻¹ Aᵀ(data − A image)
 
         With None for `iterations`, they go on until they have converged.
         """
         import jax
 
+        variance = variance / self.noise**2
         change, _ = jax.scipy.sparse.linalg.cg(
             lambda step: self.hessian(step) + step / variance,
             self.back_projected(self.residual(image), image.shape),
@@ -84,8 +90,22 @@ class GaussianLikelihood:
     def draw(self, image: Plane, variance: Any, noises: Noises, iterations: int) -> Plane:
         """A sample of that posterior: its mean for an image and data that are each perturbed by their own noise."""
         of_image, of_data = noises
-        perturbed = dataclasses.replace(self, data=self.data + of_data)
+        perturbed = dataclasses.replace(self, data=self.data + self.noise * of_data)
         return perturbed.prox(image + variance**0.5 * of_image, variance, iterations)
+
+    def with_noise_of(self, image: Plane, key: Any) -> "GaussianLikelihood":
+        """A copy with a draw of the noise's level given that image, unless the level is known. It is a Gibbs step:
+
+        noise² = ‖data − A image‖² / χ²_N,    for N measured numbers, and 1 at most.
+        """
+        if self.is_noise_known:
+            return self
+        import jax
+        import jax.numpy as jnp
+
+        chi_square = jax.random.chisquare(key, jnp.count_nonzero(self.data))
+        noise = jnp.linalg.norm(self.residual(image).ravel()) / jnp.sqrt(chi_square)
+        return dataclasses.replace(self, noise=jnp.clip(noise, _LEAST_NOISE, 1))
 
     def noises(self, key: Any, shape: tuple[int, ...]) -> Noises:
         """The unit Gaussian noises that `draw` needs for images of that shape: one of the image, one of the data."""

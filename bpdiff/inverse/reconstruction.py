@@ -1,7 +1,8 @@
 """The result of `invert`."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Reconstruction(Result):
-    """The result of `invert`.
+    """The result of `invert`. Of a batch, `result[i]` is that of one medium.
 
     Attributes:
         eta: the real part of the contrast, (..., y, x).
@@ -50,6 +51,9 @@ class Reconstruction(Result):
         super().__init__(fits, data, acquisition)
         self.eta = self._stacked([fit.eta for fit in fits]).astype(np.float32)
         self.converged: Bool[np.ndarray, "*batch"] = self._stacked([fit.converged for fit in fits])
+
+    def _of_media(self, places: Sequence[int], data: Data) -> Self:
+        return type(self)(tuple(self.fits[at] for at in places), data, self._stated_acquisition)
 
     @property
     def _medium(self) -> Media:

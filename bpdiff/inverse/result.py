@@ -5,12 +5,13 @@ import dataclasses
 import functools
 import logging
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bpdiff.errors import BpdiffError
 from bpdiff.inverse.fit import Fault, Fit, Gains, Residual
 from bpdiff.inverse.reading import Reading
 from bpdiff.metrics.pointwise import relative_misfit
@@ -23,6 +24,10 @@ Reasons = Sequence[Sequence[str]]  # for each medium of a batch, the reasons not
 _MOST_NAMED = 10  # media, in one warning
 
 
+class NoSuchMediumError(BpdiffError, IndexError):
+    """An index that chooses no medium of a result."""
+
+
 class Result(Properties, abc.ABC):
     """A result for one medium or a batch. It is `trusted` exactly where it has no `warnings`.
 
@@ -31,6 +36,31 @@ class Result(Properties, abc.ABC):
 
     def __init__(self, fits: tuple[Fit, ...], data: Data, acquisition: Acquisition) -> None:
         self.fits, self.data, self.acquisition = fits, data, as_decided(acquisition, fits)
+        self._stated_acquisition = acquisition
+
+    def __getitem__(self, index: Any) -> Self:
+        """The result of one medium of a batch, or of several. It is indexed as an array of the batch's shape is."""
+        try:
+            places = np.arange(len(self.fits)).reshape(self.batch_shape)[index]
+        except IndexError:
+            held = f"a batch of shape {self.batch_shape}" if self.batch_shape else "one medium, and no batch"
+            raise NoSuchMediumError(
+                f"This result holds {held}, so it has no medium {index!r:.40}. To choose a pixel or a sample, index "
+                "one of its arrays instead."
+            ) from None
+        if not places.size:
+            raise NoSuchMediumError(f"The index {index!r:.40} chooses none of the {len(self.fits)} media. Choose one.")
+        return self._of_media(places.ravel().tolist(), self._flat(self.data)[places])
+
+    def __iter__(self) -> Iterator[Self]:
+        """The results along the first axis of a batch."""
+        if not self.batch_shape:
+            raise TypeError("This result holds one medium, and no batch to iterate over.")
+        return (self[index] for index in range(self.batch_shape[0]))
+
+    @abc.abstractmethod
+    def _of_media(self, places: Sequence[int], data: Data) -> Self:
+        """The result of the media at these places of the flattened batch, whose `data` give it its shape."""
 
     @property
     @abc.abstractmethod

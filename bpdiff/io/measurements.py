@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, all_finite, require_finite, require_integer
+from bpdiff.errors import ONLY_REAL_MEDIA, BpdiffError, all_finite, require_finite, require_integer
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.inputs import ONLY_REAL_MEDIA, checked_media, with_gaps, zero_pairs
+from bpdiff.physics.inputs import checked_media, with_gaps, zero_pairs
 from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.noise import add_noise, data_std
 

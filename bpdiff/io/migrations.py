@@ -29,6 +29,9 @@ def upgraded_model(records: Record, version: int) -> Record:
         for name, size in (("calibrations", discrepancy), ("absorption_calibrations", 0.0)):
             if name in records:
                 records[name] = {sampler: _calibration(one, size) for sampler, one in records[name].items()}
+    if version < 14:  # without a discrepancy, the network knows its own media, whatever their texture
+        for calibration in records.get("calibrations", {}).values():
+            calibration |= {} if calibration["discrepancy"] else {"most_texture": 1.0}
     return records
 
 
@@ -37,7 +40,8 @@ def upgraded_run(record: Record, version: int) -> Record:
     record = {"data_path": "", "classes": {}, "own_functions": [], "initial": "", "digest": None} | record
     record["train"] = {"noise_levels": "tangent"} | record["train"]
     record["model"] = _architecture(record["model"], record["data"]["acquisition"], version)
-    if version < 12 and record["initial"]:  # its fingerprint was computed in another way, and can confirm no model
+    # Before that version the initial model's fingerprint was computed in another way, so it can confirm no model.
+    if record["initial"] and version < (14 if record["model"]["latent"] == "gauss_newton" else 12):
         record["initial"] = None
     return record
 

@@ -104,6 +104,8 @@ class ResultFile(NamedTuple):
                     drawn += [kept["picture"][()].tobytes()] if row < len(self.pictures) else []
                     reports.append(files.record(kept, "report"))
                     by_medium.append(files.record(kept, "reasons"))
+                if (name := "density_samples") in arrays:  # a medium without them has the background's density
+                    file.require_dataset(name, (len(parts), *arrays[name].shape[1:]), arrays[name].dtype, fillvalue=1)
                 files.write_rows(file, len(parts), range(row, row + 1), arrays)
             file["trusted"] = [not reasons for reasons in by_medium]
             file["reports"], file["warnings"] = (

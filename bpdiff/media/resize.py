@@ -9,8 +9,12 @@ def resize(image: Float[np.ndarray, "rows columns"], n: int) -> Float[np.ndarray
     """The image as n × n: padded to a square with zeros, smoothed against aliasing and interpolated linearly."""
     side = max(image.shape)
     square = np.pad(image.astype(np.float32), [((side - size) // 2, (side - size + 1) // 2) for size in image.shape])
-    smooth = scipy.ndimage.gaussian_filter(square, max(side / n - 1, 0) / 2)
-    return interpolate(smooth, (n / side, n / side))
+    return zoomed(square, n / side)
+
+
+def zoomed(image: Float[np.ndarray, "rows columns"], factor: float) -> Float[np.ndarray, "_ _"]:
+    """The image with `factor` times the pixels a side, smoothed against aliasing."""
+    return interpolate(scipy.ndimage.gaussian_filter(image, max(1 / factor - 1, 0) / 2), (factor, factor))
 
 
 def interpolate(values: Float[np.ndarray, "..."], factors: tuple[float, ...]) -> Float[np.ndarray, "..."]:

@@ -111,6 +111,7 @@ class Method:
     samplers: ClassVar[Mapping[str, Any]] = SAMPLERS  # by name; the first is the default
     recipe: ClassVar[Mapping[str, Any]] = {}  # the fields of a config in which its defaults differ from the paper's
     any_acquisition = False
+    takes_any_images: ClassVar[bool] = False  # of any size and background, in place of media on the grid
     statistics: Statistics | None = None  # measured when training starts
     noise_levels = "tangent"  # the name of those that it was trained on, below which no sampler goes
     most_noise: float | None = None  # in the data that it was trained or calibrated on, where that is known
@@ -190,6 +191,10 @@ class Method:
             f"{type(self).__name__} draws media given their data. Only a prior does without: train a DiffusionPrior, "
             "or load 'cells_prior'."
         )
+
+    def estimator(self, num_steps: int) -> Any:
+        """What `Model.estimate` runs in place of a sampler."""
+        raise BpdiffError("Only a prior has a point estimate of its own. Take the `mean` of what `sample` gives.")
 
     def normalised(self, conditions: Conditions) -> Conditions:
         """What the latent reads: the data under the statistics of the training media. JAX traces it in `train`."""

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from bpdiff.io.measurements import Indices, Measurements
+from bpdiff.media.collection import AnyImage
 from bpdiff.media.families import Views
 from bpdiff.methods.statistics import Statistics
 from bpdiff.physics.acquisition import Acquisition
@@ -24,12 +25,16 @@ Transform = Callable[[np.random.Generator, Media, Data], tuple[ArrayLike, ArrayL
 
 @dataclasses.dataclass(frozen=True)
 class TrainingSet:
-    """Media by their number. `count` is None where they are endless, and `solved` where their data were not made."""
+    """Media by their number. `count` is None where they are endless, and `solved` where their data were not made.
+
+    A prior's own `images` are the same media at their own sizes, of which the `views` show only the middle.
+    """
 
     acquisition: Acquisition
     views: Callable[[int], Views]
     count: int | None
     solved: Measurements | None = None
+    images: Sequence[AnyImage] = ()
 
     @classmethod
     def of(cls, solved: Measurements) -> "TrainingSet":

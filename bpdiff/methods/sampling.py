@@ -10,6 +10,7 @@ from jaxtyping import Float
 from bpdiff.diffusion.denoising import Denoiser, Guidance
 from bpdiff.errors import BpdiffError
 from bpdiff.inverse.fit import Fit
+from bpdiff.physics.mirror import Mirror
 from bpdiff.typing import Samples
 
 # What a method conditions on: a pytree of arrays whose first axis counts the measurements.
@@ -55,6 +56,8 @@ class Draw(NamedTuple):
     distance: float = 0.0  # from the training media, where the method measures it; 1 is far
     absorption: Samples | None = None  # where it was drawn
     chi_square: Float[np.ndarray, " sample"] | None = None  # where the method has computed it
+    density: Samples | None = None  # where it was drawn
+    mirror: Mirror | None = None  # that leaves the data as they are. The samples above are all on the fit's side of it
 
 
 def require_no_overflow(variables: np.ndarray, sampling: Sampling) -> np.ndarray:

@@ -80,16 +80,17 @@ def pixel_interval(samples: Samples, level: float) -> tuple[Media, Media]:
 def near_scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
     """The pixels within one of a value above 5% of the peak. An empty background is easy to cover, and is left out."""
     rows, columns = truth.shape[-2:]
-    padded = namespace(truth).pad(_scatterers(truth), [(0, 0)] * (truth.ndim - 2) + [(1, 1)] * 2)
+    padded = namespace(truth).pad(scatterers(truth), [(0, 0)] * (truth.ndim - 2) + [(1, 1)] * 2)
     return functools.reduce(operator.or_, (padded[..., y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3)))
 
 
 def objects(truth: Image) -> Bool[np.ndarray, "object y x"]:
     """The connected scatterers, each without the pixels of its edge."""
-    labels, count = scipy.ndimage.label(scipy.ndimage.binary_erosion(_scatterers(truth), np.ones((3, 3))))
+    labels, count = scipy.ndimage.label(scipy.ndimage.binary_erosion(scatterers(truth), np.ones((3, 3))))
     regions = labels == np.arange(1, count + 1)[:, None, None]
     return regions[regions.sum((1, 2)) >= _SMALLEST_OBJECT]
 
 
-def _scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
+def scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
+    """The pixels with a value above 5% of the peak."""
     return abs(truth) >= _SCATTERER * abs(truth).max((-2, -1), keepdims=True)

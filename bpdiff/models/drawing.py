@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from bpdiff import resources
 from bpdiff.diffusion.samplers import sampler_name
 from bpdiff.inverse.request import Request
+from bpdiff.inverse.verdict.mirror import equally_likely_mirror
 from bpdiff.methods.method import Method
 from bpdiff.methods.sampling import Draw, Sampling
 from bpdiff.metrics.conformal import Conformal
@@ -53,6 +54,9 @@ def sample_part(
     for rows in (slice(start, start + at_once) for start in range(0, len(flat), at_once)):
         own = sampling.after(first_index + rows.start)
         draws += method.draw(flat[rows], acquisition, request.of_rows(flat, rows), own)
+    # A model that is tied to its acquisition has learned on which side media lie, and a background would move too.
+    if method.any_acquisition and request.background is None:
+        draws = [draw._replace(mirror=equally_likely_mirror(draw.fit)) for draw in draws]
     if model.conformal:  # it supersedes the method's own calibration
         caveats = _caveats_of_conformal(model.conformal, how_drawn(sampling, acquisition, request))
         draws = [draw._replace(caveats=caveats) for draw in draws]

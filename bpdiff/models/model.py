@@ -21,6 +21,7 @@ from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Multistep
 from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
+from bpdiff.inverse.reconstruction import Reconstruction
 from bpdiff.inverse.request import Request, SelfCalibrate
 from bpdiff.inverse.result import announce, warnings_of
 from bpdiff.io.measurements import Measurements, in_memory, paired
@@ -166,7 +167,7 @@ class Model:
             acquisition: of the data; the model's by default. The shipped model "general" takes any, as does a prior.
             absorption: as in `invert`. This and the next four need a model that solves the wave equation: a prior,
                 or "general", which also draws the absorption. The samples share one estimate of the rig.
-            density: as in `invert`. The samples share one estimate of it.
+            density: as in `invert`. "general" draws it, and a prior's samples share one estimate of it.
             self_calibrate: as in `invert`.
             background: as in `invert`. The model draws the change from it, and the samples include it.
             noise: as in `invert`.
@@ -216,6 +217,39 @@ class Model:
             return compiled(traced.one_key(key), values)
 
         return draw
+
+    def estimate(
+        self,
+        data: ArrayLike,
+        runs: int = 1,
+        seed: int = 0,
+        *,
+        num_steps: int = 100,
+        acquisition: Acquisition | None = None,
+        absorption: bool | None = None,
+        density: bool | None = None,
+        self_calibrate: SelfCalibrate = None,
+        background: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+    ) -> Reconstruction:
+        """A prior's point estimate of each medium, unblurred and without error bars, as `invert` returns one.
+
+        One run costs as much as one sample and errs less, but in noise of several percent the mean of many samples is
+        better. More `runs` are averaged. The other arguments are those of `sample`. The result's `converged` and
+        `reports` are of the Gauss–Newton fit that it starts from.
+        """
+        require_integer("runs", runs)
+        options = SamplingOptions(runs, seed, sampler=self.method.estimator(num_steps), blur=0)
+        values, acquisition = taken_by(self, data, acquisition)
+        request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
+        request, plain = request.with_noise(noise, values, acquisition), dataclasses.replace(self, conformal=None)
+        fits = tuple(
+            dataclasses.replace(draw.fit, eta=draw.samples.mean(0)).with_warnings(*draw.warnings, *draw.caveats)
+            for draw in sample_part(plain, values, acquisition, options, 0, request).draws
+        )
+        result = Reconstruction(fits, values, acquisition)
+        announce(result)
+        return result
 
     def generate(self, count: int = 4, seed: int = 0, *, grid_size: int | None = None) -> Media:
         """Media (count, y, x) from a prior, without any data, at the contrast of a typical training image.

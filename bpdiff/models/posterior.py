@@ -1,8 +1,9 @@
 """Samples of a medium, with what they say about it and how well they explain the data."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -20,21 +21,23 @@ from bpdiff.metrics.conformal import Conformal
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.regions import Interval, mean_over, pixel_interval
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.equations.scalar import LOWEST_DENSITY
 from bpdiff.physics.inputs import checked_image
-from bpdiff.physics.quantities import PROPERTIES
-from bpdiff.typing import Data, Image, Media, Samples
+from bpdiff.physics.quantities import PROPERTIES, in_units
+from bpdiff.typing import Data, Image, Measurement, Media, Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_QUANTITIES = (*PROPERTIES, "absorption", "density")
 _UNFAMILIAR = "These data are unlike those that the model was trained on, so its samples may be wrong. {}"
 _USE_GENERAL = "Use the shipped model 'general' (--model general), which knows many kinds of media."
 _TRAIN_YOUR_OWN = "Compare them with what `bpdiff invert` finds, or train a model on media like yours."
 
 
 class Posterior(Result):
-    """The result of `Model.sample`.
+    """The result of `Model.sample`. Of a batch, `posterior[i]` is that of one medium.
 
     Attributes:
         samples: (..., sample, y, x), with the model's blur, or the one that was asked for.
@@ -64,15 +67,31 @@ class Posterior(Result):
         family: str | None = None,
     ) -> None:
         super().__init__(tuple(map(_fit_of, draws)), data, acquisition)
-        self.samples, self.blur = self._stacked([draw.samples for draw in draws]), blur
-        self.distance = self._stacked([draw.distance for draw in draws])  # from the training media; 1 is far
-        flat = self.samples.reshape(-1, *self.samples.shape[-3:])  # views, so that the samples are held once
+        # On the fit's side of any mirror, where they go with the rest of what it has found.
+        self._unmirrored, self.blur = self._stacked([draw.samples for draw in draws]), blur
+        flat = self._unmirrored.reshape(-1, *self._unmirrored.shape[-3:])  # views, so that the samples are held once
         self.draws = tuple(draw._replace(samples=own) for draw, own in zip(draws, flat, strict=True))
+        self.samples = self._on_both_sides(self._unmirrored)
+        self.distance = self._stacked([draw.distance for draw in draws])  # from the training media; 1 is far
         self._conformal, self._family = conformal, family  # of the model's training media
+
+    def _on_both_sides(self, samples: Samples, outside: float = 0) -> Samples:
+        """Where the data cannot tell a medium from its mirror image, every other sample is mirrored."""
+        if not any(draw.mirror for draw in self.draws):
+            return samples
+        both = np.array(samples).reshape(-1, *samples.shape[-3:])
+        for draw, own in zip(self.draws, both, strict=True):
+            if draw.mirror:
+                own[1::2] = outside + draw.mirror.image_of(own[1::2] - outside)
+        return both.reshape(samples.shape)
+
+    def _of_media(self, places: Sequence[int], data: Data) -> Self:
+        draws = [self.draws[at] for at in places]
+        return type(self)(draws, data, self._stated_acquisition, self.blur, self._conformal, self._family)
 
     @functools.cached_property
     def _medium(self) -> Media:
-        return unblur(self.mean, self.blur)
+        return unblur(self._unmirrored.mean(-3), self.blur)
 
     @functools.cached_property
     def reasons(self) -> Reasons:
@@ -110,28 +129,65 @@ class Posterior(Result):
 
         The shipped model "general" draws it. With any other, and for metal, all samples have Gauss–Newton's estimate.
         """
-        shared = np.broadcast_to(blur(self._fitted_absorption, self.blur)[..., None, :, :], self.samples.shape)
-        if all(draw.absorption is None for draw in self.draws):
-            return shared
-        each = zip(self.draws, shared.reshape(-1, *shared.shape[-3:]), strict=True)
-        return self._stacked([same if draw.absorption is None else draw.absorption for draw, same in each])
+        return self._drawn_or_shared([draw.absorption for draw in self.draws], self._fitted_absorption)
 
     @functools.cached_property
     def density(self) -> Samples:
-        """The relative density, shaped and blurred like `samples`. Every sample has Gauss–Newton's estimate of it."""
-        images = 1 + blur(self._fitted_density - 1, self.blur)
-        return np.broadcast_to(images[..., None, :, :], self.samples.shape)
+        """The relative density, shaped and blurred like `samples`. It is 1 where it was not estimated.
+
+        The shipped model "general" draws it. With a prior, all samples have Gauss–Newton's estimate.
+        """
+        return self._drawn_or_shared([draw.density for draw in self.draws], self._fitted_density, outside=1)
+
+    def _drawn_or_shared(self, drawn: Sequence[Samples | None], fitted: Media, outside: float = 0) -> Samples:
+        """Each medium's samples where they were drawn, and elsewhere its fitted image in every sample.
+
+        `outside` is the quantity's value in the background.
+        """
+        blurred = outside + blur(fitted - outside, self.blur)
+        samples = np.broadcast_to(blurred[..., None, :, :], self.samples.shape)
+        if any(own is not None for own in drawn):
+            each = zip(drawn, samples.reshape(-1, *samples.shape[-3:]), strict=True)
+            samples = self._stacked([shared if own is None else own for own, shared in each])
+        return self._on_both_sides(samples, outside)
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.samples, self.absorption, self._at_found_speeds
 
-    def interval(self, level: float = 0.9) -> tuple[Media, Media]:
+    def interval(self, level: float = 0.9, *, quantity: str | None = None) -> tuple[Media, Media]:
         """The low and the high end, each (..., y, x), of the interval that holds each pixel's truth with that chance.
 
-        It is mean ± t · s · √(1 + 1/M), as in `metrics.coverage`. After `Model.calibrated_on` it is conformal instead.
+        It is mean ± t · s · √(1 + 1/M), as in `metrics.coverage`. After `Model.calibrated_on`, that of η is conformal
+        instead, and so are those of the permittivity and the sound speed, which follow from its ends.
+
+        Args:
+            level: the probability that the interval holds the truth.
+            quantity: "sound_speed", "permittivity", "conductivity", "absorption" or "density", in place of η. The last
+                three must have been drawn.
         """
-        plain = pixel_interval(self.samples, level)
-        return plain if self._conformal is None else self._conformal.interval(self.samples, level)
+        quantity = quantity and choice("quantity", quantity, _QUANTITIES)
+        plain = pixel_interval(self._samples_of(quantity), level)
+        if self._conformal is None or quantity not in (None, "permittivity", "sound_speed"):
+            return plain
+        low, high = self._conformal.interval(self.samples, level)
+        if quantity is None:
+            return low, high
+        ends = [in_units(quantity, end, self.absorption.mean(-3), self._at_found_speeds) for end in (low, high)]
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def _samples_of(self, quantity: str | None) -> Samples:
+        """Those of η or of that quantity. One that all samples merely share would have an interval of no width."""
+        if quantity in ("absorption", "conductivity") and any(draw.absorption is None for draw in self.draws):
+            raise BpdiffError(
+                "The absorption was not drawn, so it has no interval. Sample with the shipped model 'general' and "
+                "absorption=True. Not even that draws metal."
+            )
+        if quantity == "density" and any(draw.density is None for draw in self.draws):
+            raise BpdiffError(
+                "The density was not drawn, so it has no interval. Sample with the shipped model 'general' and "
+                "density=True."
+            )
+        return getattr(self, quantity or "samples")
 
     def mean_over(
         self, region: ArrayLike, level: float = 0.9, *, absorption: bool = False, quantity: str | None = None
@@ -147,20 +203,12 @@ class Posterior(Result):
             region: True or False for each pixel, (y, x) or (..., y, x). Weights of 0 or more serve too.
             level: the probability that the interval holds the truth.
             absorption: of the absorption, in place of the real part. It must have been drawn.
-            quantity: "permittivity", "conductivity" or "sound_speed", in place of η. A conductivity needs a drawn
-                absorption too.
+            quantity: in place of η, as in `interval`.
         """
-        if quantity is not None:
-            quantity = choice("quantity", quantity, PROPERTIES)
-            if absorption:
-                raise BpdiffError("absorption and quantity each say what to average. Give one of them.")
-        is_drawn = all(draw.absorption is not None for draw in self.draws)
-        if (absorption or quantity == "conductivity") and not is_drawn:
-            raise BpdiffError(
-                "The absorption was not drawn, so it has no interval. Sample with the shipped model 'general' and "
-                "absorption=True. Not even that draws metal."
-            )
-        return mean_over(getattr(self, quantity or ("absorption" if absorption else "samples")), region, level)
+        if absorption and quantity is not None:
+            raise BpdiffError("absorption and quantity each say what to average. Give one of them.")
+        quantity = "absorption" if absorption else quantity and choice("quantity", quantity, _QUANTITIES)
+        return mean_over(self._samples_of(quantity), region, level)
 
     @functools.cached_property
     def novelty(self) -> Float[np.ndarray, "*batch"]:
@@ -184,8 +232,10 @@ class Posterior(Result):
         """
         if self.draws[0].chi_square is not None:
             return self._stacked([draw.chi_square for draw in self.draws])
-        each = np.moveaxis(self.samples, -3, 0)
-        return np.stack([self.chi_square_of(unblur(sample, self.blur)) for sample in each], axis=-1)
+        each = zip(self.draws, self._flat(self.data), self._flat(self._noise), strict=True)
+        return self._stacked(
+            [[chi_square(data - one, noise) for one in _predictions(draw, self.blur)] for draw, data, noise in each]
+        )
 
     def chi_square_of(self, eta: ArrayLike) -> Float[np.ndarray, "*batch"]:
         """The χ² of one unblurred medium (..., y, x) a measurement, such as the truth, on the rig that was found."""
@@ -196,10 +246,12 @@ class Posterior(Result):
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = super().arrays() | {name: getattr(self, name) for name in ("samples", "mean", "std", "novelty")}
-        arrays |= {"absorption": self.absorption.mean(1), "density": self.density[:, 0]}
+        arrays |= {"absorption": self.absorption.mean(1), "density": self.density.mean(1)}
         arrays |= {name: values.mean(1) for name, values in self._physical_arrays().items()}
         if self.absorption.any():
             arrays["absorption_samples"] = self.absorption
+        if any(draw.density is not None for draw in self.draws):
+            arrays["density_samples"] = self.density
         if self.draws[0].chi_square is not None:
             arrays["chi_square"] = self.chi_square
         if self.has_conformal_intervals:
@@ -220,13 +272,22 @@ class Posterior(Result):
         known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self.blur)
         samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
         acquisition = self._at_found_speeds[index]
-        absorption, density = select(self.absorption.mean(-3), index), select(self.density[..., 0, :, :], index)
+        absorption, density = select(self.absorption.mean(-3), index), select(self.density.mean(-3), index)
         return plot_posterior(samples, known, acquisition, ax, absorption, density, self.reasons[index])
 
     def __repr__(self) -> str:
         *batch, count, rows, columns = self.samples.shape
         media = f" for each of {'×'.join(map(str, batch))} media" if batch else ""
         return f"Posterior({count} samples of {rows}×{columns}{media}, mean std {self.std.mean():.2g})"
+
+
+def _predictions(draw: Draw, pixels: float) -> Iterator[Measurement]:
+    """The data of each sample, with its blur undone, and with its own density where that was drawn with it."""
+    for index, sample in enumerate(draw.samples):
+        density = draw.fit.density
+        if draw.density is not None:
+            density = np.maximum(1 + unblur(draw.density[index] - 1, pixels), LOWEST_DENSITY)
+        yield dataclasses.replace(draw.fit, density=density).predicted(unblur(sample, pixels))
 
 
 def _fit_of(draw: Draw) -> Fit:

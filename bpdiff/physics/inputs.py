@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, require_finite
+from bpdiff.errors import ONLY_REAL_MEDIA, BpdiffError, require_finite
 from bpdiff.physics.acquisition import Acquisition, has_transceivers, is_stated, measured, time_sign
 from bpdiff.physics.materials import least_absorption
 from bpdiff.physics.products import single
 from bpdiff.typing import Contrast, Data, Measurement
 
-ONLY_REAL_MEDIA = "The medium is complex, and absorption can be neither trained on nor scored. Give a real one."
 NO_DENSITY_IN_TE = "TE waves have no density: 1 + η takes its place. Leave out density, or the polarisation."
 COMPLEX_DENSITY = "The density is complex. Give a real one, and any loss as Im η."
 WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."

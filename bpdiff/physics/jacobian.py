@@ -14,7 +14,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from bpdiff.arrays import namespace
 from bpdiff.physics.low_rank import Antennas, back_projected, born_between
@@ -42,6 +42,14 @@ class FrequencyJacobian(NamedTuple):
     def adjoint(self, data: Complex[Any, "receiver source"]) -> Change:
         """Re Jᴴ data."""
         return self.in_channels(back_projected(self.receivers, self.sources, self.weights * data))
+
+    def rows(self, receivers: Int[Any, " receiver"], source: int) -> Complex[Any, "receiver channel y x"]:
+        """The rows of J for these receivers and one source, each as the images that it multiplies a change with."""
+        heard, sent = self.receivers.of_some(receivers, source), self.sources.of_some([source], source)
+        products = self.weights[receivers, source][:, None] * heard * sent
+        components = products.reshape(len(products), -1, *next(iter(self.slopes[0].values())).shape)
+        images = [_total(slope * components[:, at] for at, slope in own.items()) for own in self.slopes]
+        return namespace(*images).stack(images, axis=1)
 
     def in_channels(self, gradient: Complex[Any, " point"]) -> Change:
         """A gradient with respect to the medium's channels, from one with respect to the scattering potential."""

@@ -41,6 +41,10 @@ class Antennas(NamedTuple):
     def of_each_antenna(self) -> Complex[np.ndarray, "antenna point"]:
         return self.fields if self.weights is None else self.weights @ self.fields
 
+    def of_some(self, antennas: Any, source: int) -> Complex[np.ndarray, "antenna point"]:
+        """The fields of these antennas, at the positions that they have while `source` transmits."""
+        return self.fields[antennas] if self.weights is None else self.hearing(source)[antennas] @ self.fields
+
     def hearing(self, source: int) -> Complex[np.ndarray, "antenna mode"]:
         """The weights of the receivers, at the positions that they have while `source` transmits."""
         return self.weights if self.weights.ndim == 2 else self.weights[source]

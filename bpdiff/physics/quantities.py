@@ -65,6 +65,18 @@ def may_be_sound(acquisition: Acquisition) -> bool:
     return acquisition.polarisation == "TM" and kind_of_waves(acquisition, "m") != "light"
 
 
+def in_units(name: str, eta: np.ndarray, absorption: np.ndarray, acquisitions: list[Acquisition]) -> np.ndarray:
+    """One of the `PROPERTIES`, shaped like `eta`. Its leading axes count the media, each with its own acquisition."""
+    real, loss = (np.reshape(part, (len(acquisitions), -1)) for part in (eta, absorption))
+    each = [{found.name: found.values for found in pair} for pair in map(quantities, real, loss, acquisitions)]
+    if not all(name in known for known in each):
+        raise NoSuchPropertyError(
+            f"This result has no {name}, only {' and '.join(each[0])}. For physical units, give the acquisition "
+            "frequencies in hertz, a length_unit of m, cm or mm, and a permittivity or the true wave_speed."
+        )
+    return np.reshape([known[name] for known in each], eta.shape)
+
+
 class Properties:
     """The attributes of a result that give its media in physical units, each shaped like η."""
 
@@ -72,31 +84,20 @@ class Properties:
         """Re η, the absorption, and each medium's acquisition at the wave speed that was found for it."""
         raise NotImplementedError
 
-    def _property(self, name: str) -> np.ndarray:
-        eta, absorption, acquisitions = self._parts()
-        real, loss = (np.reshape(part, (len(acquisitions), -1)) for part in (eta, absorption))
-        each = [{found.name: found.values for found in pair} for pair in map(quantities, real, loss, acquisitions)]
-        if not all(name in known for known in each):
-            raise NoSuchPropertyError(
-                f"This result has no {name}, only {' and '.join(each[0])}. For physical units, give the acquisition "
-                "frequencies in hertz, a length_unit of m, cm or mm, and a permittivity or the true wave_speed."
-            )
-        return np.reshape([known[name] for known in each], eta.shape)
-
     @property
     def permittivity(self) -> np.ndarray:
         """ε, relative to the vacuum's, for microwaves."""
-        return self._property("permittivity")
+        return in_units("permittivity", *self._parts())
 
     @property
     def conductivity(self) -> np.ndarray:
         """σ in S/m, for microwaves."""
-        return self._property("conductivity")
+        return in_units("conductivity", *self._parts())
 
     @property
     def sound_speed(self) -> np.ndarray:
         """The speed of sound in the medium, in m/s, for acoustic data."""
-        return self._property("sound_speed")
+        return in_units("sound_speed", *self._parts())
 
 
 class NoSuchPropertyError(BpdiffError, AttributeError):

@@ -15,6 +15,7 @@ from bpdiff import files
 from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
 from bpdiff.io.datasets.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.io.measurements import paired
+from bpdiff.media.collection import SMALLEST_SIDE, Collection, images_in, typical_sides
 from bpdiff.media.families import FAMILIES, Family
 from bpdiff.methods.architecture import architecture_of
 from bpdiff.methods.checks import require_fits, usual_acquisition
@@ -40,8 +41,9 @@ _EPOCHS, _FEWEST_MEDIA = 16, 32  # media are drawn so that each is seen about so
 def train(
     method: Method | ConfigDict | str,
     *,
-    media: ArrayLike | str | Family | None = None,
+    media: ArrayLike | Mapping[str, ArrayLike] | str | Family | None = None,
     data: ArrayLike | None = None,
+    background_value: float | None = None,
     acquisition: Acquisition | None = None,
     num_steps: int | None = None,
     batch_size: int | None = None,
@@ -66,8 +68,10 @@ def train(
         method: such as `BackProjectionDiffusion(latent, network)`. Or a config: what `make_config` gives, or what
             `--config` takes, such as "triangles:quick".
         media: an array (..., y, x), a family's name, or a function `(rng, grid_size) -> medium` that draws from the
-            NumPy generator `rng`. Of an array, the last tenth at most is kept for validation.
+            NumPy generator `rng`. Of an array, the last tenth at most is kept for validation. A prior takes images of
+            any size, offset and range, with any channel axis, also as a list or as what `np.load` gives.
         data: of an array of media, (..., frequency, receiver, source). Without them, they are simulated.
+        background_value: of a prior's images; by default, the commonest value on the border of each.
         acquisition: of the data; by default the latent's own, or else the paper's. A prior needs none.
         num_steps: of the optimiser.
         batch_size: media a step.
@@ -104,18 +108,22 @@ def train(
     for name in chosen:
         require_choice("setting", name, [field.name for field in dataclasses.fields(TrainSettings)])
     folder = None if workdir is None else Path(workdir).expanduser()
+    has_array = not (media is None or isinstance(media, str) or callable(media))
     if isinstance(method, Method):
         if media is None:
             raise BpdiffError("There is nothing to train on. Pass media=: an array, a family's name or a function.")
-        has_array = not (isinstance(media, str) or callable(media))
         if has_array and acquisition is None and method.any_acquisition:
-            acquisition = _ring_for(media)
+            acquisition = _ring_for(media, method.takes_any_images)
         run = _run_of(method, acquisition, chosen, has_array, stored_record(folder))
     elif isinstance(method, ConfigDict | str):
+        # What the config leaves to be chosen depends on these.
+        deciding = {name: chosen[name] for name in ("noise", "augment") if name in chosen}
+        fields = {f"train.{name}": getattr(TrainSettings(**deciding), name) for name in deciding}
+        if media is not None:
+            family = choice("family", media, FAMILIES) if isinstance(media, str) else OWN_MEDIA
+            fields |= {"data.family": family, "data.media": ""}
         shape = stored_architecture(initial)
-        # The fast recipe builds another latent for a run with noise.
-        noise = {"train.noise": TrainSettings(noise=chosen["noise"]).noise} if "noise" in chosen else {}
-        run = load_run(method, noise, shape) if isinstance(method, str) else to_run(method, noise, shape)
+        run = load_run(method, fields, shape) if isinstance(method, str) else to_run(method, fields, shape)
         recipe = dataclasses.replace(run.data, acquisition=acquisition or run.data.acquisition)
         run = dataclasses.replace(run, data=recipe, train=dataclasses.replace(run.train, **chosen))
     else:
@@ -125,8 +133,9 @@ def train(
         )
     if num_media is not None:
         require_integer("num_media", num_media)
-    sizes = _given({"num_train": num_media, "num_validation": num_validation, "seed": seed})
-    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **sizes))
+    of_data: dict[str, Any] = {"num_train": num_media, "num_validation": num_validation, "seed": seed}
+    of_data |= {"background_value": background_value}
+    run = dataclasses.replace(run, data=dataclasses.replace(run.data, **_given(of_data)))
     job = Job(run, method.replace(statistics=None)) if isinstance(method, Method) else Job.of(run)
     job = _with_media(dataclasses.replace(job, hooks=hooks), media, data)
     return train_job(started_from(folder, job, initial), folder, show_progress)
@@ -136,16 +145,21 @@ def _given(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _ring_for(media: Any) -> Acquisition:
-    """The paper's, on the grid of these media, with as many points a wavelength."""
-    shapes = {np.shape(one)[-2:] for one in (media if isinstance(media, list | tuple) and media else [media])}
-    usual, shape = Acquisition(), min(shapes)
-    if len(shapes) > 1 or len(shape) < 2 or shape[0] != shape[1] or not 8 <= shape[0] <= MAX_GRID_SIZE:
-        raise BpdiffError(
-            f"The images have the shape {' and '.join(map(str, sorted(shapes)[:3]))}. Give square ones of one size, "
-            f"from 8 to {MAX_GRID_SIZE} pixels a side, as (count, y, x): pad them with 0, or cut them into tiles."
-        )
-    return Acquisition(grid_size=shape[-1], frequencies=[f * shape[-1] / usual.grid_size for f in usual.frequencies])
+def _ring_for(media: Any, takes_any_images: bool) -> Acquisition:
+    """The paper's, on the grid of these media or of the typical image, with as many points a wavelength."""
+    usual = Acquisition()
+    if takes_any_images:
+        images = list(images_in(media))
+        n = min(typical_sides(images)[1], MAX_GRID_SIZE) if images else usual.grid_size
+    else:
+        shapes = {np.shape(one)[-2:] for one in (media if isinstance(media, list | tuple) and media else [media])}
+        n = max(min(shapes), default=0)
+        if shapes != {(n, n)} or not SMALLEST_SIDE <= n <= MAX_GRID_SIZE:
+            raise BpdiffError(
+                f"The media have the shape {' and '.join(map(str, sorted(shapes)[:3]))}. Give square ones of one size, "
+                f"from {SMALLEST_SIDE} to {MAX_GRID_SIZE} pixels a side, as (count, y, x)."
+            )
+    return Acquisition(grid_size=n, frequencies=[f * n / usual.grid_size for f in usual.frequencies])
 
 
 def _run_of(
@@ -176,11 +190,12 @@ def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
     changes: dict[str, Any] = {}
     if data is not None and (media is None or isinstance(media, str) or callable(media)):
         raise BpdiffError("data= needs the media that they belong to. Pass those as an array, in media=.")
+    if callable(media) and recipe.background_value is not None:
+        raise BpdiffError("A function's media are η itself, whose background is 0. Leave background_value out.")
     if media is None:
         return job
     if isinstance(media, str):
-        media = choice("family", media, FAMILIES)
-        recipe = dataclasses.replace(recipe, family=media, media="")
+        recipe = dataclasses.replace(recipe, family=choice("family", media, FAMILIES), media="")
     elif data is not None:
         solved = changes["solved"] = paired(media, data, recipe.acquisition)
         solved.require_shared_pairs()
@@ -190,6 +205,9 @@ def _with_media(job: Job, media: Any, data: ArrayLike | None) -> Job:
     else:
         if callable(media):
             source = functools.partial(own_media.from_function, media)
+        elif job.method.takes_any_images:
+            collection = Collection.of(list(images_in(media)), recipe.background_value)
+            source = functools.partial(own_media.from_collection, collection)
         else:
             array = changes["given_media"] = checked_shape(media, recipe.acquisition)
             if not array.size:

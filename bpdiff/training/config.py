@@ -11,7 +11,8 @@ from ml_collections import ConfigDict
 
 from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.io.datasets.recipe import Recipe
-from bpdiff.methods.architecture import OWN, Architecture
+from bpdiff.methods.architecture import METHODS_OF_LATENTS, OWN, Architecture
+from bpdiff.methods.method import Method
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.training.fast_start import resolved
 from bpdiff.training.settings import Run, TrainSettings
@@ -49,7 +50,8 @@ def to_run(config: ConfigDict, overrides: Mapping[str, Any] | None = None, initi
     for name in ("path", "media"):
         data[name] = data[name] and str(Path(data[name]).expanduser().resolve())
     if data["media"] and data["family"] != "mri":
-        data["family"] = "files"
+        method = METHODS_OF_LATENTS.get(values["model.latent"], Method)
+        data["family"] = "images" if method.takes_any_images else "files"
     path, acquisition = data.pop("path"), Acquisition(**section(values, "acquisition"))
     values = resolved(values, acquisition, initial, overrides)
     model, train = Architecture(**section(values, "model")), TrainSettings(**section(values, "train"))
@@ -88,7 +90,7 @@ def typed(name: str, value: Any) -> Any:
     """`value`, which may be text from the command line, as the type of the field's default."""
     require_choice("config field", name, defaults := _defaults())
     default = defaults[name]
-    if name == "train.crop" and value == AUTOMATIC:
+    if name in ("train.crop", "train.augment") and value == AUTOMATIC:
         return value
     if isinstance(value, str) and not isinstance(default, str):
         try:

@@ -1,7 +1,8 @@
-"""The choices of the recipes `fast` and `quick` that depend on other fields of a config."""
+"""The choices of a config, such as those of the recipes `fast` and `quick`, that depend on its other fields."""
 
 from collections.abc import Collection
 
+from bpdiff.media.families import SYMMETRIC_FAMILIES
 from bpdiff.methods.architecture import OPTION_TABLES, OWN, PARTS, Architecture
 from bpdiff.physics.acquisition import Acquisition, is_paper_ring
 from bpdiff.training.variants import AUTOMATIC, FAST_NETWORK, QUICK_NETWORK, Fields
@@ -20,6 +21,9 @@ def resolved(
     fields = dict(values)
     usual = ("equinet", "cnn") if is_paper_ring(acquisition) else ("fbp", "unet")
     _choose(fields, dict(zip(("model.latent", "model.network"), usual, strict=True)))
+    # A user's own media may have an up and a down, so they are turned only where the user asks for it.
+    is_from_files = bool(fields["data.media"] or fields["data.path"])
+    _choose(fields, {"train.augment": fields["data.family"].lower() in SYMMETRIC_FAMILIES and not is_from_files})
     if fields.pop("model.fast_start"):
         if initial and all(getattr(initial, part) == fields[f"model.{part}"] for part in PARTS):
             sizes = {"model.width": initial.width, "model.depth": initial.depth}

@@ -8,6 +8,7 @@ import numpy as np
 from bpdiff.errors import BpdiffError
 from bpdiff.io.datasets.media_source import MediaSource
 from bpdiff.io.datasets.recipe import Recipe
+from bpdiff.media.collection import Collection, on_grid
 from bpdiff.media.families import Family, family_medium
 from bpdiff.physics.inputs import checked_media
 from bpdiff.typing import Image, Media
@@ -25,6 +26,17 @@ def from_array(media: Media, recipe: Recipe) -> MediaSource:
     starts = {"train": 0, "validation": len(media) - held_out}
     counts = {"train": min(recipe.num_train, len(media) - held_out), "validation": held_out, "test": 0}
     return MediaSource(counts, lambda split, index: media[starts[split] + index], checksum(media))
+
+
+def from_collection(collection: Collection, recipe: Recipe) -> MediaSource:
+    """A prior has no validation media, so all are for training."""
+    images, n = collection.images[: recipe.num_train], recipe.acquisition.grid_size
+    return MediaSource(
+        {"train": len(images), "validation": 0, "test": 0},
+        lambda _, index: on_grid(images[index], n),
+        checksum(*collection.images),
+        collection=collection._replace(images=images),
+    )
 
 
 def from_function(family: Family, recipe: Recipe) -> MediaSource:

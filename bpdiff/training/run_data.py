@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import os
 import warnings
 from pathlib import Path
@@ -15,7 +16,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.io.datasets import store
 from bpdiff.io.datasets.data_file import bytes_per_medium
 from bpdiff.io.datasets.media_source import MediaSource
-from bpdiff.io.datasets.recipe import MOST_MEDIA, OWN_MEDIA, Recipe
+from bpdiff.io.datasets.recipe import FROM_FILES, MOST_MEDIA, OWN_MEDIA, Recipe
 from bpdiff.io.measurements import Measurements, in_memory
 from bpdiff.io.readers.formats import open_measurements
 from bpdiff.media.families import SYMMETRIC_FAMILIES, UPRIGHT_FAMILIES, Views
@@ -37,8 +38,14 @@ def require_trainable(job: Job) -> None:
     run, recipe = job.run, job.simulated
     if run.data_path and not run.data.num_train:
         raise BpdiffError("data.num_train is 0. Give at least one training medium.")
+    takes_images = job.method.takes_any_images and not (job.solved or run.data_path)
+    if recipe.background_value is not None and not (takes_images and recipe.family in ("images", OWN_MEDIA)):
+        raise BpdiffError(
+            "background_value is for a prior that learns from your own images. These media are η itself, whose "
+            "background is 0, so leave it out."
+        )
     require_fits(job.method, recipe.acquisition, run.train.crop)
-    if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", OWN_MEDIA):
+    if run.train.augment and recipe.family not in (*SYMMETRIC_FAMILIES, "files", "images", OWN_MEDIA):
         raise BpdiffError(f"The family {recipe.family!r} lacks the square's symmetries. Set train.augment to False.")
     for setting in filter(run.model.settings.get, ("random_views", "random_turns")):
         remedy = f"Set the setting {setting} to False"
@@ -77,7 +84,7 @@ def digest_of_files(job: Job, existing: RunData | None) -> str:
     """A digest of what the job reads from `data.path` or `data.media`, or "" if it reads neither."""
     if existing and job.run.data_path and not job.solved:
         return " ".join(part.digest() for part in (existing.training.solved, existing.held_out) if part)
-    is_from_files = job.run.data.media and job.run.data.family in ("files", "mri")
+    is_from_files = job.run.data.media and job.run.data.family in FROM_FILES
     return job.media(job.run.data).digest if is_from_files else ""
 
 
@@ -120,6 +127,11 @@ def _unsolved(job: Job) -> TrainingSet:
     """Media without data, for a method that needs none. A `num_train` of 0 stands for all that the recipe can give."""
     most = job.run.data.num_train or MOST_MEDIA
     acquisition, source = job.run.data.acquisition, job.media(dataclasses.replace(job.run.data, num_train=most))
+    if source.collection:
+        if cluster.is_leader():
+            logging.getLogger("bpdiff").warning(source.collection.note)
+        images = source.collection.images
+        return TrainingSet(acquisition, functools.partial(source.views, "train"), len(images), images=images)
     if source.counts["train"] == MOST_MEDIA:
         return TrainingSet(acquisition, functools.partial(source.views, "train"), None)
     media = [Views.on_grid(source.medium("train", index).copy()) for index in range(source.counts["train"])]

@@ -46,6 +46,16 @@ def test_the_default_sampler_has_the_mean_and_the_spread_of_a_gaussian_posterior
     assert found.mean < 0.2 and found.spread < 0.15
 
 
+def test_an_unknown_noise_is_inferred_though_its_bound_is_five_times_too_high():
+    rng, prior = np.random.default_rng(0), Mixture(np.ones(1), np.zeros((1, N * N)), *smooth_gaussian(1.0))
+    matrix = rng.standard_normal((3 * N * N, N * N)) / N / 0.3
+    data = matrix @ prior.draw(rng, 1)[0] + rng.standard_normal(len(matrix))
+    problem = Problem(prior, linear(matrix / 5, data / 5), prior.given(matrix, data).draw(rng, 20000))
+    inferring = problem._replace(likelihood=dataclasses.replace(problem.likelihood, is_noise_known=False))
+    found, by_bound = (errors(one, Langevin(), 100) for one in (inferring, problem))
+    assert found.mean < 0.3 and found.spread < 0.2 and by_bound.spread > 1
+
+
 def error_of_the_prior(problem):
     prior_mean = problem.prior.weights @ problem.prior.means
     return np.sqrt(np.mean(((prior_mean - problem.truth.mean(0)) / problem.truth.std(0)) ** 2))

@@ -121,3 +121,13 @@ def test_clipped_pulses_are_restored_and_named(cases, tmp_path):
     rail = int(0.7 * np.abs(np.load(cases / "pulses.npz")["incident"][:, 10, 0]).max())
     with pytest.warns(UserWarning, match="traces are clipped"):
         assert Pulses(cases, tmp_path)(of_both=lambda scan: scan.clip(-rail, rail)) < 5
+
+
+@pytest.mark.slow
+def test_the_interval_of_an_inclusion_covers_it_and_that_of_its_body_stays_narrow(cases):
+    (data,), acquisition, (eta,) = bpdiff.load_data(cases / "inclusion.npz")
+    posterior, truth = bpdiff.load_model("general").sample(data, acquisition=acquisition), bpdiff.metrics.blur(eta.real)
+    in_core, in_body = ((eta.real > level) & (acquisition.x < 0) for level in (0.64, 0.4))  # the left of two rods
+    core, body = map(posterior.mean_over, (in_core, in_body))
+    assert core.low < truth[in_core].mean() < core.high and body.low < truth[in_body].mean() < body.high
+    assert body.high - body.low < (core.high - core.low) / 10 and posterior.trusted

@@ -9,6 +9,7 @@ import pytest
 
 import bpdiff
 from bpdiff.cli import main
+from bpdiff.diffusion import GaussianLikelihood
 from bpdiff.media.families import family_views
 from bpdiff.training.config import load_run
 from bpdiff.training.job import Job
@@ -41,7 +42,7 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     order = 6 if version in ("v2", "v3_calibrated", "v6") else 8
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
-    refinement = None if version in ("v11", "v12", "v13") else 1
+    refinement = None if version in ("v11", "v12", "v13", "v14") else 1
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order, refinement=refinement), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")
@@ -55,7 +56,9 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:These samples differ")
-def test_a_stored_prior_gives_the_stored_posterior_and_its_conformal_intervals():
+def test_a_stored_prior_gives_the_stored_posterior_and_its_conformal_intervals(monkeypatch):
+    # Its release took the bound on the noise for the noise itself.
+    monkeypatch.setattr(GaussianLikelihood, "with_noise_of", lambda self, *_: self)
     posterior = bpdiff.load_model(STORED / "v10/calibrated.h5").sample(np.load(STORED / "v10/data.npy"), 2, num_steps=4)
     stored = datasets(STORED / "v10/posterior.h5")
     np.testing.assert_allclose(posterior.samples, stored["samples"], atol=2e-4)

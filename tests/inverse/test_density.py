@@ -204,14 +204,18 @@ def test_the_general_model_samples_both_equations(scene):
     posterior, truth = bpdiff.load_model("general").sample(data_of(scene), acquisition=scene.acquisition), scene.eta
     assert relative_error(posterior.mean, metrics.blur(truth)) < 0.08
     assert metrics.coverage(posterior.samples, metrics.blur(truth)) > 0.7
-    assert posterior.density.max() == pytest.approx(1.2 if scene is DENSE else 1, abs=0.05)
+    assert posterior.density.mean(0).max() == pytest.approx(1.2 if scene is DENSE else 1, abs=0.05)
 
 
 @pytest.mark.slow
-def test_samples_are_doubted_where_the_density_does_not_follow_the_speed():
+def test_the_intervals_hold_where_the_density_does_not_follow_the_speed():
     scene = DENSE._replace(discs=[ROD, Disc(-0.009 + 0.007j, (0.006,), (0.1,), (1.2,))])
-    with pytest.warns(UserWarning, match="error bars are too narrow"):
-        assert not bpdiff.load_model("general").sample(data_of(scene), acquisition=scene.acquisition).trusted
+    posterior = bpdiff.load_model("general").sample(data_of(scene), acquisition=scene.acquisition)
+    inside = scene.inside(scene.discs[0]) | scene.inside(scene.discs[1])
+    for quantity, truth in (("sound_speed", 1500 / np.sqrt(1 + scene.eta)), ("density", scene.density)):
+        low, high = posterior.interval(0.9, quantity=quantity)
+        assert ((low < truth) & (truth < high))[inside].mean() > 0.85
+    assert posterior.trusted and np.mean(low[inside] > 1) > 0.9  # narrow enough to tell the rods from water
 
 
 @pytest.mark.parametrize(

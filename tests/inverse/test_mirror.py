@@ -5,7 +5,9 @@ import pytest
 
 import bpdiff
 from benchmarks.rig_cases import acquisition_of, on_grid, recorded
-from bpdiff.inverse.verdict.mirror import mirror_ambiguity
+from bpdiff.inverse.fit import Fit
+from bpdiff.inverse.verdict.mirror import equally_likely_mirror, mirror_ambiguity
+from bpdiff.media.blur import unblur
 from tests.oracles import discs
 from tests.oracles.discs import Disc
 from tests.oracles.rig import Rig
@@ -41,14 +43,25 @@ def test_a_square_on_one_side_of_the_line_has_no_doubt(height):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "method",
-    ["least_squares", "fwi", *(pytest.param(one, marks=pytest.mark.slow) for one in ("gauss_newton", "general"))],
-)
-def test_every_method_warns(method):
+@pytest.mark.parametrize("method", ["least_squares", "fwi"])
+def test_a_baseline_warns(method):
     data, acquisition, _ = recorded(np.random.default_rng(0), [DISC], Rig(LINE, LINE), **GRID)
     with pytest.warns(UserWarning, match="cannot tell its sides apart"):
-        if method == "general":
-            assert not bpdiff.load_model("general").sample(data, 2, acquisition=acquisition).trusted
-        else:
-            bpdiff.invert(data, acquisition, method=method)
+        bpdiff.invert(data, acquisition, method=method)
+
+
+@pytest.mark.slow
+def test_samples_lie_on_both_sides_of_a_slanted_line_and_all_fit_the_data():
+    data, acquisition, truth = recorded(np.random.default_rng(0), [DISC], Rig(SLANT * LINE, SLANT * LINE), **GRID)
+    with pytest.warns(UserWarning, match="cannot tell its sides apart"):
+        posterior = bpdiff.load_model("general").sample(data, 4, acquisition=acquisition)
+    twin = on_grid([Disc(SLANT**2 * np.conj(DISC.centre), DISC.radii, DISC.contrasts)], acquisition)
+    errors = np.array([[relative_error(one, side.real) for side in (truth, twin)] for one in posterior.samples])
+    assert (errors < 0.5).sum(0).tolist() == [2, 2] and len(posterior.warnings) == 1
+    assert all(posterior.chi_square_of(unblur(one, posterior.blur)) < 2 for one in posterior.samples)
+
+
+def test_no_mirror_is_taken_that_loses_a_part_of_the_medium():
+    off_the_axis = acquisition_of(Rig(LINE + 0.1j, LINE + 0.1j), **GRID)
+    disc, low = (on_grid([one], off_the_axis).real for one in (DISC, Disc(-0.4j, (0.08,), (0.2,))))
+    assert equally_likely_mirror(Fit(off_the_axis, disc)) and not equally_likely_mirror(Fit(off_the_axis, disc + low))

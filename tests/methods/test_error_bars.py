@@ -5,18 +5,23 @@ import pytest
 import scipy.ndimage
 
 import bpdiff
+from benchmarks import conformal
 from benchmarks.off_grid_cases import Trial
 from benchmarks.rig_cases import acquisition_of
 from bpdiff import metrics
+from bpdiff.inverse.fit import Fit
 from bpdiff.media import continuous
 from bpdiff.media.families import Views, family_views
 from bpdiff.methods.gauss_newton.calibration import Calibration, Drawn
+from bpdiff.methods.gauss_newton.detail import of_inclusions
 from bpdiff.methods.gauss_newton.discrepancy import with_discrepancy
 from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share, transformed
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.surrogate import surrogate_evidence
 from bpdiff.methods.pairs import Batching, TrainingSet
+from bpdiff.methods.sampling import Draw
 from bpdiff.metrics import regions
+from bpdiff.metrics.conformal import Conformal
 from bpdiff.physics import symmetry
 from tests.oracles import discs, moments
 from tests.oracles.rig import TEST_RIG
@@ -54,9 +59,60 @@ def test_an_interval_that_cannot_be_given_is_refused(count, region, level, messa
         on_the_ring(np.ones((count, 16, 16))).mean_over(region, level)
 
 
-def test_an_absorption_that_was_not_drawn_has_no_interval():
-    with pytest.raises(bpdiff.BpdiffError, match="not drawn"):
-        on_the_ring(np.ones((4, 16, 16))).mean_over(np.ones((16, 16)), absorption=True)
+def test_what_was_not_drawn_has_no_interval():
+    posterior = on_the_ring(np.ones((4, 16, 16)))
+    with pytest.raises(bpdiff.BpdiffError, match="absorption was not drawn"):
+        posterior.mean_over(np.ones((16, 16)), absorption=True)
+    with pytest.raises(bpdiff.BpdiffError, match="density was not drawn"):
+        posterior.interval(quantity="density")
+
+
+@pytest.mark.parametrize("is_conformal", [False, True])
+def test_the_interval_of_the_sound_speed_holds_the_true_speed_as_often_as_it_says(is_conformal):
+    water = bpdiff.Acquisition(grid_size=16, frequencies=[1e5], wave_speed=1500, width=0.04, length_unit="m")
+    truth, *samples = 0.2 + 0.02 * np.random.default_rng(0).normal(size=(9, 40, 16, 16))
+    # A conformal interval must hold even for samples that scatter too little.
+    samples = 0.2 + (np.stack(samples, 1) - 0.2) * (0.3 if is_conformal else 1)
+    widening = Conformal.fit(zip(samples[20:], truth[20:], strict=True), {}) if is_conformal else None
+    draws, data = [Draw(own, Fit(water)) for own in samples[:20]], np.ones((20, *water.data_shape), complex)
+    low, high = bpdiff.Posterior(draws, data, water, 0, widening).interval(0.8, quantity="sound_speed")
+    speed = 1500 / np.sqrt(1 + truth[:20])
+    assert np.mean((low < speed) & (speed < high)) == pytest.approx(0.81, abs=0.05)
+
+
+def test_a_medium_of_a_batch_is_a_result_of_its_own():
+    samples = np.random.default_rng(0).random((2, 3, 4, 16, 16))
+    posterior = on_the_ring(samples)
+    for index in (1, (0, -1), np.s_[:, 1:], [1, 0]):
+        np.testing.assert_array_equal(posterior[index].samples, samples[index])
+    assert [one.batch_shape for one in posterior] == [(3,), (3,)]
+    for result, index in ((posterior, 2), (posterior[0, 0], 0), (posterior, slice(0))):
+        with pytest.raises(bpdiff.BpdiffError, match=r"no medium|chooses none"):
+            result[index]
+
+
+def test_only_a_small_bump_or_dip_inside_a_body_counts_as_an_inclusion():
+    ring, distance = bpdiff.Acquisition(grid_size=32, frequencies=[2.5]), np.hypot(GRID, GRID[:, None])
+    body, spot = 0.4 * (distance < 0.4), distance < 0.06
+    for medium in (body + 0.1 * spot, body - 0.1 * spot, -body - 0.1 * spot):
+        envelope = of_inclusions(medium, ring).envelope
+        assert envelope[spot].min() > 0.4 and envelope[distance > 0.2].max() < 0.04
+    for medium in (
+        body,
+        0.4 * spot,
+        body + 0.1 * (distance < 0.2),
+        body + 0.1 * body * (np.abs(GRID) < 0.05),
+        0 * body,
+    ):
+        assert of_inclusions(medium, ring).envelope[distance < 0.1].max() < 0.04
+
+
+@pytest.mark.slow
+def test_a_brain_slice_is_not_trusted_since_its_intervals_are_too_narrow():
+    eta, data = conformal.measured(conformal.brain, [0, 0])
+    with pytest.warns(UserWarning, match="calibrated_on"):
+        posterior = bpdiff.load_model("general").sample(data, acquisition=conformal.RIG)
+    assert not posterior.trusted and metrics.coverage(posterior.samples, metrics.blur(eta)) < 0.82
 
 
 def overconfident(seed, unexplained=0.0):

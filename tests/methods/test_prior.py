@@ -98,6 +98,7 @@ def test_a_prior_and_a_conditional_model_refuse_each_others_uses(prior, nucleus)
         (lambda: prior.denoiser(data, acquisition=RIG), "without them"),
         (lambda: conditional.sample(data, acquisition=RIG, sampler="dps"), "is for a prior"),
         (conditional.generate, "Only a prior"),
+        (lambda: conditional.estimate(data, acquisition=RIG), "Only a prior"),
         (lambda: conditional.prox(jnp.ones((8, 8)), 1.0), "Only a prior"),
     ]:
         with pytest.raises(bpdiff.BpdiffError, match=saying):
@@ -149,16 +150,33 @@ def test_the_commands_go_from_a_folder_of_pictures_to_samples_and_scores(tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("sources", "receivers"), [(24, 24), (8, 12)])
-def test_a_prior_warns_of_an_object_that_the_noise_hides(prior, sources, receivers):
+def test_an_object_that_the_noise_hides_lies_within_the_error_bars(prior, sources, receivers):
     rig = bpdiff.Acquisition(grid_size=12, frequencies=[1.5], sources=sources, receivers=receivers)
     eta = 0.01 * (np.hypot(rig.x, rig.y[:, None]) < 0.25)
-    data = bpdiff.add_noise(bpdiff.simulate(eta, rig), 40)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert not prior.sample(data, 2, acquisition=rig, num_steps=20).trusted
-    assert any("contrast is a guess" in str(warning.message) for warning in caught)
+    with warnings.catch_warnings(action="ignore"):
+        posterior = prior.sample(bpdiff.add_noise(bpdiff.simulate(eta, rig), 40), 8, acquisition=rig, num_steps=20)
+    assert metrics.coverage(posterior.samples, eta) > 0.8
+    assert any("contrast is a guess" in warning for warning in posterior.warnings)
 
 
-@pytest.mark.parametrize("images", [[np.ones((8, 8)), np.ones((9, 9))], np.ones((2, 8, 9)), np.ones((1, 600, 600))])
-def test_images_of_unfit_shapes_are_refused(images):
-    with pytest.raises(bpdiff.BpdiffError, match="square ones of one size"):
-        bpdiff.train(bpdiff.DiffusionPrior(), media=images)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_free_gain_widens_the_interval_of_a_weak_object_until_it_holds(prior):
+    rig = bpdiff.Acquisition(grid_size=16, frequencies=[2])
+    body = np.hypot(rig.x, rig.y[:, None]) < 0.25
+    data = bpdiff.add_noise(bpdiff.simulate(0.005 * body, rig), 0.05)
+    known, free = (
+        prior.sample(gain * data, 8, acquisition=rig, num_steps=20, self_calibrate=unknowns)
+        for gain, unknowns in ((1, False), (1.3, ["gains"]))
+    )
+    assert free.misfit < 1.5 * known.misfit
+    known, free = known.mean_over(body), free.mean_over(body)
+    assert free.low < known.mean < free.high and known.high - known.low < 0.1 * known.mean
+
+
+@pytest.mark.slow
+def test_the_point_estimate_errs_less_than_samples_do(prior, nucleus):
+    eta = nucleus[0]
+    data = bpdiff.add_noise(bpdiff.simulate(eta, RIG, order=6), 0.01)
+    estimate, posterior = prior.estimate(data, acquisition=RIG), prior.sample(data, 2, acquisition=RIG)
+    assert estimate.trusted and metrics.rrmse(estimate.eta, eta) < metrics.rrmse(posterior.samples, eta)

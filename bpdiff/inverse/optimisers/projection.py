@@ -154,3 +154,16 @@ def _prior(likelihood: Likelihood, gains: int, penalty_slope: complex) -> tuple[
     pull -= np.array([[penalty_slope.real], [penalty_slope.imag]]) / count * instrument.shares[:count, None, :gains]
     lengths = np.ones(len(instrument.free_lengths))
     return np.append(lengths * _LENGTH_STEP**-2, precision), np.append(0 * lengths, pull)
+
+
+@np.errstate(all="ignore")  # data of an absurd scale overflow, and then say nothing
+def scale_error(likelihood: Likelihood, eta: Images) -> float:
+    """The standard deviation of a factor on `eta`: 1 / √(ηᵀHη), and 1 at most.
+
+    A free gain can nearly stand in for that factor, which the projected H knows.
+    """
+    try:
+        model = Projected(likelihood, 0.0) if likelihood.instrument.is_free else likelihood
+    except np.linalg.LinAlgError:
+        return 1.0
+    return float(np.fmax(np.vdot(eta.astype(float), model.hessian(eta)), 1) ** -0.5)

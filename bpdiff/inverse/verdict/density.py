@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from bpdiff.inverse.density import has_rims, stands_in_for_te, tells_density
 from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.instrument import Unknown
@@ -12,13 +10,6 @@ from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.typing import Image, Measurement
 
-# The cosine of η and ρ − 1. Above it the error bars covered 90% of validation pixels, and below it 65%.
-_IN_PROPORTION = 0.9
-
-_SHARED = (
-    "The density is not in proportion to η, so the one can partly stand in for the other. The samples share one "
-    "estimate of the density and omit that, so their error bars are too narrow."
-)
 _CANNOT_TELL = "These data cannot tell density from speed, which takes several frequencies and waves scattered widely."
 _ESTIMATED = f"{_CANNOT_TELL} The density is a guess, and η makes up for its error, so do not trust either."
 _SUSPECTED = (
@@ -50,14 +41,3 @@ def with_remarks_on_density(
         return fit
     is_suspect = unexplained > 2 * request.settings.solver_error or has_rims(eta, acquisition)
     return fit.with_notes(_ASSUMED).with_warnings(*[_SUSPECTED] * is_suspect)
-
-
-def warnings_of_shared_density(eta: Image, density: Image | None) -> tuple[str, ...]:
-    """A warning about samples of η that share one estimate of the density, unless ρ − 1 is nearly a multiple of η.
-
-    Only in that case does the joint penalty pin the density down.
-    """
-    if density is None:
-        return ()
-    product, norms = np.vdot(eta, density - 1), np.linalg.norm(eta) * np.linalg.norm(density - 1)
-    return (_SHARED,) * bool(abs(product) < _IN_PROPORTION * norms)

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from bpdiff import files
-from bpdiff.errors import BpdiffError
+from bpdiff.errors import ONLY_REAL_MEDIA, BpdiffError
 from bpdiff.io.datasets.recipe import OWN_MEDIA, Recipe
 from bpdiff.io.readers import media_files
 from bpdiff.media import mri
+from bpdiff.media.collection import Collection, on_grid
 from bpdiff.media.families import FAMILIES, SPLITS, Views, family_medium, family_views
-from bpdiff.physics.inputs import ONLY_REAL_MEDIA
 from bpdiff.typing import Media
 
 _HELD_OUT = 0.1  # the share of a finite collection for validation, and again for testing
@@ -32,6 +32,7 @@ class MediaSource:
     checksum: int = 0  # of the user's media, to notice when they change under a data set
     off_grid: Callable[[str, int], Views] | None = None  # of a family that may lie off the grid
     digest: str = ""  # of all the values that were read from files
+    collection: Collection | None = None  # the training images at their own sizes, where they are not on the grid
 
     def views(self, split: str, index: int) -> Views:
         return self.off_grid(split, index) if self.off_grid else Views.on_grid(self.medium(split, index))
@@ -53,6 +54,8 @@ def media_source(recipe: Recipe) -> MediaSource:
         raise BpdiffError("These media were given in Python, so none can be drawn here. Give --data, or use Python.")
     is_mri = recipe.family == "mri"
     paths = _list_files(Path(recipe.media), mri.SUFFIXES if is_mri else media_files.SUFFIXES) if recipe.media else []
+    if recipe.family == "images":
+        return _from_images(Collection.of(media_files.read_collection(paths, n), recipe.background_value), recipe)
 
     @functools.lru_cache(maxsize=1)
     def stack(number: int) -> np.ndarray:
@@ -69,9 +72,7 @@ def media_source(recipe: Recipe) -> MediaSource:
         digests += [] if is_mri else [zlib.crc32(image.tobytes()) for image in stack(number)]
     rng = np.random.default_rng(recipe.seed)
     groups = _volume_splits(sizes, rng) if is_mri else _image_splits(sizes, digests, rng)
-    if not all(groups):
-        raise BpdiffError(f"{recipe.media} holds too few media to keep three splits apart. Add more files to it.")
-    places = dict(zip(SPLITS, groups, strict=True))
+    places = _by_split(groups, recipe)
 
     def medium(split: str, index: int) -> np.ndarray:
         number, position = places[split][index]
@@ -79,6 +80,29 @@ def media_source(recipe: Recipe) -> MediaSource:
 
     counts = {split: min(count, len(places[split])) for split, count in recipe.counts.items()}
     return MediaSource(counts, medium, zlib.crc32(repr((sizes, digests)).encode()), digest=content.hexdigest())
+
+
+def _from_images(collection: Collection, recipe: Recipe) -> MediaSource:
+    """Where one of these images serves as a medium, its middle does."""
+    images, content = collection.images, hashlib.sha256()
+    for image in images:
+        content.update(repr(image.shape).encode() + image.tobytes())
+    digests = [zlib.crc32(image.tobytes()) for image in images]
+    places = _by_split(_image_splits([len(images)], digests, np.random.default_rng(recipe.seed)), recipe)
+    chosen = {split: [images[position] for _, position in places[split][: recipe.counts[split]]] for split in SPLITS}
+    return MediaSource(
+        {split: len(own) for split, own in chosen.items()},
+        lambda split, index: on_grid(chosen[split][index], recipe.acquisition.grid_size),
+        zlib.crc32(content.digest()),
+        digest=content.hexdigest(),
+        collection=collection._replace(images=chosen["train"]),
+    )
+
+
+def _by_split(groups: list[list[Place]], recipe: Recipe) -> dict[str, list[Place]]:
+    if not all(groups):
+        raise BpdiffError(f"{recipe.media} holds too few media to keep three splits apart. Add more files to it.")
+    return dict(zip(SPLITS, groups, strict=True))
 
 
 def content_checksum(path: Path, suffixes: tuple[str, ...]) -> int:

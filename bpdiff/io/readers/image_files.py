@@ -15,6 +15,7 @@ from jaxtyping import Float
 from bpdiff import files, resources
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.io.readers.arrays import MAX_VALUES
+from bpdiff.media.collection import require_one_colour
 from bpdiff.media.resize import resize
 
 MAX_IMAGE_SIDE = 8192
@@ -27,25 +28,29 @@ _REMEDY = "Save the values of η as a .npy array, or as an uncompressed TIFF of 
 
 
 def read_images(path: Path, grid_size: int) -> Float[np.ndarray, "medium n n"]:
-    """One medium a page, each padded to a square and resized.
-
-    White is the largest integer of the pixels' type. Floating-point pixels are η itself.
-    """
+    """One medium a page, each padded to a square and resized."""
     media: list[np.ndarray] = []
-    with files.reading(path):
-        resources.require_memory(f"Reading {path}", 2 * path.stat().st_size, "Split it into several files.")
-        # From a copy in memory, since the libraries take a failed read for damage or for the end of a stack.
-        for values in _pictures(io.BytesIO(path.read_bytes()), path):
-            if (len(media) + 1) * grid_size**2 > MAX_VALUES:
-                raise BpdiffError(f"The pages of {path} exceed {MAX_VALUES:,} values. Split it into several files.")
-            require_finite(str(path), values)
-            media.append(resize(values[::-1], grid_size))
-    if not media:
-        raise BpdiffError(f"{path} holds only thumbnails or masks. Give the file with the image itself.")
+    for values in read_pictures(path):
+        if (len(media) + 1) * grid_size**2 > MAX_VALUES:
+            raise BpdiffError(f"The pages of {path} exceed {MAX_VALUES:,} values. Split it into several files.")
+        media.append(resize(values, grid_size))
     return np.stack(media)
 
 
-def _pictures(content: io.BytesIO, path: Path) -> Iterator[Picture]:
+def read_pictures(path: Path, takes_colour: bool = True) -> Iterator[Picture]:
+    """The pages at their own sizes. White is the largest integer of the pixels' type, and floating-point ones are η."""
+    values = None
+    with files.reading(path):
+        resources.require_memory(f"Reading {path}", 2 * path.stat().st_size, "Split it into several files.")
+        # From a copy in memory, since the libraries take a failed read for damage or for the end of a stack.
+        for values in _pictures(io.BytesIO(path.read_bytes()), path, takes_colour):
+            require_finite(str(path), values)
+            yield values[::-1]
+    if values is None:
+        raise BpdiffError(f"{path} holds only thumbnails or masks. Give the file with the image itself.")
+
+
+def _pictures(content: io.BytesIO, path: Path, takes_colour: bool) -> Iterator[Picture]:
     """A grey TIFF is a stack of numbers, which tifffile reads. Pillow reads every other picture."""
     if content.getbuffer()[:2] in (b"II", b"MM"):
         with tifffile.TiffFile(content) as stack:
@@ -64,6 +69,9 @@ def _pictures(content: io.BytesIO, path: Path) -> Iterator[Picture]:
     # The further frames of a camera's JPEG, which Pillow calls MPO, are previews and depth maps.
     for frame in [opened] if opened.format == "MPO" else PIL.ImageSequence.Iterator(opened):
         _require_small(frame.size, path)
+        if not takes_colour and PIL.Image.getmodebase(frame.mode) != "L":
+            colours = np.asarray(frame.convert("RGBA"), np.float32)
+            require_one_colour(colours[..., :3] * colours[..., 3:], str(path))
         yield _brightness(PIL.ImageOps.exif_transpose(frame))
 
 

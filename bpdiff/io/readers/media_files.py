@@ -2,19 +2,22 @@
 
 import logging
 import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Inexact, Shaped
 
+from bpdiff import resources
 from bpdiff.errors import BpdiffError, require_finite
-from bpdiff.io.readers.arrays import open_arrays
-from bpdiff.io.readers.image_files import read_images
+from bpdiff.io.readers.arrays import ArrayFile, open_arrays
+from bpdiff.io.readers.image_files import read_images, read_pictures
+from bpdiff.media.collection import SMALLEST_SIDE, AnyImage, images_in, typical_sides
+from bpdiff.media.resize import zoomed
 from bpdiff.physics.acquisition import MAX_GRID_SIZE
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 _PAPER_GRID_SIZE = 80
-_SMALLEST_GRID_SIZE = 8  # that an acquisition takes
 
 
 def read_media(
@@ -50,6 +53,42 @@ def read_media(
     return media.reshape(-1, side, side).astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
 
 
+def read_collection(paths: Sequence[Path], grid_size: int) -> list[AnyImage]:
+    """The images in these files, of any sizes. Arrays keep their pixels, and all pictures are resized by one factor.
+
+    That is the nearest to 1 which puts `grid_size` between the shorter and the longer side of the typical picture.
+    """
+    images: list[AnyImage] = []
+    of_pictures: list[int] = []  # their places among the images
+    for path in paths:
+        if arrays := open_arrays(path):
+            images += _images_of(arrays, grid_size)
+            continue
+        for picture in read_pictures(path, takes_colour=False):
+            resources.require_memory(f"Reading {path}", 8 * picture.size, "Use fewer or smaller pictures.")
+            of_pictures.append(len(images))
+            images += images_in(picture, str(path))
+    if of_pictures:
+        shorter, longer = typical_sides(images[place] for place in of_pictures)
+        if (factor := np.clip(1, grid_size / longer, grid_size / shorter)) != 1:
+            for place in of_pictures:
+                images[place] = zoomed(images[place], factor)
+    return images
+
+
+def _images_of(arrays: ArrayFile, grid_size: int) -> Iterator[AnyImage]:
+    """Those of the array `eta` or the only stack, or else of every array, if each is a single image."""
+    large_axes = {name: sum(side >= SMALLEST_SIDE for side in shape) for name, shape in arrays.shapes.items()}
+    names = [name for name, count in large_axes.items() if count >= 2]
+    if len(names) < 2 or max(large_axes.values()) > 2 or arrays.find("eta"):
+        names = [arrays.choose("eta", "the stack of images")]
+    for name in names:
+        values = np.array(arrays.load(name))  # a copy, since a mapped file would stay open
+        if arrays.is_plain_hdf5 and _are_authors_rows(values.shape, grid_size, arrays.path):
+            values = from_authors_rows(values, arrays.path)
+        yield from images_in(values, str(arrays.path) if arrays.is_single else f"{name!r} in {arrays.path}")
+
+
 def read_density(path: Path) -> np.ndarray:
     """The density in an array file: the array named `density`, or else the only one that is not `eta`."""
     if (arrays := open_arrays(path)) is None:
@@ -65,7 +104,7 @@ def _are_authors_rows(shape: tuple[int, ...], grid_size: int | None, path: Path)
     if len(shape) != 2:
         return False
     count, n = shape[0], math.isqrt(shape[1])
-    if n**2 != shape[1] or n < _SMALLEST_GRID_SIZE:
+    if n**2 != shape[1] or n < SMALLEST_SIDE:
         return False
     if grid_size:
         return n == grid_size

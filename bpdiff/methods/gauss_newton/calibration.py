@@ -42,6 +42,9 @@ _FIRST_GUESS = {
 _PRIOR_WEIGHT = 0.004  # of the squared logarithm of a number over its first guess, beside one medium's loss
 # Units. Where known contrasts make most pixels exact, smaller errors would narrow the bars of the uncertain ones too.
 _LEAST_ERROR = 0.005
+# Of the scatterers' area. On validation media, smooth textures had up to 0.08 and kept their coverage, and brain
+# slices, of whose pixels only half are covered, had 0.18 or more.
+_USUAL_TEXTURE = 0.12
 _TINY = 1e-30
 
 
@@ -64,6 +67,8 @@ class Calibration:
 
     `discrepancy` is the size of the first step, and 0 leaves it out. A `spread` (a, c, d), which `fit` never sets, also
     stretches the samples about their mean by τ = a (1 + c b)(1 + d ν), and then keeps that mean as it is.
+    With `has_inclusions`, a second discrepancy widens the error bars of small things inside a body.
+    `most_texture` is the largest `textured_share` of samples for which the error bars are trusted.
     """
 
     exact: float
@@ -77,6 +82,8 @@ class Calibration:
     misfit_gain: float = _MISFIT_GAIN
     discrepancy: float = 0.0
     spread: Sequence[float] | None = None
+    has_inclusions: bool = False
+    most_texture: float = _USUAL_TEXTURE
 
     def sizes(self, evidence: Evidence, blind: float) -> tuple[float, float, float]:
         """w, g and q for one medium, whose `blind_share` is `blind`. w and q are in the evidence's unit."""
@@ -104,12 +111,13 @@ class Calibration:
 
         It minimises the quantile loss of log(error / half width), which is least where nine errors of ten are within
         their intervals. Each medium counts alike, so one failed inversion cannot widen every error bar. The samples
-        that were `drawn` must have this `discrepancy` already.
+        that were `drawn` must have this `discrepancy` already and, unless it is 0, that of inclusions.
         """
         media, guess = [_Validated(*one, pixels) for one in drawn], np.log(list(_FIRST_GUESS.values()))
 
         def with_values(logarithms: np.ndarray) -> Calibration:
-            return cls(**dict(zip(_FIRST_GUESS, np.exp(logarithms).tolist(), strict=True)), discrepancy=discrepancy)
+            sizes = dict(zip(_FIRST_GUESS, np.exp(logarithms).tolist(), strict=True))
+            return cls(**sizes, discrepancy=discrepancy, has_inclusions=discrepancy > 0)
 
         def objective(logarithms: np.ndarray) -> float:
             calibration, prior = with_values(logarithms), _PRIOR_WEIGHT * np.sum((logarithms - guess) ** 2)

@@ -1,72 +1,115 @@
-"""A last step that gives a sample the likelihood itself, where the network has seen only a convolution in its place.
+"""Last steps that give a sample the likelihood itself, where the network has seen only a convolution in its place.
 
-The medium is taken to differ from the network's sample η by a Gaussian discrepancy R z near the scatterers, with z
-white. Its posterior, under the Gauss–Newton Hessian H of the wave equation, is drawn by perturbation and optimisation:
+The medium is taken to differ from the network's sample η by a Gaussian discrepancy R z, with z white. Its posterior,
+under the Gauss–Newton Hessian H of the wave equation, is drawn by perturbation and optimisation:
 
     (1 + RᵀHR) z = Rᵀ (descent at η + a draw of the noise's gradient) + a draw of z.
 
 Where the data see the medium, that brings the sample to fit them. Where they do not, the discrepancy stays, and widens
-the error bars. So those follow the aperture from place to place.
+the error bars. So those follow the aperture and the resolution from place to place.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 import scipy.sparse.linalg
+from jaxtyping import Float
 
 from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.evidence import Evidence, blind_share
-from bpdiff.typing import Image, Images, Media
+from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.physics.threads import in_parallel
+from bpdiff.typing import Image, Images, Media, Spectrum
 
 _EDGE_HEIGHT = 20  # units: beside a scatterer of this height the discrepancy has its stated size
 _REACH = 1.5  # pixels: how far from a scatterer it extends
 _KNEE = 0.05  # cycles a pixel, beyond which its amplitude falls as 1/k, as that of an edge does
 _BLIND_FACTOR = 10.0  # chosen on validation media of a half ring and of facing lines
 _LARGEST = 8.0  # units: more would no longer look like a medium
-_TOLERANCE, _MOST_ITERATIONS = 0.02, 30  # of conjugate gradients, which take about ten
+_MOST_ITERATIONS = 30  # of conjugate gradients, which take about ten
+
+
+class Discrepancy(NamedTuple):
+    """Gaussian fields R z = envelope · (z filtered by `colour`), one for each of these `channels` of the likelihood.
+
+    `tolerance` is that of conjugate gradients, as they draw from the posterior.
+    """
+
+    envelope: Image
+    colour: Spectrum
+    tolerance: float
+    channels: tuple[int, ...] = (0,)
+
+    def drawn(self, likelihood: Likelihood, rng: np.random.Generator, descent: Images | float = 0.0) -> Images:
+        """A draw from their posterior, for every channel. Without the `descent` at the sample, its mean is 0."""
+        own, undamping = list(self.channels), _undamping(len(self.envelope))
+
+        def fields(z: np.ndarray) -> Images:
+            images = np.zeros_like(likelihood.eta)
+            images[own] = self.envelope * filtered(z.reshape(-1, *self.envelope.shape), self.colour)
+            return images
+
+        def pulled_back(gradient: Images) -> np.ndarray:
+            return filtered(self.envelope * filtered(gradient[own], undamping), self.colour).ravel()
+
+        def normal(z: np.ndarray) -> np.ndarray:
+            return z + pulled_back(likelihood.hessian(filtered(fields(z), undamping).astype(np.float32)))
+
+        # From the prior's draw, so that what the data do not see is right before the first iteration.
+        start = rng.standard_normal(len(own) * self.envelope.size)
+        right = pulled_back(descent + likelihood.gradient_noise(rng)) + start - normal(start)
+        operator = scipy.sparse.linalg.LinearOperator(2 * start.shape, normal, dtype=float)
+        step, _ = scipy.sparse.linalg.cg(operator, right, rtol=self.tolerance, maxiter=_MOST_ITERATIONS)
+        return fields(start + step)
+
+    def drawn_in_pairs(
+        self, likelihood: Likelihood, count: int, seed: list[int]
+    ) -> Float[np.ndarray, "sample channel y x"]:
+        """Draws with a mean of 0, each followed by its negative, so that they leave the samples' mean as it is."""
+        drawn = in_parallel(lambda at: self.drawn(likelihood, np.random.default_rng([*seed, at])), range(0, count, 2))
+        return np.stack([sign * images for images in drawn for sign in (1, -1)][:count])
 
 
 def with_discrepancy(
     sample: Image, size: float, likelihood: Likelihood, evidence: Evidence, rng: np.random.Generator
 ) -> Image:
-    """The `sample` plus a discrepancy of `size` · (1 + 10 b) / √p units, drawn from its posterior.
+    """The `sample` plus a discrepancy of `size` · (1 + 10 b) / √p units near the scatterers, drawn from its posterior.
 
     p is the typical precision and b the `blind_share`, so the discrepancy keeps its proportion to what the noise leaves
     uncertain. `sample` is a change from the background, as the `evidence` of this `likelihood` has it.
     """
-    n = len(sample)
-    along_y, along_x = np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n)
-    # A sample holds means over the pixels. That damps its spectrum by sinc(kΔ/2), and the waves see it undamped.
-    undamping = 1 / (np.sinc(along_y) * np.sinc(along_x))
-    colour = (1 + (along_y**2 + along_x**2) / _KNEE**2) ** -0.5
-    colour /= np.sqrt(np.mean(colour**2))
+    colour = (1 + cycles_a_pixel(len(sample)) ** 2 / _KNEE**2) ** -0.5
     size *= (1 + _BLIND_FACTOR * blind_share(evidence)) / np.sqrt(evidence.typical_precision)
     envelope = min(size, _LARGEST) * envelope_of(sample, evidence)
-
-    def discrepancy(z: Image) -> Image:
-        return envelope * filtered(z, colour)
-
-    def pulled_back(gradient: Images) -> Image:
-        return filtered(envelope * filtered(gradient[0], undamping), colour)
-
-    def curvature(change: Image) -> Images:
-        images = np.zeros_like(likelihood.eta)  # an absorption and a density stay as they are
-        images[0] = change
-        return likelihood.hessian(images)
-
-    def normal(z: np.ndarray) -> np.ndarray:
-        return z + pulled_back(curvature(filtered(discrepancy(z.reshape(n, n)), undamping))).ravel()
-
-    descent = likelihood.descent() - curvature(filtered(sample, undamping) - evidence.estimate)
-    drawn = rng.standard_normal((n, n))
-    # From the prior's draw, so that what the data do not see is right before the first iteration.
-    right = (pulled_back(descent + likelihood.gradient_noise(rng)) + drawn).ravel() - normal(drawn.ravel())
-    operator = scipy.sparse.linalg.LinearOperator((n * n, n * n), normal, dtype=float)
-    step, _ = scipy.sparse.linalg.cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)
-    return (sample + discrepancy(drawn + step.reshape(n, n))).astype(np.float32)
+    change = np.zeros_like(likelihood.eta)  # an absorption and a density stay as they are
+    change[0] = filtered(sample, _undamping(len(sample))) - evidence.estimate
+    near_scatterers = Discrepancy(envelope, colour / np.sqrt(np.mean(colour**2)), tolerance=0.02)
+    return sample + near_scatterers.drawn(likelihood, rng, likelihood.descent() - likelihood.hessian(change))[0]
 
 
 def envelope_of(samples: Media, evidence: Evidence) -> Media:
     """The evidence's unit beside a scatterer of typical height, and 0 far from any."""
     nearby = scipy.ndimage.gaussian_filter(np.abs(samples), _REACH, axes=(-2, -1)) / (_EDGE_HEIGHT * evidence.unit)
     return evidence.unit * np.sqrt(nearby)
+
+
+def cycles_a_pixel(n: int) -> Spectrum:
+    """|k| / 2π, in the layout of `rfft2`."""
+    return np.hypot(np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n))
+
+
+def pixels_a_wavelength(acquisition: Acquisition) -> float:
+    """Of the shortest wave. It counts as no longer than the square, since the whole medium is then a single spot."""
+    return (acquisition.grid_size - 1) / max(float(wavelengths_across(acquisition).max()), 1)
+
+
+def of_unit_variance(colour: Spectrum) -> Spectrum:
+    """The filter, scaled so that it leaves white noise its variance."""
+    return colour / np.linalg.norm(np.fft.irfft2(colour, (len(colour), len(colour))))
+
+
+def _undamping(n: int) -> Spectrum:
+    """A sample holds means over the pixels. That damps its spectrum by sinc(kΔ/2), and the waves see it undamped."""
+    return 1 / (np.sinc(np.fft.fftfreq(n))[:, None] * np.sinc(np.fft.rfftfreq(n)))

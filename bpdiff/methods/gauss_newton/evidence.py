@@ -17,11 +17,11 @@ import scipy.fft
 from jaxtyping import Float
 
 from bpdiff.inverse.likelihood import Likelihood
-from bpdiff.inverse.optimisers.projection import Projected
+from bpdiff.inverse.optimisers.projection import scale_error
 from bpdiff.inverse.optimisers.quadratic import filtered
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.physics.symmetry import transform_image
-from bpdiff.typing import Image, Images, Media, PerMedium, Spectrum
+from bpdiff.typing import Image, Media, PerMedium, Spectrum
 
 _LEAKAGE = 0.05  # of the typical precision: pixels beside an antenna put this much noise at every wavenumber
 _SEEN = 0.1  # of the typical precision
@@ -73,18 +73,8 @@ def gather(result: Likelihood, settings: GaussNewtonSettings, channel: int = 0) 
     leak = min(_DENSITY_LEAK * excess / (np.linalg.norm(estimate) + _TINY), 1.0)
     return in_own_unit(estimate, descent, spectrum, settings)._replace(
         unexplained=np.asarray(likelihood.powers.unexplained_share, np.float32),
-        scale_error=np.asarray(np.hypot(_scale_error(likelihood, direction), leak), np.float32),
+        scale_error=np.asarray(np.hypot(scale_error(likelihood, direction), leak), np.float32),
     )
-
-
-@np.errstate(all="ignore")  # data of an absurd scale overflow, and then say nothing
-def _scale_error(likelihood: Likelihood, eta: Images) -> float:
-    """1 / √(ηᵀHη), and 1 at most. A free gain can nearly stand in for that factor, which the projected H knows."""
-    try:
-        model = Projected(likelihood, 0.0) if likelihood.instrument.is_free else likelihood
-    except np.linalg.LinAlgError:
-        return 1.0
-    return float(np.fmax(np.vdot(eta.astype(float), model.hessian(eta)), 1) ** -0.5)
 
 
 def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: GaussNewtonSettings) -> Evidence:

@@ -18,12 +18,12 @@ from bpdiff.diffusion.samplers import SAMPLERS, sampler_name
 from bpdiff.errors import BpdiffError
 from bpdiff.inverse.invert import fit_each
 from bpdiff.inverse.request import Request
-from bpdiff.inverse.verdict.density import warnings_of_shared_density
 from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.measurements import Measurements
 from bpdiff.media.blur import blur
 from bpdiff.methods.gauss_newton.calibration import Calibration
 from bpdiff.methods.gauss_newton.denoiser import Unrolled
+from bpdiff.methods.gauss_newton.detail import textured_share
 from bpdiff.methods.gauss_newton.error_bars import Examined, Validated, best_calibration, by_network, of_absorption
 from bpdiff.methods.gauss_newton.evidence import Evidence, stack, wanted_factor
 from bpdiff.methods.gauss_newton.familiarity import Familiarity
@@ -50,6 +50,11 @@ _CLEAR_CHANGE, _CLEAR_DEVIATIONS = 0.01, 6
 _UNCALIBRATED = (
     "This model was not calibrated on validation media, so its error bars may be too narrow, and it cannot warn of "
     "unfamiliar data. Train it to the end, with validation media (data.num_validation or num_validation=)."
+)
+_TEXTURED = (
+    "This medium is full of detail as fine as the waves resolve, more than those that the model was calibrated on. It "
+    "probably has finer detail too, which the samples lack, so their error bars are too narrow. Widen them by "
+    "`calibrated_on` with a few dozen examples, or train a prior on images like it."
 )
 
 
@@ -241,18 +246,21 @@ class GaussNewtonDiffusion(Method):
         assert fit.eta is not None
         reasons: tuple[str, ...] = ()
         if calibration := _for_sampler(self.calibrations, sampling):
-            change = examined.with_discrepancy(change, calibration.discrepancy, sampling)
+            change = examined.with_discrepancy(change, calibration.discrepancy, calibration.has_inclusions, sampling)
             change = calibration.widened(change, evidence, [sampling.seed, sampling.first_index])
             reasons = _warnings_of_contrast(change.mean(0), evidence) if getattr(self.network, "contrasts", ()) else ()
+        change, density = examined.with_density(change, sampling)
         media = change + (fit.eta - evidence.estimate)
-        absorption = self._absorption(examined, media, sampling)
+        texture = textured_share(blur(change, self.blur), fit.acquisition) if len(change) > 1 else 0.0
+        is_textured = calibration is not None and texture > calibration.most_texture
         return Draw(
             blur(media, sampling.blur),
-            fit.without_fields().with_warnings(*warnings_of_shared_density(evidence.estimate, fit.density)),
+            fit.without_fields(),
             reasons,
-            self.caveats(sampling),
+            self.caveats(sampling) + (_TEXTURED,) * is_textured,
             float(self.familiarity.distance([evidence])[0]) if self.familiarity else 0.0,
-            absorption,
+            self._absorption(examined, media, sampling),
+            density=None if density is None else 1 + blur(density - 1, sampling.blur),
         )
 
     def _absorption(self, examined: Examined, media: Samples, sampling: Sampling) -> Samples | None:

@@ -1,6 +1,7 @@
 """A fit's likelihood as a prior's samplers take it: in the prior's variable x, and linearised about any image.
 
-What else the fit has found counts as known: the instrument, the absorption, the density and the noise.
+What else the fit has found counts as known: the instrument, the absorption and the density. So does the noise, if it
+was given or the antennas could measure it. Otherwise it is taken to be the fit's whole residual at most.
 """
 
 import dataclasses
@@ -37,12 +38,14 @@ class VariableLikelihood:
 
     likelihood: Likelihood
     unit: float
+    is_noise_known: bool
 
     @classmethod
     def of(cls, fit: Fit, unit: float) -> "VariableLikelihood":
         assert fit.likelihood and fit.noise is not None
         std = fit.reading.of(fit.noise)
-        return cls(fit.likelihood.with_known_instrument(fit.wiring.by_antenna(std) if fit.wiring else std), unit)
+        of_medium = fit.likelihood.with_known_instrument(fit.wiring.by_antenna(std) if fit.wiring else std)
+        return cls(of_medium, unit, bool(fit.likelihood.powers.is_shown.any()))
 
     @property
     def estimate(self) -> Image:
@@ -51,14 +54,16 @@ class VariableLikelihood:
 
     def at_estimate(self) -> GaussianLikelihood:
         """The likelihood, linearised about Gauss–Newton's estimate. This costs one solve."""
-        return GaussianLikelihood.of(*self._linearised(self.estimate), self.estimate.shape)
+        gaussian = GaussianLikelihood.of(*self._linearised(self.estimate), self.estimate.shape)
+        return dataclasses.replace(gaussian, is_noise_known=self.is_noise_known)
 
     def about(self, x: Any, at_estimate: GaussianLikelihood) -> GaussianLikelihood:
         """The likelihood, linearised about x. This costs one solve, unless `at_estimate` is already accurate there."""
         x = np.asarray(x)
         if not np.isfinite(x).all() or self._second_order(x) * np.linalg.norm(at_estimate.data) < 1:
             return at_estimate
-        return GaussianLikelihood(*self._linearised(x), at_estimate.spectrum)
+        operator, data = self._linearised(x)
+        return dataclasses.replace(at_estimate, operator=operator, data=data)
 
     def _second_order(self, x: Image) -> float:
         """Roughly the share of the data that `at_estimate` neglects at x: the change's, times the phase it adds."""

@@ -10,11 +10,6 @@ _SHARE = 0.5  # of the scatterers' height: x then has about unit variance where 
 _HIDDEN_HEIGHT = 0.3  # of one pixel's noise: three standard deviations of the mean over a hundred pixels
 _TINY = 1e-30
 
-_GUESSED = (
-    "The fit cannot tell an object from the noise, so the prior's contrast is a guess. A weak object may be missing "
-    "from the samples, and lie far outside their error bars. Average more measurements, or add antennas."
-)
-
 
 class Scaled(NamedTuple):
     """A prior's conditions, for a batch. The network sees none of them.
@@ -28,16 +23,18 @@ class Scaled(NamedTuple):
     unit: PerMedium
 
 
-def unit_of_estimate(estimate: Image, precision: float, explains_data: bool) -> tuple[float, tuple[str, ...]]:
-    """The estimate's unit, and a warning if the noise hides it.
+def hidden_height(precision: float) -> float:
+    """The contrast that noise could just hide. `precision` is that of one pixel, at the wavenumbers that data see."""
+    return float(_HIDDEN_HEIGHT / np.sqrt(max(precision, _TINY)))
 
-    The estimate may have shrunk an object to nothing. So the unit is no smaller than that of one which the noise could
-    just hide, but that is a guess. `precision` is that of one pixel, at the wavenumbers that the data see. With
-    few antennas an estimate may also consist of fitted noise, so its unit is a guess too unless it `explains_data`.
+
+def unit_of_estimate(estimate: Image, hidden: float) -> tuple[float, bool]:
+    """The estimate's unit, and whether it stands out of the noise.
+
+    The estimate may have shrunk an object to nothing. So the unit is at least that of one of the `hidden` height.
     """
-    unit, hidden = float(unit_of(estimate)), _SHARE * _HIDDEN_HEIGHT / np.sqrt(max(precision, _TINY))
-    is_measured = explains_data and abs(unit) > hidden
-    return float(np.copysign(max(abs(unit), hidden), unit)), () if is_measured else (_GUESSED,)
+    unit, least = float(unit_of(estimate)), _SHARE * hidden
+    return float(np.copysign(max(abs(unit), least), unit)), abs(unit) > least
 
 
 def unit_of(media: Media) -> PerMedium:

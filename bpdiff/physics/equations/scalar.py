@@ -17,7 +17,7 @@ Limits = tuple[Any, Any]  # on the unknown images: numbers, or arrays for each c
 NO_BOUNDS = (LOWEST_CONTRAST, np.inf)
 
 _OPAQUE_FROM = 3.0  # an absorption whose skin depth is a sixth of a wavelength
-_LOWEST_DENSITY = 0.1  # lighter bodies all reflect nearly alike, and are slow to solve for
+LOWEST_DENSITY = 0.1  # lighter bodies all reflect nearly alike, and are slow to solve for
 
 
 class Channel(NamedTuple):
@@ -89,7 +89,7 @@ class Scalar:
     def limits(self, eta: Images, bounds: Bounds, sign: int = 0) -> Limits:
         """Lower and upper limits on the images, which keep the whole medium physical and its Re η within `bounds`.
 
-        A physical medium does not amplify the wave, and has a density of at least `_LOWEST_DENSITY`.
+        A physical medium does not amplify the wave, and has a density of at least `LOWEST_DENSITY`.
 
         With a `sign` of 1 or −1, Re η may only rise above the background, or only fall below it. In a lossy background
         the least absorption depends on Re η, so it is that of the present `eta`.
@@ -101,7 +101,7 @@ class Scalar:
             return lowest, highest
         zeros, loss_sign = np.zeros_like(eta[0]), time_sign(self.acquisition)
         least = least_absorption(self.contrast(eta).real, self.acquisition) - loss_sign * np.imag(known)
-        each = (lowest, least, _LOWEST_DENSITY - 1), (highest, np.inf, np.inf)
+        each = (lowest, least, LOWEST_DENSITY - 1), (highest, np.inf, np.inf)
         below, above = (np.stack([zeros + limits[channel.place] for channel in self.channels]) for limits in each)
         return below, above
 
