@@ -40,6 +40,7 @@ _MIXED = {
 # Most models are one run of their config. For the other three, each run starts from the weights of the one before.
 STAGES: dict[str, list[Stage]] = {
     **{f"{family}_equinet_cnn": [(f"{family}:fast", {})] for family in ("squares", "triangles", "shepp_logan")},
+    **{f"triangles_{model}": [(f"triangles:{model},fast", {})] for model in ("b_equinet_cnn", "equinet")},
     "squares": [("squares:gauss_newton", {})],
     "shepp_logan": [("shepp_logan:gauss_newton", {})],
     "cells_prior": [("cells", {})],

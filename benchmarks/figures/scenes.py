@@ -100,9 +100,10 @@ def gauss_newton_diffusion() -> Figure:
 
 
 def models() -> Figure:
-    """Each sees 10% noise."""
-    figure, axes = panels(3, len(SHIPPED), size=(1.45, 1.6))
-    for column, name in zip(axes.T, SHIPPED, strict=True):
+    """Each sees 10% noise, so the two that were trained without any are left out."""
+    names = [name for name in SHIPPED if name not in ("triangles_b_equinet_cnn", "triangles_equinet")]
+    figure, axes = panels(3, len(names), size=(1.45, 1.6))
+    for column, name in zip(axes.T, names, strict=True):
         model = bpdiff.load_model(name)
         eta = bpdiff.random_media(model.origin["family"], 1, grid_size=model.acquisition.grid_size, seed=2)[0]
         data = bpdiff.add_noise(bpdiff.simulate(eta, model.acquisition), 0.1)

@@ -32,8 +32,9 @@ def load_model(path: files.PathLike, *, method: Any = None) -> Model:
 
     Args:
         path: a file of `Model.save`, a work directory of `train`, a folder made by `bpdiff import`, or the name of a
-            shipped model: "squares_equinet_cnn", "triangles_equinet_cnn" and "shepp_logan_equinet_cnn" are the paper's
-            method, and "squares", "triangles", "shepp_logan", "mixed", "general" and "cells_prior" are not.
+            shipped model. The paper's are "squares_equinet_cnn", "triangles_equinet_cnn", "shepp_logan_equinet_cnn",
+            "triangles_b_equinet_cnn" and "triangles_equinet". The others are "squares", "triangles", "shepp_logan",
+            "mixed", "general" and "cells_prior".
         method: needed only where the model holds classes of your own: a method that is built as the saved one was, or
             the config that named them. Its weights do not matter, and it is not changed.
 

@@ -5,8 +5,14 @@ from pathlib import Path
 from bpdiff.errors import BpdiffError
 
 MODEL_FILE = "model.h5"
-_OF_THE_PAPERS_METHOD = ("squares_equinet_cnn", "triangles_equinet_cnn", "shepp_logan_equinet_cnn")
-SHIPPED = (*_OF_THE_PAPERS_METHOD, "squares", "triangles", "shepp_logan", "general", "mixed", "cells_prior")
+_OF_THE_PAPER = (
+    "squares_equinet_cnn",
+    "triangles_equinet_cnn",
+    "shepp_logan_equinet_cnn",
+    "triangles_b_equinet_cnn",
+    "triangles_equinet",
+)
+SHIPPED = (*_OF_THE_PAPER, "squares", "triangles", "shepp_logan", "general", "mixed", "cells_prior")
 
 
 def find_model(path: Path) -> Path:

@@ -129,7 +129,7 @@ def test_most_windows_hold_the_scatterer_and_the_rest_lie_anywhere():
 def test_fast_builds_every_model_of_the_paper(model):
     job = Job.of(load_run(f"triangles:{model},fast", SMALL | {"model.width": 16, "model.depth": 1}))
     run_data.require_trainable(job)
-    assert bool(job.run.train.crop) == (model in ("equinet_cnn", "adjoint_flow"))
+    assert bool(job.run.train.crop) == (model in ("equinet_cnn", "equinet", "adjoint_flow"))
 
 
 def test_a_network_that_needs_the_whole_image_refuses_windows():
