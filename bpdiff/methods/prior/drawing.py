@@ -19,6 +19,7 @@ from bpdiff.diffusion.denoising import Denoiser
 from bpdiff.diffusion.posterior_samplers import Plane, PosteriorSampler, Rung
 from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.gaussian import GaussianLikelihood
+from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.noise import chi_square, counted
 from bpdiff.inverse.optimisers.projection import scale_error
 from bpdiff.inverse.optimisers.quadratic import level_in_band
@@ -70,14 +71,11 @@ class Fitted(NamedTuple):
         # With few antennas, an estimate that stands out may still consist of fitted noise.
         is_settled = fit.converged and likelihood.powers.unexplained_share <= POOR_FIT
         reasons = (_HIDDEN,) if not stands_out else () if is_settled else (_UNSETTLED,)
-        # The samples have the error that a known instrument leaves already.
-        with_known = 1 / max(np.vdot(likelihood.eta.astype(float), likelihood.hessian(likelihood.eta)), 1)
-        added = scale_error(likelihood, likelihood.eta) ** 2 - with_known if likelihood.instrument.is_free else 0
         return cls(
             fit.without_fields().with_warnings(*reasons),
             VariableLikelihood.of(fit, unit),
             hidden if reasons else 0.0,
-            float(np.sqrt(np.fmax(added, 0))),
+            _added_scale_error(likelihood) if likelihood.instrument.is_free else 0.0,
         )
 
     def draw(self, denoise: Denoiser, data: Measurement, background: Contrast | None, sampling: Sampling) -> Draw:
@@ -114,6 +112,12 @@ class Fitted(NamedTuple):
             one, range(sampling.num_samples), media_at_once(likelihood.likelihood.instrument.stated)
         )
         return likelihood.unit * require_no_overflow(np.array(variables), sampling)
+
+
+def _added_scale_error(likelihood: Likelihood) -> float:
+    """What the instrument's unknowns add to the error of scale, beyond that which the samples have already."""
+    with_known = 1 / max(np.vdot(likelihood.eta.astype(float), likelihood.hessian(likelihood.eta)), 1)
+    return float(np.sqrt(np.fmax(scale_error(likelihood, likelihood.eta) ** 2 - with_known, 0)))
 
 
 @jax.jit
