@@ -9,7 +9,7 @@ import scipy.special
 
 import bpdiff
 from bpdiff.io.readers.fresnel import SERIES
-from bpdiff.physics.acquisition import ring
+from bpdiff.physics.arguments import ring
 
 _ROD_LEVEL, _FOAM_LEVEL, _ZOOM = 1.2, 0.225, 4  # of η: halfway between foam and rod, and between air and foam
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bpdiff.inverse.settings import InversionProgress as InversionProgress
     from bpdiff.inverse.settings import InversionSettings as InversionSettings
     from bpdiff.io.raw.raw_fields import calibrate as calibrate
+    from bpdiff.io.raw.sinogram import from_sinogram as from_sinogram
     from bpdiff.io.raw.traces import from_traces as from_traces
     from bpdiff.io.readers.formats import load_data as load_data
     from bpdiff.media.families import random_media as random_media
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from bpdiff.physics.differentiable import forward_map as forward_map
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.forward import total_field as total_field
+    from bpdiff.physics.intensities import Intensities as Intensities
     from bpdiff.physics.noise import add_noise as add_noise
     from bpdiff.training.api import train as train
     from bpdiff.training.hooks import TrainingProgress as TrainingProgress
@@ -65,6 +67,7 @@ _HOMES = {
     "Gains": "inverse.fit",
     "GaussNewtonDiffusion": "methods.gauss_newton.method",
     "GaussNewtonSettings": "methods.gauss_newton.settings",
+    "Intensities": "physics.intensities",
     "Interval": "metrics.regions",
     "InverseProblem": "inverse.problem",
     "InversionProgress": "inverse.settings",
@@ -82,6 +85,7 @@ _HOMES = {
     "detection_limit": "inverse.detection",
     "evaluate": "models.evaluation",
     "forward_map": "physics.differentiable",
+    "from_sinogram": "io.raw.sinogram",
     "from_traces": "io.raw.traces",
     "invert": "inverse.invert",
     "load_data": "io.readers.formats",

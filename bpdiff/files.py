@@ -25,13 +25,13 @@ from bpdiff._version import __version__
 from bpdiff.errors import BpdiffError
 
 FORMAT_VERSIONS = {
-    "data set": 14,
-    "data file": 11,
-    "run": 14,
+    "data set": 15,
+    "data file": 15,
+    "run": 15,
     "cache": 2,
-    "model": 14,
-    "posterior": 11,
-    "reconstruction": 11,
+    "model": 15,
+    "posterior": 15,
+    "reconstruction": 15,
     "metrics": 1,
     "study": 1,
 }

@@ -50,15 +50,15 @@ def ticker(bar: Any) -> Callable[[str], None]:
 
 
 @contextlib.contextmanager
-def search_progress() -> Iterator[Callable[[str], None]]:
-    """Counts the steps that have a label. The usual work has none, and shows nothing."""
+def search_progress(is_long: bool = False) -> Iterator[Callable[[str], None]]:
+    """Counts the steps that have a label. The usual work has none, and shows nothing unless it `is_long`."""
     bars: list[Any] = []
     lock = threading.Lock()
 
     def tick(label: str) -> None:
         with lock:
-            if label and not bars:
-                bars.append(progress_bar(label, None, "step"))
+            if (label or is_long) and not bars:
+                bars.append(progress_bar(label or "Fitting", None, "step"))
             if bars:
                 bars[0].set_description_str(label or "Fitting", refresh=False)
                 bars[0].update()

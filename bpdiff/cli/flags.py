@@ -21,6 +21,14 @@ if TYPE_CHECKING:
 
 PICTURES = 4  # media that get a picture
 
+_OF_SINOGRAM = {
+    "wavelength": "in the vacuum",
+    "pixel_size": "in the object's space, and the same unit",
+    "refractive_index": "of the medium around the object",
+    "focus": "the imaged plane's distance beyond the axis (default 0)",
+    "length_unit": "the name of that unit, such as um",
+}
+
 
 def path(text: str) -> Path:
     return Path(text).expanduser()
@@ -74,7 +82,7 @@ def add_data(parser: argparse.ArgumentParser, required: bool, extra_help: str = 
         type=path,
         required=required,
         help="a data set, the output of `simulate`, the authors' folder, a .npy, .npz or .mat array, a long-form CSV, "
-        "a Touchstone file, or an Institut Fresnel file" + extra_help,
+        "a Touchstone file, a sinogram, or an Institut Fresnel file" + extra_help,
     )
     add_imaging(parser)
     parser.add_argument("--split", default="test", help="of a data set: train, validation or test (default)")
@@ -87,12 +95,17 @@ def add_imaging(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--width", type=float, help="of the square to image, in the data's unit (Fresnel: metres)")
     parser.add_argument("--grid_size", type=int, help="its points a side")
     parser.add_argument("--frequencies", type=numbers, help="those to keep, comma-separated (Fresnel: GHz)")
+    for name, meaning in _OF_SINOGRAM.items():
+        parser.add_argument(
+            f"--{name}", type=str if name == "length_unit" else float, help=f"for a sinogram: {meaning}"
+        )
 
 
 def imaging(flags: argparse.Namespace) -> "Imaging":
     from bpdiff.io.readers.imaging import Imaging
 
-    return Imaging(flags.geometry, flags.width, flags.grid_size, flags.frequencies)
+    sinogram = {name: value for name in _OF_SINOGRAM if (value := getattr(flags, name)) is not None}
+    return Imaging(flags.geometry, flags.width, flags.grid_size, flags.frequencies, sinogram=sinogram)
 
 
 def measurements(
@@ -109,7 +122,8 @@ def measurements(
         found.first(flags.num_media).require_readable()
     elif imaging(flags) != Imaging():
         raise BpdiffError(
-            "--geometry, --width, --grid_size and --frequencies describe data, and none are given. Add --data."
+            "--geometry, --width, --grid_size, --frequencies and those of a sinogram describe data, and none are "
+            "given. Add --data."
         )
     else:
         from bpdiff.models.streaming import fresh_measurements
@@ -157,7 +171,9 @@ def background(flags: argparse.Namespace, acquisition: "Acquisition") -> "np.nda
     from bpdiff.io.readers.media_files import read_media
     from bpdiff.physics.acquisition import time_sign
 
-    return read_media(flags.background, acquisition.grid_size, time_sign(acquisition))
+    return read_media(
+        flags.background, acquisition.grid_size, time_sign(acquisition), dimensions=acquisition.grid.dimensions
+    )
 
 
 def request(flags: argparse.Namespace, acquisition: "Acquisition") -> "Request":
@@ -208,6 +224,10 @@ def output_folder(flags: argparse.Namespace, result: str, *beside: str) -> Path:
 
 def pictures_of(stem: str) -> list[str]:
     return [f"{stem}_{index}.png" for index in range(PICTURES)]
+
+
+def stacks_of(stem: str) -> list[str]:
+    return [f"{stem}_{index}.tif" for index in range(PICTURES)]
 
 
 def model_path(flags: argparse.Namespace) -> Path:

@@ -2,8 +2,8 @@
 
     bpdiff invert --method gauss_newton --data data.h5 --output out
 
-It writes reconstruction.h5, and pictures of the first four media. The same command continues after an interruption.
-fbp and least_squares ignore multiple scattering, so they suit weak media only.
+It writes reconstruction.h5, and pictures of the first four media, with TIFF stacks if they are volumes. The same
+command continues after an interruption. fbp and least_squares ignore multiple scattering, so they suit weak media only.
 """
 
 import argparse
@@ -21,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> None:
     pictures = shared.pictures_of("reconstruction")
-    folder = shared.output_folder(flags, "reconstruction.h5", *pictures)
+    folder = shared.output_folder(flags, "reconstruction.h5", *pictures, *shared.stacks_of("reconstruction"))
 
     from bpdiff.io.result_file import write_reconstructions
 

@@ -4,8 +4,8 @@
     bpdiff sample --model general --data FoamDielExtTM.txt --output out
 
 Without --data it makes a fresh medium of the model's family, and without --model it takes the latest trained run.
-It writes posterior.h5, and pictures of the first four media. It warns where the data are unlike the model's training.
-The same command continues after an interruption.
+It writes posterior.h5, and pictures of the first four media, with TIFF stacks if they are volumes. It warns where the
+data are unlike the model's training. The same command continues after an interruption.
 """
 
 import argparse
@@ -24,9 +24,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     source = shared.model_path(flags)
     pictures = shared.pictures_of("posterior")
-    folder = shared.output_folder(flags, "posterior.h5", *pictures)
+    folder = shared.output_folder(flags, "posterior.h5", *pictures, *shared.stacks_of("posterior"))
 
-    from bpdiff.models.model import restrict_to
+    from bpdiff.models.drawing import restrict_to
     from bpdiff.models.sampling import SamplingOptions
     from bpdiff.models.streaming import write_posteriors
 

@@ -14,7 +14,10 @@ from bpdiff.errors import BpdiffError
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--media", type=shared.path, required=True, help="η (..., y, x): .npy, .npz, .mat, .h5 or image"
+        "--media",
+        type=shared.path,
+        required=True,
+        help="η (..., y, x) or (..., z, y, x): .npy, .npz, .mat, .h5 or image",
     )
     parser.add_argument("--density", type=shared.path, help="for sound: a file with ρ over the background's, likewise")
     shared.add_output(parser, "the HDF5 file to write", required=True)
@@ -49,7 +52,7 @@ def run(flags: argparse.Namespace) -> None:
     read = functools.partial(read_media, flags.media, has_density=bool(flags.density))
     if flags.geometry:
         acquisition = read_geometry(flags.geometry).acquisition(**chosen)
-        media = read(acquisition.grid_size, time_sign(acquisition))
+        media = read(acquisition.grid_size, time_sign(acquisition), dimensions=acquisition.grid.dimensions)
     elif flags.config:
         from bpdiff.training.config import load_run
 

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_positive
 from bpdiff.inverse.noise import checked_std
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, require_plane
 from bpdiff.physics.born import Born
+from bpdiff.physics.detector import real_numbers_a_datum
 from bpdiff.physics.equations.scalar import REAL
 from bpdiff.physics.jacobian import FrequencyJacobian
 from bpdiff.progress import progress_bar
@@ -47,6 +48,7 @@ def detection_limit(
         >>> print(small.shape, f"{small[8, 8] / large[8, 8]:.0f}")
         (16, 16) 4
     """
+    require_plane(acquisition, "detection_limit", "For a ball, take 3 / √(2 Σ |Born(acquisition)(ball) / noise|²).")
     require_positive("radius", radius)
     if 2 * radius > acquisition.width:
         raise BpdiffError(
@@ -64,7 +66,7 @@ def detection_limit(
                 energy += _energy_of_discs(at_frequency, source, disc)
                 bar.update()
     with np.errstate(divide="ignore"):
-        return (_DEVIATIONS * std.min() / np.sqrt(2 * energy)).astype(np.float32)
+        return (_DEVIATIONS * std.min() / np.sqrt(real_numbers_a_datum(acquisition) * energy)).astype(np.float32)
 
 
 def _disc_spectrum(n: int, radius: float) -> Float[np.ndarray, "padded padded"]:

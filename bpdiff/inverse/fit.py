@@ -13,8 +13,8 @@ from bpdiff.inverse.reading import AS_GIVEN, Reading
 from bpdiff.inverse.wiring import Wiring
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, measured, time_sign
 from bpdiff.physics.forward import modelled_data
-from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.waves import about_empty_space
 from bpdiff.typing import Image, Measurement
 
 
@@ -108,11 +108,12 @@ class Fit:
     report: str = ""  # how the iteration ended, in a line
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    rival: "Fit | None" = None  # a clearly different medium that explains the data as well
 
     likelihood: Likelihood | None = None  # about the fitted medium, with the fields that a model needs for sampling
 
     def without_fields(self) -> "Fit":
-        return dataclasses.replace(self, likelihood=None)
+        return dataclasses.replace(self, likelihood=None, rival=None)
 
     def with_warnings(self, *reasons: str) -> "Fit":
         return dataclasses.replace(self, warnings=(*self.warnings, *reasons))

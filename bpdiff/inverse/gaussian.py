@@ -115,22 +115,22 @@ class GaussianLikelihood:
         return jax.random.normal(image_key, shape), jax.random.normal(data_key, self.data.shape)
 
 
-def hessian_spectrum(gradients: Float[Any, "probe *channel y x"]) -> Float[Any, "*channel y half"]:
-    """The spectrum of the convolution that resembles AᵀA, in the layout of `rfft2`.
+def hessian_spectrum(gradients: Float[Any, "probe *channel y x"], dimensions: int = 2) -> Float[Any, "*channel y half"]:
+    """The spectrum of the convolution that resembles AᵀA along the last `dimensions` axes, in the layout of `rfftn`.
 
     The `gradients` are Aᵀ of draws of white noise. Their covariance is AᵀA, so this is their smoothed periodogram.
     """
     xp = namespace(gradients)
-    periodogram = xp.mean(abs(xp.fft.fft2(gradients, norm="ortho")) ** 2, axis=0)
-    return smoothed(periodogram)[..., : gradients.shape[-1] // 2 + 1]
+    periodogram = xp.mean(abs(xp.fft.fftn(gradients, axes=tuple(range(-dimensions, 0)), norm="ortho")) ** 2, axis=0)
+    return smoothed(periodogram, dimensions)[..., : gradients.shape[-1] // 2 + 1]
 
 
-def smoothed(power: Plane) -> Plane:
-    """A power spectrum in the layout of `fft2`, with each wavenumber averaged with its eight neighbours."""
+def smoothed(power: Plane, dimensions: int = 2) -> Plane:
+    """A power spectrum in the layout of `fftn`, with each wavenumber averaged with all its neighbours."""
     xp = namespace(power)
-    for axis in (-2, -1):
+    for axis in range(-dimensions, 0):
         power = xp.roll(power, -1, axis) + power + xp.roll(power, 1, axis)
-    return power / 9
+    return power / 3**dimensions
 
 
 def _probed_spectrum(operator: Any, shape: tuple[int, int]) -> Float[Any, "y half"]:

@@ -16,8 +16,9 @@ import scipy.sparse
 from jaxtyping import Complex, Float
 
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import Acquisition, at_speed, measured, receivers_move
+from bpdiff.physics.acquisition import Acquisition, at_speed, is_relative, is_volume, measured, receivers_move
 from bpdiff.physics.quantities import may_be_sound
+from bpdiff.physics.rays import unit_vectors
 from bpdiff.typing import Measurement
 
 
@@ -85,9 +86,10 @@ class Instrument:
         changes = {}
         if Unknown.SPEED in self.free:
             stated, factor = at_speed(stated, factor), 1
-        if stated.source_kind == "line":
+        if stated.source_kind != "plane":
             changes["sources"] = stated.centre + stated.width * factor * antennas.source_points(stated)
         if stated.receiver_kind == "point":
+            offset = np.pad(offset, (0, len(stated.centre) - len(offset)))
             changes["receivers"] = stated.centre + stated.width * (factor * antennas.receiver_points(stated) + offset)
         return dataclasses.replace(stated, **changes)  # type: ignore[arg-type]
 
@@ -184,12 +186,12 @@ def path_changes(acquisition: Acquisition) -> Float[np.ndarray, "receiver source
 
     It neglects the target's size, so it is off by about half the square of that size over the ring's.
     """
-    receivers, sources = antennas.receiver_points(acquisition) @ [1, 1j], antennas.source_points(acquisition) @ [1, 1j]
-    is_line, is_point = acquisition.source_kind == "line", acquisition.receiver_kind == "point"
-    receivers = np.atleast_2d(receivers).T  # (receiver, 1), or (receiver, source) if they move
-    outgoing = np.exp(1j * np.angle(receivers))
-    turn = outgoing * np.exp(-1j * np.angle(-sources if is_line else sources))
-    stretch = is_point * np.abs(receivers) + is_line * np.abs(sources)
+    receivers, sources = antennas.receiver_points(acquisition), antennas.source_points(acquisition)
+    is_placed, is_point = acquisition.source_kind != "plane", acquisition.receiver_kind == "point"
+    receivers = receivers.reshape(-1, *receivers.shape[-2:]).swapaxes(0, 1)  # with a source's axis if they move
+    outgoing, incoming = (unit_vectors(v)[..., :2] @ [1, 1j] for v in (receivers, -sources if is_placed else sources))
+    turn = outgoing * incoming.conj()
+    stretch = is_point * np.linalg.norm(receivers, axis=-1) + is_placed * np.linalg.norm(sources, axis=-1)
     # Straight through, the axis adds nothing: a calibration by the direct wave has set the phase there.
     return np.stack(np.broadcast_arrays(stretch, outgoing.real, outgoing.imag, turn.real - 1, turn.imag), axis=-1)
 
@@ -197,9 +199,13 @@ def path_changes(acquisition: Acquisition) -> Float[np.ndarray, "receiver source
 def identifiable(acquisition: Acquisition) -> Unknown:
     """The unknowns that affect this acquisition's data, and that it has enough measured pairs to determine."""
     found, mask = ~NOTHING, measured(acquisition)
+    if is_relative(acquisition):
+        found &= OF_MEDIUM
+    if is_volume(acquisition):
+        found &= ~Unknown.CENTRE  # the offsets are those of a circle
     if acquisition.source_kind == "plane" and acquisition.receiver_kind == "far":
         found &= ~(Unknown.RADIUS | Unknown.SPEED)
-    if acquisition.source_kind == "line" and acquisition.receivers == acquisition.sources:
+    if acquisition.source_kind != "plane" and acquisition.receivers == acquisition.sources:
         found &= ~Unknown.CENTRE  # to move one ring of transceivers is to move the target
     if not may_be_sound(acquisition):
         found &= ~Unknown.DENSITY

@@ -16,9 +16,10 @@ from bpdiff.inverse.selection.decision import Selector
 from bpdiff.inverse.selection.loop import select
 from bpdiff.inverse.settings import InversionSettings
 from bpdiff.inverse.verdict.report import fit_and_judge
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.inputs import with_gaps
+from bpdiff.physics.intensities import Intensities
 from bpdiff.physics.threads import in_parallel
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Progress
@@ -44,7 +45,7 @@ METHODS = {
 
 
 def invert(
-    data: ArrayLike,
+    data: ArrayLike | Intensities,
     acquisition: Acquisition | None = None,
     *,
     method: str,
@@ -65,7 +66,8 @@ def invert(
     "bpdiff". Data that decisively contradict a stated convention raise `BpdiffError`.
 
     Args:
-        data: the complex scattered field, (..., frequency, receiver, source). NaN marks an unmeasured pair.
+        data: the complex scattered field, (..., frequency, receiver, source), or `Intensities`. NaN marks an
+            unmeasured pair.
         acquisition: the paper's by default.
         method: "gauss_newton", the most accurate; "fwi", L-BFGS on the paper's equation 7; or, for weak media, the
             linear "fbp" (equation 18) and "least_squares" (equation 14).
@@ -75,7 +77,7 @@ def invert(
         self_calibrate: whether to estimate the instrument's errors, for "gauss_newton". By default, those that the
             data call for. With True the gains always are. Or name exactly those to estimate: "gains" (of each
             frequency), "antennas" (and of each antenna), "radius" or "speed", and "centre".
-        background: a known medium (y, x), for "gauss_newton" and "fwi". It is the start, only the change from it is
+        background: one known medium, for "gauss_newton" and "fwi". It is the start, only the change from it is
             penalised, and the result includes it. The data are still the total field less that of empty space.
         noise: √E|n|², broadcast to the data, and infinite to set a datum aside. By default it is estimated for each
             frequency. Either way it is raised for noisy antennas, and wild values are set aside. This and the next
@@ -94,10 +96,10 @@ def invert(
     """
     values, acquisition = with_gaps(data, acquisition or Acquisition())
     request = Request.of(acquisition, absorption, self_calibrate, background, bounds, density).with_noise(
-        noise, values, acquisition
+        noise, values, acquisition, data
     )
     request = request.with_parts(None if regulariser is None else as_penalty(regulariser), callback, settings)
-    with search_progress() as progress:
+    with search_progress(is_volume(acquisition)) as progress:
         result = reconstruct(values, acquisition, inversion_named(method, request), request, progress)
     announce(result)
     return result

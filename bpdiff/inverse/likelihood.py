@@ -1,8 +1,9 @@
 """The likelihood of one measurement, about one medium:
 
-    data = instrument(waves(medium)) + noise.
+    data = detector(instrument(waves(medium))) + noise.
 
-The `equation` makes the waves, the instrument multiplies them by its gains, and the `noise` weighs the residual. Every
+The `equation` makes the waves, the instrument multiplies them by its gains, the acquisition's detector records them,
+and the `noise` weighs the residual. Every
 method fits or samples this one likelihood, through its value and its `gaussian` approximation.
 """
 
@@ -15,11 +16,15 @@ from jaxtyping import Bool, Float
 from bpdiff.inverse.gaussian import GaussianLikelihood, hessian_spectrum
 from bpdiff.inverse.instrument import ANY_GAIN, Instrument, Unknown
 from bpdiff.inverse.noise import LEAST_POWER, Noise, PerDatum, PerFrequency, Powers, has_structure
+from bpdiff.physics.detector import real_numbers_a_datum
 from bpdiff.physics.equations.scalar import Scalar
+from bpdiff.physics.full_wave import as_full_wave, linearised
+from bpdiff.physics.grid import Grid
 from bpdiff.physics.jacobian import Jacobian
-from bpdiff.physics.linearisation import Linearisation, Pairs, about_empty_space, linearised
+from bpdiff.physics.linearisation import Linearisation, Pairs
 from bpdiff.physics.normal_matrix import add_normal_matrix
 from bpdiff.physics.products import best_gain, energy
+from bpdiff.physics.waves import about_empty_space
 from bpdiff.typing import Contrast, Image, Images, Measurement
 
 _STRONG_NOISE = 0.1  # of the data's norm: weaker noise is kept out of a fit by the `floor` alone
@@ -71,7 +76,9 @@ class Likelihood:
         if instrument and (
             Unknown.ANTENNAS in instrument.free or (instrument.settled != self.instrument.settled).any()
         ):
-            parts = tuple(moved._empty_part(index).guessing(part) for index, part in enumerate(parts))
+            parts = tuple(
+                as_full_wave(moved._empty_part(at)).guessing(as_full_wave(one)) for at, one in enumerate(parts)
+            )
         fitted = moved._with_parts(tuple(self.equation.solved(part, eta) for part in parts))
         if not self.instrument.free & ANY_GAIN:
             return fitted
@@ -110,8 +117,9 @@ class Likelihood:
             if self.is_exact
             else about_empty_space(instrument.acquisition, kind)
         )[index]
-        has_gains = Unknown.ANTENNAS in instrument.free
-        return part.with_gains(instrument.receiver_gains[index], instrument.source_gains[index]) if has_gains else part
+        if Unknown.ANTENNAS not in instrument.free:
+            return part
+        return as_full_wave(part).with_gains(instrument.receiver_gains[index], instrument.source_gains[index])
 
     def _with_parts(self, parts: tuple[Linearisation, ...]) -> "Likelihood":
         """A copy with these linearisations, and with each free gain g at its least-squares value.
@@ -202,7 +210,12 @@ class Likelihood:
 
     @functools.cached_property
     def variances(self) -> PerFrequency:
-        """σ_f² = white noise + unexplained_weight · unexplained + floor² · data, in the terms of `Powers`.
+        """σ_f², such that ‖r‖² / σ_f² is the negative log-likelihood. For real data it is twice the noise's power."""
+        return self._noise_powers * (2 // real_numbers_a_datum(self.instrument.stated))
+
+    @property
+    def _noise_powers(self) -> PerFrequency:
+        """white noise + unexplained_weight · unexplained + floor² · data, in the terms of `Powers`.
 
         The shipped networks were trained on evidence that was computed with these variances.
         """
@@ -240,7 +253,7 @@ class Likelihood:
         """H change, where H = Σ_f (2/σ_f²) Re J_fᴴ W J_f."""
         return self.gaussian.hessian(change)
 
-    def hessian_matrix(self, region: Bool[np.ndarray, "y x"]) -> Float[np.ndarray, "point point"]:
+    def hessian_matrix(self, region: Bool[np.ndarray, "*z y x"]) -> Float[np.ndarray, "point point"]:
         """The lower triangle of H between the pixels of `region`, one channel after the other."""
         pixels = np.flatnonzero(region)
         total = np.zeros(2 * (len(self.eta) * len(pixels),), np.float32)
@@ -253,13 +266,13 @@ class Likelihood:
         real_and_imaginary = rng.standard_normal((*self.gaussian.data.shape, 2), np.float32)
         return self.gaussian.back_projected(real_and_imaginary.view(np.complex64)[..., 0], self.eta.shape)
 
-    def spectrum(self, probes: int) -> Float[np.ndarray, "channel y half"]:
+    def spectrum(self, probes: int) -> Float[np.ndarray, "channel *z y half"]:
         """The spectrum of a convolution that resembles H, from `probes` draws of the `gradient_noise`."""
-        rng, window = np.random.default_rng(0), _sine_window(self.eta.shape[-1])
-        return hessian_spectrum(np.stack([window * self.gradient_noise(rng) for _ in range(probes)]))
+        rng, window = np.random.default_rng(0), _sine_window(grid := self.instrument.stated.grid)
+        return hessian_spectrum(np.stack([window * self.gradient_noise(rng) for _ in range(probes)]), grid.dimensions)
 
 
-def _sine_window(n: int) -> Image:
-    """sin(πy) sin(πx) over the unit square, scaled to a mean square of 1. It stops the edges from leaking power."""
-    taper = np.sin(np.linspace(0, np.pi, n, dtype=np.float32))
-    return np.outer(taper, taper) / np.mean(taper**2)
+def _sine_window(grid: Grid) -> Image:
+    """The product of sin(πx) along the axes, scaled to a mean square of 1. It stops the edges from leaking power."""
+    taper = np.sin(np.linspace(0, np.pi, grid.shape[0], dtype=np.float32))
+    return functools.reduce(np.multiply.outer, grid.dimensions * [taper]) / np.mean(taper**2) ** (grid.dimensions / 2)

@@ -20,6 +20,7 @@ from bpdiff.errors import BpdiffError
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.physics.acquisition import Acquisition, measured
 from bpdiff.physics.inputs import zero_pairs
+from bpdiff.physics.intensities import Intensities
 from bpdiff.physics.linearisation import Linearisation, Pairs
 from bpdiff.physics.products import energy
 from bpdiff.typing import Data, Measurement
@@ -233,8 +234,11 @@ def _white_at_most(whitened: Sequence[Pairs], heard: np.ndarray) -> PerFrequency
     return np.sum(is_small * of_residual, 1) / np.sum(is_small * of_unit, 1) + LEAST_POWER
 
 
-def checked_std(noise: ArrayLike, data: Data, acquisition: Acquisition) -> np.ndarray:
-    """A user's `noise` in the shape of the `data`, and infinite for the pairs that a medium lacks."""
+def checked_std(noise: ArrayLike, data: Data, acquisition: Acquisition, given: Any = None) -> np.ndarray:
+    """A user's `noise` in the shape of the `data`, and infinite for the pairs that a medium lacks.
+
+    If the data were `given` as `Intensities`, the noise is theirs, and is converted as they were.
+    """
     shape, meaning = data.shape, "Give √E|n|², the root mean square of the complex noise"
     try:
         std = np.asarray(noise)
@@ -256,4 +260,4 @@ def checked_std(noise: ArrayLike, data: Data, acquisition: Acquisition) -> np.nd
         raise BpdiffError(f"noise holds {std[~(std > 0)][0]:g}. {meaning}: above 0, or infinite to set a datum aside.")
     if not np.isfinite(std).any((-2, -1)).all():
         raise BpdiffError("noise is infinite for every pair at some frequency. Leave that frequency out.")
-    return std
+    return given.std_of_data(std, acquisition) if isinstance(given, Intensities) else std

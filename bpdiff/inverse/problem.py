@@ -21,6 +21,7 @@ from bpdiff.inverse.selection.hypotheses import Task
 from bpdiff.inverse.selection.loop import select
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.born import Born
+from bpdiff.physics.detector import real_numbers_a_datum
 from bpdiff.physics.differentiable import forward_map
 from bpdiff.physics.equations.scalar import ABSORPTION, REAL
 from bpdiff.physics.inputs import (
@@ -34,6 +35,7 @@ from bpdiff.physics.inputs import (
     require_grid,
     with_gaps,
 )
+from bpdiff.physics.intensities import Intensities
 from bpdiff.physics.products import single
 from bpdiff.typing import Measurement
 
@@ -44,7 +46,8 @@ class InverseProblem:
     Its methods work under `jit`, `vmap` and `grad`. They take the rig as it is stated, and η may be complex.
 
     Args:
-        data: the complex scattered field, (..., frequency, receiver, source). NaN marks an unmeasured pair.
+        data: the complex scattered field, (..., frequency, receiver, source), or `Intensities`. NaN marks an
+            unmeasured pair.
         acquisition: the paper's by default.
         noise: √E|n|², broadcast to the data, and infinite to set a datum aside. By default it is estimated as in
             `invert`, which takes one inversion.
@@ -64,7 +67,7 @@ class InverseProblem:
 
     def __init__(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Intensities,
         acquisition: Acquisition | None = None,
         *,
         noise: ArrayLike | None = None,
@@ -76,16 +79,21 @@ class InverseProblem:
             warnings.warn("No polarisation is stated, so the likelihood is that of TM waves.", stacklevel=2)
         self._density = None if density is None else checked_density(density, self.acquisition)
         self._forward = forward_map(self.acquisition, solver=solver)
-        if lacks_phase(self.data):
+        if self.acquisition.detector == "field" and lacks_phase(self.data):
             warnings.warn(WITHOUT_PHASE.format("the data"), stacklevel=2)
         if noise is None:
             each = self.data.reshape(-1, *self.data.shape[-3:])
-            noise = np.reshape([_estimated_noise(one, self.acquisition) for one in each], self.data.shape)
-        self.noise = checked_std(noise, self.data, self.acquisition)
+            estimates = np.reshape([_estimated_noise(one, self.acquisition) for one in each], self.data.shape)
+            self.noise = checked_std(estimates, self.data, self.acquisition)
+        else:
+            self.noise = checked_std(noise, self.data, self.acquisition, data)
 
     def log_likelihood(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
-        """−Σ |(data − forward_map(η)) / noise|², of media (..., y, x). It is −∞ if Re η ≤ −1, ρ ≤ 0, or not finite."""
-        return -counted(self.noise) * self.chi_square(eta, density)
+        """−Σ |(data − forward_map(η)) / noise|², of media (..., y, x). It is −∞ if Re η ≤ −1, ρ ≤ 0, or not finite.
+
+        For intensities, which are real, it is half of that.
+        """
+        return -real_numbers_a_datum(self.acquisition) / 2 * counted(self.noise) * self.chi_square(eta, density)
 
     def chi_square(self, eta: ArrayLike, density: ArrayLike | None = None) -> Float[Array, "*batch"]:
         """The mean of |residual / noise|² over the data that count, which is about 1 at the true medium."""
@@ -95,8 +103,8 @@ class InverseProblem:
             require_density_suits(np.shape(density), self.acquisition)
             common_shape(np.shape(eta), np.shape(density))
             images += [jnp.asarray(density)]
-        allowed = is_allowed(*images)
-        harmless = (jnp.where(allowed[..., None, None], *pair) for pair in zip(images, (0, 1), strict=False))
+        allowed = is_allowed(grid := self.acquisition.grid, *images)
+        harmless = (jnp.where(jnp.expand_dims(allowed, grid.axes), *pair) for pair in zip(images, (0, 1), strict=False))
         return jnp.where(allowed, chi_square(self.data - self._forward(*harmless), self.noise), jnp.inf)
 
     def linearised(self, eta: ArrayLike, density: ArrayLike | None = None) -> "LinearisedProblem":
@@ -112,7 +120,10 @@ class InverseProblem:
         density = self._density if density is None else density
         born = Born(self.acquisition, background=eta, density=density)
         medium = single(jnp.asarray(eta))
-        residual, weights = self.data - self._forward(medium, density), (np.sqrt(2) / self.noise).astype(np.float32)
+        residual, weights = (
+            self.data - self._forward(medium, density),
+            (np.sqrt(real_numbers_a_datum(self.acquisition)) / self.noise).astype(np.float32),
+        )
         jacobian = born.jacobian([REAL, ABSORPTION] if jnp.iscomplexobj(medium) else [REAL], weights)
         return LinearisedProblem(medium, residual, GaussianLikelihood(jacobian, weights * residual), self.acquisition)
 
@@ -170,7 +181,8 @@ class LinearisedProblem:
             channels = function(jnp.stack([image.real, image.imag]) if is_complex else image[None])
             return jax.lax.complex(*channels) if is_complex else channels[0]
 
-        return jnp.vectorize(of_one, signature="(y,x)->(y,x)")(values)
+        one = self._acquisition.grid.signature()
+        return jnp.vectorize(of_one, signature=f"{one}->{one}")(values)
 
 
 def _estimated_noise(data: Measurement, acquisition: Acquisition) -> PerDatum:

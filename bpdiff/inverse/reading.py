@@ -57,7 +57,12 @@ AS_GIVEN = Reading()
 
 
 def other_readings(acquisition: Acquisition) -> list[Reading]:
-    """The ways in which the data may have been misread. Reciprocal data, of transceivers, equal their transpose."""
+    """The ways in which the data may have been misread. Reciprocal data, of transceivers, equal their transpose.
+
+    Intensities equal their conjugate.
+    """
+    if acquisition.camera:
+        return []
     is_square = len(acquisition.receivers) == len(acquisition.sources) and not receivers_move(acquisition)
     transposed = [Reading(False, True), Reading(True, True)] if is_square and not has_transceivers(acquisition) else []
-    return [Reading(conjugated=True), *transposed]
+    return [Reading(conjugated=True), *transposed] if acquisition.detector == "field" else transposed[:1]

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.noise import chi_square
 from bpdiff.inverse.result import Result
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.inputs import checked_image
+from bpdiff.physics.acquisition import Acquisition, is_volume
+from bpdiff.physics.quantities import quantities
 from bpdiff.typing import Data, Image, Media
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class Reconstruction(Result):
     """The result of `invert`. Of a batch, `result[i]` is that of one medium.
 
     Attributes:
-        eta: the real part of the contrast, (..., y, x).
+        eta: the real part of the contrast, (..., y, x), or (..., z, y, x) for a volume, as are all its images.
         misfit: ‖predicted − data‖ / ‖data‖, (..., frequency), with the absorption and the instrument that were found.
             It counts all data alike, wild ones too.
         converged: whether the method met its own stopping rule, which does not prove the medium right.
@@ -38,6 +38,7 @@ class Reconstruction(Result):
         data: those that were inverted, likewise.
         permittivity: (..., y, x), as are `conductivity` in S/m and `sound_speed` in m/s. A result has the first two
             for microwaves and the third for sound, if its acquisition is in physical units.
+        refractive_index: likewise, for light whose acquisition states the background's.
 
     Examples:
         >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=[1, 2])
@@ -96,6 +97,12 @@ class Reconstruction(Result):
         own = {name: getattr(self, name) for name in ("eta", "absorption", "density", "converged", "chi_square")}
         return super().arrays() | own | {"noise": self.noise.astype(np.float32)} | self._physical_arrays()
 
+    def volumes(self, index: int) -> dict[str, Image]:
+        shown, _ = quantities(
+            self._one(self.eta, index), self._one(self.absorption, index), self._at_found_speeds[index]
+        )
+        return {shown.label: shown.values}
+
     def summary(self, index: int, truth: Image | None) -> list[str]:
         return [f"{self.reports[index]}; misfit {', '.join(f'{share:.2%}' for share in self.misfit[index])}"]
 
@@ -111,14 +118,20 @@ class Reconstruction(Result):
         return plot_residual(residual, std, fit.acquisition, ax)
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
-        """The medium `index`, with its verdict, and the truth and the error if it is given. It replaces `ax`."""
-        from bpdiff.plots.images import plot_estimate, plot_shape, select
+        """The medium `index`, with its verdict, and the truth and the error if it is given. It replaces `ax`.
 
-        eta, absorption, density = (select(images, index) for images in (self.eta, self.absorption, self.density))
+        A volume is shown as three orthogonal slices through its scatterers.
+        """
+        from bpdiff.plots.images import plot_estimate, plot_shape
+        from bpdiff.plots.volumes import plot_volume
+
+        eta, absorption, density = (self._one(images, index) for images in (self.eta, self.absorption, self.density))
+        known, acquisition = self._true_medium(truth, index), self._at_found_speeds[index]
+        if is_volume(acquisition):
+            return plot_volume(eta[None], known, acquisition, ax, absorption, self.reasons[index])
         if truth is None and not self.fits[index].has_scale:
             return plot_shape(eta, self.acquisition, ax, self.reasons[index])
-        known = None if truth is None else select(checked_image(truth, self.acquisition), index)
-        return plot_estimate(eta, known, self._at_found_speeds[index], ax, absorption, density, self.reasons[index])
+        return plot_estimate(eta, known, acquisition, ax, absorption, density, self.reasons[index])
 
     def __repr__(self) -> str:
         done = f"{self.trusted.sum()} of {self.trusted.size} trusted"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,10 @@ from bpdiff.inverse.regularisers.penalty import Penalty
 from bpdiff.inverse.settings import InversionProgress, InversionSettings
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, is_conducting_bath, is_stated
 from bpdiff.physics.equations.scalar import NO_BOUNDS
-from bpdiff.physics.inputs import NO_DENSITY_IN_TE, checked_background
+from bpdiff.physics.inputs import NO_DENSITY_IN_TE, checked_background, require_equation_with_density
 from bpdiff.physics.quantities import may_be_sound, seems_to_be_sound
 from bpdiff.resources import require_memory
-from bpdiff.typing import Contrast, Data
+from bpdiff.typing import Contrast, Data, Images
 
 SelfCalibrate = bool | str | Sequence[str] | None
 INSTRUMENT_UNKNOWNS = dict(zip(names_of(OF_INSTRUMENT), OF_INSTRUMENT, strict=True))
@@ -28,6 +28,14 @@ _NO_DENSITY_IN_LIGHT = (
 )
 _CONVENTIONS = ("time_convention", "polarisation")  # fields of an acquisition
 _MOST_UNASKED_GAINS = 1000  # of antennas, at all frequencies: the work grows as the cube of their number
+
+
+class Checkpoint(Protocol):
+    """Keeps the present medium of a long fit, as a `Likelihood.stack`, so that the same job can go on from it."""
+
+    def load(self) -> Images | None: ...
+
+    def save(self, stack: Images) -> None: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +55,7 @@ class Request:
     penalty: Penalty | None = None  # total variation by default
     callback: Callback | None = None
     settings: InversionSettings = dataclasses.field(default_factory=InversionSettings)
+    checkpoint: Checkpoint | None = None
     first_medium: int = 0  # its number in the user's batch, by which an error names it
 
     @classmethod
@@ -64,6 +73,8 @@ class Request:
                 raise BpdiffError(f"{name} is {wanted!r:.40}. Give True, False, or None to let the data decide.")
         if acquisition.polarisation is None and (density or seems_to_be_sound(acquisition)):
             raise BpdiffError('Sound has no polarisation, and None would rule out its density. Leave it at "TM".')
+        if density:
+            require_equation_with_density(acquisition)
         if density and not may_be_sound(acquisition):
             raise BpdiffError(NO_DENSITY_IN_TE if acquisition.polarisation == "TE" else _NO_DENSITY_IN_LIGHT)
         required, optional = _instrument_unknowns(self_calibrate, acquisition)
@@ -83,9 +94,9 @@ class Request:
         stated = frozenset(name for name in _CONVENTIONS if is_stated(getattr(acquisition, name)))
         return cls(required, optional, known, (lowest, highest), bool(optional & OF_INSTRUMENT), stated)
 
-    def with_noise(self, noise: ArrayLike | None, data: Data, acquisition: Acquisition) -> "Request":
-        """A copy with the `noise` that the user has stated for these data, if any."""
-        return self if noise is None else dataclasses.replace(self, noise=checked_std(noise, data, acquisition))
+    def with_noise(self, noise: ArrayLike | None, data: Data, acquisition: Acquisition, given: Any = None) -> "Request":
+        """A copy with the `noise` that the user has stated, if any. The checked `data` were made from those `given`."""
+        return self if noise is None else dataclasses.replace(self, noise=checked_std(noise, data, acquisition, given))
 
     def with_parts(self, penalty: Penalty | None, callback: Any, settings: Any) -> "Request":
         """A copy with a researcher's own penalty, callback and settings, each of which may be None."""
@@ -168,7 +179,8 @@ def _instrument_unknowns(wanted: Any, acquisition: Acquisition) -> tuple[Unknown
         name = choice("value of self_calibrate (besides True, False and None)", word, INSTRUMENT_UNKNOWNS)
         if INSTRUMENT_UNKNOWNS[name] not in possible:
             others = ", ".join(name for name, unknown in INSTRUMENT_UNKNOWNS.items() if unknown in possible)
-            raise BpdiffError(f"The data of this acquisition cannot calibrate the {name}. Choose from: {others}.")
+            remedy = f"Choose from: {others}." if others else "Leave out self_calibrate."
+            raise BpdiffError(f"The data of this acquisition cannot calibrate the {name}. {remedy}")
         required |= INSTRUMENT_UNKNOWNS[name]
     if Unknown.RADIUS | Unknown.SPEED in required:
         raise BpdiffError(

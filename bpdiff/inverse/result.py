@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import logging
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -16,6 +17,7 @@ from bpdiff.inverse.fit import Fault, Fit, Gains, Residual
 from bpdiff.inverse.reading import Reading
 from bpdiff.metrics.pointwise import relative_misfit
 from bpdiff.physics.acquisition import Acquisition, at_speed, other_time_convention
+from bpdiff.physics.inputs import checked_image
 from bpdiff.physics.quantities import PROPERTIES, Properties
 from bpdiff.typing import Data, Image, Media
 
@@ -120,9 +122,23 @@ class Result(Properties, abc.ABC):
         return relative_misfit(self._prediction, self.data)
 
     def predicted(self, media: Media) -> Data:
-        """The data of one medium (..., y, x) a measurement, with all else that its fit has found."""
-        each = zip(self.fits, media.reshape(-1, *media.shape[-2:]), strict=True)
+        """The data of one medium a measurement, with all else that its fit has found."""
+        each = zip(self.fits, media.reshape(-1, *self.acquisition.grid.shape), strict=True)
         return self._stacked([fit.predicted(eta) for fit, eta in each])
+
+    @abc.abstractmethod
+    def volumes(self, index: int) -> dict[str, Image]:
+        """By name, what a TIFF stack holds of the medium `index`, in the unit that its picture has."""
+
+    def save_tiff(self, path: str | os.PathLike[str], *, index: int = 0, overwrite: bool = False) -> None:
+        """Writes the medium `index` as a TIFF stack with its voxel size, which Fiji and napari open.
+
+        It holds the refractive index, or whatever else `plot` shows. A posterior has two channels: the mean and the
+        standard deviation. Pages go along z, and rows along y.
+        """
+        from bpdiff.plots.stacks import save_stack
+
+        save_stack(path, self.volumes(index), self.acquisition, overwrite)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The datasets of a file of results, for a flat batch."""
@@ -171,14 +187,27 @@ class Result(Properties, abc.ABC):
         values = np.array(each, dtype)
         return values.reshape((*self.batch_shape, *values.shape[1:]))
 
+    def _one(self, media: np.ndarray, index: int) -> np.ndarray:
+        """Of an array with the batch's leading axes, the part of the medium `index`."""
+        return media.reshape(-1, *media.shape[len(self.batch_shape) :])[index]
+
+    def _true_medium(self, truth: Any, index: int) -> np.ndarray | None:
+        """Of the one true medium or the batch of them, that of the medium `index`."""
+        if truth is None:
+            return None
+        media, grid = checked_image(truth, self.acquisition), self.acquisition.grid
+        return media.reshape(-1, *grid.shape)[index] if grid.batch_of(media.shape) else media
+
     def _flat(self, data: np.ndarray) -> np.ndarray:
         return data.reshape(-1, *self.acquisition.data_shape)
 
 
 def as_decided(acquisition: Acquisition, fits: Sequence[Fit]) -> Acquisition:
-    """The acquisition with the polarisation and the time convention that the data decided on, where all media agree."""
+    """The acquisition with the polarisation, propagation and time convention that were decided, if all media agree."""
     if (taken := {fit.polarisation for fit in fits}) in ({"TM"}, {"TE"}):
         acquisition = dataclasses.replace(acquisition, polarisation=taken.pop())
+    if len(cameras := {fit.acquisition.camera for fit in fits}) == 1 and acquisition.camera:
+        acquisition = dataclasses.replace(acquisition, camera=cameras.pop())
     if {fit.reading.conjugated for fit in fits} == {True}:
         acquisition = dataclasses.replace(acquisition, time_convention=other_time_convention(acquisition))
     return acquisition

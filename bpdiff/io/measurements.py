@@ -10,8 +10,9 @@ from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import ONLY_REAL_MEDIA, BpdiffError, all_finite, require_finite, require_integer
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured, require_plane
 from bpdiff.physics.inputs import checked_media, with_gaps, zero_pairs
+from bpdiff.physics.intensities import Intensities
 from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.noise import add_noise, data_std
 
@@ -19,6 +20,7 @@ Indices = Sequence[int] | np.ndarray
 Reader = Callable[[Indices], np.ndarray]
 
 _MEDIA_FOR_STD = 128
+_SCORE_VOLUMES = "Score volumes with metrics.rrmse and metrics.coverage, and dimensions=3."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,11 +56,12 @@ class Measurements:
 
     def media(self, indices: Indices) -> Float[np.ndarray, "medium y x"]:
         """The true media for training and scoring, which must be real."""
+        require_plane(self.acquisition, "Scoring a model", _SCORE_VOLUMES)
         if np.iscomplexobj(values := self.contrasts(indices)):
             raise BpdiffError(f"{self.name}: {ONLY_REAL_MEDIA}")
         return values
 
-    def contrasts(self, indices: Indices) -> Inexact[np.ndarray, "medium y x"]:
+    def contrasts(self, indices: Indices) -> Inexact[np.ndarray, "medium *z y x"]:
         """The true media, which may absorb."""
         if self.read_media is None:
             raise BpdiffError(
@@ -163,9 +166,10 @@ def in_memory(
     return Measurements(name, acquisition, len(data), lambda rows: data[list(rows)], read_media, notes, shares_pairs)
 
 
-def paired(eta: ArrayLike, data: ArrayLike, acquisition: Acquisition) -> Measurements:
+def paired(eta: ArrayLike, data: ArrayLike | Intensities, acquisition: Acquisition) -> Measurements:
     """A user's media with their data, checked."""
-    if np.iscomplexobj(eta) and not np.iscomplexobj(data):
+    require_plane(acquisition, "Training or scoring a model", _SCORE_VOLUMES)
+    if np.iscomplexobj(eta) and not isinstance(data, Intensities) and not np.iscomplexobj(data):
         raise BpdiffError("The media are complex and the data real, so they seem swapped. Check their order.")
     values, acquisition = with_gaps(data, acquisition)
     media = checked_media(eta, acquisition)

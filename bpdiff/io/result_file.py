@@ -2,6 +2,7 @@
 
 Each finished medium is kept in a small file, whose name is a digest of all that the result depends on. So the same
 job finds it again, and no other job can mistake it for its own. When all are there, they are joined and removed.
+Of a volume, the medium is also kept after each step of its fit.
 """
 
 import dataclasses
@@ -23,8 +24,11 @@ from bpdiff.inverse.invert import inversion_named, reconstruct
 from bpdiff.inverse.request import Request
 from bpdiff.inverse.result import Reasons, Result, warnings_of
 from bpdiff.io.measurements import Measurements
+from bpdiff.physics.acquisition import is_volume
 from bpdiff.progress import progress_bar, say, ticker
-from bpdiff.typing import Data, Image, Progress
+from bpdiff.typing import Data, Image, Images, Progress
+
+_SUFFIXES = {"picture": ".png", "stack": ".tif"}  # of the files beside a result, by their names in a medium's part
 
 
 def write_reconstructions(
@@ -33,8 +37,8 @@ def write_reconstructions(
     """Writes reconstruction.h5 and `pictures` of the first media, and reports on each medium."""
     inversion = inversion_named(method, request)
 
-    def work(rows: range, data: Data, progress: Progress) -> Result:
-        return reconstruct(data, measurements.acquisition, inversion, request.after(rows.start), progress)
+    def work(rows: range, data: Data, own: Request, progress: Progress) -> Result:
+        return reconstruct(data, measurements.acquisition, inversion, own.after(rows.start), progress)
 
     file = ResultFile(path, "reconstruction", measurements, request, {"method": method}, pictures)
     file.write(work, resources.core_count(), "Inverting")
@@ -60,22 +64,24 @@ class ResultFile(NamedTuple):
     def shared(self) -> dict[str, np.ndarray]:
         """The datasets that all media share."""
         acquisition = self.measurements.acquisition
-        return {"x": acquisition.x, "y": acquisition.y} | self.request.arrays()
+        axes = "xyz"[: acquisition.grid.dimensions]
+        return {axis: getattr(acquisition, axis) for axis in axes} | self.request.arrays()
 
-    def write(self, work: Callable[[range, Data, Progress], Result], at_once: int, label: str) -> None:
+    def write(self, work: Callable[[range, Data, Request, Progress], Result], at_once: int, label: str) -> None:
         """Does the `work` that is not yet done, writes the file and the pictures, and gives every medium's warnings."""
-        folder, parts = self._unfinished_folder(), []
+        folder, parts, has_volumes = self._unfinished_folder(), [], is_volume(self.measurements.acquisition)
         truths = self.measurements.first_media(len(self.pictures))
         if folder.exists():
-            say(f"Going on with the media that are finished, which are kept in {folder}.")
+            say(f"Going on with the work that is kept in {folder}.")
         with progress_bar(label, self.measurements.count, "media") as bar:
-            for rows in self.measurements.chunks(at_once):
+            for rows in self.measurements.chunks(1 if has_volumes else at_once):
                 data = self.measurements.data(rows)
                 own = [folder / f"{row}-{_digest(values)}.h5" for row, values in zip(rows, data, strict=True)]
                 if not all(map(_is_whole, own)):
                     with warnings.catch_warnings(record=True) as caught:
                         warnings.simplefilter("always", UserWarning)
-                        result = work(rows, data, ticker(bar))
+                        checkpoint = _KeptMedium(own[0].with_suffix(".fit.h5")) if has_volumes else None
+                        result = work(rows, data, dataclasses.replace(self.request, checkpoint=checkpoint), ticker(bar))
                         arrays = result.arrays()
                     warned = [str(warning.message) for warning in caught]
                     for place, (row, part) in enumerate(zip(rows, own, strict=True)):
@@ -95,13 +101,15 @@ class ResultFile(NamedTuple):
 
     def _join(self, parts: list[Path]) -> Reasons:
         """Writes the file and its pictures, and returns the reasons not to trust each medium."""
-        drawn, reports, by_medium = [], [], []
+        drawn: dict[Path, bytes] = {}
+        reports, by_medium = [], []
         with files.write_hdf5(self.path, self.kind, **self.records) as file:
             file.update(self.shared)
             for row, part in enumerate(parts):
                 with files.read_hdf5(part, "cache") as kept:
                     arrays = {name: kept[name][()] for name in files.record(kept, "arrays")}
-                    drawn += [kept["picture"][()].tobytes()] if row < len(self.pictures) else []
+                    for name in kept.keys() & _SUFFIXES:
+                        drawn[self.pictures[row].with_suffix(_SUFFIXES[name])] = kept[name][()].tobytes()
                     reports.append(files.record(kept, "report"))
                     by_medium.append(files.record(kept, "reasons"))
                 if (name := "density_samples") in arrays:  # a medium without them has the background's density
@@ -111,11 +119,27 @@ class ResultFile(NamedTuple):
             file["reports"], file["warnings"] = (
                 np.array(texts, h5py.string_dtype()) for texts in (reports, ["\n".join(own) for own in by_medium])
             )
-            files.remove_outdated(*self.pictures)
-        for picture, png in zip(self.pictures, drawn, strict=False):
+            files.remove_outdated(*(one.with_suffix(suffix) for one in self.pictures for suffix in _SUFFIXES.values()))
+        for picture, content in drawn.items():
             with files.atomic(picture) as scratch:
-                scratch.write_bytes(png)
+                scratch.write_bytes(content)
         return by_medium
+
+
+class _KeptMedium(NamedTuple):
+    """The `Checkpoint` of a volume, whose one fit takes minutes."""
+
+    path: Path
+
+    def load(self) -> Images | None:
+        if not _is_whole(self.path):
+            return None
+        with files.read_hdf5(self.path, "cache") as file:
+            return np.asarray(file["images"][()])
+
+    def save(self, stack: Images) -> None:
+        with files.write_hdf5(self.path, "cache", arrays=["images"]) as file:
+            file.create_dataset("images", data=stack, fletcher32=True)
 
 
 def _digest(*contents: bytes | np.ndarray) -> str:
@@ -132,6 +156,7 @@ def _keep(
 ) -> None:
     """Writes the medium at this `place` of a result. `pictured` holds the path of its picture, and the truth."""
     from bpdiff.plots.figures import png_of
+    from bpdiff.plots.stacks import tiff_of
 
     arrays = {name: values[place : place + 1] for name, values in of_all.items()}
     lines = result.summary(place, pictured[1] if pictured else None)
@@ -140,6 +165,9 @@ def _keep(
     if pictured:
         lines[-1] += f", picture {pictured[0]}"
         arrays["picture"] = np.frombuffer(png_of(result.plot(pictured[1], index=place)), np.uint8)
+        if is_volume(result.acquisition):
+            lines[-1] += f", stack {pictured[0].with_suffix(_SUFFIXES['stack'])}"
+            arrays["stack"] = np.frombuffer(tiff_of(result.volumes(place), result.acquisition), np.uint8)
     with files.write_hdf5(part, "cache", **records) as file:
         for name, values in arrays.items():
             file.create_dataset(name, data=values, fletcher32=True)
@@ -149,7 +177,7 @@ def _is_whole(part: Path) -> bool:
     """A part that the disk has damaged is made again."""
     try:
         with files.read_hdf5(part, "cache") as file:
-            for name in {*files.record(file, "arrays"), *{"picture"} & file.keys()}:
+            for name in {*files.record(file, "arrays"), *file.keys() & _SUFFIXES}:
                 file[name][()]  # HDF5 compares the checksum
     except BpdiffError:
         return False

@@ -58,6 +58,7 @@ class Draw(NamedTuple):
     chi_square: Float[np.ndarray, " sample"] | None = None  # where the method has computed it
     density: Samples | None = None  # where it was drawn
     mirror: Mirror | None = None  # that leaves the data as they are. The samples above are all on the fit's side of it
+    rival: "Draw | None" = None  # from the fit's rival, if another medium explains the data as well
 
 
 def require_no_overflow(variables: np.ndarray, sampling: Sampling) -> np.ndarray:

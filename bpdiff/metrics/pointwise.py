@@ -6,24 +6,26 @@ from numpy.typing import ArrayLike
 
 from bpdiff.arrays import as_array, matmul, namespace
 from bpdiff.errors import BpdiffError
-from bpdiff.metrics.regions import pixel_interval, share_covered
+from bpdiff.metrics.regions import as_images, pixel_interval, share_covered
 from bpdiff.typing import Media, PerMedium, Samples
 
 _TINY = 1e-30
 
 
-def rrmse(samples: ArrayLike, truth: ArrayLike) -> PerMedium:
+def rrmse(samples: ArrayLike, truth: ArrayLike, *, dimensions: int = 2) -> PerMedium:
     """The relative error ‖sample − truth‖ / ‖truth‖, averaged over single samples. NaN for an empty medium.
 
     Args:
         samples: (..., sample, y, x).
         truth: (..., y, x), blurred as the samples are.
+        dimensions: 3 for volumes, which have z before y.
 
     Examples:
         >>> truth = np.ones((8, 8))
         >>> print(f"{metrics.rrmse([1.1 * truth, 0.7 * truth], truth):.2f}")
         0.20
     """
+    samples, truth = (as_images(as_array(media), dimensions) for media in (samples, truth))
     samples, truth = paired(samples, truth, may_be_complex=True)
     xp = namespace(samples, truth)
     errors = xp.linalg.norm(samples - truth[..., None, :, :], axis=(-2, -1)).mean(-1)
@@ -89,7 +91,7 @@ def spread(samples: ArrayLike) -> PerMedium:
     return several(as_array(samples)).std(axis=-3, ddof=1).mean((-2, -1))
 
 
-def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMedium:
+def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9, *, dimensions: int = 2) -> PerMedium:
     """The share of the pixels near scatterers where the samples' interval of this `level` holds the truth.
 
         mean ± t · s · √(1 + 1/M)
@@ -102,14 +104,17 @@ def coverage(samples: ArrayLike, truth: ArrayLike, level: float = 0.9) -> PerMed
         samples: (..., sample, y, x).
         truth: (..., y, x), blurred as the samples are.
         level: from 0 to 1.
+        dimensions: 3 for volumes, which have z before y.
 
     Examples:
         >>> truth, *samples = 5 + np.random.default_rng(0).normal(size=(5, 64, 64))
         >>> print(f"{metrics.coverage(samples, truth):.1f}")
         0.9
     """
-    samples, truth = paired(samples, truth)
-    return share_covered(*pixel_interval(several(samples), level), truth)
+    known = as_array(truth)
+    samples, _ = paired(as_images(as_array(samples), dimensions), as_images(known, dimensions))
+    low, high = (end.reshape(known.shape) for end in pixel_interval(several(samples), level))
+    return share_covered(low, high, known, dimensions)
 
 
 def relative_misfit(predicted: ArrayLike, data: ArrayLike) -> Float[np.ndarray, "*batch"]:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bpdiff.arrays import namespace
-from bpdiff.errors import BpdiffError
+from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.typing import Image, Media, Samples
 
 _SCATTERER = 0.05  # of the peak contrast
@@ -50,38 +50,47 @@ def interval_factor(count: int, level: float) -> float:
     return float(scipy.special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(1 + 1 / count))
 
 
-def mean_over(samples: Samples, region: ArrayLike, level: float) -> Interval:
-    """`region` is True or False, or a weight of 0 or more, for each pixel (y, x) or for each medium's (..., y, x)."""
-    weights, grid = np.asarray(region), samples.shape[-2:]
-    if weights.shape not in (grid, (*samples.shape[:-3], *grid)) or weights.dtype.kind not in "biuf":
+def mean_over(samples: Samples, region: ArrayLike, level: float, dimensions: int = 2) -> Interval:
+    """`region` is True or False, or a weight of 0 or more, for each pixel of one medium or of each of a batch."""
+    weights, grid, axes = np.asarray(region), samples.shape[-dimensions:], tuple(range(-dimensions, 0))
+    if weights.shape not in (grid, (*samples.shape[: -dimensions - 1], *grid)) or weights.dtype.kind not in "biuf":
         raise BpdiffError(
             f"The region has shape {weights.shape} and type {weights.dtype}. Give True or False for each pixel of "
-            f"(y, x) = {grid}, such as posterior.mean > 0.1."
+            f"({', '.join('zyx'[-dimensions:])}) = {grid}, such as posterior.mean > 0.1."
         )
-    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any((-2, -1)).all()):
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any(axes).all()):
         raise BpdiffError("The region is empty, or has a weight that is negative or NaN. Mark at least one pixel.")
-    means = np.einsum("...syx,...yx->...s", samples, weights / weights.sum((-2, -1), keepdims=True, dtype=float))
+    shares = weights / weights.sum(axes, keepdims=True, dtype=float)
+    means = np.einsum("...syx,...yx->...s", as_images(samples, dimensions), as_images(shares, dimensions))
     half_width = interval_factor(means.shape[-1], level) * means.std(-1, ddof=1)
     return Interval(means.mean(-1), means.mean(-1) - half_width, means.mean(-1) + half_width)
 
 
-def share_covered(low: Media, high: Media, truth: Media) -> Float[np.ndarray, "*batch"]:
+def as_images(media: Any, dimensions: int) -> Any:
+    """Volumes (..., z, y, x) as tall images (..., z × y, x), for whatever treats all their points alike."""
+    require_choice("number of dimensions", dimensions, (2, 3))
+    return media if dimensions == 2 or media.ndim < 3 else media.reshape(*media.shape[:-3], -1, media.shape[-1])
+
+
+def share_covered(low: Media, high: Media, truth: Media, dimensions: int = 2) -> np.ndarray:
     """The share of the pixels near scatterers at which the truth lies between `low` and `high`."""
-    near = near_scatterers(truth)
-    return ((low <= truth) & (truth <= high) & near).sum((-2, -1)) / near.sum((-2, -1))
+    near, axes = near_scatterers(truth, dimensions), tuple(range(-dimensions, 0))
+    return ((low <= truth) & (truth <= high) & near).sum(axes) / near.sum(axes)
 
 
-def pixel_interval(samples: Samples, level: float) -> tuple[Media, Media]:
+def pixel_interval(samples: Samples, level: float, dimensions: int = 2) -> tuple[Media, Media]:
     """mean ± `interval_factor` · standard deviation."""
-    half_width = interval_factor(samples.shape[-3], level) * samples.std(-3, ddof=1)
-    return samples.mean(-3) - half_width, samples.mean(-3) + half_width
+    axis = -dimensions - 1
+    half_width = interval_factor(samples.shape[axis], level) * samples.std(axis, ddof=1)
+    return samples.mean(axis) - half_width, samples.mean(axis) + half_width
 
 
-def near_scatterers(truth: Media) -> Bool[np.ndarray, "*batch y x"]:
+def near_scatterers(truth: Media, dimensions: int = 2) -> Bool[np.ndarray, "*batch y x"]:
     """The pixels within one of a value above 5% of the peak. An empty background is easy to cover, and is left out."""
-    rows, columns = truth.shape[-2:]
-    padded = namespace(truth).pad(scatterers(truth), [(0, 0)] * (truth.ndim - 2) + [(1, 1)] * 2)
-    return functools.reduce(operator.or_, (padded[..., y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3)))
+    grid, marked = truth.shape[-dimensions:], scatterers(as_images(truth, dimensions)).reshape(truth.shape)
+    padded = namespace(truth).pad(marked, [(0, 0)] * (truth.ndim - dimensions) + [(1, 1)] * dimensions)
+    shifted = (padded[..., *map(slice, first, np.add(first, grid))] for first in np.ndindex(dimensions * (3,)))
+    return functools.reduce(operator.or_, shifted)
 
 
 def objects(truth: Image) -> Bool[np.ndarray, "object y x"]:

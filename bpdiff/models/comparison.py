@@ -15,11 +15,13 @@ from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, 
 from bpdiff.inverse.invert import METHODS
 from bpdiff.io.measurements import Measurements, paired
 from bpdiff.media.blur import blur as blurred
-from bpdiff.models.model import Model, restrict_to
+from bpdiff.models.drawing import restrict_to
+from bpdiff.models.model import Model
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.scoring import PICTURED, Estimator, score
 from bpdiff.models.table_text import as_latex, on_one_line
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.intensities import Intensities
 from bpdiff.typing import Media
 
 if TYPE_CHECKING:
@@ -113,7 +115,7 @@ class Comparison(Mapping[str, Scores]):
 
 def compare(
     methods: Mapping[str, Model | str | ArrayLike],
-    data: ArrayLike,
+    data: ArrayLike | Intensities,
     eta: ArrayLike,
     *,
     acquisition: Acquisition | None = None,

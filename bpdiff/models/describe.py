@@ -18,7 +18,7 @@ from bpdiff.io.readers.formats import open_measurements
 from bpdiff.io.readers.imaging import Imaging
 from bpdiff.models.model_file import model_facts
 from bpdiff.models.shipped import MODEL_FILE, SHIPPED
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, is_relative, is_volume, measured
 from bpdiff.physics.antennas import receiver_points, source_points
 from bpdiff.physics.inputs import own_acquisition
 from bpdiff.typing import Measurement
@@ -72,7 +72,8 @@ def _data(path: Path, imaging: Imaging) -> Description:
     facts |= {
         "acquisition": acquisition,
         "sources": _placed(source_points(acquisition), acquisition.source_kind == "plane", acquisition),
-        "receivers": _placed(receiver_points(acquisition), acquisition.receiver_kind == "far", acquisition),
+        "receivers": acquisition.camera
+        or _placed(receiver_points(acquisition), acquisition.receiver_kind == "far", acquisition),
         "missing pairs": f"{np.sum(~measured(acquisition)):,} of {first.size:,}",
         "media": measurements.count,
         "true media": "no" if measurements.read_media is None else "yes",
@@ -89,6 +90,8 @@ def _diagnosis(data: Measurement, acquisition: Acquisition) -> Iterator[tuple[st
 
 
 def _noise(data: Measurement, acquisition: Acquisition) -> str:
+    if is_volume(acquisition) or is_relative(acquisition):
+        return "not estimated: for volumes, sinograms and intensities that takes a fit, as `bpdiff invert` makes."
     levels = survey_noise(data, acquisition)
     if not levels:
         return (

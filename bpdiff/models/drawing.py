@@ -5,17 +5,22 @@ import zlib
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+from numpy.typing import ArrayLike
+
 from bpdiff import resources
 from bpdiff.diffusion.samplers import sampler_name
 from bpdiff.inverse.request import Request
 from bpdiff.inverse.verdict.mirror import equally_likely_mirror
+from bpdiff.io.measurements import Measurements, in_memory
 from bpdiff.methods.method import Method
 from bpdiff.methods.sampling import Draw, Sampling
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume, require_fields_at_antennas
 from bpdiff.physics.green.free_space import media_at_once
+from bpdiff.physics.inputs import with_gaps
+from bpdiff.physics.intensities import Intensities
 from bpdiff.typing import Data
 
 _MEDIA_A_CORE = 4  # that are drawn at once. A fit holds large fields, and with several a slow one idles the cores less
@@ -25,6 +30,8 @@ class Trained(Protocol):
     """What drawing needs of a `Model`."""
 
     @property
+    def acquisition(self) -> Acquisition: ...
+    @property
     def method(self) -> Method: ...
     @property
     def engine(self) -> SamplingEngine: ...
@@ -32,6 +39,24 @@ class Trained(Protocol):
     def conformal(self) -> Conformal | None: ...
     @property
     def origin(self) -> Mapping[str, Any]: ...
+
+
+def restrict_to(model: Trained, measurements: Measurements) -> Measurements:
+    """The part of them that the model takes."""
+    if model.method.any_acquisition:
+        return measurements
+    require_fields_at_antennas(measurements.acquisition, "This model's network", "Use the shipped model 'general'.")
+    return measurements.recorded_by(model.acquisition)
+
+
+def taken_by(
+    model: Trained, data: ArrayLike | Intensities, acquisition: Acquisition | None
+) -> tuple[Data, Acquisition]:
+    """The user's data, checked, at the frequencies that the model takes."""
+    values, acquisition = with_gaps(data, acquisition or model.acquisition)
+    source = restrict_to(model, in_memory("The data", acquisition, values.reshape(-1, *acquisition.data_shape)))
+    taken = source.data(range(source.count))
+    return taken.reshape(*values.shape[:-3], *source.acquisition.data_shape), source.acquisition
 
 
 def sample_part(
@@ -44,7 +69,10 @@ def sample_part(
 ) -> Posterior:
     """What `Model.sample` gives for these checked data when they stand at `first_index` in a longer batch."""
     method, request = model.method, (request or Request.of(acquisition)).after(first_index)
-    flat, sampling = values.reshape(-1, *acquisition.data_shape), options.resolved(method, model.engine)
+    flat, sampling = (
+        values.reshape(-1, *acquisition.data_shape),
+        options.for_grid(acquisition).resolved(method, model.engine),
+    )
     count = len(flat) * sampling.num_samples
     resources.require_memory(
         f"Drawing {count:,} samples", 16.0 * count * acquisition.grid.size, "Ask for fewer at a time."
@@ -56,11 +84,16 @@ def sample_part(
         draws += method.draw(flat[rows], acquisition, request.of_rows(flat, rows), own)
     # A model that is tied to its acquisition has learned on which side media lie, and a background would move too.
     if method.any_acquisition and request.background is None:
-        draws = [draw._replace(mirror=equally_likely_mirror(draw.fit)) for draw in draws]
-    if model.conformal:  # it supersedes the method's own calibration
-        caveats = _caveats_of_conformal(model.conformal, how_drawn(sampling, acquisition, request))
+        draws = list(map(_with_mirror, draws))
+    conformal = None if is_volume(acquisition) else model.conformal  # its examples were images
+    if conformal:  # it supersedes the method's own calibration
+        caveats = _caveats_of_conformal(conformal, how_drawn(sampling, acquisition, request))
         draws = [draw._replace(caveats=caveats) for draw in draws]
-    return Posterior(draws, values, acquisition, sampling.blur, model.conformal, model.origin.get("family"))
+    return Posterior(draws, values, acquisition, sampling.blur, conformal, model.origin.get("family"))
+
+
+def _with_mirror(draw: Draw) -> Draw:
+    return draw._replace(mirror=equally_likely_mirror(draw.fit), rival=draw.rival and _with_mirror(draw.rival))
 
 
 def how_drawn(sampling: Sampling, acquisition: Acquisition, request: Request) -> dict[str, Any]:

@@ -10,11 +10,12 @@ from bpdiff.models.model import Model
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.models.scoring import score
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.intensities import Intensities
 
 
 def evaluate(
     model: Model,
-    data: ArrayLike,
+    data: ArrayLike | Intensities,
     eta: ArrayLike,
     *,
     num_samples: int = 4,

@@ -21,8 +21,10 @@ from bpdiff.inverse.optimisers.quadratic import level_in_band
 from bpdiff.inverse.request import Request
 from bpdiff.inverse.result import as_decided
 from bpdiff.media.blur import blur
-from bpdiff.models.model import Model, taken_by
+from bpdiff.models.drawing import taken_by
+from bpdiff.models.model import Model
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.full_wave import as_full_wave
 from bpdiff.physics.inputs import own_acquisition
 from bpdiff.physics.solvers.device.forward import device_map
 
@@ -120,7 +122,7 @@ def _convolutions(data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarra
     """The spectra of the P_f in empty space, and a factor that shortens steps beside antennas, where J is larger."""
     empty, n = Likelihood.starting_at(data, Instrument.perfect(acquisition)).including(len(data)), acquisition.grid_size
     spectra, diagonal = [], np.zeros(n * n)
-    for part, values in zip(empty.parts, data, strict=True):
+    for part, values in zip(map(as_full_wave, empty.parts), data, strict=True):
         alone = dataclasses.replace(empty, parts=(part,), recorded=values[None], given_variances=np.full(1, 2.0))
         (spectrum,) = alone.spectrum(_PROBES)
         spectra.append(spectrum + _DAMPING * level_in_band(spectrum))

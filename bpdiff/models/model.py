@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
@@ -24,11 +23,11 @@ from bpdiff.errors import BpdiffError, require_finite, require_integer, require_
 from bpdiff.inverse.reconstruction import Reconstruction
 from bpdiff.inverse.request import Request, SelfCalibrate
 from bpdiff.inverse.result import announce, warnings_of
-from bpdiff.io.measurements import Measurements, in_memory, paired
+from bpdiff.io.measurements import Measurements, paired
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import METHODS_OF_LATENTS, Architecture, architecture_of
 from bpdiff.methods.checks import require_fits, usual_acquisition
-from bpdiff.methods.method import BoundNetwork, Method, Normalisation
+from bpdiff.methods.method import Method, Normalisation
 from bpdiff.methods.pairs import Batching, TrainingSet
 from bpdiff.methods.prior.scale import unit_of
 from bpdiff.methods.sampling import Conditions, Sampling
@@ -36,19 +35,19 @@ from bpdiff.methods.statistics import Statistics
 from bpdiff.methods.unseen_noise import most_noise_seen
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.models import traced
-from bpdiff.models.drawing import how_drawn, sample_part, stated_fields
+from bpdiff.models.drawing import how_drawn, restrict_to, sample_part, stated_fields, taken_by
 from bpdiff.models.model_writer import write_model
+from bpdiff.models.networks import checked_denoiser, denoiser_given, latents_of
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingEngine, SamplingOptions, sample_function
 from bpdiff.models.shipped import MODEL_FILE
 from bpdiff.nn.fixed_latents import BlankLatent
-from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, with_weights
-from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, unstated
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, require_fields_at_antennas, require_plane, unstated
 from bpdiff.physics.forward import simulate
-from bpdiff.physics.inputs import with_gaps
+from bpdiff.physics.intensities import Intensities
 from bpdiff.progress import progress_bar
-from bpdiff.typing import Data, Image, Media, Samples
+from bpdiff.typing import Image, Media, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
 History = dict[str, np.ndarray]
@@ -113,6 +112,7 @@ class Model:
         if media is None and data is not None:
             raise BpdiffError("data= needs the media that they belong to. Pass those as an array, in media=.")
         acquisition = acquisition or usual_acquisition(method)
+        require_fields_at_antennas(acquisition, "A network", "The shipped model 'general' takes any data.")
         require_fits(method, acquisition)
         statistics = method.statistics or Statistics.identity(acquisition.grid_size)
         # A method that trains from media alone has no data to normalise.
@@ -134,7 +134,7 @@ class Model:
 
     def sample(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Intensities,
         num_samples: int = 16,
         seed: int = 0,
         *,
@@ -152,10 +152,12 @@ class Model:
         """Samples from the posterior p(η | data). A deterministic model gives one.
 
         It then solves for the data of their mean, and gives the posterior's `warnings`. A model that solves the wave
-        equation lets the data decide what `acquisition` leaves unstated, as `invert` does.
+        equation lets the data decide what `acquisition` leaves unstated, as `invert` does. "general" also takes a
+        volume, whose samples come from the linearised posterior about the fit.
 
         Args:
-            data: complex, (..., frequency, receiver, source). NaN marks an unmeasured pair.
+            data: complex, (..., frequency, receiver, source). NaN marks an unmeasured pair. "general" and priors take
+                `Intensities` too.
             num_samples: for each medium.
             seed: of the sampler's noise.
             num_steps: noise levels a sample, for a sampler that is given by name.
@@ -182,7 +184,9 @@ class Model:
                     f"{name}= changes the units in which the model draws, and a guidance knows only those of "
                     "`normalisation`. Leave one of the two out."
                 )
-        posterior = sample_part(self, values, acquisition, options, 0, request.with_noise(noise, values, acquisition))
+        posterior = sample_part(
+            self, values, acquisition, options, 0, request.with_noise(noise, values, acquisition, data)
+        )
         announce(posterior)
         return posterior
 
@@ -220,11 +224,11 @@ class Model:
 
     def estimate(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Intensities,
         runs: int = 1,
         seed: int = 0,
         *,
-        num_steps: int = 100,
+        num_steps: int = PosteriorSampler.num_steps,
         acquisition: Acquisition | None = None,
         absorption: bool | None = None,
         density: bool | None = None,
@@ -242,7 +246,7 @@ class Model:
         options = SamplingOptions(runs, seed, sampler=self.method.estimator(num_steps), blur=0)
         values, acquisition = taken_by(self, data, acquisition)
         request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
-        request, plain = request.with_noise(noise, values, acquisition), dataclasses.replace(self, conformal=None)
+        request, plain = request.with_noise(noise, values, acquisition, data), dataclasses.replace(self, conformal=None)
         fits = tuple(
             dataclasses.replace(draw.fit, eta=draw.samples.mean(0)).with_warnings(*draw.warnings, *draw.caveats)
             for draw in sample_part(plain, values, acquisition, options, 0, request).draws
@@ -283,7 +287,7 @@ class Model:
     def calibrated_on(
         self,
         media: ArrayLike,
-        data: ArrayLike,
+        data: ArrayLike | Intensities,
         *,
         acquisition: Acquisition | None = None,
         num_samples: int = 16,
@@ -335,7 +339,7 @@ class Model:
         A model that has a `sample_fn` also takes data that JAX is tracing.
         """
         conditions, batch = _conditions(self, data, acquisition)
-        images = as_array(self.method.latent_images(_latents(self.method, conditions)))
+        images = as_array(self.method.latent_images(latents_of(self.method, conditions)))
         return images.reshape(*batch, *images.shape[1:])
 
     def denoiser(self, data: ArrayLike | None = None, *, acquisition: Acquisition | None = None) -> Denoiser:
@@ -345,18 +349,13 @@ class Model:
         `jit`, `vmap` and `grad`. The latent is computed here, once. A prior takes no data, and any square image.
         """
         if data is None:
-            return _checked_denoiser(self.engine.prior_denoiser(self.method), None)
+            return checked_denoiser(self.engine.prior_denoiser(self.method), None)
         if isinstance(self.method.latent, BlankLatent):
             raise BpdiffError("A prior's network knows nothing of the data. Call prior.denoiser() without them.")
         conditions, batch = _conditions(self, data, acquisition)
         if batch:
             raise BpdiffError(f"These data are a batch of shape {batch}, and a denoiser serves one. Give data[0].")
-        latents = _latents(self.method, conditions)
-        grid = self.method.latent_images(latents).shape[1:3]
-        fixed = self.method.fixed_images(self.method.normalised(conditions))
-        latent, fixed = jax.tree.map(lambda leaf: leaf[0], (latents, fixed))
-        network = BoundNetwork(conditioned(_for_inference(self.method.network), latent), latent, fixed)
-        return _checked_denoiser(jax.jit(self.method.denoiser(network)), grid)
+        return denoiser_given(self.method, conditions)
 
     def normalisation(self, data: ArrayLike, *, acquisition: Acquisition | None = None) -> Normalisation:
         """`offset` (..., y, x) and `scale` (..., 1, 1) such that medium = offset + scale · x, for the denoiser's x.
@@ -412,11 +411,6 @@ def fingerprint(model: Model) -> str:
     return f"{zlib.crc32(b''.join(np.asarray(values).tobytes() for values in arrays) + described.encode()):08x}"
 
 
-def restrict_to(model: Model, measurements: Measurements) -> Measurements:
-    """The part of them that the model takes."""
-    return measurements if model.method.any_acquisition else measurements.recorded_by(model.acquisition)
-
-
 def _samples_and_truths(
     model: Model, examples: Measurements, options: SamplingOptions
 ) -> Iterator[tuple[Samples, Image]]:
@@ -429,14 +423,6 @@ def _samples_and_truths(
             bar.update(len(rows))
 
 
-def taken_by(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Data, Acquisition]:
-    """The user's data, checked, at the frequencies that the model takes."""
-    values, acquisition = with_gaps(data, acquisition or model.acquisition)
-    source = restrict_to(model, in_memory("The data", acquisition, values.reshape(-1, *acquisition.data_shape)))
-    taken = source.data(range(source.count))
-    return taken.reshape(*values.shape[:-3], *source.acquisition.data_shape), source.acquisition
-
-
 def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) -> tuple[Conditions, tuple[int, ...]]:
     if is_traced(data):
         traced.require_traceable(model.architecture, "Tracing the data")
@@ -445,37 +431,5 @@ def _conditions(model: Model, data: ArrayLike, acquisition: Acquisition | None) 
         values, acquisition = traced.checked_data(data, model.acquisition), model.acquisition
     else:
         values, acquisition = taken_by(model, data, acquisition)
+    require_plane(acquisition, "A model's network", "`sample` draws volumes without it.")
     return model.method.prepare(values.reshape(-1, *acquisition.data_shape), acquisition), values.shape[:-3]
-
-
-def _checked_denoiser(denoise: Denoiser, grid: tuple[int, ...] | None) -> Callable[[Any, Any], Array]:
-    """The denoiser, made to refuse an image of the wrong shape. Without a `grid`, any square image serves."""
-
-    def checked(x: Array, sigma: Array) -> Array:
-        shape = jnp.shape(x)
-        if (shape[:2] != grid if grid else len(shape) != 2 or shape[0] != shape[1]) or jnp.ndim(sigma):
-            raise BpdiffError(
-                f"The denoiser was given an image of shape {shape} and σ of shape {jnp.shape(sigma)}. "
-                f"Give one image of shape {grid or '(n, n)'} and one σ, and use jax.vmap for several."
-            )
-        if not is_traced(sigma) and not float(sigma) > 0:
-            raise BpdiffError(f"The noise level σ is {sigma}. Give a positive one, such as 0.01.")
-        return denoise(jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32))
-
-    return checked
-
-
-def _latents(method: Method, conditions: Conditions) -> Any:
-    return _apply(_for_inference(method.latent), method.normalised(conditions))
-
-
-@nnx.jit
-def _apply(latent: Any, conditions: Conditions) -> Any:
-    return latent(conditions)
-
-
-def _for_inference(module: nnx.Module) -> Any:
-    """A copy without dropout, and with BatchNorm's running statistics."""
-    copy = nnx.clone(module)
-    copy.eval()
-    return copy

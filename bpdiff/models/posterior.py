@@ -20,10 +20,10 @@ from bpdiff.methods.sampling import Draw
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.metrics.pointwise import rrmse
 from bpdiff.metrics.regions import Interval, mean_over, pixel_interval
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.equations.scalar import LOWEST_DENSITY
 from bpdiff.physics.inputs import checked_image
-from bpdiff.physics.quantities import PROPERTIES, in_units
+from bpdiff.physics.quantities import PROPERTIES, in_units, quantities
 from bpdiff.typing import Data, Image, Measurement, Media, Samples
 
 if TYPE_CHECKING:
@@ -40,14 +40,15 @@ class Posterior(Result):
     """The result of `Model.sample`. Of a batch, `posterior[i]` is that of one medium.
 
     Attributes:
-        samples: (..., sample, y, x), with the model's blur, or the one that was asked for.
+        samples: (..., sample, y, x), with the model's blur, or the one that was asked for. Those of a volume have z
+            before y, and no blur.
         acquisition: of the data, and so the grid of the samples.
         warnings: the reasons not to trust the samples or their error bars. In a batch, each starts with the numbers of
             its media.
         trusted: whether a medium has no warning, (...).
         gains: what self-calibration found, as in a `Reconstruction`, as are `faults` and `tells_density`. The samples
             take it as exact.
-        permittivity: of each sample, as are `conductivity` and `sound_speed`. See `Reconstruction`.
+        permittivity: of each sample, as are `conductivity`, `sound_speed` and `refractive_index`. See `Reconstruction`.
 
     Examples:
         >>> eta = bpdiff.random_media("triangles", 1)[0]
@@ -69,9 +70,12 @@ class Posterior(Result):
         super().__init__(tuple(map(_fit_of, draws)), data, acquisition)
         # On the fit's side of any mirror, where they go with the rest of what it has found.
         self._unmirrored, self.blur = self._stacked([draw.samples for draw in draws]), blur
-        flat = self._unmirrored.reshape(-1, *self._unmirrored.shape[-3:])  # views, so that the samples are held once
-        self.draws = tuple(draw._replace(samples=own) for draw, own in zip(draws, flat, strict=True))
-        self.samples = self._on_both_sides(self._unmirrored)
+        self._of_samples = len(self.batch_shape)  # the axis that counts them
+        # These are views, so that the samples are held once.
+        self.draws = tuple(draw._replace(samples=self._one(self._unmirrored, at)) for at, draw in enumerate(draws))
+        each = enumerate(zip(draws, self._flat(data), strict=True))
+        self._rivals = {at: Posterior([one.rival], own, acquisition, blur) for at, (one, own) in each if one.rival}
+        self.samples = self._with_rivals(self._on_both_sides(self._unmirrored), "samples")
         self.distance = self._stacked([draw.distance for draw in draws])  # from the training media; 1 is far
         self._conformal, self._family = conformal, family  # of the model's training media
 
@@ -79,11 +83,24 @@ class Posterior(Result):
         """Where the data cannot tell a medium from its mirror image, every other sample is mirrored."""
         if not any(draw.mirror for draw in self.draws):
             return samples
-        both = np.array(samples).reshape(-1, *samples.shape[-3:])
+        both = np.array(samples).reshape(-1, *samples.shape[self._of_samples :])
         for draw, own in zip(self.draws, both, strict=True):
             if draw.mirror:
                 own[1::2] = outside + draw.mirror.image_of(own[1::2] - outside)
         return both.reshape(samples.shape)
+
+    def _with_rivals(self, values: np.ndarray, name: str) -> np.ndarray:
+        """Where two fits explain the data alike, half of the samples have this attribute from the other one.
+
+        They are the second and third of every four, so that either fit has samples on both sides of a mirror.
+        """
+        if not self._rivals:
+            return values
+        both = np.array(values).reshape(-1, *values.shape[self._of_samples :])
+        of_rival = np.isin(np.arange(both.shape[1]) % 4, (1, 2))
+        for index, rival in self._rivals.items():
+            both[index, of_rival] = getattr(rival, name)[of_rival]
+        return both.reshape(values.shape)
 
     def _of_media(self, places: Sequence[int], data: Data) -> Self:
         draws = [self.draws[at] for at in places]
@@ -91,7 +108,7 @@ class Posterior(Result):
 
     @functools.cached_property
     def _medium(self) -> Media:
-        return unblur(self._unmirrored.mean(-3), self.blur)
+        return unblur(self._unmirrored.mean(self._of_samples), self.blur)
 
     @functools.cached_property
     def reasons(self) -> Reasons:
@@ -111,17 +128,17 @@ class Posterior(Result):
 
     @property
     def has_conformal_intervals(self) -> bool:
-        return self._conformal is not None and self.samples.shape[-3] > 1
+        return self._conformal is not None and self.samples.shape[self._of_samples] > 1
 
     @property
     def mean(self) -> Float[np.ndarray, "*batch y x"]:
         """The mean of the samples, (..., y, x)."""
-        return self.samples.mean(axis=-3)
+        return self.samples.mean(self._of_samples)
 
     @property
     def std(self) -> Float[np.ndarray, "*batch y x"]:
         """Their standard deviation at each pixel, (..., y, x)."""
-        return self.samples.std(axis=-3)
+        return self.samples.std(self._of_samples)
 
     @functools.cached_property
     def absorption(self) -> Samples:
@@ -129,7 +146,7 @@ class Posterior(Result):
 
         The shipped model "general" draws it. With any other, and for metal, all samples have Gauss–Newton's estimate.
         """
-        return self._drawn_or_shared([draw.absorption for draw in self.draws], self._fitted_absorption)
+        return self._drawn_or_shared("absorption", self._fitted_absorption)
 
     @functools.cached_property
     def density(self) -> Samples:
@@ -137,19 +154,19 @@ class Posterior(Result):
 
         The shipped model "general" draws it. With a prior, all samples have Gauss–Newton's estimate.
         """
-        return self._drawn_or_shared([draw.density for draw in self.draws], self._fitted_density, outside=1)
+        return self._drawn_or_shared("density", self._fitted_density, outside=1)
 
-    def _drawn_or_shared(self, drawn: Sequence[Samples | None], fitted: Media, outside: float = 0) -> Samples:
+    def _drawn_or_shared(self, name: str, fitted: Media, outside: float = 0) -> Samples:
         """Each medium's samples where they were drawn, and elsewhere its fitted image in every sample.
 
         `outside` is the quantity's value in the background.
         """
-        blurred = outside + blur(fitted - outside, self.blur)
-        samples = np.broadcast_to(blurred[..., None, :, :], self.samples.shape)
+        blurred, drawn = outside + blur(fitted - outside, self.blur), [getattr(draw, name) for draw in self.draws]
+        samples = np.broadcast_to(np.expand_dims(blurred, self._of_samples), self.samples.shape)
         if any(own is not None for own in drawn):
-            each = zip(drawn, samples.reshape(-1, *samples.shape[-3:]), strict=True)
+            each = zip(drawn, samples.reshape(-1, *samples.shape[self._of_samples :]), strict=True)
             samples = self._stacked([shared if own is None else own for own, shared in each])
-        return self._on_both_sides(samples, outside)
+        return self._with_rivals(self._on_both_sides(samples, outside), name)
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray, list[Acquisition]]:
         return self.samples, self.absorption, self._at_found_speeds
@@ -158,16 +175,16 @@ class Posterior(Result):
         """The low and the high end, each (..., y, x), of the interval that holds each pixel's truth with that chance.
 
         It is mean ± t · s · √(1 + 1/M), as in `metrics.coverage`. After `Model.calibrated_on`, that of η is conformal
-        instead, and so are those of the permittivity and the sound speed, which follow from its ends.
+        instead, and so are those of the permittivity, the sound speed and the index, which follow from its ends.
 
         Args:
             level: the probability that the interval holds the truth.
-            quantity: "sound_speed", "permittivity", "conductivity", "absorption" or "density", in place of η. The last
-                three must have been drawn.
+            quantity: "refractive_index", "sound_speed", "permittivity", "conductivity", "absorption" or "density",
+                in place of η. The last three must have been drawn.
         """
         quantity = quantity and choice("quantity", quantity, _QUANTITIES)
-        plain = pixel_interval(self._samples_of(quantity), level)
-        if self._conformal is None or quantity not in (None, "permittivity", "sound_speed"):
+        plain = pixel_interval(self._samples_of(quantity), level, self.acquisition.grid.dimensions)
+        if self._conformal is None or quantity not in (None, "permittivity", "sound_speed", "refractive_index"):
             return plain
         low, high = self._conformal.interval(self.samples, level)
         if quantity is None:
@@ -208,7 +225,7 @@ class Posterior(Result):
         if absorption and quantity is not None:
             raise BpdiffError("absorption and quantity each say what to average. Give one of them.")
         quantity = "absorption" if absorption else quantity and choice("quantity", quantity, _QUANTITIES)
-        return mean_over(self._samples_of(quantity), region, level)
+        return mean_over(self._samples_of(quantity), region, level, self.acquisition.grid.dimensions)
 
     @functools.cached_property
     def novelty(self) -> Float[np.ndarray, "*batch"]:
@@ -230,6 +247,9 @@ class Posterior(Result):
         It is about 1 for a sample that fits the data as the truth does. The noise is the one that was given, or else is
         estimated as in `invert`.
         """
+        return self._with_rivals(self._own_chi_square(), "chi_square")
+
+    def _own_chi_square(self) -> np.ndarray:
         if self.draws[0].chi_square is not None:
             return self._stacked([draw.chi_square for draw in self.draws])
         each = zip(self.draws, self._flat(self.data), self._flat(self._noise), strict=True)
@@ -258,8 +278,15 @@ class Posterior(Result):
             arrays["low"], arrays["high"] = self.interval()
         return arrays
 
+    def volumes(self, index: int) -> dict[str, Image]:
+        samples, absorption = (self._one(values, index) for values in (self.samples, self.absorption))
+        (_, name, values), _ = quantities(samples, absorption, self._at_found_speeds[index])
+        return {f"mean {name}": values.mean(0), "standard deviation": values.std(0)}
+
     def summary(self, index: int, truth: Image | None) -> list[str]:
-        error = "" if truth is None else f", RRMSE {rrmse(self.samples[index], blur(truth.real, self.blur)):.2%}"
+        error, dimensions = "", self.acquisition.grid.dimensions
+        if truth is not None:
+            error = f", RRMSE {rrmse(self.samples[index], blur(truth.real, self.blur), dimensions=dimensions):.2%}"
         return [*(f"{note}." for note in self.fits[index].notes), f"data misfit {self.misfit[index].mean():.2%}{error}"]
 
     def plot(self, truth: ArrayLike | None = None, *, index: int = 0, ax: Any = None) -> "Figure":
@@ -267,18 +294,20 @@ class Posterior(Result):
 
         `truth` is the unblurred medium, or the batch of them. The panels take the place of `ax` where one is given.
         """
-        from bpdiff.plots.images import plot_posterior, select
+        from bpdiff.plots.images import plot_posterior
+        from bpdiff.plots.volumes import plot_volume
 
-        known = None if truth is None else blur(select(checked_image(truth, self.acquisition), index), self.blur)
-        samples = self.samples.reshape(-1, *self.samples.shape[-3:])[index]
-        acquisition = self._at_found_speeds[index]
-        absorption, density = select(self.absorption.mean(-3), index), select(self.density.mean(-3), index)
+        known, acquisition = self._true_medium(truth, index), self._at_found_speeds[index]
+        known, samples = None if known is None else blur(known, self.blur), self._one(self.samples, index)
+        absorption, density = (self._one(values, index).mean(0) for values in (self.absorption, self.density))
+        if is_volume(acquisition):
+            return plot_volume(samples, known, acquisition, ax, absorption, self.reasons[index])
         return plot_posterior(samples, known, acquisition, ax, absorption, density, self.reasons[index])
 
     def __repr__(self) -> str:
-        *batch, count, rows, columns = self.samples.shape
+        batch, count = self.batch_shape, self.samples.shape[self._of_samples]
         media = f" for each of {'×'.join(map(str, batch))} media" if batch else ""
-        return f"Posterior({count} samples of {rows}×{columns}{media}, mean std {self.std.mean():.2g})"
+        return f"Posterior({count} samples of {self.acquisition.grid}{media}, mean std {self.std.mean():.2g})"
 
 
 def _predictions(draw: Draw, pixels: float) -> Iterator[Measurement]:
@@ -291,6 +320,9 @@ def _predictions(draw: Draw, pixels: float) -> Iterator[Measurement]:
 
 
 def _fit_of(draw: Draw) -> Fit:
-    is_shared = draw.fit.is_lossy and draw.absorption is None
-    note = "all samples share one estimate of the absorption, which therefore has no error bars"
-    return draw.fit.with_notes(note) if is_shared else draw.fit
+    is_shared = {
+        "absorption": draw.fit.is_lossy and draw.absorption is None,
+        "density": draw.fit.density is not None and draw.density is None,
+    }
+    note = "all samples share one estimate of the {}, which therefore has no error bars"
+    return draw.fit.with_notes(*(note.format(name) for name in is_shared if is_shared[name]))

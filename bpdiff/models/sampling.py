@@ -24,7 +24,7 @@ from bpdiff.methods.sampling import Conditions, Sampling, Variables, require_no_
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 
 _KEPT_PROGRAMS = 16
 _ROW = 16  # samples that a CPU draws from one latent, at most
@@ -52,6 +52,15 @@ class SamplingOptions:
                 raise BpdiffError(f"The blur is {self.blur}. Give 0 to 1 pixels: a wider blur cannot be undone.")
         if self.guidance is not None and not callable(self.guidance):
             raise BpdiffError(f"The guidance is {self.guidance!r}. Give a function from a denoiser to a denoiser.")
+
+    def for_grid(self, acquisition: Acquisition) -> "SamplingOptions":
+        """These options or, for a volume, those without a blur. No network draws it, so nothing may ask for one."""
+        if not is_volume(acquisition):
+            return self
+        given = {"blur": self.blur, "sampler": self.sampler, "num_steps": self.num_steps, "guidance": self.guidance}
+        if refused := [name for name, value in given.items() if value]:
+            raise BpdiffError(f"{refused[0]} is for a network, and none draws a volume's samples. Leave it out.")
+        return dataclasses.replace(self, blur=0)
 
     def resolved(self, method: Method, engine: "SamplingEngine") -> Sampling:
         """These options, with the method's own defaults for those that were left out."""

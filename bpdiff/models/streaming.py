@@ -18,8 +18,8 @@ from bpdiff.io.datasets.recipe import Recipe
 from bpdiff.io.measurements import Indices, Measurements
 from bpdiff.io.result_file import ResultFile
 from bpdiff.media.families import FAMILIES, Views, family_views
-from bpdiff.models.drawing import sample_part
-from bpdiff.models.model import Model, fingerprint, restrict_to
+from bpdiff.models.drawing import restrict_to, sample_part
+from bpdiff.models.model import Model, fingerprint
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions
 from bpdiff.physics.forward import simulate
@@ -85,6 +85,7 @@ def write_posteriors(
 ) -> None:
     """Writes posterior.h5 and `pictures` of the first media, and reports on those."""
     source = restrict_to(model, measurements)
+    options = options.for_grid(source.acquisition)
     size = 4 * source.count * (options.num_samples + 3) * source.acquisition.grid.size
     resources.require_disk(path, 2 * size)  # the finished media, and the file that joins them
     records = {
@@ -92,8 +93,8 @@ def write_posteriors(
         "model": {"architecture": dataclasses.asdict(model.architecture), "origin": model.origin},
     }
 
-    def work(rows: range, data: Data, progress: Progress) -> Posterior:
-        return sample_part(model, data, source.acquisition, options, rows.start, request)
+    def work(rows: range, data: Data, own: Request, progress: Progress) -> Posterior:
+        return sample_part(model, data, source.acquisition, options, rows.start, own)
 
     file = ResultFile(path, "posterior", source, request, records, pictures, depends_on=fingerprint(model))
     file.write(work, _media_at_once(options), "Sampling")

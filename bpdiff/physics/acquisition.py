@@ -2,34 +2,30 @@
 
 import dataclasses
 import math
-import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
-from bpdiff.errors import BpdiffError, choice, require_finite, require_integer, require_positive
-from bpdiff.physics.bath import METRES, bath_fields, follows_law_of_bath
+from bpdiff.errors import BpdiffError, choice, require_integer, require_positive
+from bpdiff.physics import arguments
+from bpdiff.physics.arguments import PerFrequency, Points
+from bpdiff.physics.camera import Camera
 from bpdiff.physics.grid import Grid
 
 MIN_POINTS_PER_WAVELENGTH = 4
 MAX_GRID_SIZE = 512
-MAX_ANTENNAS = 4096
-MAX_FREQUENCIES = 256
 MAX_PAIRS = 2**26  # frequencies × receivers × sources
+DETECTORS = ("field", "intensity")
 POLARISATIONS = ("TM", "TE")
 TIME_CONVENTIONS = ("exp(-iwt)", "exp(+iwt)")
 LOWEST_CONTRAST = -0.99  # estimates are held above this before they are simulated
 
 _MOST_NEPERS = 12  # of one-way loss: the power of a wave that goes there and back then stays within single precision
-_MOST_LOSS_EXPONENT = 3
-_UNIT_LENGTH_TOLERANCE = 0.02  # lets a direction be typed as [0.7, 0.7]
-
-Points = tuple[tuple[float, float], ...]
-PerFrequency = float | tuple[float, ...]  # one value for all frequencies, or one for each
+_PLACED_SOURCES = {2: "line", 3: "point"}  # by the number of dimensions
 
 
 class _Unstated(str):
@@ -52,16 +48,21 @@ class Acquisition:
 
     Lengths are in any one unit. The background's wavenumber is k = 2π · frequency / wave_speed + i · attenuation.
 
+    Rows of (x, y, z) for the antennas, or such a `centre`, make it three-dimensional. The square is then a cube, media
+    are (z, y, x), and a count of antennas is spread evenly over a sphere, whose radius is the cube's width.
+
     Args:
-        frequencies: in ascending order. The wavelength is `wave_speed / frequency`.
+        frequencies: in ascending order. The wavelength is `wave_speed / frequency`. The default is (2.5, 5, 10).
         grid_size: points a side of the imaged square, both edges included.
         sources: a count, spaced evenly around the circle from the x axis, or (x, y) rows: the directions of travel
             of plane waves, or the positions of line sources. The default is `grid_size` plane waves.
         receivers: a count, spaced evenly on the circle that touches the square, or (x, y) rows: positions inside or
             outside the square, or the directions of far-field receivers. The default is `grid_size`. For a detector
             that moves with the source, give each source its own rows, as (source, receiver, 2).
-        source_kind: "plane" for exp(ik s·x), or "line" for (i/4) H0(k|x − s|).
-        receiver_kind: "point" for the scattered field u, or "far" for the limit of √r exp(−ikr) u.
+        source_kind: "plane" for exp(ik s·x), or "line" for (i/4) H0(k|x − s|). In a volume, "point" for
+            exp(ik|x − s|) / 4π|x − s|.
+        receiver_kind: "point" for the scattered field u, or "far" for the limit of √r exp(−ikr) u, which in a volume
+            is that of r exp(−ikr) u.
         width: side of the imaged square.
         wave_speed: of the background: one value, or one a frequency.
         mask: True where a pair was measured, shaped (receiver, source) or (frequency, receiver, source). Simulated
@@ -83,6 +84,13 @@ class Acquisition:
         polarisation: "TM" for the scalar equation, which is also that of sound. With "TE" the fields are H_z, line
             sources are magnetic, and η is still ε − 1. If it is left out, it is "TM", unless an inversion leaves a
             residual that "TE" explains. With None an inversion always tries both, and all else takes "TM".
+        wavelengths: of light in the vacuum, from the longest, in place of `frequencies`, which are one over them.
+        refractive_index: of the background for that light, in place of `wave_speed`; 1 by default. Results then have a
+            `refractive_index` too.
+        camera: in place of `receivers`, one that turns with the plane waves. `from_sinogram` makes it.
+        detector: "field", or "intensity" for the data that `Intensities` stand for, which are |u_inc + u| − |u_inc|.
+        beam_angle: for intensities, the scattering angle in radians beyond which no direct wave u_inc arrives: one
+            value, or one a frequency. `Intensities` find it by themselves.
 
     Examples:
         Eight line sources and eight receivers about a square of 10 cm, at 3 GHz:
@@ -107,15 +115,19 @@ class Acquisition:
     length_unit: str
     attenuation: PerFrequency
     loss_exponent: float | None
-    centre: tuple[float, float]
+    centre: tuple[float, ...]
     permittivity: float | None
     conductivity: float
     polarisation: str | None
+    refractive_index: float | None
+    camera: Camera | None
+    detector: str
+    beam_angle: PerFrequency | None
 
     def __init__(
         self,
         *,
-        frequencies: Sequence[float] = (2.5, 5.0, 10.0),
+        frequencies: Sequence[float] | None = None,
         grid_size: int = 80,
         sources: ArrayLike | None = None,
         receivers: ArrayLike | None = None,
@@ -132,52 +144,75 @@ class Acquisition:
         permittivity: float | None = None,
         conductivity: float = 0.0,
         polarisation: str | None = _Unstated("TM"),
+        wavelengths: Sequence[float] | None = None,
+        refractive_index: float | None = None,
+        camera: Camera | Mapping[str, Any] | None = None,
+        detector: str = "field",
+        beam_angle: float | Sequence[float] | None = None,
     ) -> None:
         require_integer("grid_size", grid_size, 8, MAX_GRID_SIZE)
-        source_kind = choice("source_kind", source_kind, ("plane", "line"))
-        receiver_kind = choice("receiver_kind", receiver_kind, ("point", "far"))
+        centre = arguments.checked_centre(centre, sources, receivers)
+        source_kind = choice(
+            f"source_kind in {len(centre)} dimensions", source_kind, ("plane", _PLACED_SOURCES[len(centre)])
+        )
+        receiver_kind = "camera" if camera else choice("receiver_kind", receiver_kind, ("point", "far"))
         time_convention = choice("time_convention", time_convention, TIME_CONVENTIONS)
         if polarisation is not None:
             polarisation = choice("polarisation", polarisation, POLARISATIONS)
         require_positive("width", width)
-        frequencies, centre = _frequencies(frequencies), _centre(centre)
-        source_radius = None if source_kind == "plane" else width / 2
-        receiver_radius = None if receiver_kind == "far" else width / 2
+        frequencies = arguments.checked_frequencies(frequencies, wavelengths)
+        if wavelengths is not None or refractive_index is not None:
+            refractive_index = 1.0 if refractive_index is None else refractive_index
+            wave_speed = arguments.speed_of_light_in(refractive_index, wave_speed, permittivity)
+        radius = width / 2 if len(centre) == 2 else width
         self.__dict__.update(
             frequencies=frequencies,
             grid_size=int(grid_size),
-            sources=_points("sources", grid_size if sources is None else sources, source_radius, centre),
-            receivers=_receivers(grid_size if receivers is None else receivers, receiver_radius, centre),
+            sources=arguments.checked_points(
+                "sources", grid_size if sources is None else sources, None if source_kind == "plane" else radius, centre
+            ),
+            receivers=()
+            if camera
+            else arguments.checked_receivers(
+                grid_size if receivers is None else receivers, None if receiver_kind == "far" else radius, centre
+            ),
             source_kind=str(source_kind),
             receiver_kind=receiver_kind,
             width=float(width),
             time_convention=time_convention,
             centre=centre,
             polarisation=polarisation,
-            **_background(frequencies, wave_speed, attenuation, loss_exponent, length_unit, permittivity, conductivity),
+            refractive_index=None if refractive_index is None else float(refractive_index),
+            camera=Camera(**camera) if isinstance(camera, Mapping) else camera,
+            detector=choice("detector", detector, DETECTORS),
+            beam_angle=None
+            if beam_angle is None
+            else arguments.per_frequency("beam_angle", beam_angle, len(frequencies)),
+            **arguments.background_fields(
+                frequencies, wave_speed, attenuation, loss_exponent, length_unit, permittivity, conductivity
+            ),
         )
-        if receivers_move(self) and len(self.receivers) != len(self.sources):
-            raise BpdiffError(
-                f"receivers has shape {np.shape(self.receivers)}, and there are {len(self.sources)} sources. "
-                "Give a moving detector as (source, receiver, 2)."
-            )
+        self._require_parts_that_go_together()
         if (size := math.prod(self.data_shape)) > MAX_PAIRS:
             raise BpdiffError(f"One measurement would hold {size:,} values. Keep {MAX_PAIRS:,} at most.")
-        self.__dict__.update(mask=_mask(mask, self.data_shape))
-        self._require_fine_grid()
+        self.__dict__.update(mask=arguments.checked_mask(mask, self.data_shape))
+        if not self.camera:  # multi-slice propagation follows only the waves' envelope
+            require_fine_grid(self)
         self._require_penetrable()
-        if not is_stated(source_kind) and (sign := sign_of_positions(sources)):
+        if not is_stated(source_kind) and (sign := arguments.sign_of_positions(sources)):
+            kind = _PLACED_SOURCES[len(centre)]
             warnings.warn(
                 f"Here {sign}, as positions do, but they are taken for the directions of plane waves. Pass "
-                'source_kind="line" for line sources at those places, or source_kind="plane" if they are directions.',
+                f'source_kind="{kind}" for {kind} sources at those places, or source_kind="plane" if they are '
+                "directions.",
                 stacklevel=2,
             )
 
     @property
     def grid(self) -> Grid:
-        """The points of the imaged square, with their `shape`, `spacing` and `origin`."""
+        """The points of the imaged square or cube, with their `shape`, `spacing` and `origin`."""
         origin = tuple(middle - self.width / 2 for middle in reversed(self.centre))
-        return Grid((self.grid_size, self.grid_size), self.width / (self.grid_size - 1), origin)
+        return Grid((self.grid_size,) * len(origin), self.width / (self.grid_size - 1), origin)
 
     @property
     def coordinates(self) -> Float[np.ndarray, " n"]:
@@ -195,8 +230,17 @@ class Acquisition:
         return self.grid.coordinates(-2)
 
     @property
+    def z(self) -> Float[np.ndarray, " n"]:
+        """A volume's z values, measured from the origin."""
+        if not is_volume(self):
+            raise AttributeError("This acquisition has two dimensions, x and y.")
+        return self.grid.coordinates(-3)
+
+    @property
     def data_shape(self) -> tuple[int, int, int]:
         """The shape of one medium's data: (frequency, receiver, source)."""
+        if self.camera:
+            return len(self.frequencies), math.prod(self.camera.shape), len(self.sources)
         receivers = self.receivers[0] if receivers_move(self) else self.receivers
         return len(self.frequencies), len(receivers), len(self.sources)
 
@@ -205,38 +249,43 @@ class Acquisition:
         gaps = "" if self.mask is None else f", {measured(self).mean():.0%} of the pairs measured"
         convention = "" if self.time_convention == TIME_CONVENTIONS[0] else f", {self.time_convention}"
         convention += {"TM": "", "TE": ", TE", None: ", TM or TE"}[self.polarisation]
+        convention += ", intensities" * (self.detector == "intensity")
         moving = "moving " if receivers_move(self) else ""
-        place = " about ({:g}, {:g})".format(*self.centre) if any(self.centre) else ""
+        receivers = self.camera or f"{self.data_shape[1]} {moving}{self.receiver_kind} receivers"
+        waves = f"frequencies {', '.join(f'{f:g}' for f in self.frequencies)}"
+        if self.refractive_index:
+            lengths = ", ".join(f"{1 / f:g}" for f in self.frequencies)
+            waves = f"wavelengths {lengths} in an index of {self.refractive_index:g}"
+        place = f" about ({', '.join(f'{along:g}' for along in self.centre)})" if any(self.centre) else ""
         loss = ", a lossy background" if self.attenuation else ""
         loss += f", loss exponent {self.loss_exponent:g}" if self.loss_exponent else ""
         if self.permittivity:
             loss = f", a bath of permittivity {self.permittivity:g} and {self.conductivity:g} S/m"
         return (
-            f"Acquisition({len(self.sources)} {self.source_kind} sources, {self.data_shape[1]} {moving}"
-            f"{self.receiver_kind} receivers, frequencies {', '.join(f'{f:g}' for f in self.frequencies)}, "
-            f"{self.grid_size}×{self.grid_size} grid of width {width}{place}{loss}{gaps}{convention})"
+            f"Acquisition({len(self.sources)} {self.source_kind} sources, {receivers}, {waves}, "
+            f"{self.grid} grid of width {width}{place}{loss}{gaps}{convention})"
         )
 
-    def _require_fine_grid(self) -> None:
-        wavelengths = wavelengths_across(self).max()
-        points = (self.grid_size - 1) / wavelengths
-        if MIN_POINTS_PER_WAVELENGTH * wavelengths > MAX_GRID_SIZE - 1:
+    def _require_parts_that_go_together(self) -> None:
+        if self.camera:
+            self.camera.require_suits(np.array(self.sources), self.source_kind)
+        elif receivers_move(self) and len(self.receivers) != len(self.sources):
             raise BpdiffError(
-                f"At the frequency {self.frequencies[-1]:g} the square is {wavelengths:,.0f} wavelengths wide, and no "
-                f"grid holds more than {(MAX_GRID_SIZE - 1) // MIN_POINTS_PER_WAVELENGTH}. Check that width and "
-                "wave_speed share their unit: lengths in mm need a speed in mm/s, which is 1,000 times that in m/s. "
-                "If they do, image a smaller square or take lower frequencies."
+                f"receivers has shape {np.shape(self.receivers)}, and there are {len(self.sources)} sources. "
+                f"Give a moving detector as (source, receiver, {len(self.centre)})."
             )
-        if points < MIN_POINTS_PER_WAVELENGTH:
+        if self.polarisation != "TM":
+            require_plane(self, "The polarisation TE", "The waves in a volume are scalar. Leave out polarisation.")
+        if self.camera and (self.polarisation != "TM" or self.attenuation or time_sign(self) < 0):
+            raise BpdiffError("A camera sees scalar waves in a lossless background, under exp(-iwt). State no others.")
+        if self.detector == "intensity" and self.receiver_kind == "far":
             raise BpdiffError(
-                f"Frequency {self.frequencies[-1]:g} leaves {points:.1f} grid points per wavelength, and at least "
-                f"{MIN_POINTS_PER_WAVELENGTH} are needed. Use a grid of "
-                f"{math.ceil(MIN_POINTS_PER_WAVELENGTH * wavelengths) + 1} points or more, or frequencies up to "
-                f"{0.995 * self.frequencies[-1] * points / MIN_POINTS_PER_WAVELENGTH:.3g}."
+                "Intensities need the incident wave to interfere with, and far-field receivers record none. Give "
+                "their true positions as point receivers."
             )
 
     def _require_penetrable(self) -> None:
-        points = [self.receivers] * (self.receiver_kind == "point") + [self.sources] * (self.source_kind == "line")
+        points = [self.receivers] * (self.receiver_kind == "point") + [self.sources] * (self.source_kind != "plane")
         reach = max([self.width, *(np.linalg.norm(np.subtract(p, self.centre), axis=-1).max() for p in points)])
         if (nepers := np.max(self.attenuation) * reach) > _MOST_NEPERS:
             raise BpdiffError(
@@ -246,143 +295,24 @@ class Acquisition:
             )
 
 
-def ring(count: int) -> Float[np.ndarray, "count 2"]:
-    """`count` points spaced evenly on the unit circle, anticlockwise from the x axis."""
-    angles = 2 * np.pi * np.arange(count) / count
-    return np.stack([np.cos(angles), np.sin(angles)], axis=1)
-
-
-def sign_of_positions(sources: Any) -> str | None:
-    """A phrase for a message if rows of (x, y) look like positions, not being unit vectors. Otherwise None."""
-    if np.ndim(sources) != 2:
-        return None
-    lengths = np.linalg.norm(sources, axis=1)
-    if (odd := np.flatnonzero(np.abs(lengths - 1) > _UNIT_LENGTH_TOLERANCE)).size:
-        return f"the sources have lengths other than 1 ({lengths[odd[0]]:.3g} for {sources[odd[0]]})"
-    return None
-
-
-def _frequencies(values: Sequence[float]) -> tuple[float, ...]:
-    frequencies = np.atleast_1d(values).tolist()
-    if len(frequencies) > MAX_FREQUENCIES:
+def require_fine_grid(acquisition: Acquisition) -> None:
+    wavelengths = wavelengths_across(acquisition).max()
+    points = (acquisition.grid_size - 1) / wavelengths
+    if MIN_POINTS_PER_WAVELENGTH * wavelengths > MAX_GRID_SIZE - 1:
         raise BpdiffError(
-            f"There are {len(frequencies):,} frequencies, and the limit is {MAX_FREQUENCIES}. Choose a few: from a "
-            "file, with --frequencies."
+            f"At the frequency {acquisition.frequencies[-1]:g} the {acquisition.grid.name} is {wavelengths:,.0f} "
+            f"wavelengths wide, and no grid holds more than {(MAX_GRID_SIZE - 1) // MIN_POINTS_PER_WAVELENGTH}. "
+            "Check that width and "
+            "wave_speed share their unit: lengths in mm need a speed in mm/s, which is 1,000 times that in m/s. "
+            "If they do, image a smaller square or take lower frequencies."
         )
-    for frequency in frequencies:
-        require_positive("A frequency", frequency)
-    if not frequencies or frequencies != sorted(set(frequencies)):
-        raise BpdiffError(f"The frequencies are {frequencies}. Give one or more, each once, in ascending order.")
-    return tuple(float(frequency) for frequency in frequencies)
-
-
-def _array(what: str, given: Any) -> np.ndarray:
-    try:
-        values = np.asarray(given)
-    except ValueError:
+    if points < MIN_POINTS_PER_WAVELENGTH:
         raise BpdiffError(
-            f"{what} has rows of unequal lengths. Make them equal, and mark any pair that is added as unmeasured."
-        ) from None
-    if np.iscomplexobj(values):
-        raise BpdiffError(f"{what} is complex. Give real numbers, and points as rows of (x, y).")
-    return values
-
-
-def _background(
-    frequencies: tuple[float, ...],
-    wave_speed: Any,
-    attenuation: Any,
-    loss_exponent: Any,
-    length_unit: Any,
-    permittivity: float | None,
-    conductivity: float,
-) -> dict[str, Any]:
-    unit = str(length_unit).lower() if str(length_unit).lower() in METRES else str(length_unit)
-    exponent = 0.0 if loss_exponent is None else _loss_exponent(loss_exponent)
-    if permittivity is not None:
-        stated = {"wave_speed": wave_speed, "attenuation": attenuation, "loss_exponent": exponent}
-        return bath_fields(permittivity, conductivity, frequencies, length_unit=unit, **stated)
-    if np.any(conductivity):
-        raise BpdiffError("conductivity is that of a bath, which has a permittivity too. Give both.")
-    speeds = _per_frequency("wave_speed", wave_speed, len(frequencies))
-    losses = _per_frequency("attenuation", attenuation, len(frequencies), or_zero=True)
-    is_bath = loss_exponent is None and follows_law_of_bath(frequencies, speeds, losses, unit)
-    return {
-        "wave_speed": speeds,
-        "attenuation": losses,
-        "loss_exponent": None if is_bath else exponent,
-        "length_unit": unit,
-        "permittivity": None,
-        "conductivity": 0.0,
-    }
-
-
-def _per_frequency(what: str, given: Any, count: int, or_zero: bool = False) -> PerFrequency:
-    values = _array(what, given).ravel().tolist()
-    for value in values:
-        require_positive(what, value, or_zero=or_zero)
-    if len(values) not in (1, count):
-        raise BpdiffError(f"{what} has {len(values)} values, for {count} frequencies. Give one, or one a frequency.")
-    return float(values[0]) if len(set(values)) == 1 else tuple(map(float, values))
-
-
-def _loss_exponent(given: Any) -> float:
-    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not abs(float(given)) <= _MOST_LOSS_EXPONENT:
-        raise BpdiffError(f"loss_exponent is {given!r}. Give a number within ±{_MOST_LOSS_EXPONENT}, such as -1.")
-    return float(given)
-
-
-def _centre(given: Any) -> tuple[float, float]:
-    point = _array("centre", given)
-    if point.shape != (2,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
-        raise BpdiffError(f"centre is {given!r}. Give two numbers, (x, y).")
-    return float(point[0]), float(point[1])
-
-
-def _receivers(given: Any, radius: float | None, centre: Sequence[float]) -> Points | tuple[Points, ...]:
-    if _array("receivers", given).ndim == 3 and len(given):
-        return tuple(_points("receivers", rows, radius, centre) for rows in given)
-    return _points("receivers", given, radius, centre)
-
-
-def _points(what: str, given: Any, radius: float | None, centre: Sequence[float]) -> Points:
-    """The antennas' positions, or their unit directions if `radius` is None. A count gives an even ring."""
-    if _array(what, given).ndim == 0:
-        require_integer(f"The number of {what}", given, 1, MAX_ANTENNAS)
-        points = ring(given) if radius is None else centre + radius * ring(given)
-    else:
-        points = np.asarray(given)
-        require_finite(what, points)
-        if points.ndim != 2 or points.shape[1] != 2 or not 1 <= len(points) <= MAX_ANTENNAS:
-            raise BpdiffError(f"{what} has shape {points.shape}. Give a count, or 1 to {MAX_ANTENNAS} rows of (x, y).")
-        if radius is None:
-            lengths = np.linalg.norm(points, axis=1, keepdims=True)
-            if not lengths.all():
-                raise BpdiffError(f"One of the directions in {what} is (0, 0). Give vectors of non-zero length.")
-            points = points / np.where(np.abs(lengths - 1) < 1e-9, 1, lengths)
-    # Rounded, so that the same set-up compares equal on machines whose sines differ in the last bit.
-    decimals = 12 - math.floor(math.log10(radius or 1.0))
-    return tuple((x + 0.0, y + 0.0) for x, y in np.round(points, decimals).tolist())
-
-
-def _mask(given: ArrayLike | None, shape: tuple[int, int, int]) -> tuple[Any, ...] | None:
-    """The mask as nested tuples, which can be hashed and written as JSON, or None if every pair is measured.
-
-    It keeps its frequency axis only if the frequencies have different pairs.
-    """
-    if given is None:
-        return None
-    mask = np.asarray(given)
-    if mask.shape not in (shape, shape[1:]) or not np.isin(mask, (0, 1)).all():
-        raise BpdiffError(
-            f"The mask has shape {mask.shape} and type {mask.dtype}. Give True or False for each (receiver, source) "
-            f"= {shape[1:]}, or for each (frequency, receiver, source) = {shape}."
+            f"Frequency {acquisition.frequencies[-1]:g} leaves {points:.1f} grid points per wavelength, and at least "
+            f"{MIN_POINTS_PER_WAVELENGTH} are needed. Use a grid of "
+            f"{math.ceil(MIN_POINTS_PER_WAVELENGTH * wavelengths) + 1} points or more, or frequencies up to "
+            f"{0.995 * acquisition.frequencies[-1] * points / MIN_POINTS_PER_WAVELENGTH:.3g}."
         )
-    mask = np.broadcast_to(mask.astype(bool), shape)
-    if not mask.any((1, 2)).all():
-        raise BpdiffError("The mask leaves a frequency with no pair. Set it True where a pair was measured.")
-    layers = tuple(tuple(map(tuple, layer)) for layer in mask.tolist())
-    return None if mask.all() else layers[0] if len(set(layers)) == 1 else layers
 
 
 def measured(acquisition: Acquisition) -> Bool[np.ndarray, "frequency receiver source"]:
@@ -391,13 +321,42 @@ def measured(acquisition: Acquisition) -> Bool[np.ndarray, "frequency receiver s
 
 def receivers_move(acquisition: Acquisition) -> bool:
     """Whether each source has receivers of its own."""
-    return isinstance(acquisition.receivers[0][0], tuple)
+    return bool(acquisition.camera) or isinstance(acquisition.receivers[0][0], tuple)
+
+
+def is_volume(acquisition: Acquisition) -> bool:
+    return len(acquisition.centre) == 3
+
+
+def is_relative(acquisition: Acquisition) -> bool:
+    """Whether the data are formed relative to a recording of the incident wave, so that the instrument drops out."""
+    return bool(acquisition.camera) or acquisition.detector == "intensity"
+
+
+def require_plane(acquisition: Acquisition, what: str, remedy: str) -> None:
+    """Refuses a volume for something that exists in two dimensions alone."""
+    if is_volume(acquisition):
+        raise BpdiffError(f"{what} is two-dimensional, and this acquisition is three-dimensional. {remedy}")
+
+
+def require_fields_at_antennas(acquisition: Acquisition, what: str, remedy: str) -> None:
+    """Refuses all but complex fields at single receivers in two dimensions, which is what the paper's methods know."""
+    require_plane(acquisition, what, remedy)
+    if acquisition.camera or acquisition.detector != "field":
+        data = "a camera's sinogram" if acquisition.camera else "intensities"
+        raise BpdiffError(f"{what} needs complex fields at single receivers, and these data are {data}. {remedy}")
+
+
+def with_propagation(acquisition: Acquisition, propagation: str) -> Acquisition:
+    """The acquisition with that model of the waves for its camera, if it has one."""
+    camera = acquisition.camera and dataclasses.replace(acquisition.camera, propagation=propagation)
+    return acquisition if camera == acquisition.camera else dataclasses.replace(acquisition, camera=camera)
 
 
 def has_transceivers(acquisition: Acquisition) -> bool:
     """Whether each antenna both sends and receives, so that data[r, s] = data[s, r] by reciprocity."""
-    kinds = acquisition.source_kind, acquisition.receiver_kind
-    return kinds == ("line", "point") and acquisition.sources == acquisition.receivers
+    are_placed = acquisition.source_kind != "plane" and acquisition.receiver_kind == "point"
+    return are_placed and acquisition.sources == acquisition.receivers
 
 
 def time_sign(acquisition: Acquisition) -> int:
@@ -428,6 +387,8 @@ def wavenumbers(acquisition: Acquisition) -> Complex[np.ndarray, " frequency"]:
 
 def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
     """The acquisition with the background's wave speed divided by `divisor`. A bath keeps its loss tangent."""
+    if acquisition.refractive_index:
+        return dataclasses.replace(acquisition, refractive_index=divisor * acquisition.refractive_index, wave_speed=1.0)
     if acquisition.permittivity is None:
         speeds = np.divide(acquisition.wave_speed, divisor).tolist()
         losses = np.multiply(acquisition.attenuation, divisor if is_conducting_bath(acquisition) else 1).tolist()
@@ -439,14 +400,15 @@ def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
 def at_frequencies(acquisition: Acquisition, kept: Sequence[int], **changes: Any) -> Acquisition:
     """The acquisition with only the frequencies whose indices are `kept`, and with any other `changes`."""
     indices, count = list(kept), len(acquisition.frequencies)
-    names = ("frequencies",) if acquisition.permittivity else ("frequencies", "wave_speed", "attenuation")
+    names = ["frequencies"] if acquisition.permittivity else ["frequencies", "attenuation"]
+    names += ["wave_speed"] * (not acquisition.permittivity) + ["beam_angle"] * bool(acquisition.beam_angle)
     fields: dict[str, Any] = {name: np.broadcast_to(getattr(acquisition, name), count)[indices] for name in names}
-    fields["mask"] = measured(acquisition)[indices]
+    fields["mask"] = acquisition.mask and measured(acquisition)[indices]
     return dataclasses.replace(acquisition, **fields | changes)
 
 
 def is_paper_ring(acquisition: Acquisition) -> bool:
     """Whether the antennas are the paper's: `grid_size` plane waves and as many receivers, on an even ring."""
     free = ["frequencies", "grid_size", "width", "wave_speed", "length_unit", "attenuation", "loss_exponent"]
-    free += ["permittivity", "conductivity", "polarisation"]
-    return acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})
+    free += ["permittivity", "conductivity", "polarisation", "refractive_index"]
+    return not acquisition.camera and acquisition == Acquisition(**{name: getattr(acquisition, name) for name in free})

@@ -1,4 +1,4 @@
-"""Sources and receivers as arrays over the grid. Inside this module the imaged square has width 1, about 0."""
+"""Sources and receivers as arrays over the grid. Inside this module the imaged square or cube has width 1, about 0."""
 
 import functools
 from typing import Any
@@ -8,14 +8,14 @@ import scipy.sparse
 import scipy.special
 from jaxtyping import Bool, Complex, Float, Int
 
-from bpdiff.physics.acquisition import Acquisition, receivers_move, time_sign
+from bpdiff.physics.acquisition import Acquisition, is_volume, receivers_move, time_sign
 
-# H0 is singular where an antenna sits on a grid point. At this many grid spacings, H0 equals its mean over the cell.
-_CELL_RADIUS = 0.346
+# G is singular where an antenna sits on a grid point. At this many grid spacings, it equals its mean over the cell.
+_PIXEL_RADIUS, _VOXEL_RADIUS = 0.346, 0.420
 _FEW_PLACES = 1024  # as many fields as the largest fixed arrays in use need
 _ALL = slice(None)
 
-Places = Float[np.ndarray, "2 place"] | None  # x and y; None stands for all the pixels
+Places = Float[np.ndarray, "coordinate place"] | None  # x, y and any z; None stands for all the pixels
 
 
 def angular_frequency(acquisition: Acquisition, frequency: float) -> Any:
@@ -31,19 +31,19 @@ def angular_frequency(acquisition: Acquisition, frequency: float) -> Any:
     return complex(omega, attenuation * acquisition.width) if attenuation else omega
 
 
-def source_points(acquisition: Acquisition) -> Float[np.ndarray, "source 2"]:
-    """The plane waves' directions of travel, or the line sources' positions in widths from the square's centre."""
+def source_points(acquisition: Acquisition) -> Float[np.ndarray, "source coordinate"]:
+    """The plane waves' directions of travel, or the other sources' positions in widths from the square's centre."""
     sources = np.array(acquisition.sources)
     return sources if acquisition.source_kind == "plane" else (sources - acquisition.centre) / acquisition.width
 
 
 @functools.lru_cache(maxsize=4)
-def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source receiver 2"]:
+def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source receiver coordinate"]:
     """The far-field receivers' directions, or the point receivers' positions in widths from the square's centre.
 
-    The result is cached and read-only, since a moving detector has very many positions.
+    The result is cached and read-only, since a moving detector has very many positions. A camera has none.
     """
-    points = np.array(acquisition.receivers)
+    points = np.array(acquisition.receivers or np.empty((0, len(acquisition.centre))))
     points = points if acquisition.receiver_kind == "far" else (points - acquisition.centre) / acquisition.width
     points.flags.writeable = False
     return points
@@ -52,7 +52,7 @@ def receiver_points(acquisition: Acquisition) -> Float[np.ndarray, "*source rece
 @functools.lru_cache(maxsize=4)
 def receiver_places(
     acquisition: Acquisition,
-) -> tuple[Float[np.ndarray, "place 2"], Int[np.ndarray, "*source receiver"]]:
+) -> tuple[Float[np.ndarray, "place coordinate"], Int[np.ndarray, "*source receiver"]]:
     """The `receiver_points` as one list of places, and the index in it of each receiver.
 
     A detector that moves with the source may come to one place several times, and that place is listed once.
@@ -60,7 +60,7 @@ def receiver_places(
     points = receiver_points(acquisition)
     if not receivers_move(acquisition):
         return points, np.arange(len(points))
-    places, indices = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
+    places, indices = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
     return places, indices.reshape(points.shape[:-1])
 
 
@@ -74,18 +74,22 @@ def incident_fields(
 ) -> Complex[np.ndarray, "source pixel"]:
     """The incident field u_inc of each source with an index in `which`, at `places` or else at all pixels."""
     points = source_points(acquisition)[which]
-    return (_waves_from_origin if acquisition.source_kind == "plane" else _line_sources)(
-        points, acquisition, omega, places
-    )
+    waves = _waves_from_origin if acquisition.source_kind == "plane" else _spreading_waves
+    return waves(points, acquisition, omega, places)
 
 
 def sources_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " source"]:
-    return _inside(source_points(acquisition)) & (acquisition.source_kind == "line")
+    return _inside(source_points(acquisition)) & (acquisition.source_kind != "plane")
 
 
 def receivers_on_grid(acquisition: Acquisition) -> Bool[np.ndarray, " place"]:
     """Whether each of the `receiver_places` lies within the imaged square."""
     return _inside(receiver_places(acquisition)[0]) & (acquisition.receiver_kind == "point")
+
+
+def interpolated_receivers(acquisition: Acquisition) -> Bool[np.ndarray, " place"]:
+    """Those on the grid of a square, which read the finite differences' field. In a volume all have their own G."""
+    return receivers_on_grid(acquisition) & (not is_volume(acquisition))
 
 
 def _inside(points: np.ndarray) -> np.ndarray:
@@ -115,21 +119,29 @@ def radiation_matrix(
     """
     receivers = receiver_places(acquisition)[0][which]
     if acquisition.receiver_kind == "far":
-        amplitude = np.sqrt(1j * acquisition.width / (8 * np.pi * omega))
+        width = acquisition.width
+        amplitude = 1 / (4 * np.pi) if is_volume(acquisition) else np.sqrt(1j * width / (8 * np.pi * omega))
         green = amplitude * _waves_from_origin(-receivers, acquisition, omega, places)
     else:
-        green = _line_sources(receivers, acquisition, omega, places)
-    return (omega / (acquisition.grid_size - 1)) ** 2 * green
+        green = _spreading_waves(receivers, acquisition, omega, places)
+    return cell_strength(acquisition, omega) * green
 
 
-def pixel_positions(n: int, margin: int = 0) -> Float[np.ndarray, "2 pixel"]:
-    """The x and y of every pixel of the n × n grid, extended by `margin` pixels on each side."""
+def cell_strength(acquisition: Acquisition, omega: complex) -> complex:
+    """k² times the area of a pixel, or the volume of a voxel, in the acquisition's unit of length."""
+    return (omega / (acquisition.grid_size - 1)) ** 2 * acquisition.grid.spacing ** (acquisition.grid.dimensions - 2)
+
+
+def pixel_positions(n: int, margin: int = 0, dimensions: int = 2) -> Float[np.ndarray, "coordinate pixel"]:
+    """The x, y and any z of every pixel of a grid with n points a side, extended by `margin` pixels on each side."""
     edge = 0.5 + margin / (n - 1)
-    return np.reshape(np.meshgrid(*2 * [np.linspace(-edge, edge, n + 2 * margin)]), (2, -1))
+    along_axes = np.meshgrid(*dimensions * [np.linspace(-edge, edge, n + 2 * margin)], indexing="ij")
+    return np.reshape(along_axes[::-1], (dimensions, -1))
 
 
 def plane_waves(directions: np.ndarray, n: int, omega: complex, places: Places = None) -> np.ndarray:
-    return np.exp(1j * omega * (directions @ (pixel_positions(n) if places is None else places)))
+    places = pixel_positions(n, dimensions=directions.shape[-1]) if places is None else places
+    return np.exp(1j * omega * (directions @ places))
 
 
 def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: complex, places: Places) -> np.ndarray:
@@ -138,19 +150,29 @@ def _waves_from_origin(directions: np.ndarray, acquisition: Acquisition, omega: 
     return at_centre[:, None] * plane_waves(directions, acquisition.grid_size, omega, places)
 
 
-def _line_sources(positions: np.ndarray, acquisition: Acquisition, omega: complex, places: Places) -> np.ndarray:
-    x, y = pixel_positions(acquisition.grid_size) if places is None else places
-    distances = np.sqrt((positions[:, :1] - x) ** 2 + (positions[:, 1:] - y) ** 2)
-    return line_source_field(distances, acquisition.grid_size, omega)
+def _spreading_waves(positions: np.ndarray, acquisition: Acquisition, omega: complex, places: Places) -> np.ndarray:
+    """The fields of line sources or, in a volume, of point sources."""
+    n = acquisition.grid_size
+    places = pixel_positions(n, dimensions=positions.shape[-1]) if places is None else places
+    distances = np.sqrt(sum((own[:, None] - along) ** 2 for own, along in zip(positions.T, places, strict=True)))
+    nearest = (_VOXEL_RADIUS if is_volume(acquisition) else _PIXEL_RADIUS) / (n - 1)
+    return unit_source_field(np.maximum(distances, nearest), acquisition, omega)
+
+
+def unit_source_field(distances: np.ndarray, acquisition: Acquisition, omega: complex) -> np.ndarray:
+    """The Green's function of free space at these distances in widths. In a volume it is exp(ikr) / 4πr."""
+    if is_volume(acquisition):
+        return np.exp(1j * omega * distances) / (4 * np.pi * acquisition.width * distances)
+    return _hankel_green(distances, omega)
 
 
 def line_source_field(distances: np.ndarray, n: int, omega: complex) -> np.ndarray:
     """The Green's function (i/4) H0(ω r), with its singularity replaced by its mean over a cell of the n × n grid."""
-    return free_green(np.maximum(distances, _CELL_RADIUS / (n - 1)), omega)
+    return _hankel_green(np.maximum(distances, _PIXEL_RADIUS / (n - 1)), omega)
 
 
-def free_green(distances: np.ndarray, omega: complex) -> np.ndarray:
-    """The Green's function of free space, (i/4) H0(ω r), or its conjugate where Re ω < 0.
+def _hankel_green(distances: np.ndarray, omega: complex) -> np.ndarray:
+    """The Green's function of the plane, (i/4) H0(ω r), or its conjugate where Re ω < 0.
 
     For a real ω it is made from J0 and Y0, which are several times faster than the Hankel function.
     """

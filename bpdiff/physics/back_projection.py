@@ -16,7 +16,8 @@ from jaxtyping import Complex, Float
 from bpdiff.arrays import matmul, namespace
 from bpdiff.errors import BpdiffError
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import MAX_ANTENNAS, Acquisition, receivers_move
+from bpdiff.physics.acquisition import Acquisition, receivers_move
+from bpdiff.physics.arguments import MAX_ANTENNAS
 from bpdiff.physics.products import back_project
 from bpdiff.physics.scattering import Scattering, scattering_problems
 from bpdiff.typing import Data

@@ -11,6 +11,7 @@ from bpdiff.errors import BpdiffError, require_choice
 from bpdiff.physics.acquisition import Acquisition
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.equations.scalar import ABSORPTION, DENSITY, REAL, Channel
+from bpdiff.physics.full_wave import linearised
 from bpdiff.physics.green.stencil import ORDERS
 from bpdiff.physics.inputs import (
     checked_background,
@@ -24,7 +25,6 @@ from bpdiff.physics.inputs import (
     require_one_medium,
 )
 from bpdiff.physics.jacobian import Jacobian
-from bpdiff.physics.linearisation import linearised
 from bpdiff.physics.products import single
 
 
@@ -36,7 +36,7 @@ class Born:
 
     Args:
         acquisition: the paper's by default.
-        background: the medium (y, x) about which to linearise, which may absorb; empty space by default.
+        background: the one medium about which to linearise, which may absorb; empty space by default.
         density: that medium's, as in `simulate`. With one, J has a part for a change of the density too.
         order: of the finite differences.
 
@@ -80,8 +80,9 @@ class Born:
             changes[DENSITY] = self._checked_change(density)
             common_shape(contrast.shape, changes[DENSITY].shape)
         xp = namespace(*self._medium, *changes.values())
-        images = xp.stack(xp.broadcast_arrays(*changes.values()), axis=-3)
-        return xp.vectorize(self.jacobian(list(changes)), signature="(c,y,x)->(f,r,s)")(images)
+        grid = self.acquisition.grid
+        images = xp.stack(xp.broadcast_arrays(*changes.values()), axis=-1 - grid.dimensions)
+        return xp.vectorize(self.jacobian(list(changes)), signature=f"{grid.signature('c')}->(f,r,s)")(images)
 
     def adjoint(self, data: ArrayLike, *, absorption: bool = False) -> Any:
         """The adjoint for real media and the inner product Re Σ conj(a) b on data. Pairs that are NaN are left out.
@@ -89,11 +90,11 @@ class Born:
         With `absorption` it is the adjoint for complex media, whose real part is the adjoint for real ones.
         """
         images = self._adjoint(data, [REAL, ABSORPTION] if absorption else [REAL])
-        return images[..., 0, :, :] + 1j * images[..., 1, :, :] if absorption else images[..., 0, :, :]
+        return images[0] + 1j * images[1] if absorption else images[0]
 
     def density_adjoint(self, data: ArrayLike) -> Any:
         """The adjoint of the map from a change of the density to the data, with the inner product of `adjoint`."""
-        return self._adjoint(data, [DENSITY])[..., 0, :, :]
+        return self._adjoint(data, [DENSITY])[0]
 
     def jacobian(self, channels: Sequence[Channel], weights: Any = 1.0) -> Jacobian:
         """J for these channels of one medium, with each datum multiplied by its weight. It checks no input."""
@@ -103,13 +104,15 @@ class Born:
         return Jacobian([part.jacobian([slopes[one.place] for one in channels], own) for part, slopes, own in each])
 
     def _adjoint(self, data: Any, channels: Sequence[Channel]) -> Any:
+        """Re Jᴴ data, with the channels first."""
         if is_traced(data):
             require_data_shape(data.shape, self.acquisition)
             values = namespace(data).where(data == data, data, 0).astype(np.complex64)  # only NaN differs from itself
         else:
             values = checked_data(np.where(np.isnan(data), 0, data), self.acquisition)
-        xp = namespace(*self._medium, values)
-        return xp.vectorize(self.jacobian(channels).adjoint, signature="(f,r,s)->(c,y,x)")(values)
+        xp, grid = namespace(*self._medium, values), self.acquisition.grid
+        images = xp.vectorize(self.jacobian(channels).adjoint, signature=f"(f,r,s)->{grid.signature('c')}")(values)
+        return xp.moveaxis(images, -1 - grid.dimensions, 0)
 
     def _checked_change(self, image: Any) -> Any:
         if not is_traced(image):
@@ -119,7 +122,7 @@ class Born:
 
 
 def _one_medium(eta: Any, density: Any, acquisition: Acquisition) -> tuple[Any, Any]:
-    """The background's η and density as images (y, x). Of a JAX tracer, only the shape is checked."""
+    """The background's η and density as single images. Of a JAX tracer, only the shape is checked."""
     grid = acquisition.grid.shape
     if is_traced(eta):
         require_one_medium(eta.shape, acquisition)

@@ -1,5 +1,6 @@
 """The forward map as a JAX function."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.arrays import is_traced
 from bpdiff.errors import BpdiffError, choice, require_choice
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, measured, with_propagation
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate, warn_of_dispersion
 from bpdiff.physics.green.stencil import ORDERS
@@ -35,7 +36,8 @@ def forward_map(
 ) -> Callable[..., Complex[Array, "*batch frequency receiver source"]]:
     """`simulate` with `refinement=1`, as a function that works under `jit`, `vmap` and `grad`.
 
-    A traced medium cannot choose its grid. So for strong media, check the acquisition's grid against `simulate`.
+    A traced medium cannot choose its grid. So for strong media, check the acquisition's grid against `simulate`. It
+    always solves the whole wave equation, also for a camera.
 
     The medium may be complex. As always in JAX, a real loss then rises fastest along the conjugate of its `grad`.
 
@@ -54,7 +56,7 @@ def forward_map(
         >>> jax.jvp(forward, [jnp.zeros((8, 8))], [jnp.ones((8, 8))])[1].shape
         (1, 8, 2)
     """
-    setup = acquisition or Acquisition()
+    setup = with_propagation(acquisition or Acquisition(), "full")
     require_choice("stencil order", order, ORDERS)
     solver = choice("solver", solver, ("auto", "host", "jax"))
     warn_of_dispersion(setup, order)
@@ -84,18 +86,20 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
 
     η and the density, if there is one, pass through the callback as one array (..., image, y, x).
     """
+    grid, of_images = setup.grid, -1 - setup.grid.dimensions
 
     def apart(media: Any) -> list[np.ndarray]:
-        eta, *density = np.moveaxis(np.asarray(media), -3, 0)
+        eta, *density = np.moveaxis(np.asarray(media), of_images, 0)
         return [eta, *map(np.real, density)]
 
     def simulated(eta: Any, density: Any = None) -> np.ndarray:
         return simulate(eta, setup, density=density, solver="host", order=order, refinement=1)
 
     def data(media: Array) -> np.ndarray:
-        allowed = np.asarray(is_allowed(*apart(media)))[..., None, None, None]
-        empty_space = np.arange(media.shape[-3], dtype=np.float32)[:, None, None]  # η = 0 and ρ = 1
-        return np.where(allowed, simulated(*apart(np.where(allowed, media, empty_space))), np.nan)
+        allowed = np.asarray(is_allowed(grid, *apart(media)))
+        each = enumerate(apart(media))  # in empty space, η is 0 and ρ is 1
+        harmless = (np.where(np.expand_dims(allowed, grid.axes), image, np.float32(empty)) for empty, image in each)
+        return np.where(allowed[..., None, None, None], simulated(*harmless), np.nan)
 
     def adjoint(values: np.ndarray, eta: np.ndarray, density: np.ndarray | None = None) -> list[np.ndarray]:
         born = Born(setup, background=eta, density=density, order=order)
@@ -105,8 +109,8 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
     def gradient(traced: Array, cotangent: Array) -> np.ndarray:
         media, values = np.asarray(traced), np.asarray(cotangent)
         result = np.full_like(media, np.nan)
-        for index in np.ndindex(media.shape[:-3]):
-            if is_allowed(*apart(media[index])) and np.isfinite(values[index][measured(setup)]).all():
+        for index in np.ndindex(media.shape[:of_images]):
+            if is_allowed(grid, *apart(media[index])) and np.isfinite(values[index][measured(setup)]).all():
                 # JAX asks for the transpose, which is the adjoint between two conjugations.
                 result[index] = np.conj(adjoint(values[index].conj(), *apart(media[index])))
         return result
@@ -117,14 +121,17 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
 
     @jax.custom_jvp
     def solve(media: Array) -> Array:
-        result = jax.ShapeDtypeStruct((*media.shape[:-3], *setup.data_shape), jnp.complex64)
+        result = jax.ShapeDtypeStruct((*media.shape[:of_images], *setup.data_shape), jnp.complex64)
         return on_host(data, result, media, vmap_method="broadcast_all")
 
-    solve.defjvps(lambda change, _, media: _derivative.bind(media, change, pull_back=pull_back, shape=setup.data_shape))
+    derivative = functools.partial(_derivative.bind, pull_back=pull_back, of_images=of_images, shape=setup.data_shape)
+    solve.defjvps(lambda change, _, media: derivative(media, change))
 
     def checked(*images: Array) -> Array:
         """Outside a trace, a medium that is not allowed gets the error that says why."""
-        return solve(jnp.stack(images, axis=-3)) if any(map(is_traced, images)) else jnp.asarray(simulated(*images))
+        return (
+            solve(jnp.stack(images, axis=of_images)) if any(map(is_traced, images)) else jnp.asarray(simulated(*images))
+        )
 
     return checked
 
@@ -134,8 +141,8 @@ def _on_host(setup: Acquisition, order: int) -> Callable[..., Array]:
 _derivative = Primitive("derivative_on_host")
 
 
-def _shape_of_derivative(media: Any, change: Any, *, pull_back: Callable, shape: tuple[int, ...]) -> Any:
-    return media.update(shape=(*media.shape[:-3], *shape), dtype=np.dtype(np.complex64))
+def _shape_of_derivative(media: Any, change: Any, *, of_images: int, shape: tuple[int, ...], **_: Any) -> Any:
+    return media.update(shape=(*media.shape[:of_images], *shape), dtype=np.dtype(np.complex64))
 
 
 def _transposed_derivative(cotangent: Any, media: Array, change: Any, *, pull_back: Callable, **_: Any) -> tuple:

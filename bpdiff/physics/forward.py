@@ -1,10 +1,12 @@
 """From media to data, and to the waves inside them."""
 
+import dataclasses
 import functools
 import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -12,10 +14,11 @@ from numpy.typing import ArrayLike
 
 from bpdiff import resources
 from bpdiff.errors import BpdiffError, require_choice, require_integer
-from bpdiff.physics.acquisition import Acquisition, at_frequencies, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, at_frequencies, is_volume, wavelengths_across
 from bpdiff.physics.equations.density import equation_for
 from bpdiff.physics.green.stencil import ORDERS, phase_lag
 from bpdiff.physics.inputs import checked_contrast, checked_density, common_shape
+from bpdiff.physics.optics.multislice import STRONGEST, strength
 from bpdiff.physics.refinement import (
     CONVERGED,
     FACTORS,
@@ -27,6 +30,7 @@ from bpdiff.physics.refinement import (
 from bpdiff.physics.scattering import Scattering, scattering_problems, solving_bytes
 from bpdiff.physics.solvers.interface import InexactSolver, Solver, solver_named
 from bpdiff.physics.threads import in_parallel
+from bpdiff.physics.waves import about_empty_space, takes_slices
 from bpdiff.typing import Potential
 
 Solve = Callable[[Solver, Scattering, Sequence[Potential]], list[np.ndarray]]  # the result for each medium of a batch
@@ -49,19 +53,22 @@ def simulate(
     With a density ρ the total field obeys ρ ∇·(∇u/ρ) + ω²(1 + η) u = 0, and so does a TE wave, with ρ = 1 + η.
 
     Args:
-        eta: the contrast, (..., y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if the acquisition
-            has exp(+iωt). It is that of the lowest frequency, and the acquisition's `loss_exponent` or
-            `permittivity` says what it is at the others.
+        eta: the contrast, (..., y, x) or (..., z, y, x), with a real part above −1. Im η > 0 absorbs, or Im η < 0 if
+            the acquisition has exp(+iωt). It is that of the lowest frequency, and the acquisition's `loss_exponent`
+            or `permittivity` says what it is at the others.
         acquisition: the paper's by default.
         density: ρ, relative to the background's: one image (y, x), or one for each medium. η is still that of the
             speed, (background's / medium's)² − 1.
         solver: "host" works on the CPU, on each medium's support, and "jax" advances batches of media together on
             JAX's devices. "auto" is "jax" on a GPU with enough memory, and otherwise "host". "sparse_lu" factorises
             the whole grid. All solve the same discrete problem.
-        order: of the finite differences: 2, 4, 6 or 8.
+        order: of the finite differences: 2, 4, 6 or 8. A volume has none: it takes the Green's function itself.
         refinement: how many times finer than the acquisition's the solver's grid is. By default, each medium is solved
             at each frequency on a grid that brings it within 3% of the converged field, where a pixel is the medium's
             mean over its cell. On the paper's ring, media no stronger than the paper's keep its grid, and so its data.
+
+    A camera's pictures come from multi-slice propagation if that is accurate for all the media, and the last three
+    arguments then play no part. `from_sinogram` can state the propagation.
 
     Examples:
         >>> ring = bpdiff.Acquisition(grid_size=16, frequencies=(0.5, 1, 2), sources=4)
@@ -70,6 +77,8 @@ def simulate(
     """
     acquisition = acquisition or Acquisition()
     solver_for, shape = functools.partial(solver_named, solver), acquisition.data_shape[1:]
+    if takes_slices(acquisition) and density is None and _suits_slices(checked_contrast(eta, acquisition), acquisition):
+        return _by_slices(eta, acquisition)
     if refinement == 1:
         warn_of_dispersion(acquisition, order)
     return _solve_each(eta, density, acquisition, order, refinement, solver_for, _data, shape)
@@ -79,8 +88,25 @@ def modelled_data(
     eta: ArrayLike, acquisition: Acquisition, density: ArrayLike | None = None
 ) -> Complex[np.ndarray, "*batch frequency receiver source"]:
     """The data as Gauss–Newton models them: on the stated grid, and by the FFT's Green's operator if it is large."""
+    if takes_slices(acquisition):
+        return _by_slices(eta, acquisition)
     shape = acquisition.data_shape[1:]
     return _solve_each(eta, density, acquisition, 8, 1, lambda _: InexactSolver(), _data, shape)
+
+
+def _suits_slices(media: np.ndarray, acquisition: Acquisition) -> bool:
+    """Whether the camera states multi-slice propagation, or all these media are weak enough for it."""
+    is_stated = acquisition.camera and acquisition.camera.propagation
+    each = media.reshape(-1, *acquisition.grid.shape)
+    return bool(is_stated) or all(strength(medium, acquisition) <= STRONGEST for medium in each)
+
+
+def _by_slices(eta: ArrayLike, acquisition: Acquisition) -> np.ndarray:
+    media, parts = checked_contrast(eta, acquisition), about_empty_space(acquisition, Scattering)
+    data = np.empty((*acquisition.grid.batch_of(media.shape), *acquisition.data_shape), np.complex64)
+    for index in np.ndindex(data.shape[:-3]):
+        data[index] = [part.about(part.problem.potential(media[index])).at_antennas() for part in parts]
+    return data
 
 
 def _data(solver: Solver, problem: Scattering, etas: Sequence[Potential]) -> list[np.ndarray]:
@@ -96,7 +122,7 @@ def warn_of_dispersion(acquisition: Acquisition, order: int) -> None:
 def dispersion(acquisition: Acquisition) -> str | None:
     """The text of a warning, with the remedy, if numerical dispersion on this grid is too large. Otherwise None."""
     omega, n, order = 2 * np.pi * wavelengths_across(acquisition).max(), acquisition.grid_size, max(ORDERS)
-    if (lag := phase_lag(n, omega, order)) <= MOST_LAG:
+    if is_volume(acquisition) or (lag := phase_lag(n, omega, order)) <= MOST_LAG:
         return None
     enough = math.ceil((n - 1) * (lag / MOST_LAG) ** (1 / (order - 1))) + 1
     return (
@@ -113,10 +139,10 @@ def total_field(
     solver: str = "auto",
     order: int = 8,
     refinement: int | None = None,
-) -> Complex[np.ndarray, "*batch frequency source y x"]:
+) -> Complex[np.ndarray, "*batch y x"]:
     """The wave u = u_inc + u_scattered on the grid (the paper's equations 1 and 3), as (..., frequency, source, y, x).
 
-    The arguments are those of `simulate`.
+    A volume has z before y. The arguments are those of `simulate`.
 
     Examples:
         In empty space it is the incident plane wave, of modulus 1:
@@ -126,20 +152,22 @@ def total_field(
         ((1, 4, 16, 16), True)
     """
     acquisition = acquisition or Acquisition()
-    solver_for, n = functools.partial(solver_named, solver), acquisition.grid_size
+    if acquisition.camera:  # its pixels take the most memory, and the field does not depend on them
+        one: dict[str, Any] = {"camera": None, "receivers": 1, "receiver_kind": "far", "detector": "field"}
+        acquisition = dataclasses.replace(acquisition, mask=None, **one)
+    solver_for, grid = functools.partial(solver_named, solver), acquisition.grid
 
     def solve(solver: Solver, problem: Scattering, etas: Sequence[Potential]) -> list[np.ndarray]:
         return [on_stated_grid(problem, fields) for fields in solver.fields_of_each(problem, etas)]
 
     def on_stated_grid(problem: Scattering, solved: np.ndarray) -> np.ndarray:
-        size = problem.acquisition.grid_size
-        factor = (size - 1) // (n - 1)
-        fields = problem.values(solved).reshape(-1, size, size)[:, ::factor, ::factor]
-        return problem.sources._replace(fields=fields.reshape(-1, n * n)).of_each_antenna().reshape(-1, n, n)
+        stated = slice(None, None, (problem.acquisition.grid_size - 1) // (acquisition.grid_size - 1))
+        fields = problem.values(solved).reshape(-1, *problem.grid.shape)[:, *grid.dimensions * [stated]]
+        return problem.sources._replace(fields=fields.reshape(-1, grid.size)).of_each_antenna().reshape(-1, *grid.shape)
 
     if refinement == 1:
         warn_of_dispersion(acquisition, order)
-    shape = (len(acquisition.sources), n, n)
+    shape = (len(acquisition.sources), *grid.shape)
     return _solve_each(eta, density, acquisition, order, refinement, solver_for, solve, shape)
 
 
@@ -237,11 +265,12 @@ def _on_finer_grid(
     stated, kind = at_frequencies(problem.acquisition, [frequency]), type(problem)
     acquisition = finer_acquisition(stated, factor)
     needed = solving_bytes(acquisition, kind)
-    share = math.sqrt(resources.total_memory() / needed)  # of the points a side, since the memory grows as their square
+    share = (resources.total_memory() / needed) ** (1 / stated.grid.dimensions)  # of the points a side
     resources.require_memory(
         f"At the frequency {stated.frequencies[0]:g}, a grid {factor} times as fine as the stated one",
         needed,
-        f"What fits is a square {share:.0%} as wide at this spacing, or about {share**2:.0%} of the antennas. "
+        f"What fits is a {stated.grid.name} {share:.0%} as wide at this spacing, or about "
+        f"{resources.total_memory() / needed:.0%} of the antennas. "
         f"refinement={min(max(int(share * factor), 1), factor - 1)} fits too, but may be far from the true waves.",
     )
     finer, solver = kind(acquisition, stated.frequencies[0], problem.order), solver_for(acquisition)

@@ -9,31 +9,37 @@ from jaxtyping import Bool, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import ONLY_REAL_MEDIA, BpdiffError, require_finite
-from bpdiff.physics.acquisition import Acquisition, has_transceivers, is_stated, measured, time_sign
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, is_stated, measured, require_plane, time_sign
+from bpdiff.physics.grid import Grid
+from bpdiff.physics.intensities import Intensities
 from bpdiff.physics.materials import least_absorption
 from bpdiff.physics.products import single
 from bpdiff.typing import Contrast, Data, Measurement
 
 NO_DENSITY_IN_TE = "TE waves have no density: 1 + η takes its place. Leave out density, or the polarisation."
 COMPLEX_DENSITY = "The density is complex. Give a real one, and any loss as Im η."
-WITHOUT_PHASE = "All values of {} are real and positive, as moduli without their phase are. Give the complex field."
+WITHOUT_PHASE = (
+    "All values of {} are real and positive, as moduli without their phase are. Give the complex field, or "
+    "the squared moduli with and without the target as bpdiff.Intensities(total, incident)."
+)
 _IN_OTHER_UNITS = 25  # no solid is so many times as dense as water, and a target does not fill the whole square
+_MOST_IMAGINARY = 0.7  # of the real part's size. A field has as much of either, and so has noise alone
 _ROUNDING = 1.001  # slack on the bound of passivity, on which a lossless material in a lossy background lies
 _FAR_MORE_RECIPROCAL = 0.25  # in energy. Unequal gains make a raw field asymmetric in either order, by about as much
 
 
 def require_grid(shape: tuple[int, ...], acquisition: Acquisition) -> None:
-    n = acquisition.grid_size
-    if shape[-2:] != acquisition.grid.shape:
+    grid = acquisition.grid
+    if shape[-grid.dimensions :] != grid.shape:
         raise BpdiffError(
-            f"The medium has shape {shape}, and the acquisition's grid is {n}×{n}. Give an array "
-            f"(..., {n}, {n}), or an acquisition whose grid_size is the medium's."
+            f"The medium has shape {shape}, and the acquisition's grid is {grid}. Give an array "
+            f"(..., {', '.join(map(str, grid.shape))}), or an acquisition whose grid_size is the medium's."
         )
 
 
-def is_allowed(eta: Any, density: Any = 1.0) -> Any:
-    """Whether each medium (..., y, x) is finite, with 1 + Re η and ρ above 0. It takes NumPy's arrays or JAX's."""
-    return ((eta.real > -1) & (abs(eta) < np.inf) & (density > 0) & (density < np.inf)).all((-2, -1))
+def is_allowed(grid: Grid, eta: Any, density: Any = 1.0) -> Any:
+    """Whether each medium on the grid is finite, with 1 + Re η and ρ above 0. It takes NumPy's arrays or JAX's."""
+    return ((eta.real > -1) & (abs(eta) < np.inf) & (density > 0) & (density < np.inf)).all(grid.axes)
 
 
 def checked_image(eta: ArrayLike, acquisition: Acquisition) -> Inexact[np.ndarray, "*batch y x"]:
@@ -82,7 +88,14 @@ def _only_amplifies(media: np.ndarray, acquisition: Acquisition) -> bool:
     return bool((loss < _ROUNDING * least_absorption(media.real, acquisition)).any() and not (loss > 0).any())
 
 
+def require_equation_with_density(acquisition: Acquisition) -> None:
+    require_plane(acquisition, "The equation with a density", "The waves in a volume are scalar. Leave out density.")
+    if acquisition.camera:
+        raise BpdiffError("A camera sees scalar waves, which know no density. Leave out density.")
+
+
 def require_density_suits(shape: tuple[int, ...], acquisition: Acquisition) -> None:
+    require_equation_with_density(acquisition)
     n = acquisition.grid_size
     if acquisition.polarisation == "TE":
         raise BpdiffError(NO_DENSITY_IN_TE)
@@ -116,11 +129,11 @@ def common_shape(eta: tuple[int, ...], density: tuple[int, ...]) -> tuple[int, .
 def require_one_medium(shape: tuple[int, ...], acquisition: Acquisition) -> None:
     require_grid(shape, acquisition)
     if np.prod(acquisition.grid.batch_of(shape)) != 1:
-        raise BpdiffError(f"The background has shape {shape}. Give one medium (y, x), which all the data share.")
+        raise BpdiffError(f"The background has shape {shape}. Give one medium, which all the data share.")
 
 
 def checked_background(eta: ArrayLike, acquisition: Acquisition) -> Contrast:
-    """A known medium (y, x). Where no time convention is stated, the sign of its loss shows which one it is in."""
+    """One known medium. Where no time convention is stated, the sign of its loss shows which one it is in."""
     media = checked_image(eta, acquisition)
     if np.iscomplexobj(media) and not is_stated(acquisition.time_convention) and _only_amplifies(media, acquisition):
         media = media.conj()
@@ -140,14 +153,19 @@ def checked_data(data: ArrayLike, acquisition: Acquisition) -> Data:
     return values
 
 
-def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisition]:
+def with_gaps(data: ArrayLike | Intensities, acquisition: Acquisition) -> tuple[Data, Acquisition]:
     """`checked_data` of one medium or more, and the acquisition with a mask of the pairs that any of them measured.
 
-    A pair that is NaN becomes 0. If other media have it, `own_acquisition` tells by that 0 that this one does not.
+    `Intensities` become the data of their detector. A pair that is NaN becomes 0. If other media have it,
+    `own_acquisition` tells by that 0 that this one does not.
     """
+    if isinstance(data, Intensities):
+        data, acquisition = data.as_data(acquisition)
     values = complex_data(data, acquisition)
     if not values.size:
         raise BpdiffError("The data hold no medium. Give at least one.")
+    if acquisition.detector == "intensity":
+        values = _without_imaginary_part(values)
     heard = measured(acquisition) & ~np.isnan(values)
     by_medium = heard.reshape(-1, *acquisition.data_shape)
     if len(lacking := np.argwhere(~by_medium.any((2, 3)))):
@@ -159,6 +177,15 @@ def with_gaps(data: ArrayLike, acquisition: Acquisition) -> tuple[Data, Acquisit
     if (by_medium.any(0) != measured(acquisition)).any():
         acquisition = dataclasses.replace(acquisition, mask=by_medium.any(0))  # type: ignore[arg-type]
     return checked_data(values if heard.all() else np.where(heard, values, 0), acquisition), acquisition
+
+
+def _without_imaginary_part(values: Data) -> Data:
+    """The data of intensities are real, apart from what `add_noise` has added."""
+    if np.nansum(np.abs(values.imag)) > _MOST_IMAGINARY * np.nansum(np.abs(values.real)):
+        raise BpdiffError(
+            'These data are a complex field, and the acquisition has the detector "intensity". Give it "field".'
+        )
+    return values.real.astype(values.dtype)
 
 
 def zero_pairs(data: Data) -> Bool[np.ndarray, "*batch frequency receiver source"]:
@@ -216,15 +243,22 @@ def require_data_shape(shape: tuple[int, ...], acquisition: Acquisition) -> None
         )
 
 
-def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
-    """`data` checked to be complex and of the acquisition's shape. The hidden entries of a masked array become NaN."""
+def shaped_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
+    """`data` checked to be of the acquisition's shape. The hidden entries of a masked complex array become NaN."""
     values = np.ma.filled(np.ma.asarray(data), np.nan) if np.iscomplexobj(data) else np.asarray(data)
     values = with_diagonal(values, acquisition)
     require_data_shape(values.shape, acquisition)
+    return values
+
+
+def complex_data(data: ArrayLike, acquisition: Acquisition) -> np.ndarray:
+    """`shaped_data` that are checked to be complex too."""
+    values = shaped_data(data, acquisition)
     if not np.iscomplexobj(values):
         raise BpdiffError(
-            f"The data are real, of type {values.dtype}. Give the complex scattered field: moduli without their phase "
-            "are not enough."
+            f"The data are real, of type {values.dtype}. Give the complex scattered field. For moduli without their "
+            "phase, give |u|² with and without the target: as bpdiff.Intensities, or as a file's arrays total and "
+            "incident."
         )
     return values
 

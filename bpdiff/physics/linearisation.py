@@ -1,249 +1,83 @@
-"""One frequency solved about one medium: its predicted data, and the total fields that make its `Jacobian`.
+"""One frequency solved about one medium: its predicted data and their Jacobian. It is all that a likelihood sees.
 
-`Born` and the samplers use every antenna, and exact solves. Three things make Gauss–Newton cheaper. The antennas are
-replaced by the few modes that reach the medium. The fields start from those of the last medium. And the data come from
-a variational formula, whose error is the product of the errors of the source and the receiver fields, so that both may
-be inexact.
+A model of the waves is a subclass, which gives the scattered field. The detector is applied to that here.
 """
 
-import dataclasses
-import functools
+import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Complex, Inexact
+from jaxtyping import Complex
 
-from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.antennas import pixel_positions
-from bpdiff.physics.green.free_space import is_large
-from bpdiff.physics.jacobian import FrequencyJacobian
-from bpdiff.physics.low_rank import Antennas, back_projected, born_between, expanded, leading_modes, reduced
-from bpdiff.physics.products import born_data, energy, gram, single
-from bpdiff.physics.scattering import Scattering, Slopes, field_bytes, keeping_latest, scattering_problems
-from bpdiff.physics.solvers.interface import InexactSolver, OnSupport, Solver
-from bpdiff.physics.threads import in_parallel
-from bpdiff.resources import require_memory
-from bpdiff.typing import Contrast, Image, Potential
+from bpdiff.physics.frequency import AtFrequency, Slopes
+from bpdiff.typing import Potential
 
-Points = Inexact[np.ndarray, " point"]
 Pairs = Complex[np.ndarray, "receiver source"]
 
-_CENTRAL_RADIUS = 0.44  # of the width
-_WEAKEST_MODE, _WEAKEST_MODE_WITH_GAPS = 0.05, 2e-3  # the least singular value kept, relative to the largest
-_NOISE_MODE = 0.02  # a mode whose singular value is below this share of the largest is taken to hold noise alone
-_SOURCES_FOR_NOISE, _RECEIVERS_FOR_NOISE = 24, 600  # each source costs an eigendecomposition of that size
-_COPIES = 6  # of the fields: the skeletons, the modes, and those of the present, a trial and the best medium
 
+class Linearisation(abc.ABC):
+    problem: AtFrequency
 
-def _takes_central_modes(problem: Scattering) -> bool:
-    """Whether to choose the modes by their strength on a central disc instead of the whole square.
+    @abc.abstractmethod
+    def about(self, eta: Potential) -> Self:
+        """The linearisation about another potential `eta`."""
 
-    That needs complete data and a small grid, where the disc's modes reach well beyond it. Over many wavelengths they
-    end abruptly at its rim.
-    """
-    return problem.is_complete and not is_large(problem.acquisition)
+    @abc.abstractmethod
+    def scattered_field(self) -> Pairs:
+        """For every pair of receiver and source, measured or not."""
 
-
-def _modes(antennas: Antennas, problem: Scattering) -> Antennas:
-    """The combinations of the antennas that reach the medium: the leading singular vectors of their fields.
-
-    Complete data can be projected on any modes without bias. Data with gaps need all that the grid can excite.
-    """
-    values, radii = problem.values(antennas.fields), np.hypot(*pixel_positions(problem.acquisition.grid_size))
-    products = gram(values[:, radii <= _CENTRAL_RADIUS] if _takes_central_modes(problem) else values)
-    return leading_modes(antennas, products, _WEAKEST_MODE if problem.is_complete else _WEAKEST_MODE_WITH_GAPS)
-
-
-@dataclasses.dataclass(frozen=True)
-class Linearisation:
-    """The predicted data and the total fields, at one frequency and about one medium.
-
-    Data are (receiver mode, source mode), unless they are called raw, which means (receiver, source).
-    """
-
-    problem: Scattering
-    solver: Solver
-    receivers: Antennas
-    sources: Antennas
-    receiver_fields: Complex[np.ndarray, "receiver_mode point"]
-    source_fields: Complex[np.ndarray, "source_mode point"]
-    predicted: Complex[np.ndarray, "receiver_mode source_mode"]
-    # For data with gaps: for each of some sources, the combinations of its receivers that no medium excites.
-    noise_subspace: dict[int, np.ndarray]
-    potential: Points | None = None  # the medium's scattering potential, or None for empty space
-
-    @classmethod
-    def of_all_antennas(cls, problem: Scattering, solver: Solver) -> "Linearisation":
-        """The linearisation about empty space, with no combination of the antennas left out."""
-        return _empty(problem, solver, problem.receivers, problem.sources, {})
+    @abc.abstractmethod
+    def jacobian_of_field(self, slopes: Sequence[Slopes], weights: Any) -> Any:
+        """J of the scattered field, times these weights of the pairs."""
 
     @property
-    def excited_modes(self) -> float:
-        """How many independent numbers the data of a medium on the grid can hold."""
-        heard = self.problem.measured
-        if self.receivers.weights.ndim == 2:
-            return float(self.predicted.size * heard.mean())  # gaps remove modes in proportion
-        each = [
-            heard[:, source].sum() * (1 - len(modes) / modes.shape[1]) for source, modes in self.noise_subspace.items()
-        ]
-        return float(np.mean(each) * len(self.source_fields))
+    @abc.abstractmethod
+    def modes_of_field(self) -> float:
+        """How many independent complex numbers the measured field of a medium on the grid can hold."""
 
-    def energy_in_noise_subspace(self, raw: Pairs) -> tuple[float, float]:
-        """The energy of `raw` in the combinations of antennas that no medium excites, and the number of those."""
-        heard = self.problem.measured
-        if self.problem.is_complete:
-            return energy(raw) - energy(reduced(self.receivers, self.sources, raw)), heard.size - self.excited_modes
-        projected = np.concatenate(
-            [rows @ raw[heard[:, at], at][: rows.shape[1]] for at, rows in self.noise_subspace.items()]
-        )
-        return energy(projected), len(projected)
-
-    def about(self, eta: Potential) -> "Linearisation":
-        """The linearisation about another potential `eta`. Inexact solves start from the present fields."""
-        if not eta.any():
-            return _empty(self.problem, self.solver, self.receivers, self.sources, self.noise_subspace)
-        eta, solve = single(eta), functools.partial(self.solver.fields, self.problem)
-        inexact, source_fields = solve(eta, self.sources.fields, self.source_fields)
-        if self._is_reciprocal:
-            receiver_fields = np.complex64(self.problem.reciprocity) * source_fields
-        else:
-            _, receiver_fields = solve(eta, self.receivers.fields, self.receiver_fields, transpose=True)
-        predicted = born_data(self.receivers.fields, inexact, eta.ravel())
-        if inexact is not source_fields:
-            predicted += born_data(receiver_fields, np.subtract(source_fields, inexact, out=inexact), eta.ravel())
-        return dataclasses.replace(
-            self,
-            receiver_fields=receiver_fields,
-            source_fields=source_fields,
-            predicted=predicted,
-            potential=eta.ravel(),
-        )
+    @abc.abstractmethod
+    def noise_subspace_of_field(self, raw: Pairs) -> tuple[float, float]:
+        """The energy of the field `raw` in the combinations of pairs that no medium excites, and their number."""
 
     @property
-    def _is_reciprocal(self) -> bool:
-        return isinstance(self.solver, InexactSolver) and self.receivers.weights is self.sources.weights
+    def has_normal_matrix(self) -> bool:
+        """Whether `add_normal_matrix` can form JᴴJ."""
+        return False
 
-    def with_gains(
-        self, receivers: Complex[np.ndarray, " receiver"], sources: Complex[np.ndarray, " source"]
-    ) -> "Linearisation":
-        """The linearisation about empty space, with each antenna's field multiplied by its gain."""
-        hearing, sending = self.receivers.times(receivers), self.sources.times(sources)
-        return _empty(self.problem, self.solver, hearing, sending, _noise_subspace(hearing, self.problem))
+    @property
+    def products_a_pixel(self) -> float:
+        """About how many multiplications J takes for each pixel. It is infinite where J has no modes to count."""
+        return np.inf
 
-    def guessing(self, other: "Linearisation") -> "Linearisation":
-        """A copy whose fields warm-start `about`. They come from `other`, whose antennas differ a little."""
-        return dataclasses.replace(
-            self,
-            receiver_fields=self.receivers.imitate(other.receivers, other.receiver_fields),
-            source_fields=self.sources.imitate(other.sources, other.source_fields),
-        )
+    def beyond_modes(self, receiver_gains: np.ndarray, source_gains: np.ndarray) -> Pairs | float:
+        """The part of the data that `at_all_pairs` leaves out to save time."""
+        return 0.0
 
     def at_all_pairs(self) -> Pairs:
         """The predicted data for every pair of receiver and source, measured or not."""
-        return expanded(self.receivers, self.sources, self.predicted)
-
-    def beyond_modes(self, receiver_gains: np.ndarray, source_gains: np.ndarray) -> Pairs | float:
-        """The part of the raw prediction that truncating the modes leaves out, which is up to a tenth of the data.
-
-        The gains are those that were given to `with_gains`.
-
-        Let v and u be the antennas' whole fields in empty space, v₀ and u₀ their parts within the modes, and V and U
-        the total fields of those. This is Σ_x η [(v + V − v₀)(u − u₀) + (v − v₀) U], which omits only the multiple
-        scattering from u − u₀ to v − v₀.
-        """
-        if (potential := self.potential) is None or not _takes_central_modes(self.problem):
-            return 0.0
-
-        v, u, v0, u0 = self.problem.receivers, self.problem.sources, self.receivers, self.sources
-        hearing, sending = single(receiver_gains)[:, None], single(source_gains)
-        scattered_v = v0._replace(fields=self.receiver_fields - v0.fields)
-        scattered_u = u0._replace(fields=self.source_fields - u0.fields)
-        total_u = u0._replace(fields=self.source_fields)
-        between = functools.partial(born_between, potential=potential)
-        by_whole_receivers = hearing * (sending * between(v, u) + between(v, scattered_u))
-        return by_whole_receivers - between(v0, total_u) + sending * between(scattered_v, u) - between(scattered_v, u0)
+        return self.problem.detector.recorded(self.scattered_field())
 
     def at_antennas(self) -> Pairs:
-        """The predicted data as (receiver, source), with 0 for the pairs that are not measured."""
+        """The predicted data, with 0 for the pairs that are not measured."""
         return self.problem.measured * self.at_all_pairs()
 
     def residual(self, raw: Pairs) -> Pairs:
-        """Data minus prediction, at the antennas."""
+        """Data minus prediction."""
         return self.problem.measured * raw - self.at_antennas()
 
-    @property
-    def total(self) -> tuple[Antennas, Antennas]:
-        """The receivers and the sources with their total fields."""
-        return self.receivers._replace(fields=self.receiver_fields), self.sources._replace(fields=self.source_fields)
-
-    def jacobian(self, slopes: Sequence[Slopes], weights: Any = 1.0) -> FrequencyJacobian:
+    def jacobian(self, slopes: Sequence[Slopes], weights: Any = 1.0) -> Any:
         """J for the channels with these `slopes`, with each measured pair multiplied by its weight."""
-        return FrequencyJacobian(*self.total, slopes, (self.problem.measured * weights).astype(np.float32))
+        of_field = self.jacobian_of_field(slopes, (self.problem.measured * weights).astype(np.float32))
+        return self.problem.detector.jacobian(of_field, self.scattered_field)
 
-    def adjoint(self, raw: Pairs) -> Points:
-        """The measured pairs of `raw`, back-projected through the medium onto the potential's points."""
-        return back_projected(*self.total, raw * self.problem.measured)
+    @property
+    def excited_modes(self) -> float:
+        """How many independent data a medium on the grid can give. A complex mode fills two real data."""
+        if self.problem.detector.real_numbers == 2:
+            return self.modes_of_field
+        return float(min(2 * self.modes_of_field, self.problem.measured.sum()))
 
-    def adjoint_by_antenna(self, raw: Complex[np.ndarray, "receiver source"]) -> Complex[np.ndarray, "antenna point"]:
-        """`adjoint` of each receiver's row of `raw` alone, and then of each source's column alone."""
-        receivers, sources = (antennas.of_each_antenna() for antennas in self.total)
-        values = (raw * self.problem.measured).conj()
-        return np.concatenate([receivers * (values @ sources), sources * (values.T @ receivers)]).conj()
-
-
-def _empty(
-    problem: Scattering, solver: Solver, receivers: Antennas, sources: Antennas, noise_subspace: dict[int, np.ndarray]
-) -> Linearisation:
-    nothing = np.zeros((len(receivers.fields), len(sources.fields)), np.complex64)
-    return Linearisation(problem, solver, receivers, sources, receivers.fields, sources.fields, nothing, noise_subspace)
-
-
-def _noise_subspace(receivers: Antennas, problem: Scattering) -> dict[int, np.ndarray]:
-    """For each of some sources, as rows, the combinations of its receivers that no medium on the grid excites.
-
-    The modes of the whole array are not orthogonal on a part of it, so each source's receivers need their own. Complete
-    data need none.
-    """
-    if problem.is_complete:
-        return {}
-    products, measured, noise_subspace = gram(problem.values(receivers.fields)), problem.measured, {}
-    active = np.flatnonzero(measured.any(0))
-    for source in active[:: -(-len(active) // _SOURCES_FOR_NOISE)]:
-        some = np.flatnonzero(measured[:, source])[:_RECEIVERS_FOR_NOISE]
-        heard = receivers.hearing(source)[some]
-        powers, vectors = np.linalg.eigh(heard @ products @ heard.conj().T)
-        noise_subspace[int(source)] = vectors[:, powers < _NOISE_MODE**2 * powers[-1]].conj().T
-    return noise_subspace
-
-
-def linearised(
-    acquisition: Acquisition,
-    order: int,
-    kind: type[Scattering],
-    eta: Contrast | None = None,
-    density: Image | None = None,
-) -> list[Linearisation]:
-    """A `Linearisation` for each frequency, about `eta` or empty space, with all antennas and exact solves."""
-    parts = [Linearisation.of_all_antennas(one, OnSupport()) for one in scattering_problems(acquisition, order, kind)]
-    return parts if eta is None else in_parallel(lambda part: part.about(part.problem.potential(eta, density)), parts)
-
-
-@keeping_latest
-def about_empty_space(acquisition: Acquisition, kind: type[Scattering], /) -> tuple[Linearisation, ...]:
-    """Gauss–Newton's start: a `Linearisation` for each frequency, on the antennas' modes and with inexact solves.
-
-    Every `kind` of equation has the same modes.
-    """
-    remedy = "Use a smaller grid or square, or fewer frequencies."
-    require_memory(f"Gauss–Newton for {acquisition}", _COPIES * kind.components * field_bytes(acquisition), remedy)
-
-    def start(problem: Scattering) -> Linearisation:
-        sources = _modes(problem.sources, problem)
-        if problem.reciprocity and is_large(acquisition):  # the finite differences are not quite symmetric
-            receivers = Antennas(sources.weights, np.complex64(problem.reciprocity) * sources.fields)
-        else:
-            receivers = _modes(problem.receivers, problem)
-        return _empty(problem, InexactSolver(), receivers, sources, _noise_subspace(receivers, problem))
-
-    return tuple(map(start, scattering_problems(acquisition, 8, kind)))
+    def energy_in_noise_subspace(self, raw: Pairs) -> tuple[float, float]:
+        """As `noise_subspace_of_field`. Moduli are not linear in the field, so they have none."""
+        return self.noise_subspace_of_field(raw) if self.problem.detector.real_numbers == 2 else (0.0, 0.0)

@@ -117,14 +117,14 @@ def whole(waves: Waves, antennas: Int[np.ndarray, " antenna"], points: int) -> A
     return Antennas(None, fields)
 
 
-def skeleton(waves: Waves, count: int, n: int, points: int) -> Antennas:
+def skeleton(waves: Waves, count: int, shape: tuple[int, ...], points: int) -> Antennas:
     """An interpolative decomposition of the fields of `count` antennas, none of which may lie on the grid.
 
-    A field has `points` values, of which the first n² are u on the pixels.
+    A field has `points` values, of which the first are u on the pixels of a grid of that `shape`.
     """
-    rng, edge = np.random.default_rng(0), np.pad(np.zeros((n - 2, n - 2), bool), 1, constant_values=True).ravel()
+    rng, edge = np.random.default_rng(0), np.pad(np.zeros(np.subtract(shape, 2), bool), 1, constant_values=True).ravel()
     # The edge determines a field inside it, except at the square's resonances, which the inner pixels settle.
-    pixels = np.append(np.flatnonzero(edge), rng.permutation(np.flatnonzero(~edge))[:n])
+    pixels = np.append(np.flatnonzero(edge), rng.permutation(np.flatnonzero(~edge))[: shape[0]])
     candidates = rng.permutation(count)[:_CANDIDATES]
     for _ in range(_MOST_ROUNDS):
         sampled = waves(candidates, pixels)

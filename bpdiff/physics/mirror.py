@@ -1,4 +1,7 @@
-"""Antennas on one line cannot tell its two sides apart: a medium and its mirror image give them the same data."""
+"""Antennas on one line cannot tell its two sides apart: a medium and its mirror image give them the same data.
+
+In a volume, the same holds for antennas in one plane.
+"""
 
 from typing import NamedTuple
 
@@ -17,16 +20,18 @@ class Mirror(NamedTuple):
     """The reflection in the antennas' line.
 
     Attributes:
-        places: the row and the column, in pixels, of each pixel's mirror image.
+        places: the indices along each axis of each pixel's mirror image.
         is_resolved: whether a pixel is so far from the line that the waves would tell it from its image elsewhere.
     """
 
-    places: Float[np.ndarray, "2 y x"]
-    is_resolved: Bool[np.ndarray, "y x"]
+    places: Float[np.ndarray, "axis *z y x"]
+    is_resolved: Bool[np.ndarray, "*z y x"]
 
     @classmethod
     def of(cls, acquisition: Acquisition) -> "Mirror | None":
-        """None unless all antennas lie on one line."""
+        """None unless all antennas lie on one line, or in one plane of a volume."""
+        if acquisition.camera:
+            return None
         places, directions = _places_and_directions(acquisition)
         origin = places.mean(0) if len(places) else np.array(acquisition.centre)
         # A plane wave or a far receiver is symmetric about the line if it runs along it, all across the square.
@@ -35,14 +40,15 @@ class Mirror(NamedTuple):
         wavelength = acquisition.width / wavelengths_across(acquisition).max()
         if np.abs(offsets @ normal).max() > _STRAIGHT * wavelength:
             return None
-        pixels = np.stack(np.meshgrid(acquisition.x, acquisition.y), axis=-1)
+        grid = acquisition.grid
+        pixels = np.stack(np.meshgrid(*map(grid.coordinates, grid.axes), indexing="ij")[::-1], axis=-1)
         heights = (pixels - origin) @ normal
-        columns_and_rows = (pixels - 2 * heights[..., None] * normal - pixels[0, 0]) / acquisition.grid.spacing
+        columns_and_rows = (pixels - 2 * heights[..., None] * normal - grid.origin[::-1]) / grid.spacing
         return cls(np.moveaxis(columns_and_rows, -1, 0)[::-1], 2 * np.abs(heights) > wavelength / 2)
 
     def image_of(self, media: Media) -> Media:
         """The mirror images, interpolated by cubic splines. Beyond the square is empty space."""
-        each = media.reshape(-1, *media.shape[-2:])
+        each = media.reshape(-1, *self.is_resolved.shape)
         images = [scipy.ndimage.map_coordinates(one, self.places, mode="grid-constant") for one in each]
         return np.reshape(images, media.shape)
 
@@ -55,9 +61,8 @@ class Mirror(NamedTuple):
         return not _is_clear(medium[~self._stays_inside], medium)
 
     @property
-    def _stays_inside(self) -> Bool[np.ndarray, "y x"]:
-        in_rows, in_columns = (self.places >= -0.5) & (self.places <= len(self.is_resolved) - 0.5)
-        return in_rows & in_columns
+    def _stays_inside(self) -> Bool[np.ndarray, "*z y x"]:
+        return np.logical_and.reduce((self.places >= -0.5) & (self.places <= len(self.is_resolved) - 0.5))
 
 
 def _is_clear(part: np.ndarray, whole: Image) -> bool:
@@ -65,8 +70,10 @@ def _is_clear(part: np.ndarray, whole: Image) -> bool:
 
 
 def _places_and_directions(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of line sources and point receivers, and the directions of the other antennas, as rows (x, y)."""
-    rows = [np.reshape(antennas, (-1, 2)) for antennas in (acquisition.sources, acquisition.receivers)]
-    are_placed = [acquisition.source_kind == "line", acquisition.receiver_kind == "point"]
+    """The positions of the antennas that have one, and the directions of the others, as rows."""
+    rows = [
+        np.reshape(antennas, (-1, len(acquisition.centre))) for antennas in (acquisition.sources, acquisition.receivers)
+    ]
+    are_placed = [acquisition.source_kind != "plane", acquisition.receiver_kind == "point"]
     is_placed = np.repeat(are_placed, [len(own) for own in rows])
     return np.concatenate(rows)[is_placed], np.concatenate(rows)[~is_placed]

@@ -1,22 +1,25 @@
 """The paper's way to add noise to data."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
 from bpdiff.physics.inputs import zero_pairs
+from bpdiff.physics.intensities import Intensities, never_zero
 from bpdiff.typing import Data
 
 
-def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | None = None) -> Data:
+def add_noise(data: Any, level: float, *, seed: int = 0, std: ArrayLike | None = None) -> Any:
     """The paper's noise: adds level·σ·N(0, 1) to the real and to the imaginary part of each measured pair.
 
     Unmeasured pairs stay as they are and do not count in σ. They are those that are NaN, and those that are exactly 0,
     as `simulate` leaves the pairs outside a mask.
 
     Args:
-        data: complex, (..., frequency, receiver, source).
+        data: complex, (..., frequency, receiver, source). Of `Intensities`, the change of the modulus gets the noise.
         level: 0.1 is the paper's 10%.
         seed: of the noise.
         std: σ, one value a frequency. By default it is the standard deviation of these data at that frequency.
@@ -26,6 +29,10 @@ def add_noise(data: ArrayLike, level: float, *, seed: int = 0, std: ArrayLike | 
         >>> print(f"{noisy.real.std():.1f} {noisy.imag.std():.1f}")
         0.2 0.2
     """
+    if isinstance(data, Intensities):
+        incident = np.sqrt(data.incident)
+        change = add_noise(never_zero(np.sqrt(data.total) - incident) * (1 + 1j), level, seed=seed, std=std).real
+        return Intensities((incident + change) ** 2, data.incident)
     values = np.asarray(data)
     if values.ndim < 3:
         raise BpdiffError(f"The data have shape {values.shape}. Give an array (..., frequency, receiver, source).")

@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
+from bpdiff.physics.detector import ModulusJacobian
 from bpdiff.physics.jacobian import FrequencyJacobian
 from bpdiff.physics.products import single
 
@@ -22,13 +24,19 @@ class _Term(NamedTuple):
 
 
 def add_normal_matrix(
-    total: Float[np.ndarray, "unknown unknown"], jacobian: FrequencyJacobian, pixels: np.ndarray, is_complete: bool
+    total: Float[np.ndarray, "unknown unknown"],
+    jacobian: FrequencyJacobian | ModulusJacobian,
+    pixels: np.ndarray,
+    is_complete: bool,
 ) -> None:
     """Adds Re JᴴJ to the lower triangle of `total`. J has a column for each channel and each of the `pixels`.
 
     If the same receivers hear every source, the squared weights are taken to be one for each receiver times one for
     each source. J is then never formed.
     """
+    if isinstance(jacobian, ModulusJacobian):
+        _add_normal_matrix_of_moduli(total, jacobian, pixels)
+        return
     receivers, sources, weights = jacobian.receivers, jacobian.sources, jacobian.weights**2
 
     def term(component: int, slope: Any) -> _Term:
@@ -46,6 +54,16 @@ def add_normal_matrix(
         hearing = _gram_factor(receivers.hearing(index), weights[:, index])
         columns = [functools.reduce(np.add, ((hearing @ v) * u[index] for v, u in terms)) for terms in channels]
         real = np.block([[one.real for one in columns], [one.imag for one in columns]])
+        scipy.linalg.blas.ssyrk(1.0, real.T, beta=1.0, c=total.T, overwrite_c=True)
+
+
+def _add_normal_matrix_of_moduli(
+    total: Float[np.ndarray, "unknown unknown"], jacobian: ModulusJacobian, pixels: np.ndarray
+) -> None:
+    """The J of moduli is real and no product of modes, so it is formed, one source at a time."""
+    for source, weights in enumerate(jacobian.weights.T):
+        rows = jacobian.rows(np.flatnonzero(weights), source)
+        real = single(rows.reshape(*rows.shape[:2], math.prod(rows.shape[2:]))[..., pixels].reshape(-1, len(total)))
         scipy.linalg.blas.ssyrk(1.0, real.T, beta=1.0, c=total.T, overwrite_c=True)
 
 

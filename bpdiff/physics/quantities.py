@@ -6,12 +6,12 @@ import numpy as np
 import scipy.constants
 
 from bpdiff.errors import BpdiffError
-from bpdiff.physics.acquisition import Acquisition, wavenumbers
+from bpdiff.physics.acquisition import Acquisition, is_volume, wavenumbers
 from bpdiff.physics.bath import METRES, SPEEDS_OF_LIGHT
 
 _SPEEDS_OF_SOUND = (100, 2e4)  # in metres a second, from gases to solids
 _DECIBELS_A_NEPER = 20 / np.log(10)
-PROPERTIES = ("permittivity", "conductivity", "sound_speed")
+PROPERTIES = ("permittivity", "conductivity", "sound_speed", "refractive_index")
 
 
 class Quantity(NamedTuple):
@@ -23,7 +23,8 @@ class Quantity(NamedTuple):
 def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acquisition) -> tuple[Quantity, Quantity]:
     """The medium as two physical quantities: permittivity and conductivity, or sound speed and attenuation.
 
-    Both are at the lowest frequency, and include the background's own loss.
+    With the background's refractive index n₀, they are the two parts of the complex index n₀ √(1 + η). Both are
+    at the lowest frequency, and include the background's own loss.
 
     For light, the square of the medium's wavenumber is (ω/c)² (ε + iσ/ωε₀). For sound, it is itself ω/speed + iα.
     Where the acquisition's units are not physical, the two quantities are Re η and the absorption.
@@ -31,6 +32,12 @@ def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acq
     plain = Quantity("eta", "η", eta), Quantity("absorption", "absorption", absorption + 0 * eta)
     if not (waves := kind_of_waves(acquisition)):
         return plain
+    if acquisition.refractive_index:
+        background = complex(wavenumbers(acquisition)[0]) / (2 * np.pi * acquisition.frequencies[0])
+        index = background * np.sqrt(np.maximum(1 + eta, 0.01) + 1j * absorption)
+        return Quantity("refractive_index", "refractive index", index.real), Quantity(
+            "extinction", "extinction coefficient", index.imag
+        )
     omega = 2 * np.pi * acquisition.frequencies[0]
     k = complex(wavenumbers(acquisition)[0]) / METRES[acquisition.length_unit]
     if waves == "light":
@@ -50,7 +57,7 @@ def quantities(eta: np.ndarray, absorption: np.ndarray | float, acquisition: Acq
 def kind_of_waves(acquisition: Acquisition, unstated_unit: str = "") -> str | None:
     """Either "light" or "sound", by the background's speed. None where the units are not physical."""
     speed = np.ravel(acquisition.wave_speed)[0] * METRES.get(acquisition.length_unit or unstated_unit, np.nan)
-    if acquisition.permittivity or SPEEDS_OF_LIGHT[0] <= speed <= SPEEDS_OF_LIGHT[1]:
+    if acquisition.refractive_index or acquisition.permittivity or SPEEDS_OF_LIGHT[0] <= speed <= SPEEDS_OF_LIGHT[1]:
         return "light"
     return "sound" if _SPEEDS_OF_SOUND[0] <= speed <= _SPEEDS_OF_SOUND[1] else None
 
@@ -61,8 +68,9 @@ def seems_to_be_sound(acquisition: Acquisition) -> bool:
 
 
 def may_be_sound(acquisition: Acquisition) -> bool:
-    """Whether the waves are scalar and not known to be electromagnetic. Only then can the medium have a density."""
-    return acquisition.polarisation == "TM" and kind_of_waves(acquisition, "m") != "light"
+    """Whether the waves are scalar, in a plane, and not known to be electromagnetic. Only then is there a density."""
+    has_equation = not is_volume(acquisition) and not acquisition.camera
+    return has_equation and acquisition.polarisation == "TM" and kind_of_waves(acquisition, "m") != "light"
 
 
 def in_units(name: str, eta: np.ndarray, absorption: np.ndarray, acquisitions: list[Acquisition]) -> np.ndarray:
@@ -72,7 +80,8 @@ def in_units(name: str, eta: np.ndarray, absorption: np.ndarray, acquisitions: l
     if not all(name in known for known in each):
         raise NoSuchPropertyError(
             f"This result has no {name}, only {' and '.join(each[0])}. For physical units, give the acquisition "
-            "frequencies in hertz, a length_unit of m, cm or mm, and a permittivity or the true wave_speed."
+            "frequencies in hertz, a length_unit of m, cm or mm, and a permittivity or the true wave_speed. For a "
+            "refractive index, give it wavelengths and the background's refractive_index."
         )
     return np.reshape([known[name] for known in each], eta.shape)
 
@@ -98,6 +107,11 @@ class Properties:
     def sound_speed(self) -> np.ndarray:
         """The speed of sound in the medium, in m/s, for acoustic data."""
         return in_units("sound_speed", *self._parts())
+
+    @property
+    def refractive_index(self) -> np.ndarray:
+        """The medium's refractive index, for light whose acquisition states the background's."""
+        return in_units("refractive_index", *self._parts())
 
 
 class NoSuchPropertyError(BpdiffError, AttributeError):

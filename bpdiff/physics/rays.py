@@ -1,10 +1,12 @@
 """The straight path from each source to each point receiver, and the field that takes it when there is no target."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, is_volume, wavelengths_across
 
 # Neighbouring antennas couple, and their field changes fast with distance. A pair is near if within both distances.
 _NEAR_WAVELENGTHS, _NEAR_WIDTHS = 2.0, 0.1
@@ -12,31 +14,40 @@ _TARGET_RADIUS = 0.499  # widths: the circle in the square, less a hair so that 
 
 
 class Rays:
-    """The direct paths of an acquisition. Points are x + iy, in widths from the imaged square's centre."""
+    """The direct paths of an acquisition. Points are in widths from the imaged square's centre."""
 
     def __init__(self, acquisition: Acquisition) -> None:
         self._acquisition, self.are_plane = acquisition, acquisition.source_kind == "plane"
-        self._receivers = np.atleast_2d(antennas.receiver_points(acquisition) @ [1, 1j]).T
-        self._sources = antennas.source_points(acquisition) @ [1, 1j]
+        receivers = antennas.receiver_points(acquisition)
+        self._receivers = receivers.reshape(-1, *receivers.shape[-2:]).swapaxes(0, 1)  # (receiver, source or 1, ·)
+        self._sources = antennas.source_points(acquisition)
+        self._centre = np.divide(acquisition.centre, acquisition.width)
 
-    @property
+    @functools.cached_property
     def lengths(self) -> Float[np.ndarray, "receiver source"]:
         """The distance from each source to each receiver, in widths. It is infinite for plane waves."""
-        apart = np.abs(self._receivers - self._sources)
+        apart = _length(self._receivers - self._sources)
         return np.full_like(apart, np.inf) if self.are_plane else apart
 
     @property
     def turns(self) -> Float[np.ndarray, "receiver source"]:
-        """The scattering angle of a wave that goes by way of the centre: 0 straight through, and ±π straight back."""
-        incoming = self._sources if self.are_plane else -self._sources
-        return np.angle(self._receivers * incoming.conj())
+        """The scattering angle of a wave that goes by way of the centre: 0 straight through, and π straight back.
+
+        In the plane it is negative for a turn to the right.
+        """
+        incoming, outgoing = self._sources if self.are_plane else -self._sources, self._receivers
+        if is_volume(self._acquisition):
+            across = _length(np.cross(incoming, outgoing))
+        else:
+            across = incoming[..., 0] * outgoing[..., 1] - incoming[..., 1] * outgoing[..., 0]
+        return np.arctan2(across, np.vecdot(incoming, outgoing))
 
     @property
     def detours(self) -> Float[np.ndarray, "receiver source"]:
         """How much longer the path by way of the square's centre is than the direct one, in widths."""
         if self.are_plane:
-            return np.abs(self._receivers) - (self._receivers * self._sources.conj()).real
-        return np.abs(self._receivers) + np.abs(self._sources) - self.lengths
+            return _length(self._receivers) - np.vecdot(self._receivers, self._sources)
+        return _length(self._receivers) + _length(self._sources) - self.lengths
 
     def apart(self, frequency: float) -> Bool[np.ndarray, "receiver source"]:
         """The pairs that are not near neighbours."""
@@ -53,22 +64,30 @@ class Rays:
 
     def clear_of(self, radius: float) -> Bool[np.ndarray, "receiver source"]:
         """The paths that stay outside the circle of this radius about the centre."""
-        back = -self._sources if self.are_plane else np.exp(1j * np.angle(self._sources - self._receivers))
-        along = np.clip((-self._receivers * back.conj()).real, 0, self.lengths)
-        return np.abs(self._receivers + along * back) >= radius
+        back = -self._sources if self.are_plane else unit_vectors(self._sources - self._receivers)
+        along = np.clip(-np.vecdot(self._receivers, back), 0, self.lengths)
+        return _length(self._receivers + along[..., None] * back) >= radius
 
     def free_field(self, frequency: float) -> Complex[np.ndarray, "receiver source"]:
-        """The direct wave of unit sources at the receivers. It is 0, not infinite, at a line source's own position."""
+        """The direct wave of unit sources at the receivers. It is 0, not infinite, at a source's own position."""
         omega = antennas.angular_frequency(self._acquisition, frequency)
         if self.are_plane:
-            from_origin = self._receivers + complex(*self._acquisition.centre) / self._acquisition.width
-            return np.exp(1j * omega * (from_origin * self._sources.conj()).real)
+            return np.exp(1j * omega * np.vecdot(self._receivers + self._centre, self._sources))
         apart = self.lengths > 0
-        return apart * antennas.free_green(np.where(apart, self.lengths, 1), omega)
+        return apart * antennas.unit_source_field(np.where(apart, self.lengths, 1), self._acquisition, omega)
 
     def field_by_way_of_centre(self, frequency: float) -> Complex[np.ndarray, "receiver source"]:
         """The phase and attenuation exp(ik · path) of a wave that is scattered at the square's centre."""
         omega = antennas.angular_frequency(self._acquisition, frequency)
-        centre = complex(*self._acquisition.centre) / self._acquisition.width
-        inwards = (centre * self._sources.conj()).real if self.are_plane else np.abs(self._sources)
-        return np.exp(1j * omega * (inwards + np.abs(self._receivers)))
+        inwards = self._sources @ self._centre if self.are_plane else _length(self._sources)
+        return np.exp(1j * omega * (inwards + _length(self._receivers)))
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """The directions of vectors (..., coordinate). One of length 0 is taken to point along x."""
+    lengths = _length(vectors)[..., None]
+    return np.where(lengths > 0, vectors / np.where(lengths > 0, lengths, 1), np.eye(vectors.shape[-1])[0])
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.vecdot(vectors, vectors))

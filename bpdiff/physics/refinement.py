@@ -6,15 +6,18 @@ every point of the stated one. Each stated pixel is taken to hold the medium's m
 """
 
 import copy
+import functools
+import itertools
 
 import numpy as np
 import scipy.interpolate
 import scipy.ndimage
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
-from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.physics.acquisition import Acquisition, is_volume, wavelengths_across
 from bpdiff.physics.antennas import receiver_points
 from bpdiff.physics.green.stencil import ORDERS, phase_lag
+from bpdiff.physics.grid import along_each_axis
 from bpdiff.typing import Contrast, Image
 
 # Each grid is at least 1.5 times as fine as the last. Even an error of first order in the spacing is then at most twice
@@ -36,7 +39,7 @@ def may_need_refinement(
 ) -> bool:
     """Whether the stated grid could err by over 3% for this medium at one frequency. It costs no solve."""
     omega = 2 * np.pi * wavelengths_across(acquisition)[frequency_index]
-    strays = phase_lag(acquisition.grid_size, omega, max(ORDERS)) > MOST_LAG
+    strays = not is_volume(acquisition) and phase_lag(acquisition.grid_size, omega, max(ORDERS)) > MOST_LAG
     return strays or coarseness(contrast, density, acquisition, frequency_index) > 1
 
 
@@ -60,16 +63,18 @@ def _is_as_in_paper(acquisition: Acquisition, frequency_index: int) -> bool:
     """Whether the receivers lie on the circle that touches the square, and the grid is as fine as the paper's."""
     is_as_fine = _PAPERS_POINTS * wavelengths_across(acquisition)[frequency_index] <= acquisition.grid_size
     radii = np.linalg.norm(receiver_points(acquisition), axis=-1)
-    return is_as_fine and acquisition.receiver_kind == "point" and np.allclose(radii, 0.5)
+    return (
+        is_as_fine and not is_volume(acquisition) and acquisition.receiver_kind == "point" and np.allclose(radii, 0.5)
+    )
 
 
 def _strain(strength: Image, omega: float) -> float:
-    """Σ (kh)³ |η|² along the worst row or column, where h is the spacing.
+    """Σ (kh)³ |η|² along the worst line of the grid, where h is the spacing.
 
     A pixel delays the wave by about kh η, and the grid misses a share of about (kh)² η of that.
     """
     squares = strength.astype(float) ** 2
-    return float((omega / (len(strength) - 1)) ** 3 * max(squares.sum(0).max(), squares.sum(1).max()))
+    return float((omega / (len(strength) - 1)) ** 3 * max(squares.sum(axis).max() for axis in range(squares.ndim)))
 
 
 def finer_acquisition(acquisition: Acquisition, factor: int) -> Acquisition:
@@ -79,13 +84,12 @@ def finer_acquisition(acquisition: Acquisition, factor: int) -> Acquisition:
     return finer
 
 
-def cell_means(images: Float[np.ndarray, "*batch fine fine"], grid_size: int) -> Float[np.ndarray, "*batch y x"]:
-    """The means of `images` (..., y, x) over the cells of a coarser grid of the same square."""
-    weights = _overlaps(grid_size, images.shape[-1]).astype(np.float32)
-    return weights @ images @ weights.T
+def cell_means(images: np.ndarray, grid_size: int, dimensions: int = 2) -> np.ndarray:
+    """The means of `images` over the cells of a coarser grid of the same square or cube."""
+    return along_each_axis(_overlaps(grid_size, images.shape[-1]).astype(np.float32), images, dimensions)
 
 
-def refined_medium(image: Contrast, factor: int) -> Inexact[np.ndarray, "fine fine"]:
+def refined_medium(image: Contrast, factor: int) -> np.ndarray:
     """An image on the finer grid whose `cell_means` are the given pixels.
 
     It is a cubic spline where the medium is smooth, and has a sharp edge within each cell that an edge cuts. No value
@@ -94,15 +98,15 @@ def refined_medium(image: Contrast, factor: int) -> Inexact[np.ndarray, "fine fi
     """
     if np.iscomplexobj(image):
         return refined_medium(image.real, factor) + 1j * refined_medium(image.imag, factor)
-    n = len(image)
+    n, resampled = len(image), functools.partial(along_each_axis, dimensions=image.ndim)
     places = np.arange(factor * (n - 1) + 1) / factor
     spline = scipy.interpolate.CubicSpline(np.arange(n), np.eye(n))(places)
     linear, means = (1 - np.abs(places[:, None] - np.arange(n))).clip(0), _overlaps(n, len(places))
 
-    def least_of_cells(values: Image) -> Float[np.ndarray, "fine fine"]:
+    def least_of_cells(values: Image) -> np.ndarray:
         """Each fine point's value, which on the border between cells is the least of theirs."""
         cells = np.ceil(places - 0.5).astype(int), np.floor(places + 0.5).astype(int)
-        return np.minimum.reduce([values[np.ix_(rows, columns)] for rows in cells for columns in cells])
+        return np.minimum.reduce([values[np.ix_(*own)] for own in itertools.product(cells, repeat=image.ndim)])
 
     near, far = (scipy.ndimage.morphological_gradient(image, size) for size in (3, 5))
     sharpness = np.clip((near / np.where(far > 0, far, 1) - _EDGE_SHARE) / (1 - _EDGE_SHARE), 0, 1)
@@ -110,9 +114,9 @@ def refined_medium(image: Contrast, factor: int) -> Inexact[np.ndarray, "fine fi
     highest = least_of_cells(scipy.ndimage.maximum_filter(image, 3))
     # Steepened about the middle of its range and then clipped, an edge is one fine pixel wide.
     middle = (lowest + highest) / 2
-    fine = middle + (1 + (factor - 1) * least_of_cells(sharpness)) * (spline @ image @ spline.T - middle)
+    fine = middle + (1 + (factor - 1) * least_of_cells(sharpness)) * (resampled(spline, image) - middle)
     for _ in range(_SWEEPS):
-        fine += linear @ (image - means @ fine.clip(lowest, highest) @ means.T) @ linear.T
+        fine += resampled(linear, image - resampled(means, fine.clip(lowest, highest)))
     return fine.clip(lowest, highest).astype(np.float32)
 
 

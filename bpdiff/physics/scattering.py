@@ -11,32 +11,35 @@ from jaxtyping import Complex
 from bpdiff.errors import BpdiffError
 from bpdiff.physics import antennas
 from bpdiff.physics.acquisition import (
-    MAX_ANTENNAS,
     Acquisition,
     has_transceivers,
-    measured,
+    is_volume,
     receivers_move,
+    require_fine_grid,
     wavelengths_across,
 )
+from bpdiff.physics.arguments import MAX_ANTENNAS
+from bpdiff.physics.frequency import AtFrequency
 from bpdiff.physics.green.finite_differences import Green, green_operator
 from bpdiff.physics.green.free_space import FreeSpace, free_space, is_large
 from bpdiff.physics.green.stencil import LAYER, inner_square
 from bpdiff.physics.green.with_gradient import GreenWithGradient
+from bpdiff.physics.grid import VOXEL_SHARPENING, at_centres
 from bpdiff.physics.low_rank import WORTH_IT_FROM, Antennas, Waves, expanded, skeleton, whole
-from bpdiff.physics.materials import contrast_at, loss_factor
+from bpdiff.physics.memory import require_room
+from bpdiff.physics.optics.pixels import pixel_antennas
+from bpdiff.physics.optics.window import Window
 from bpdiff.physics.threads import in_parallel
-from bpdiff.resources import require_memory
 
 Kept = TypeVar("Kept")
 Function = TypeVar("Function", bound=Callable[..., Any])
-AnyGreen = Green | GreenWithGradient
-# The derivative of the potential in one channel of the medium: an image for each component that the channel changes.
-Slopes = dict[int, Any]
+AnyGreen = Green | GreenWithGradient | FreeSpace
 
 _WORKING_COPIES = 5  # of one frequency's fields, during a solve
+_BYTES_OF_TRANSFORMS = 400  # for each voxel: on the doubled grid, the kernel's spectrum and each core's field
 
 
-class Scattering:
+class Scattering(AtFrequency):
     """Everything about one frequency of an acquisition that does not depend on the medium.
 
     A field is an array over *points*: the pixels of each of its components in turn. Here the one component is u. An
@@ -46,13 +49,11 @@ class Scattering:
     components = 1
 
     def __init__(self, acquisition: Acquisition, frequency: float, order: int) -> None:
-        self.acquisition, self.grid, self.order = acquisition, acquisition.grid, order
-        self.omega = antennas.angular_frequency(acquisition, frequency)
-        index = acquisition.frequencies.index(frequency)
-        self.measured, self.loss_factor = measured(acquisition)[index], loss_factor(acquisition, frequency)
+        super().__init__(acquisition, frequency)
+        self.order, self.sharpening = order, VOXEL_SHARPENING if is_volume(acquisition) else None
         self._points = self.components * self.grid.size
         self._kept: dict[Hashable, Any] = {}
-        self._on_grid = antennas.receivers_on_grid(acquisition)
+        self._on_grid = antennas.interpolated_receivers(acquisition)
         self.sources = self._sources()
         self.receivers = self._receivers()
         # The solvers see the skeletons alone. Between those, the data are sensitivity @ (η u).
@@ -60,20 +61,15 @@ class Scattering:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of a potential: (y, x), or (component, y, x) if the field has several components."""
+        """The shape of a potential: the grid's, after an axis for the field's components if it has several."""
         return (self.components,) * (self.components > 1) + self.grid.shape
-
-    @property
-    def is_complete(self) -> bool:
-        """Whether the same receivers hear every source."""
-        return bool(self.measured.all()) and not receivers_move(self.acquisition)
 
     @functools.cached_property
     def reciprocity(self) -> complex | None:
         """The factor from the sources' fields to the receivers', if they are the same antennas outside the square."""
         acquisition = self.acquisition
         are_same = has_transceivers(acquisition) and not self._on_grid.any()
-        return (self.omega / (acquisition.grid_size - 1)) ** 2 if are_same else None
+        return antennas.cell_strength(acquisition, self.omega) if are_same else None
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """The result of `make`, cached under `key` as long as this problem lives.
@@ -85,6 +81,8 @@ class Scattering:
         return self._kept[key]
 
     def green(self, transpose: bool = False) -> AnyGreen:
+        if is_volume(self.acquisition):
+            return self._free_space
         make = functools.partial(green_operator, self.acquisition.grid_size, self.omega, self.order, transpose)
         return self.kept((Green, transpose), make)
 
@@ -93,8 +91,8 @@ class Scattering:
         return fields[:, : self.grid.size]
 
     def at_points(self, waves: Callable[[Any, antennas.Places], np.ndarray]) -> Waves:
-        """Turns a function for the antennas' fields at any (x, y) into one for their fields at indexed points."""
-        places = antennas.pixel_positions(self.acquisition.grid_size)
+        """Turns a function for the antennas' fields at any places into one for their fields at indexed points."""
+        places = antennas.pixel_positions(self.acquisition.grid_size, dimensions=self.grid.dimensions)
         return lambda which, points: waves(which, places[:, points])
 
     def from_extended_grid(self) -> scipy.sparse.csr_array:
@@ -102,17 +100,19 @@ class Scattering:
         return inner_square(self.acquisition.grid_size + 2 * LAYER, LAYER)
 
     def at_antennas(self, values: Any) -> Complex[Any, "receiver source"]:
-        """Expands data between the skeletons to all receivers and sources, with 0 for the unmeasured pairs."""
-        return self.measured * expanded(self.receivers, self.sources, values)
+        """The record of all receivers and sources, from the field between the skeletons. Unmeasured pairs are 0."""
+        return self.measured * self.detector.recorded(expanded(self.receivers, self.sources, values))
 
     def _sources(self) -> Antennas:
         acquisition, count = self.acquisition, len(self.acquisition.sources)
         waves = self.at_points(functools.partial(antennas.incident_fields, acquisition, self.omega))
         if _has_skeletons(acquisition)[1]:
-            return skeleton(waves, count, acquisition.grid_size, self._points)
+            return skeleton(waves, count, self.grid.shape, self._points)
         return whole(waves, np.arange(count), self._points)
 
     def _receivers(self) -> Antennas:
+        if self.acquisition.camera:
+            return pixel_antennas(Window(self.acquisition, self.omega))
         if self.reciprocity:
             return self.sources._replace(fields=np.complex64(self.reciprocity) * self.sources.fields)
         weights, fields = self._at_receiver_places()
@@ -125,7 +125,7 @@ class Scattering:
         acquisition, on_grid = self.acquisition, self._on_grid
         waves = self.at_points(functools.partial(antennas.radiation_matrix, acquisition, self.omega))
         if _has_skeletons(acquisition)[0]:
-            return skeleton(waves, len(on_grid), acquisition.grid_size, self._points)
+            return skeleton(waves, len(on_grid), self.grid.shape, self._points)
         fields = np.empty((len(on_grid), self._points), np.complex64)
         fields[~on_grid] = whole(waves, np.flatnonzero(~on_grid), self._points).fields
         if on_grid.any():
@@ -135,25 +135,7 @@ class Scattering:
         return Antennas(None, fields)
 
     def potential(self, eta: Any, density: Any = None) -> Any:
-        """The scattering potential at this frequency, for a medium (y, x) whose η is that of the lowest frequency.
-
-        It is what the solvers take, and may be in NumPy or in JAX.
-        """
-        return self.contrast(eta)
-
-    def potential_slopes(self, eta: Any, density: Any = None) -> tuple[Slopes, Slopes]:
-        """The derivatives of `potential` in η at this frequency, and in the density."""
-        return {0: np.ones(self.grid.shape, np.float32)}, {}
-
-    def slopes(self, eta: Any, density: Any = None, loss_sign: int = 1) -> tuple[Slopes, Slopes, Slopes]:
-        """The derivatives of `potential` in Re η, in `loss_sign` · Im η at the lowest frequency, and in the density."""
-        by_contrast, by_density = self.potential_slopes(eta, density)
-        by_loss = {component: 1j * loss_sign * self.loss_factor * slope for component, slope in by_contrast.items()}
-        return by_contrast, by_loss, by_density
-
-    def contrast(self, eta: Any) -> Any:
-        """η at this frequency, from η at the lowest."""
-        return contrast_at(eta, self.loss_factor)
+        return at_centres(self.contrast(eta), self.sharpening, self.grid.dimensions)
 
     def scatter(self, currents: np.ndarray, transpose: bool) -> Complex[np.ndarray, "field point"]:
         """The fields that currents η·u radiate, in single precision: good to 1e-3 at worst."""
@@ -163,33 +145,47 @@ class Scattering:
         return self.green(transpose).apply(images, precise=False).reshape(currents.shape)
 
     def in_free_space(self, currents: np.ndarray) -> np.ndarray:
-        return self.kept(FreeSpace, lambda: free_space(self.acquisition.grid_size, self.omega)).apply(currents)
+        return self._free_space.apply(currents)
+
+    @functools.cached_property
+    def _free_space(self) -> FreeSpace:
+        return free_space(self.acquisition.grid_size, self.omega, self.grid.dimensions)
 
 
 def _has_skeletons(acquisition: Acquisition) -> tuple[bool, bool]:
     """Whether the receivers, and whether the sources, are compressed to a skeleton of a few of them."""
     receivers, sources = antennas.receivers_on_grid(acquisition), antennas.sources_on_grid(acquisition)
-    are_many = receivers.size >= WORTH_IT_FROM or receivers_move(acquisition)
-    return are_many and not receivers.any(), sources.size >= WORTH_IT_FROM and not sources.any()
+    # Many more independent waves reach a cube than a square.
+    many = max(WORTH_IT_FROM, _ranks(acquisition).max()) if is_volume(acquisition) else WORTH_IT_FROM
+    are_many = receivers.size >= many or receivers_move(acquisition)
+    return are_many and not receivers.any(), sources.size >= many and not sources.any()
+
+
+def _ranks(acquisition: Acquisition) -> np.ndarray:
+    """About how many antennas a skeleton has at each frequency.
+
+    2ka cylindrical harmonics reach a square's corners, and a few more are not yet negligible there. In a cube, the
+    spherical ones are as many as the square of their highest degree.
+    """
+    across = wavelengths_across(acquisition)
+    return (5 * across + 12) ** 2 if is_volume(acquisition) else 1.15 * np.sqrt(8) * np.pi * across + 40
 
 
 def field_bytes(acquisition: Acquisition) -> float:
     """An estimate for one copy of the fields of both skeletons, with their weights, at all frequencies."""
-    total = 0.0
-    # 2ka harmonics reach the square's corners, and a few more are not yet negligible there.
-    ranks = 1.15 * np.sqrt(8) * np.pi * wavelengths_across(acquisition) + 40
-    frequencies, receivers, sources = acquisition.data_shape
-    counts = antennas.receivers_on_grid(acquisition).size, sources
+    total, (frequencies, receivers, sources) = 0.0, acquisition.data_shape
+    counts = receivers * sources if acquisition.camera else antennas.receivers_on_grid(acquisition).size, sources
     rows = (receivers * sources if receivers_move(acquisition) else counts[0]), sources  # of the weights
     for count, weights, has_skeleton in zip(counts, rows, _has_skeletons(acquisition), strict=True):
-        modes = np.minimum(ranks, count).sum() if has_skeleton else frequencies * count
+        modes = np.minimum(_ranks(acquisition), count).sum() if has_skeleton else frequencies * count
         total += modes * (acquisition.grid.size + weights / 2)
     return 8 * total
 
 
 def solving_bytes(acquisition: Acquisition, kind: type[Scattering]) -> float:
     """An estimate of the memory that solving takes: all the antennas' fields, and a few copies at one frequency."""
-    return kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
+    of_fields = kind.components * field_bytes(acquisition) * (1 + _WORKING_COPIES / len(acquisition.frequencies))
+    return of_fields + is_volume(acquisition) * _BYTES_OF_TRANSFORMS * acquisition.grid.size
 
 
 def keeping_latest(function: Function) -> Function:
@@ -206,6 +202,7 @@ def scattering_problems(acquisition: Acquisition, order: int, kind: type[Scatter
             "some are in the imaged square. Narrow the square, propagate the field outwards, or keep fewer sources or "
             "receivers: two a wavelength are enough."
         )
+    require_fine_grid(acquisition)
     remedy = "Use a smaller grid, or fewer frequencies or antennas."
-    require_memory(f"Solving for {acquisition}", solving_bytes(acquisition, kind), remedy)
+    require_room("Solving for", acquisition, lambda resized: solving_bytes(resized, kind), remedy)
     return tuple(in_parallel(lambda frequency: kind(acquisition, frequency, order), acquisition.frequencies))

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from bpdiff.errors import BpdiffError
 from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.full_wave import FullWave, linearised
 from bpdiff.physics.inputs import is_allowed
-from bpdiff.physics.linearisation import Linearisation, linearised
 from bpdiff.physics.products import single
 from bpdiff.physics.scattering import Scattering
 
@@ -36,15 +36,17 @@ def on_host(function: Callable[..., Any], result: Any, *arguments: Any, vmap_met
 
 def linearised_on_host(
     acquisition: Acquisition, order: int, kind: type[Scattering], eta: Any, density: Any
-) -> list[Linearisation]:
-    """`linearised` about one traced medium, by a callback to the host's solver. Only the total fields are filled in."""
+) -> list[FullWave]:
+    """`linearised` about one traced medium, by a callback to the host's solver. It leaves the potential out."""
 
-    def fields_of(parts: list[Linearisation]) -> list[dict[str, Any]]:
-        return [{"receiver_fields": part.receiver_fields, "source_fields": part.source_fields} for part in parts]
+    def fields_of(parts: list[FullWave]) -> list[dict[str, Any]]:
+        return [
+            {name: getattr(part, name) for name in ("receiver_fields", "source_fields", "predicted")} for part in parts
+        ]
 
     def solve(*images: Array) -> list[dict[str, Any]]:
         medium = list(map(np.asarray, images))
-        if not is_allowed(*medium):
+        if not is_allowed(acquisition.grid, *medium):
             return jax.tree.map(lambda fields: np.full_like(fields, np.nan), fields_of(empty))
         return fields_of(linearised(acquisition, order, kind, *medium))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.antennas import receiver_points, source_points
 from bpdiff.plots.figures import COLOURS, label_axes, length_scale, panels
 
@@ -40,17 +40,21 @@ def plot_posterior_tests(rank_shares: np.ndarray, scores: Mapping[str, Sequence[
 
 
 def plot_layout(acquisition: Acquisition, ax: Any = None) -> Figure:
-    """Plane waves are drawn where they come from, and far-field receivers in their direction."""
+    """Plane waves are drawn where they come from, and far-field receivers in their direction.
+
+    A volume is seen from above, along z, unless it has a camera, which turns about y.
+    """
     figure, ((ax,),) = panels(1, 1, ax, (5.2, 5.2))
     scale, unit = length_scale(acquisition)
     width = scale * acquisition.width
-    centre, corners = scale * np.array(acquisition.centre), np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    seen = [0, -1] if acquisition.camera else [0, 1]
+    centre, corners = scale * np.array(acquisition.centre)[seen], np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     ax.fill(*(centre + width / 2 * corners).T, color="0.9", label="imaged")
-    sources = centre + width * source_points(acquisition) * (-0.9 if acquisition.source_kind == "plane" else 1)
-    receivers = centre + width * receiver_points(acquisition).reshape(-1, 2)
+    sources = centre + width * source_points(acquisition)[:, seen] * (-0.9 if acquisition.source_kind == "plane" else 1)
+    receivers = centre + width * receiver_points(acquisition)[..., seen].reshape(-1, 2)
     ax.plot(*receivers.T, ".", color=COLOURS[0], label=f"{acquisition.receiver_kind} receivers")
     ax.plot(*sources.T, "^", color=COLOURS[1], label=f"{acquisition.source_kind} sources")
     ax.set(aspect="equal")
-    label_axes(ax, unit)
+    label_axes(ax, unit, "xz" if acquisition.camera and is_volume(acquisition) else "xy")
     figure.legend(loc="outside upper center", ncols=3)
     return figure

@@ -40,9 +40,9 @@ def length_scale(acquisition: Acquisition) -> tuple[float, str]:
     return (1e3, "mm") if acquisition.length_unit == "m" and acquisition.width < 1 else (1.0, acquisition.length_unit)
 
 
-def label_axes(ax: Any, unit: str) -> None:
-    ax.set_xlabel(f"x ({unit})" if unit else "x", parse_math=False)
-    ax.set_ylabel(f"y ({unit})" if unit else "y", parse_math=False)
+def label_axes(ax: Any, unit: str, names: str = "xy") -> None:
+    for set_label, name in zip((ax.set_xlabel, ax.set_ylabel), names, strict=True):
+        set_label(f"{name} ({unit})" if unit else name, parse_math=False)
 
 
 def png_of(figure: Figure) -> bytes:

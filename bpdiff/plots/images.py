@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from bpdiff.metrics.pointwise import rrmse
@@ -26,10 +26,6 @@ def colour_limits(*images: Image) -> tuple[float, float]:
     """The range of the images, widened so that a residue does not look like structure."""
     low, high = float(np.min(images)), float(np.max(images))
     return low, max(high, low + LEAST_COLOUR_RANGE)
-
-
-def select(media: Inexact[np.ndarray, "*batch y x"], index: int) -> Contrast:
-    return media if media.ndim == 2 else media.reshape(-1, *media.shape[-2:])[index]
 
 
 def show(ax: Any, image: Image, acquisition: Acquisition, title: str, limits: tuple, colours: str = "viridis") -> None:

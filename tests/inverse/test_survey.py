@@ -14,8 +14,8 @@ from bpdiff.inverse.survey.conventions import check_conventions
 from bpdiff.inverse.survey.noise import survey_noise
 from bpdiff.inverse.verdict.scale import implausible_scale
 from bpdiff.models import describe
-from bpdiff.physics.acquisition import ring
-from bpdiff.physics.linearisation import about_empty_space
+from bpdiff.physics.arguments import ring
+from bpdiff.physics.waves import about_empty_space
 from tests.physics.test_forward import mie_series
 from tests.support import command
 

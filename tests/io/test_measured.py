@@ -9,7 +9,7 @@ import scipy.io
 import bpdiff
 from benchmarks.fresnel_targets import TARGETS, bar_sides, found_discs, simulated_rows
 from bpdiff.cli import main
-from bpdiff.physics.acquisition import ring
+from bpdiff.physics.arguments import ring
 from tests.physics.test_forward import cylinder, mie_series
 from tests.support import command, datasets, noise_before_a_fit, posterior_of, relative_error
 

@@ -153,7 +153,7 @@ def test_a_config_takes_one_speed_and_attenuation_a_frequency():
         ({"loss_exponent": np.nan}, "loss_exponent"),
         ({"sources": 2, "receivers": [np.ones((3, 2)), np.ones((4, 2))]}, "unequal lengths"),
         ({"receivers": np.ones((3, 2), complex)}, "complex"),
-        ({"centre": (1, 2, 3)}, "two numbers"),
+        ({"centre": (1, 2, 3, 4)}, "two numbers"),
         ({"sources": 4, "receivers": np.ones((3, 5, 2))}, "moving detector"),
     ],
 )

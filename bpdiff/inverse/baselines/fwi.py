@@ -83,5 +83,7 @@ def _preconditioned(images: Images, equation: Scalar) -> Images:
     """
     acquisition = equation.acquisition
     pixels = (acquisition.grid_size - 1) / (2 * np.pi * wavelengths_across(acquisition)[0])  # 1/k
+    if DENSITY not in equation.channels:
+        return images
     boosts = np.array([_LONG_WAVE_BOOST * (channel == DENSITY) for channel in equation.channels])[:, None, None]
     return images + boosts * scipy.ndimage.gaussian_filter(images, pixels, mode="constant", axes=(-2, -1))

@@ -24,8 +24,9 @@ class Admm:
 
     @property
     def kernel(self) -> Kernel:
-        """The 3×3 kernel of the convolution C = ρ Σ AᵀA that ADMM adds to the Hessian."""
-        return self._rho * sum(split.stencil for split in self.penalty.splits)
+        """Each channel's kernel of the convolution C = ρ Σ AᵀA that ADMM adds to the Hessian, once it is scaled."""
+        dimensions = np.ndim(self._rho) - 1
+        return self._rho * sum(split.stencil(dimensions) for split in self.penalty.splits)
 
     @property
     def _rho(self) -> PerChannel:

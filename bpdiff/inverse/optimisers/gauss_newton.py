@@ -193,9 +193,10 @@ def _target(likelihood: Likelihood, admm: Admm, phase: Phase, is_first: bool = T
     residual_image = filtered(descent, 1 / (spectrum + _DAMPING * spectrum.max()))
     if not 0 < rms(residual_image) < np.inf:
         return None
-    region, in_rounds = _active_region(eta, residual_image), _prefers_quasi_newton(likelihood)
-    is_small = admm.penalty.empties_background and 0 < region.sum() * len(eta) <= _MAX_FACTORISED
-    exact = bool(phase.exact and not in_rounds and is_small)
+    in_rounds = _prefers_quasi_newton(likelihood)
+    may_factorise = phase.exact and not in_rounds and admm.penalty.empties_background
+    region = _active_region(eta, residual_image) if may_factorise else np.zeros(eta.shape[1:], bool)
+    exact = bool(0 < region.sum() * len(eta) <= _MAX_FACTORISED)
     # Scaled to η alone, the penalty would grow as it shrinks a faint medium, until nothing is left.
     admm = dataclasses.replace(admm, penalty=admm.penalty.scaled_to(_larger(eta, residual_image), exact or in_rounds))
     try:
@@ -223,10 +224,13 @@ def _target(likelihood: Likelihood, admm: Admm, phase: Phase, is_first: bool = T
 def _prefers_quasi_newton(likelihood: Likelihood) -> bool:
     """True if products with the Hessian are costly, and a convolution approximates it well.
 
-    An antenna on the grid spoils that approximation, and so does metal.
+    An antenna on the grid spoils that approximation, and so does metal. But where the Hessian cannot be formed as a
+    matrix, there is no other way to an exact step.
     """
+    if not all(part.has_normal_matrix for part in likelihood.parts):
+        return True
     acquisition = likelihood.instrument.stated
-    work = sum(part.predicted.size for part in likelihood.parts) * acquisition.grid.size
+    work = sum(part.products_a_pixel for part in likelihood.parts) * acquisition.grid.size
     is_costly = is_large(acquisition) and work > _COSTLY_PRODUCT and not likelihood.equation.is_opaque(likelihood.eta)
     return is_costly and not (receivers_on_grid(acquisition).any() or sources_on_grid(acquisition).any())
 
@@ -282,12 +286,12 @@ def _line_search(likelihood: Likelihood, target: _Target) -> Likelihood | None:
     return None
 
 
-def _active_region(eta: Images, residual_image: Images) -> Bool[np.ndarray, "y x"]:
+def _active_region(eta: Images, residual_image: Images) -> Bool[np.ndarray, "*z y x"]:
     """The pixels that an exact step may change.
 
     They are those where the medium is, or where the residual's image stands out from its noise, with a margin of one.
     """
     level = _OCCUPIED * peaks(eta)
-    occupied = np.abs(scipy.ndimage.gaussian_filter(eta, 1, axes=(-2, -1))) >= level
+    occupied = np.abs(scipy.ndimage.gaussian_filter(eta, 1, axes=range(1, eta.ndim))) >= level
     wanted = np.abs(residual_image) > np.maximum(level / 4, _OUTLIER * np.median(np.abs(residual_image)))
     return scipy.ndimage.maximum_filter((wanted | occupied).any(0), 3)

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from bpdiff.inverse.instrument import ANY_GAIN, Instrument, Unknown
 from bpdiff.inverse.likelihood import Likelihood
+from bpdiff.physics.full_wave import as_full_wave
 from bpdiff.typing import Images
 
 # Standard deviations of a Gaussian prior on the instrument, which matter only where the data say nothing.
@@ -43,6 +44,7 @@ class Projected:
         for index, (part, variance, derivative) in enumerate(
             zip(likelihood.parts, likelihood.variances, derivatives, strict=True)
         ):
+            part = as_full_wave(part)
             predicted, columns = part.at_antennas(), derivative.matrix[:, :shared].toarray().astype(np.complex64)
             images = [part.adjoint(likelihood.noise.whitened(one.reshape(predicted.shape), index)) for one in columns.T]
             if Unknown.ANTENNAS in likelihood.instrument.free:
@@ -158,12 +160,14 @@ def _prior(likelihood: Likelihood, gains: int, penalty_slope: complex) -> tuple[
 
 @np.errstate(all="ignore")  # data of an absurd scale overflow, and then say nothing
 def scale_error(likelihood: Likelihood, eta: Images) -> float:
-    """The standard deviation of a factor on `eta`: 1 / √(ηᵀHη), and 1 at most.
-
-    A free gain can nearly stand in for that factor, which the projected H knows.
-    """
+    """The standard deviation of a factor on `eta`. A free gain can nearly stand in for it, as the projected H knows."""
     try:
         model = Projected(likelihood, 0.0) if likelihood.instrument.is_free else likelihood
     except np.linalg.LinAlgError:
         return 1.0
+    return scale_error_under(model, eta)
+
+
+def scale_error_under(model: Likelihood | Projected, eta: Images) -> float:
+    """1 / √(ηᵀHη) for the model's Hessian H, and 1 at most."""
     return float(np.fmax(np.vdot(eta.astype(float), model.hessian(eta)), 1) ** -0.5)

@@ -6,10 +6,13 @@ round can do harm, and corrects the model in that direction. It is a proximal qu
 from P, and it needs a quarter of the products that ADMM with H itself would.
 """
 
+import functools
+
 import numpy as np
 
 from bpdiff.inverse.optimisers.admm import Admm
 from bpdiff.inverse.optimisers.quadratic import Operator, Spectra, filtered, kernel_spectrum, level_in_band
+from bpdiff.physics.grid import distances_from_zero
 from bpdiff.typing import Image, Images
 
 _ADMM_ITERATIONS = 20  # of a round
@@ -20,19 +23,19 @@ _EDGE_WIDTH, _EDGE_TAPER, _CORNER_TAPER = 0.05, 0.5, 0.4  # H was up to 12 P in 
 _LEAST_GAIN = 0.005  # of all the decrease so far: a full round that gains less is the last
 
 
-def _taper(n: int) -> Image:
+def _taper(n: int, dimensions: int) -> Image:
     """A window that shortens steps where H far exceeds P: at the square's edge, and in its corners, near antennas."""
     side = np.linspace(-0.5, 0.5, n)
     along = np.interp(0.5 - np.abs(side), (0, _EDGE_WIDTH), (_EDGE_TAPER, 1))
-    outwards = np.interp(np.hypot(side, side[:, None]), (0.5, np.sqrt(0.5)), (1, _CORNER_TAPER))
-    return (np.minimum(along, along[:, None]) * outwards).astype(np.float32)
+    outwards = np.interp(distances_from_zero(*dimensions * [side]), (0.5, np.sqrt(0.5)), (1, _CORNER_TAPER))
+    return (functools.reduce(np.minimum.outer, dimensions * [along]) * outwards).astype(np.float32)
 
 
 class _SecantInverse:
     """The BFGS inverse Hessian: an inverse convolution, corrected to map each learnt response to its direction."""
 
     def __init__(self, spectrum: Spectra) -> None:
-        self._inverse, self._taper = (1 / spectrum).astype(np.float32), _taper(spectrum.shape[-2])
+        self._inverse, self._taper = (1 / spectrum).astype(np.float32), _taper(spectrum.shape[-2], spectrum.ndim - 1)
         self._pairs: list[tuple[Images, Images]] = []
 
     def learn(self, direction: Images, response: Images) -> None:

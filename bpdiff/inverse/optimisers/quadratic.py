@@ -1,4 +1,4 @@
-"""Quadratic problems whose Hessian is close to a convolution. Spectra are in the layout of `rfft2`."""
+"""Quadratic problems whose Hessian is close to a convolution. Spectra are in the layout of `rfftn`."""
 
 from collections.abc import Callable
 
@@ -7,16 +7,21 @@ import scipy.fft
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from bpdiff.typing import Images
+from bpdiff.typing import Image, Images
 
 Operator = Callable[[Images], Images]
-Kernel = Float[np.ndarray, "*channel 3 3"]  # of a convolution between neighbouring pixels
+Kernel = Float[np.ndarray, "channel *z 3 3"]  # of a convolution between neighbouring pixels
 Spectra = Float[np.ndarray, "*channel y half"]
 
 
-def filtered(image: Float[np.ndarray, "*channel y x"], spectrum: np.ndarray) -> Float[np.ndarray, "*channel y x"]:
-    """The periodic convolution of `image` with the kernel whose spectrum is given."""
-    return scipy.fft.irfft2(scipy.fft.rfft2(image) * spectrum, image.shape[-2:])
+def filtered(images: Images, spectrum: np.ndarray) -> Images:
+    """The periodic convolution of each channel with the kernel whose spectrum is given."""
+    axes = range(1, images.ndim)
+    return scipy.fft.irfftn(scipy.fft.rfftn(images, axes=axes) * spectrum, images.shape[1:], axes, overwrite_x=True)
+
+
+def filtered_image(image: Image, spectrum: np.ndarray) -> Image:
+    return filtered(image[None], spectrum)[0]
 
 
 def level_in_band(spectrum: Spectra) -> np.floating:
@@ -25,10 +30,10 @@ def level_in_band(spectrum: Spectra) -> np.floating:
 
 
 def kernel_spectrum(kernel: Kernel, n: int) -> Spectra:
-    """The real spectrum of a symmetric 3×3 kernel on a periodic n × n grid."""
-    padded = np.zeros((*kernel.shape[:-2], n, n), kernel.dtype)
-    padded[..., :3, :3] = kernel
-    return scipy.fft.rfft2(np.roll(padded, -1, (-2, -1))).real
+    """The real spectrum of each channel's symmetric kernel, on a periodic grid of n points a side."""
+    axes = tuple(range(1, kernel.ndim))
+    padded = np.pad(kernel, [(0, 0)] + [(0, n - 3)] * len(axes))
+    return scipy.fft.rfftn(np.roll(padded, -1, axes), axes=axes).real
 
 
 def factorised(matrix: Float[np.ndarray, "point point"], kernel: Kernel, region: Bool[np.ndarray, "y x"]) -> Operator:
@@ -61,7 +66,7 @@ class RecyclingSolver:
 
     def __init__(self, operator: Operator, spectrum: Spectra, calls: int) -> None:
         self._operator, self._inverse, self._used = operator, (1 / spectrum).astype(np.float32), 0
-        size = spectrum[..., 0].size * spectrum.shape[-2]
+        size = spectrum[..., 0].size * spectrum.shape[-2]  # the grid has as many points along every axis
         self._directions, self._images = np.empty((2, calls, size), np.float32)
 
     def __call__(self, rhs: Images) -> Images:

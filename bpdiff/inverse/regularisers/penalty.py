@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.ndimage
 from jaxtyping import Float
 
 from bpdiff.physics.equations.scalar import Channel
 from bpdiff.typing import Image, Images
 
-Gradient = Float[np.ndarray, "2 channel y x"]  # the differences along y and along x
-PerChannel = Any  # an array (channel, 1, 1), or one number for all
+Gradient = Float[np.ndarray, "axis channel *z y x"]  # the differences along each axis of the grid
+PerChannel = Any  # an array that broadcasts over each channel's image, or one number for all
 
 _FAINTEST_CHANNEL = 0.1  # of the largest channel's size, capped at 1 for metal: an empty channel can then still grow
 
@@ -21,7 +22,7 @@ class Split(NamedTuple):
 
     apply: Callable[[Images], np.ndarray]
     add_transpose: Callable[[Any, np.ndarray], Images]  # (image, values) ↦ image + Aᵀ values
-    stencil: Float[np.ndarray, "3 3"]  # of AᵀA
+    stencil: Callable[[int], np.ndarray]  # of AᵀA, three points a side in so many dimensions
 
 
 class Penalty(abc.ABC):
@@ -85,29 +86,43 @@ def peaks(eta: Images) -> PerChannel:
 
 def each_channel(size: Callable[[Image], float], eta: Images) -> PerChannel:
     sizes = np.array([size(channel) for channel in eta], np.float32)
-    return np.maximum(sizes, _FAINTEST_CHANNEL * min(sizes.max(), 1))[:, None, None]
+    return np.maximum(sizes, _FAINTEST_CHANNEL * min(sizes.max(), 1)).reshape(per_channel(eta))
+
+
+def per_channel(eta: Images) -> tuple[int, ...]:
+    """The shape of an array with one value for each of these channels."""
+    return len(eta), *[1] * (eta.ndim - 1)
 
 
 def gradient(image: Images) -> Gradient:
     """∇image = roll(image, −1, axis) − image for each axis. It uses slices, as `np.roll` would dominate ADMM's time."""
-    differences = np.empty((2, *image.shape), np.float32)
-    along_y, along_x = differences
-    along_y[..., :-1, :], along_y[..., -1, :] = image[..., 1:, :], image[..., 0, :]
-    along_x[..., :-1], along_x[..., -1] = image[..., 1:], image[..., 0]
-    differences -= image
+    differences = np.empty((image.ndim - 1, *image.shape), np.float32)
+    for axis, along in enumerate(differences, 1):
+        along, values = along.swapaxes(0, axis), image.swapaxes(0, axis)
+        np.subtract(values[1:], values[:-1], out=along[:-1], dtype=np.float32)
+        np.subtract(values[0], values[-1], out=along[-1], dtype=np.float32)
     return differences
 
 
 def _add_gradient_transpose(image: Images, differences: Gradient) -> Images:
     """image + ∇ᵀg, where ∇ᵀg sums roll(g, 1, axis) − g over the axes."""
-    along_y, along_x = differences
-    total = image - along_y - along_x
-    total[..., 1:, :] += along_y[..., :-1, :]
-    total[..., 0, :] += along_y[..., -1, :]
-    total[..., 1:] += along_x[..., :-1]
-    total[..., 0] += along_x[..., -1]
+    total = image - differences[0]
+    for along in differences[1:]:
+        total -= along
+    for axis, along in enumerate(differences, 1):
+        along, values = along.swapaxes(0, axis), total.swapaxes(0, axis)
+        values[1:] += along[:-1]
+        values[0] += along[-1]
     return total
 
 
-VALUES = Split(lambda image: image.astype(np.float32, copy=False), np.add, np.pad(np.ones((1, 1), np.float32), 1))
-GRADIENT = Split(gradient, _add_gradient_transpose, np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], np.float32))
+def _identity(dimensions: int) -> np.ndarray:
+    return np.pad(np.ones((1,) * dimensions, np.float32), 1)
+
+
+def _negative_laplacian(dimensions: int) -> np.ndarray:
+    return -scipy.ndimage.laplace(_identity(dimensions), mode="constant")
+
+
+VALUES = Split(lambda image: image.astype(np.float32, copy=False), np.add, _identity)
+GRADIENT = Split(gradient, _add_gradient_transpose, _negative_laplacian)

@@ -40,7 +40,7 @@ class TotalVariation:
         require_positive("The weight of TotalVariation", self.weight)
 
     def value(self, image: ArrayLike) -> float:
-        """Of a (y, x) image."""
+        """Of one image or volume."""
         eta = np.asarray(image, np.float32)[None]
         return VariationPenalty(self.weight).scaled_to(eta, exact=True).value(eta) if eta.any() else 0.0
 
@@ -74,7 +74,7 @@ class Tikhonov:
         require_positive("The weight of Tikhonov", self.weight)
 
     def value(self, image: ArrayLike) -> float:
-        """Of a (y, x) image."""
+        """Of one image or volume."""
         return self.weight * float(np.sum(np.square(image))) / 2
 
     def prox(self, image: ArrayLike, step: float) -> Image:

@@ -66,8 +66,8 @@ class VariationPenalty(Penalty):
 
     @property
     def weight(self) -> PerChannel:
-        weights = np.array([channel.weight for channel in self.channels], np.float32)[:, None, None]
-        return self.strength * _WEIGHT * weights / self.size
+        weights = np.array([channel.weight for channel in self.channels], np.float32)
+        return self.strength * _WEIGHT * weights.reshape(np.shape(self.size)) / self.size
 
     @property
     def smoothness(self) -> PerChannel:
@@ -90,7 +90,7 @@ class VariationPenalty(Penalty):
 
     def value(self, eta: Images) -> float:
         differences = gradient(eta)
-        length = np.hypot(*differences)
+        length = _lengths(differences)
         variation = _ANISOTROPY * np.abs(differences).sum(0) + (1 - _ANISOTROPY) * length
         roughness = self.smoothness * length**2 / 2
         sparsity = _SPARSITY * self.background_level * np.log1p(np.abs(eta) / self.background_level)
@@ -186,7 +186,7 @@ class JointVariationPenalty(VariationPenalty):
 
 def edge_count(eta: Images, peak: PerChannel, channels: tuple[Channel, ...]) -> float:
     """Σ log(1 + |∂η| / faintest edge): a soft count of the differences that are not zero. A shared edge counts once."""
-    edges = np.log1p(np.abs(gradient(eta)) / (_FAINTEST_EDGE * peak)).reshape(2, len(channels), -1)
+    edges = np.log1p(np.abs(gradient(eta)) / (_FAINTEST_EDGE * peak)).reshape(eta.ndim - 1, len(channels), -1)
     is_shared = np.array([channel.shares_edges for channel in channels])
     return float(edges[:, is_shared].max(1).sum() + edges[:, ~is_shared].sum())
 
@@ -198,6 +198,11 @@ def _soft_threshold(values: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
 
 def _length_shrinkage(differences: Gradient, threshold: PerChannel) -> Images:
     """max(1 − threshold / ‖differences‖₂, 0): the factor that shortens each pixel's vector by `threshold`."""
-    along_y, along_x = differences
-    length = np.sqrt(along_y**2 + along_x**2)
-    return 1 - threshold / np.maximum(length, threshold)
+    return 1 - threshold / np.maximum(_lengths(differences), threshold)
+
+
+def _lengths(differences: Gradient) -> Images:
+    squares = differences[0] ** 2
+    for along in differences[1:]:
+        squares += along**2
+    return np.sqrt(squares, out=squares)

@@ -7,6 +7,7 @@ user's, so that results and samples always have its shape.
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
@@ -37,6 +38,8 @@ from bpdiff.inverse.selection.premises import AS_STATED, STATED_GRID, FittingGri
 from bpdiff.inverse.selection.proposals import is_unconfirmed
 from bpdiff.inverse.selection.score import ASSUMPTIONS, cost_of_medium
 from bpdiff.inverse.settings import InversionProgress
+from bpdiff.physics.acquisition import MIN_POINTS_PER_WAVELENGTH, wavelengths_across
+from bpdiff.physics.optics.multislice import STRONGEST, strength
 from bpdiff.typing import Progress
 
 # What other premises add to the score's K, where the image itself points to them.
@@ -46,6 +49,7 @@ _EXACT_MODEL = -1.0  # a finer grid against one that is known to err, and whose 
 _DECISIVE = 1.0  # on top of their own penalty, to contradict what the user has stated
 _EDGE_WIDENING = 1.3  # a target that the square only just misses needs less room than one that lies outside it
 _BEYOND_THE_EDGE = 5e-4  # of ∫|η|²: the blur of a medium that does end at the edge is less
+_WIDEST_FULL_SOLVE = {2: 60, 3: 4}  # wavelengths, for a camera, by the number of dimensions: minutes of two cores
 _MOST_CHANGES = 4  # of the premises, each of which may cost several selections
 
 
@@ -101,6 +105,8 @@ def decide(task: Task, progress: Progress, selector: Selector) -> Decision:
     except _Misread as misread:
         present = fitter.attempt(Premises(reading=misread.args[0]))
         left_behind.add(AS_STATED)
+    if (premises := _for_full_solve(present)) is not None:
+        present = fitter.attempt(premises, Start(present.best.final.likelihood.stack))
     while present.best.final.outcome is not Outcome.STOPPED:
         alternatives = winning_alternatives(present.best, lambda _: progress("Looking for a cause"))
         alternatives = [
@@ -124,6 +130,24 @@ def decide(task: Task, progress: Progress, selector: Selector) -> Decision:
         else:
             return Decision(*present, next(iter(not_adopted + alternatives), None))
     return Decision(*present, None)
+
+
+def _for_full_solve(present: Attempt) -> Premises | None:
+    """The premises of the whole wave equation, if the medium is too strong for multi-slice propagation.
+
+    It is None if the user has stated the propagation, or if the full solve would take far too long.
+    """
+    fit, acquisition = present.best.final, present.best.task.acquisition
+    if not acquisition.camera or acquisition.camera.propagation or fit.outcome is Outcome.STOPPED:
+        return None
+    across = wavelengths_across(acquisition).max()
+    if (
+        across > _WIDEST_FULL_SOLVE[acquisition.grid.dimensions]
+        or strength(fit.likelihood.contrast, acquisition) <= STRONGEST
+    ):
+        return None
+    factor = math.ceil(MIN_POINTS_PER_WAVELENGTH * across / (acquisition.grid_size - 1))
+    return present.premises._replace(propagation="full", grid=FittingGrid(factor=factor))
 
 
 def _in_best_reading(fitter: "_Fitter") -> Decision:
@@ -241,10 +265,12 @@ class _Fitter:
             def watched(seen: InversionProgress) -> bool | None:
                 assert callback
                 return callback(
-                    dataclasses.replace(seen, step=next(self._steps), eta=premises.grid.to_stated(seen.eta))
+                    dataclasses.replace(seen, step=next(self._steps), eta=premises.grid.to_stated(seen.eta[None])[0])
                 )
 
             request = dataclasses.replace(task.request, callback=callback and watched)
+            if premises != AS_STATED:
+                request = dataclasses.replace(request, checkpoint=None)
             if premises.grid != STATED_GRID and request.has_own_regulariser:
                 request = dataclasses.replace(request, penalty=None)
             inspect = self._stop_if_misread if premises == AS_STATED else lambda _: None

@@ -12,6 +12,7 @@ from bpdiff.physics.forward import modelled_data
 from bpdiff.physics.materials import contrast_at, loss_factor
 from bpdiff.physics.products import energy
 from bpdiff.physics.refinement import coarseness, finer_acquisition, refined_medium
+from bpdiff.physics.waves import takes_slices
 from bpdiff.typing import Contrast, Image, Images
 
 _STRONG = 0.25  # of the image's peak, over three neighbouring pixels of its edge. Noise seldom reaches that
@@ -23,13 +24,14 @@ _WORTH_A_CHECK = 4  # `coarseness`, below which the grid's error harms an image 
 def reaches_the_edge(stack: Images) -> bool:
     """Whether the medium, in any of its images, is still strong at the edge of the square."""
     size = np.abs(stack).sum(0)
-    edges = scipy.ndimage.uniform_filter1d([size[0], size[-1], size[:, 0], size[:, -1]], 3)
+    faces = [size.take(end, axis) for axis in range(size.ndim) for end in (0, -1)]
+    edges = scipy.ndimage.uniform_filter(faces, 3, axes=range(1, size.ndim))
     return bool(edges.max() > _STRONG * scipy.ndimage.uniform_filter(size, 3).max())
 
 
 def share_in_margin(stack: Images, margin: int) -> float:
     """The share of the images' energy that lies within `margin` pixels of the edge."""
-    return 1 - energy(stack[..., margin:-margin, margin:-margin]) / energy(stack) if stack.any() else 0.0
+    return 1 - energy(stack[:, *(stack.ndim - 1) * [slice(margin, -margin)]]) / energy(stack) if stack.any() else 0.0
 
 
 def wider_grid(grid: FittingGrid, stated: Acquisition, widening: float) -> FittingGrid | None:
@@ -51,8 +53,11 @@ def wider_grid(grid: FittingGrid, stated: Acquisition, widening: float) -> Fitti
 def error_of_grid(contrast: Contrast, density: Image | None, acquisition: Acquisition) -> float:
     """The share by which the medium's data at the highest frequency change on a grid that is twice as fine.
 
-    It is 0, and costs no solve, unless the grid is plainly coarse for the medium.
+    It is 0, and costs no solve, unless the grid is plainly coarse for the medium's waves. Multi-slice propagation
+    follows only their envelope.
     """
+    if takes_slices(acquisition):
+        return 0.0
     highest = at_frequencies(acquisition, [len(acquisition.frequencies) - 1])
     contrast = contrast_at(contrast, loss_factor(acquisition, highest.frequencies[0]))
     if coarseness(contrast, density, highest, 0) <= _WORTH_A_CHECK:

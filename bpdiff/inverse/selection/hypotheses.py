@@ -129,6 +129,6 @@ def part_of(task: Task, faults: Faults, selection: Selection) -> Task:
     weights = None if noise.weights is None else selection.of(noise.weights)
     white = None if noise.white is None else noise.white[selection.frequencies]
     known = task.request.background
-    known = None if known is None else resampled(known, selection.grid_size)
+    known = None if known is None else resampled(known[None], selection.grid_size)[0]
     request = dataclasses.replace(task.request, background=known, penalty=None)  # a user's may work on one grid only
     return Task(*selection.apply(data, task.acquisition), request, Noise(weights, white))

@@ -70,6 +70,8 @@ class _Loop:
         plain = Hypothesis(
             self.task.request.required, polarisation=None if self.task.acquisition.polarisation else "TM"
         )
+        if (checkpoint := self.task.request.checkpoint) and (kept := checkpoint.load()) is not None:
+            return self.candidate(plain._replace(start=Start(kept)))
         if Unknown.GAINS in plain.free:
             return self.candidate([plain, *self.search(plain)][-1])
         first = self.candidate(plain._replace(start=start or rytov_start(self.task) or EMPTY_SPACE))
@@ -96,6 +98,8 @@ class _Loop:
 
             def watch(likelihood: Likelihood) -> None:
                 self.progress(label)
+                if self.task.request.checkpoint and not label and likelihood.eta.any():
+                    self.task.request.checkpoint.save(likelihood.stack)
                 if self.task.request.callback and self.task.request.callback(self._progress_at(likelihood, label)):
                     raise _Stopped(likelihood, hypothesis)
 

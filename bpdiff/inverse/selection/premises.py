@@ -4,12 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from bpdiff.inverse.instrument import NOTHING, Unknown
 from bpdiff.inverse.reading import AS_GIVEN, Reading
 from bpdiff.inverse.selection.hypotheses import Task
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, with_propagation
 from bpdiff.physics.refinement import cell_means, refined_medium
 
 
@@ -33,11 +32,11 @@ class FittingGrid(NamedTuple):
         padded = np.pad(image, self.margin)
         return padded if self.factor == 1 else refined_medium(padded, self.factor)
 
-    def to_stated(self, images: Float[np.ndarray, "*channel fine fine"]) -> Float[np.ndarray, "*channel y x"]:
-        """The means of `images` over the cells of the stated grid."""
+    def to_stated(self, images: np.ndarray) -> np.ndarray:
+        """The means of each channel of `images` over the cells of the stated grid."""
         size = (images.shape[-1] - 1) // self.factor + 1
-        inside = slice(self.margin, size - self.margin)
-        return (images if self.factor == 1 else cell_means(images, size))[..., inside, inside]
+        inside = (images.ndim - 1) * [slice(self.margin, size - self.margin)]
+        return (images if self.factor == 1 else cell_means(images, size, len(inside)))[:, *inside]
 
 
 STATED_GRID = FittingGrid()
@@ -50,9 +49,11 @@ class Premises(NamedTuple):
     polarisation: str | None = None  # in place of the acquisition's
     grid: FittingGrid = STATED_GRID
     unknowns: Unknown = NOTHING  # optional ones that are now required, for a method that does not try them by itself
+    propagation: str | None = None  # in place of the camera's
 
     def acquisition(self, stated: Acquisition) -> Acquisition:
         taken = self.grid.acquisition(self.reading.with_its_pairs(stated))
+        taken = with_propagation(taken, self.propagation) if self.propagation else taken
         return dataclasses.replace(taken, polarisation=self.polarisation) if self.polarisation else taken
 
     def in_polarisation(self, polarisation: str | None) -> "Premises":

@@ -13,6 +13,8 @@ from bpdiff.inverse.selection.hints import CLEAR_HINT, FAINT_HINT
 from bpdiff.inverse.selection.hypotheses import NEGATIVE, NO_FAULTS, POSITIVE, Hypothesis
 from bpdiff.inverse.selection.score import ASSUMPTIONS, complexity, implausibility, is_unphysical
 from bpdiff.inverse.selection.suspects import faults_shown_by, without_worst_antenna
+from bpdiff.physics.antennas import receivers_on_grid
+from bpdiff.physics.full_wave import as_full_wave
 from bpdiff.physics.products import best_gain, born_data, energy
 
 _NEARLY_AS_CLEAR = 0.85  # of the clearest hint: among unknowns with hints this clear, the cheapest is tried first
@@ -52,6 +54,7 @@ class Proposals:
         yield from self._other_starts()
         yield from self._with_an_unknown_more(self.best, FAINT_HINT)
         yield from self._with_an_unknown_less()
+        yield from self._twins()
 
     @property
     def fit(self) -> Iterate:
@@ -131,6 +134,17 @@ class Proposals:
             for other in self._promising([request.required, present.free]):
                 yield from (other._replace(start=start) for start in (POSITIVE, NEGATIVE))
 
+    def _twins(self) -> Iterator[Hypothesis]:
+        """Yields starts of either sign, for intensities from receivers within reach of the medium.
+
+        Intensities cannot tell a weak scattered wave from its conjugate, which is that of a twin image: the medium's
+        negative, as far beyond the receivers as the medium is before them. Elsewhere that twin is off the grid.
+        """
+        acquisition, camera = self.best.task.acquisition, self.best.task.acquisition.camera
+        is_near = abs(camera.focus) < acquisition.width / 2 if camera else receivers_on_grid(acquisition).any()
+        if self.final and acquisition.detector == "intensity" and is_near:
+            yield from (self.best.hypothesis._replace(start=start) for start in (POSITIVE, NEGATIVE))
+
     def _promising(self, choices: list[Unknown]) -> Iterator[Hypothesis]:
         """The best hypothesis with each of those sets of unknowns, where it could win from another start."""
         present = self.best.hypothesis
@@ -168,7 +182,7 @@ def is_nearly_born(likelihood: Likelihood) -> bool:
     Multiple scattering is the share of the predicted data that no multiple of their Born approximation gives.
     """
     shares = []
-    for part in likelihood.parts:
+    for part in map(as_full_wave, likelihood.parts):
         potential = part.problem.potential(likelihood.contrast, likelihood.density).ravel()
         born = born_data(part.receivers.fields, part.sources.fields, potential)
         rest = part.predicted - best_gain(born, part.predicted) * born

@@ -3,22 +3,32 @@
 import dataclasses
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured, receivers_move, wavelengths_across
+from bpdiff.physics.grid import along_each_axis
+from bpdiff.physics.waves import takes_slices
 from bpdiff.typing import Measurement
 
 Indices = Int[np.ndarray, " _"]
 
-# The part of the data that a quick fit takes.
-MOST_WAVELENGTHS = 12  # across the square, at the lowest frequency
+
+class QuickLimits(NamedTuple):
+    """The part of the data that a quick fit takes."""
+
+    wavelengths: float  # across the grid, at the lowest frequency
+    band_wavelengths: float  # the same for the frequencies after the lowest, which are optional
+    antennas: int  # of each kind
+    points_per_wavelength: int  # where the limits of the grid allow
+    grid_sizes: tuple[int, int]  # the smallest and the largest
+
+
+QUICK_LIMITS = {2: QuickLimits(12, 6, 96, 8, (32, 56)), 3: QuickLimits(3.7, 2.5, 24, 6, (12, 16))}  # by dimensions
+
 _BAND = 2.5  # frequencies up to this multiple of the lowest take part
-_BAND_WAVELENGTHS = 6  # across the square: the limit for the frequencies after the lowest, which are optional
-_MOST_ANTENNAS = 96  # of each kind
-_POINTS_PER_WAVELENGTH = 8  # where the limits of the grid allow
-_SMALLEST_GRID, _LARGEST_GRID = 32, 56
 _POINTS_PER_INNER_WAVELENGTH = 3
 _LONGEST_DELAY = 5  # periods across the whole square, at the lowest frequency
 
@@ -77,19 +87,21 @@ def quick_selection(acquisition: Acquisition, most_frequencies: int = 3, widenin
     It is None where there is no such part. With as many receivers as sources, it keeps the same indices of both,
     so that the part can be transposed.
     """
-    lowest, *higher = wavelengths_across(acquisition)
-    band = [lowest, *(across for across in higher if across <= min(_BAND * lowest, _BAND_WAVELENGTHS))]
+    if acquisition.camera:
+        return None
+    (lowest, *higher), limits = wavelengths_across(acquisition), QUICK_LIMITS[acquisition.grid.dimensions]
+    band = [lowest, *(across for across in higher if across <= min(_BAND * lowest, limits.band_wavelengths))]
     band, mask = band[:most_frequencies], measured(acquisition)
-    wanted = grid_size_for(widening * max(band), _POINTS_PER_WAVELENGTH)
+    wanted = grid_size_for(widening * max(band), limits.points_per_wavelength)
     _, receivers, sources = acquisition.data_shape
     is_sparse = mask[0].mean() < 0.5 and receivers != sources  # as where each source has receivers of its own
     selection = Selection(
         frequencies=np.arange(len(band)),
-        receivers=spread_evenly(receivers, int(_MOST_ANTENNAS / mask[0].mean()) if is_sparse else _MOST_ANTENNAS),
-        sources=spread_evenly(sources, _MOST_ANTENNAS),
-        grid_size=int(np.clip(wanted, _SMALLEST_GRID, _LARGEST_GRID)),
+        receivers=spread_evenly(receivers, int(limits.antennas / mask[0].mean()) if is_sparse else limits.antennas),
+        sources=spread_evenly(sources, limits.antennas),
+        grid_size=int(np.clip(wanted, *limits.grid_sizes)),
     )
-    return selection if widening * lowest <= MOST_WAVELENGTHS and selection.of(mask).any((1, 2)).all() else None
+    return selection if widening * lowest <= limits.wavelengths and selection.of(mask).any((1, 2)).all() else None
 
 
 def resolved_contrast(acquisition: Acquisition) -> float:
@@ -102,7 +114,12 @@ def resolved_contrast(acquisition: Acquisition) -> float:
 
 
 def resolved_by_grid(acquisition: Acquisition) -> float:
-    """The highest η in which the grid still has three points for each of the shortest wavelengths."""
+    """The highest η in which the grid still has three points for each of the shortest wavelengths.
+
+    Multi-slice propagation needs none, since it follows the waves' envelope.
+    """
+    if takes_slices(acquisition):
+        return np.inf
     index = (acquisition.grid_size - 1) / wavelengths_across(acquisition)[-1] / _POINTS_PER_INNER_WAVELENGTH
     return float(np.float32(index**2 - 1))
 
@@ -117,7 +134,7 @@ def spread_evenly(count: int, at_most: int) -> Indices:
     return np.linspace(0, count - 1, min(count, at_most)).round().astype(int)
 
 
-def neighbours(antennas: Float[np.ndarray, "antenna 2"], of: int, at_most: int) -> Indices:
+def neighbours(antennas: Float[np.ndarray, "antenna coordinate"], of: int, at_most: int) -> Indices:
     """The indices of one antenna and of those nearest to it, in ascending order."""
     distances = np.linalg.norm(np.subtract(antennas, antennas[of]), axis=1)
     distances[of] = -1  # before any other in the same place
@@ -125,10 +142,10 @@ def neighbours(antennas: Float[np.ndarray, "antenna 2"], of: int, at_most: int) 
 
 
 def resampled(images: np.ndarray, grid_size: int) -> np.ndarray:
-    """The images on another grid of the same square, by linear interpolation that averages onto a coarser grid."""
+    """Each channel on another grid of the same extent, by linear interpolation that averages onto a coarser grid."""
     if images.shape[-1] == grid_size:
         return images
     old, new = np.linspace(0, 1, images.shape[-1]), np.linspace(0, 1, grid_size)
     hats = (1 - np.abs(new[:, None] - old) / max(old[1], new[1])).clip(0)
     weights = (hats / hats.sum(1, keepdims=True)).astype(np.float32)
-    return weights @ images @ weights.T
+    return along_each_axis(weights, images, images.ndim - 1)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from bpdiff.inverse.selection.reduction import neighbours
-from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, is_volume, measured
+from bpdiff.physics.optics.phase import unwrapped_phases
 from bpdiff.physics.rays import Rays
 from bpdiff.typing import Measurement
 
@@ -21,11 +22,19 @@ _VOTERS = 5  # neighbouring sources, whose median phase decides the branch of th
 def rytov_data(data: Measurement, acquisition: Acquisition) -> Measurement | None:
     """The data with their lowest frequency replaced by Rytov's u₀ log(u/u₀).
 
-    It is None if the phase is small enough for Born's approximation, or if the receivers do not hear the incident
-    field.
+    It is None if the phase is small enough for Born's approximation, or cannot be followed: where it is not
+    measured, where the receivers do not hear the incident field, and where they are spread around a volume.
     """
-    if acquisition.receiver_kind == "far":
+    if acquisition.detector != "field":
         return None
+    if acquisition.camera:
+        totals = 1 + data[0].T.reshape(-1, *acquisition.camera.shape)
+        logarithms = np.log(np.abs(totals).clip(_FAINTEST)) + 1j * unwrapped_phases(totals)
+        return np.concatenate([[logarithms.reshape(len(totals), -1).T], data[1:]]).astype(np.complex64)
+    return None if acquisition.receiver_kind == "far" or is_volume(acquisition) else _along_receivers(data, acquisition)
+
+
+def _along_receivers(data: Measurement, acquisition: Acquisition) -> Measurement | None:
     rays = Rays(acquisition)
     incident, turns = rays.free_field(acquisition.frequencies[0]), rays.turns
     heard, logarithms = measured(acquisition)[0] & (incident != 0), np.zeros(incident.shape, complex)

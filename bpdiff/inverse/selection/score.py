@@ -20,6 +20,7 @@ from bpdiff.inverse.regularisers.penalty import peaks
 from bpdiff.inverse.regularisers.total_variation import edge_count
 from bpdiff.inverse.selection.reduction import resolved_by_grid
 from bpdiff.physics.acquisition import has_transceivers, measured
+from bpdiff.physics.detector import real_numbers_a_datum
 from bpdiff.physics.products import energy
 
 # What each free unknown adds to K. The differences decide between two that fit alike: a stretch is one number where
@@ -45,10 +46,8 @@ def assumptions(free: Unknown) -> float:
 
 def is_unphysical(likelihood: Likelihood) -> bool:
     """True if the medium is as extreme as a lossless imitation of metal: 1 + η near 0, or too high for the grid."""
-    change = likelihood.stack[0]
-    return bool(
-        likelihood.contrast.real.min() < _UNPHYSICAL or change.max() >= resolved_by_grid(likelihood.instrument.stated)
-    )
+    is_unresolved = likelihood.stack[0].max() >= resolved_by_grid(likelihood.instrument.stated)
+    return bool(likelihood.contrast.real.min() < _UNPHYSICAL or is_unresolved)
 
 
 def implausibility(likelihood: Likelihood) -> float:
@@ -89,6 +88,7 @@ def score(
         variance = variances[index] * abs(likelihood.instrument.gains[index]) ** 2 if index < count else penalty * power
         total += len(kept) * np.log(variance + LEAST_POWER) - np.log(kept).sum()
         total += (len(weights) - len(kept)) * np.log(power * len(weights))  # an outlier's value, and its place
+    total *= real_numbers_a_datum(likelihood.instrument.stated) / 2
     return float(
         np.nan_to_num(
             total + _cost_of_instrument(likelihood.instrument, frequencies) + cost_of_medium(likelihood), nan=np.inf
@@ -104,13 +104,11 @@ def cost_of_medium(likelihood: Likelihood) -> float:
 def complexity(likelihood: Likelihood) -> float:
     """The nats that it takes to state the medium, for each independent datum. From about 1, it could fit any data.
 
-    By reciprocity, half of the data of transceivers repeat the others.
+    By reciprocity, half of the data of transceivers repeat the others. A real datum counts as half of a complex one.
     """
-    return (
-        cost_of_medium(likelihood)
-        * (1 + has_transceivers(likelihood.instrument.stated))
-        / likelihood.powers.modes.sum()
-    )
+    acquisition = likelihood.instrument.stated
+    independent = likelihood.powers.modes.sum() * real_numbers_a_datum(acquisition) / 2
+    return cost_of_medium(likelihood) * (1 + has_transceivers(acquisition)) / independent
 
 
 def _cost_of_instrument(instrument: Instrument, frequencies: int) -> float:

@@ -18,16 +18,16 @@ from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.noise import SOLVER_ERROR
 from bpdiff.inverse.optimisers.gauss_newton import Iterate, Phase, Watch, born_estimate, descend
 from bpdiff.inverse.selection.hypotheses import NO_FAULTS, Hypothesis, Start, Task, part_of
-from bpdiff.inverse.selection.reduction import MOST_WAVELENGTHS, quick_selection, resolved_contrast
+from bpdiff.inverse.selection.reduction import QUICK_LIMITS, quick_selection, resolved_contrast
 from bpdiff.inverse.selection.rytov import rytov_data
 from bpdiff.inverse.selection.score import score
 from bpdiff.physics.acquisition import wavelengths_across
 from bpdiff.physics.antennas import pixel_positions
-from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.scattering import Scattering
+from bpdiff.physics.waves import about_empty_space
 from bpdiff.typing import Images
 
-Outline = Bool[np.ndarray, "y x"]
+Outline = Bool[np.ndarray, "*z y x"]
 
 # Outlines. The back-projection of a strong target shows little more than its place and size.
 _SMOOTHING = 0.05  # of the width
@@ -48,10 +48,12 @@ _ROUNDS = ((None, 3), (6, 5), (2, 6))  # successive halving: so many steps for a
 def rytov_start(task: Task) -> Start | None:
     """A start from Rytov's approximation, or None where that is not needed or does not apply.
 
-    It serves a square too many wavelengths wide to search, with a medium too thick for a first step from empty space.
+    It serves a camera, or a square too many wavelengths wide to search, with a medium too thick for a first step from
+    empty space.
     """
     data, acquisition, request, _ = task
-    if wavelengths_across(acquisition)[0] <= MOST_WAVELENGTHS or request.background is not None:
+    may_search = wavelengths_across(acquisition)[0] <= QUICK_LIMITS[2].wavelengths and not acquisition.camera
+    if may_search or request.background is not None:
         return None
     if (linear := rytov_data(data, acquisition)) is None:
         return None
@@ -121,9 +123,14 @@ def _starts(task: Task, hypothesis: Hypothesis) -> Iterator[Start]:
 
 
 def _medium_with_delay(outline: Outline, periods: float, wavelengths: float) -> Images:
-    """The uniform medium on `outline` that delays a wave by `periods`, across a disc of the same area."""
-    thickness = wavelengths * math.sqrt(4 * outline.mean() / math.pi)
+    """The uniform medium on `outline` that delays a wave by `periods`, across a disc of the same size."""
+    thickness = 2 * wavelengths * _radius_of(outline)
     return (max(1 + periods / thickness, _LOWEST_INDEX) ** 2 - 1) * outline[None]
+
+
+def _radius_of(outline: Outline) -> float:
+    """In widths, that of a disc with the outline's area, or of a ball with its volume."""
+    return math.sqrt(outline.mean() / math.pi) if outline.ndim == 2 else math.cbrt(3 / 4 * outline.mean() / math.pi)
 
 
 def _outlines(empty: Likelihood) -> tuple[Outline, Outline, Outline]:
@@ -132,10 +139,15 @@ def _outlines(empty: Likelihood) -> tuple[Outline, Outline, Outline]:
     They are the back-projection's bright part, a disc with the centre and the area of its part above a lower threshold,
     and a disc that fills the square.
     """
-    (part, *_), n = about_empty_space(empty.instrument.stated, Scattering), empty.instrument.stated.grid_size
+    acquisition, grid = empty.instrument.stated, empty.instrument.stated.grid
+    (part, *_), n = about_empty_space(acquisition, Scattering), acquisition.grid_size
     data = empty.noise.weighted(empty.recorded[0] / empty.instrument.pair_factors[0], 0)
-    image = part.adjoint((data / np.abs(data).max()).astype(np.complex64)).astype(complex).reshape(n, n)
-    power = scipy.ndimage.gaussian_filter(np.abs(image) ** 2, _SMOOTHING * n)
-    points, loose = ([1, 1j] @ pixel_positions(n)).reshape(n, n), power >= _LOOSE * power.max()
-    disc = np.abs(points - points[loose].mean()) <= max(math.sqrt(loose.mean() / math.pi), 1 / n)
-    return power >= _TIGHT * power.max(), disc, np.abs(points) <= _FILLING_RADIUS
+    jacobian = part.jacobian(part.problem.slopes(np.zeros(grid.shape, np.float32))[:2])
+    real, absorption = jacobian.adjoint((data / np.abs(data).max()).astype(np.complex64)).astype(float)
+    power = scipy.ndimage.gaussian_filter(real**2 + absorption**2, _SMOOTHING * n)
+    points, loose = (
+        pixel_positions(n, dimensions=grid.dimensions).T.reshape(*grid.shape, -1),
+        power >= _LOOSE * power.max(),
+    )
+    disc = np.linalg.norm(points - points[loose].mean(0), axis=-1) <= max(_radius_of(loose), 1 / n)
+    return power >= _TIGHT * power.max(), disc, np.linalg.norm(points, axis=-1) <= _FILLING_RADIUS

@@ -18,6 +18,8 @@ from bpdiff.physics.antennas import has_many_places
 def faults_shown_by(best: Candidate, likelihood: Likelihood) -> Iterator[Faults]:
     """Yields another wiring, if one fits the prediction better, and then the present one, each with noise weights."""
     task, present, count = best.task, best.hypothesis.faults, len(likelihood.parts)
+    if task.acquisition.camera:  # its pixels are resampled, so no datum has a fault of its own
+        return
     heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
     predicted = likelihood.prediction
 
@@ -39,9 +41,11 @@ def faults_shown_by(best: Candidate, likelihood: Likelihood) -> Iterator[Faults]
 def without_worst_antenna(best: Candidate, likelihood: Likelihood) -> Faults | None:
     """The present faults, with a weight of 0 for the antenna whose residual is the largest share of its data.
 
-    It is None if that would leave some frequency without data.
+    It is None for a camera, or if that would leave some frequency without data.
     """
     present, acquisition = best.hypothesis.faults, best.task.acquisition
+    if acquisition.camera:
+        return None
     data = [
         likelihood.noise.whitened(likelihood.calibrated_data[index], index) for index in range(len(likelihood.parts))
     ]

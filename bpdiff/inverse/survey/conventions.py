@@ -5,8 +5,8 @@ from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.inverse.request import Request
 from bpdiff.inverse.selection.alternatives import Trial, better_reading
 from bpdiff.inverse.selection.hypotheses import Task
-from bpdiff.inverse.selection.reduction import MOST_WAVELENGTHS, Budget, OutOfBudget
-from bpdiff.physics.acquisition import Acquisition, wavelengths_across
+from bpdiff.inverse.selection.reduction import QUICK_LIMITS, Budget, OutOfBudget
+from bpdiff.physics.acquisition import Acquisition, is_relative, wavelengths_across
 from bpdiff.physics.threads import on_one_thread
 from bpdiff.typing import Measurement
 
@@ -16,10 +16,13 @@ _SECONDS = 14.0  # after which `info` begins no further step
 
 def check_conventions(data: Measurement, acquisition: Acquisition, seconds: float = _SECONDS) -> str:
     """Says whether the conjugated or the transposed data fit far better, or else why that could not be checked."""
-    if (across := wavelengths_across(acquisition)[0]) > MOST_WAVELENGTHS:
+    if is_relative(acquisition):
+        return "not checked: intensities have no time convention, and a camera's is that of `from_sinogram`."
+    most = QUICK_LIMITS[acquisition.grid.dimensions].wavelengths
+    if (across := wavelengths_across(acquisition)[0]) > most:
         return (
-            f"not checked: the square is {across:.3g} wavelengths across at the lowest frequency, and a quick fit "
-            f"allows {MOST_WAVELENGTHS}. Include a lower frequency, or a smaller --width if the target fits in it."
+            f"not checked: the {acquisition.grid.name} is {across:.3g} wavelengths across at the lowest frequency, "
+            f"and a quick fit allows {most}. Include a lower frequency, or a smaller --width if the target fits in it."
         )
     task, budget = Task(data, acquisition, Request(NOTHING, NOTHING)), Budget(_STEPS, seconds)
     if (trial := Trial.from_empty_space(task, lambda _: budget.spend())) is None:

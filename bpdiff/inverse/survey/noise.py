@@ -22,10 +22,10 @@ from bpdiff.physics.acquisition import (
     receivers_move,
     wavelengths_across,
 )
-from bpdiff.physics.linearisation import about_empty_space
 from bpdiff.physics.products import energy
 from bpdiff.physics.scattering import Scattering
 from bpdiff.physics.threads import on_one_thread
+from bpdiff.physics.waves import about_empty_space
 from bpdiff.typing import Measurement
 
 MAX_WAVELENGTHS = 60  # across the square: the set-up grows as the cube of the grid's size

@@ -235,13 +235,27 @@ def _warnings_of_ambiguity(best: Candidate) -> Iterator[str]:
             "The instrument's gain and the absorption are both estimated, and the one can largely stand in for the "
             f"other. The absorption may be far off. {_CALIBRATE}"
         )
-    elif other := next(filter(functools.partial(_fits_alike, best), best.others), None):
-        names = (" and ".join(one.hypothesis.assumes()) or "the stated instrument" for one in (best, other))
-        yield (
-            "Two different media fit the data alike, the one with {} and the other with {}. This is the first. Add "
-            "frequencies or antennas, or say what you know of the polarisation, or with absorption, density and "
-            "self_calibrate."
-        ).format(*names)
+    elif rival := rival_of(best):
+        yield _two_answers(best, rival)
+
+
+def rival_of(best: Candidate) -> Candidate | None:
+    """A candidate that lost, though its clearly different medium explains the data as well."""
+    return next(filter(functools.partial(_fits_alike, best), best.others), None)
+
+
+def _two_answers(best: Candidate, rival: Candidate) -> str:
+    mine, theirs = (" and ".join(one.hypothesis.assumes()) or "the stated instrument" for one in (best, rival))
+    if mine == theirs and best.task.acquisition.detector == "intensity":
+        return (
+            "Without their phase, two different media fit the data alike: twin images. An estimate shows one, and "
+            "samples show both. Say which sign the contrast has with bounds, or record further from the object."
+        )
+    return (
+        f"Two different media fit the data alike, the one with {mine} and the other with {theirs}. An estimate shows "
+        "the first, and samples show both. Add frequencies or antennas, or say what you know of the polarisation, or "
+        "with absorption, density and self_calibrate."
+    )
 
 
 def _fits_alike(best: Candidate, other: Candidate) -> bool:

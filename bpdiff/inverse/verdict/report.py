@@ -25,7 +25,8 @@ from bpdiff.inverse.selection.premises import STATED_GRID, Premises
 from bpdiff.inverse.verdict.density import with_remarks_on_density
 from bpdiff.inverse.verdict.faults import describe_faults, named_faults
 from bpdiff.inverse.verdict.mirror import mirror_ambiguity
-from bpdiff.inverse.verdict.reasons import warnings_of_fit, warnings_of_linear
+from bpdiff.inverse.verdict.propagation import with_remarks_on_propagation
+from bpdiff.inverse.verdict.reasons import rival_of, warnings_of_fit, warnings_of_linear
 from bpdiff.inverse.verdict.scale import implausible_scale
 from bpdiff.physics.acquisition import Acquisition, measured, time_sign
 from bpdiff.physics.antennas import receivers_on_grid
@@ -64,7 +65,7 @@ def with_remarks_on_data(fit: Fit, data: Measurement, of_batch: Acquisition) -> 
     gaps = measured(of_batch).sum() - measured(fit.acquisition).sum()
     notes = [f"left out {gaps:,} pairs that are NaN or exactly 0 in this medium"] * bool(gaps)
     notes += [_BATH] * (of_batch.loss_exponent is None and len(data) > 1 and fit.is_lossy)
-    reasons = (WITHOUT_PHASE.format("the data"),) * lacks_phase(data)
+    reasons = (WITHOUT_PHASE.format("the data"),) * (of_batch.detector == "field" and lacks_phase(data))
     return dataclasses.replace(fit, notes=(*notes, *fit.notes), warnings=reasons + fit.warnings)
 
 
@@ -81,9 +82,17 @@ def _judged(decision: Decision, task: Task, selector: Selector) -> Fit:
             fit = fit.with_warnings(lag)
         left = likelihood.powers.unexplained_share
         fit = with_remarks_on_density(fit, likelihood.stack[0], left, best.task.data, fitted, best.task.request)
+    fit = with_remarks_on_propagation(fit, likelihood.contrast)
     notes = (*_notes_on(premises, task.acquisition), *fit.notes)
     fit = dataclasses.replace(fit, report=_report(best, fit), notes=notes)
-    return fit if premises.grid == STATED_GRID else _on_stated_grid(fit, best, premises, task)
+    if premises.grid != STATED_GRID:
+        fit = _on_stated_grid(fit, best, premises, task)
+    if not (rival := rival_of(best)):
+        return fit
+    other = _found(rival, fitted, premises)
+    return dataclasses.replace(
+        fit, rival=other if premises.grid == STATED_GRID else _on_stated_grid(other, rival, premises, task)
+    )
 
 
 def _found(best: Candidate, acquisition: Acquisition, premises: Premises) -> Fit:
@@ -143,7 +152,10 @@ def _notes_on(premises: Premises, acquisition: Acquisition) -> list[str]:
     notes, grid = premises.reading.notes(acquisition), premises.grid
     if grid.margin:
         width = f"{grid.width(acquisition):.3g} {acquisition.length_unit}".strip()
-        notes += [f"fitted a square of width {width}, since the target reaches beyond the stated one, which is shown"]
+        notes += [
+            f"fitted a {acquisition.grid.name} of width {width}, since the target reaches beyond the stated one, "
+            "which is shown"
+        ]
     if grid.factor > 1:
         notes += [f"fitted a grid {grid.factor} times as fine, since the stated one is too coarse for this medium"]
     return notes

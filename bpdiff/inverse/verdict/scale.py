@@ -4,16 +4,16 @@ Both limits are orders of magnitude from the geometry alone, so they need no sol
 """
 
 import numpy as np
-import scipy.special
+import scipy.spatial
 from jaxtyping import Complex, Float
 
-from bpdiff.physics.acquisition import Acquisition, measured, wavenumbers
-from bpdiff.physics.antennas import receiver_points, source_points
+from bpdiff.physics.acquisition import Acquisition, is_relative, is_volume, measured, wavenumbers
+from bpdiff.physics.antennas import pixel_positions, receiver_points, source_points, unit_source_field
 from bpdiff.physics.products import energy
 from bpdiff.typing import Measurement
 
 _MARGIN = 2  # on the largest field, for noise and for antennas close to the medium
-_FAINTEST = 1e-7  # ∫η over the square's area: a contrast of 0.001 in a hundredth of its width
+_FAINT_CONTRAST, _SMALL = 1e-3, 0.01  # of the faintest medium, whose size is a share of the width
 _SAMPLES = 8  # points a side at which the antennas' fields are averaged over the square
 _REMEDY = (
     "Give the scattered field (total less incident) of sources of unit strength, which bpdiff makes from raw total "
@@ -28,17 +28,22 @@ def implausible_scale(data: Measurement, acquisition: Acquisition) -> str | None
     Let u be the sources' field on the square, and g the field that a unit line source there gives at the receivers.
     The square holds about N = 2ka + 3 cylindrical harmonics, where a is half its diagonal. A passive medium scatters
     each with a coefficient of at most 1, so |Λ| ≲ 4 N |u| |g|. A faint, small one gives |Λ| ≈ k² |u| |g| ∫η.
+    In a cube, N²/4 spherical harmonics give |Λ| ≲ π N² |u| |g| / k.
     """
     if not data.any():
         return "The data are all zero, so nothing scatters. Check that the file holds the scattered field."
+    if is_relative(acquisition):
+        return None
     pairs = measured(acquisition)
     amplitudes = np.sqrt([energy(values) for values in data] / pairs.sum((1, 2)))
     k = wavenumbers(acquisition)
     coupling = _source_amplitudes(acquisition, k) * _receiver_amplitudes(acquisition, k)
-    harmonics = np.sqrt(2) * k.real * acquisition.width + 3
+    dimensions = acquisition.grid.dimensions
+    across = np.sqrt(dimensions) * k.real * acquisition.width + 3
+    scattering = np.pi * across**2 / k.real if is_volume(acquisition) else 4 * across
     # The exponential is for a clear target in a lossy bath.
-    largest = 4 * harmonics * coupling * np.exp(np.sqrt(2) * k.imag * acquisition.width)
-    smallest = k.real**2 * coupling * _FAINTEST * acquisition.width**2
+    largest = scattering * coupling * np.exp(np.sqrt(dimensions) * k.imag * acquisition.width)
+    smallest = k.real**2 * coupling * _FAINT_CONTRAST * (_SMALL * acquisition.width) ** dimensions
 
     # A few wild values do not move a quartile.
     typical = np.array([np.quantile(np.abs(values[heard]), 0.75) for values, heard in zip(data, pairs, strict=True)])
@@ -66,25 +71,28 @@ def _source_amplitudes(
     """The typical modulus |u| of a source's field on the square, which is 1 for plane waves."""
     if acquisition.source_kind == "plane":
         return np.ones(len(k))
-    return _line_source_amplitudes(source_points(acquisition), k * acquisition.width)
+    return _amplitudes_on_grid(source_points(acquisition), acquisition, k)
 
 
 def _receiver_amplitudes(
     acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
-    """The typical modulus |g| of the Green's function from the square to a receiver: 1/√(8πk) in the far field."""
+    """The typical modulus |g| of the Green's function from the square to a receiver.
+
+    In the far field it is 1/√(8πk), or 1/4π in a volume.
+    """
     if acquisition.receiver_kind == "far":
-        return 1 / np.sqrt(8 * np.pi * np.abs(k))
-    return _line_source_amplitudes(receiver_points(acquisition), k * acquisition.width)
+        return np.full(len(k), 1 / (4 * np.pi)) if is_volume(acquisition) else 1 / np.sqrt(8 * np.pi * np.abs(k))
+    return _amplitudes_on_grid(receiver_points(acquisition), acquisition, k)
 
 
-def _line_source_amplitudes(
-    antennas: np.ndarray, omega: Complex[np.ndarray, " frequency"]
+def _amplitudes_on_grid(
+    antennas: np.ndarray, acquisition: Acquisition, k: Complex[np.ndarray, " frequency"]
 ) -> Float[np.ndarray, " frequency"]:
-    """The root mean square of |H0(ω r)|/4, over the distances r from the antennas to the points of the unit square."""
-    centres = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
-    points = (centres + 1j * centres[:, None]).ravel()
-    distances = np.abs(np.subtract.outer(antennas @ [1, 1j], points)).clip(0.5 / _SAMPLES)
+    """The root mean square of the Green's function, over the distances from the antennas to the points of the grid."""
+    centres = (1 - 1 / _SAMPLES) * pixel_positions(_SAMPLES, dimensions=antennas.shape[-1]).T
+    distances = scipy.spatial.distance.cdist(antennas.reshape(-1, centres.shape[1]), centres).clip(0.5 / _SAMPLES)
     # A few quantiles stand for all the distances, so the cost does not grow with antennas times frequencies.
-    phases = np.outer(omega, np.quantile(distances, (np.arange(64) + 0.5) / 64))
-    return np.sqrt(np.mean(np.abs(scipy.special.hankel1(0, phases)) ** 2, axis=1)) / 4
+    typical = np.quantile(distances, (np.arange(64) + 0.5) / 64)
+    fields = np.array([unit_source_field(typical, acquisition, omega) for omega in k * acquisition.width])
+    return np.sqrt(np.mean(np.abs(fields) ** 2, axis=1))

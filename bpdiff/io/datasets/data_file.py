@@ -72,7 +72,7 @@ def simulate_to_file(
 
 
 def bytes_per_medium(acquisition: Acquisition) -> int:
-    return 4 * acquisition.grid_size**2 + 8 * int(np.prod(acquisition.data_shape))
+    return 4 * acquisition.grid.size + 8 * int(np.prod(acquisition.data_shape))
 
 
 def open_data_file(path: Path) -> Measurements:

@@ -7,7 +7,7 @@ from typing import Any
 
 from bpdiff.errors import BpdiffError, choice, require_choice, require_integer
 from bpdiff.media.families import FAMILIES, SPLITS
-from bpdiff.physics.acquisition import Acquisition, is_paper_ring
+from bpdiff.physics.acquisition import Acquisition, is_paper_ring, require_fields_at_antennas
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.green.stencil import ORDERS
 from bpdiff.physics.solvers.interface import SOLVER_NAMES
@@ -39,6 +39,9 @@ class Recipe:
     background_value: float | None = None
 
     def __post_init__(self) -> None:
+        require_fields_at_antennas(
+            self.acquisition, "Training", "The shipped model 'general' takes such data as it is."
+        )
         object.__setattr__(self, "family", choice("family", self.family, (*FAMILIES, *FROM_FILES, OWN_MEDIA)))
         object.__setattr__(self, "solver", choice("solver", self.solver, SOLVER_NAMES))
         require_choice("stencil order", self.order, ORDERS)

@@ -1,4 +1,4 @@
-"""Data in a NumPy, MATLAB or plain HDF5 file: a scattered field or a raw total one, as such or as signals in time."""
+"""Data in a NumPy, MATLAB or plain HDF5 file: a scattered or a raw total field, its intensity, or signals in time."""
 
 import dataclasses
 
@@ -23,12 +23,15 @@ _PULSE_IS_A_GAIN = (
 def read_array_data(arrays: ArrayFile, recording: Recording, imaging: Imaging) -> Measurements:
     acquisition, layout = recording.acquisition, recording.layout
     name, is_total = _field_name(arrays, recording)
-    values, notes = _field(arrays, name, recording, layout)
+    place = _find_incident(arrays, name, layout) if is_total else None
+    values, notes = _field(arrays, name, recording, layout, may_be_real=bool(place))
     if is_total:
         incident, note = None, f"The total field is {name!r}."
-        if place := _find_incident(arrays, name, layout):
+        if place:
             empty, empty_name = place
-            incident, _ = _field(empty, empty_name, recording, layout.for_one_medium(empty.shapes[empty_name]))
+            incident, _ = _field(
+                empty, empty_name, recording, layout.for_one_medium(empty.shapes[empty_name]), may_be_real=True
+            )
             note = f"The total field is {name!r}, and the incident one {empty_name!r} of {empty.path}."
         found = from_total(arrays.path, values, incident, acquisition, imaging, (*notes, note))
     else:
@@ -36,7 +39,7 @@ def read_array_data(arrays: ArrayFile, recording: Recording, imaging: Imaging) -
         found = from_scattered(arrays.path, values, acquisition, notes + (_PULSE_IS_A_GAIN,) * bool(recording.timing))
     media, media_name = None, named(arrays, layout.eta) if layout.eta else arrays.find("eta")
     if media_name and media_name != name:
-        media = checked_image(arrays.load(media_name), acquisition).reshape(-1, *2 * (acquisition.grid_size,))
+        media = checked_image(arrays.load(media_name), acquisition).reshape(-1, *acquisition.grid.shape)
     if not found.count or (media is not None and len(media) != found.count):
         raise BpdiffError(f"{arrays.path} needs data of one medium or more, and as many media as data if it has any.")
     if media is None or found.acquisition.width != acquisition.width:
@@ -68,10 +71,12 @@ def _field_name(arrays: ArrayFile, recording: Recording) -> tuple[str, bool]:
         raise _with_remedy(cause, arrays, recording) from None
 
 
-def _field(arrays: ArrayFile, name: str, recording: Recording, layout: Layout) -> tuple[np.ndarray, tuple[str, ...]]:
+def _field(
+    arrays: ArrayFile, name: str, recording: Recording, layout: Layout, may_be_real: bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
     values = arrays.load(name)
     try:
-        return recording.fields(values, name, layout)
+        return recording.fields(values, name, layout, may_be_real)
     except BpdiffError as error:
         if recording.timing or (not np.iscomplexobj(values) and (len(arrays.shapes) == 1 or values.ndim > 2)):
             raise BpdiffError(f"The array {name!r} of {arrays.path}: {error} {contents(arrays)}") from None

@@ -1,4 +1,4 @@
-"""Measurements from fields in memory: scattered ones, with gaps or without, or raw total ones."""
+"""Measurements from fields in memory: scattered ones, with gaps or without, raw total ones, or intensities."""
 
 import dataclasses
 import math
@@ -13,7 +13,8 @@ from bpdiff.io.measurements import Measurements, in_memory
 from bpdiff.io.raw.raw_fields import calibrated, reference_holds
 from bpdiff.io.readers.imaging import Imaging
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
-from bpdiff.physics.inputs import require_phase, with_gaps
+from bpdiff.physics.inputs import lacks_phase, require_phase, with_gaps
+from bpdiff.physics.intensities import Intensities
 
 _CALIBRATION_BYTES = 96  # for each value of the field, which is held in several copies in double precision
 _UNCLEAR_REFERENCE = (
@@ -25,7 +26,8 @@ _UNCLEAR_REFERENCE = (
 def from_scattered(
     path: Path, values: np.ndarray, acquisition: Acquisition, notes: tuple[str, ...] = ()
 ) -> Measurements:
-    require_phase(values, str(path))
+    if acquisition.detector == "field":
+        require_phase(values, str(path))
     try:
         data, with_mask = with_gaps(values, acquisition)
     except BpdiffError as error:
@@ -33,6 +35,29 @@ def from_scattered(
     if gaps := np.sum(measured(acquisition) & ~measured(with_mask)):
         notes += (f"{gaps:,} of {math.prod(acquisition.data_shape):,} pairs are NaN and count as unmeasured.",)
     return in_memory(str(path), with_mask, data.reshape(-1, *acquisition.data_shape), notes=notes)
+
+
+def has_phase(values: np.ndarray) -> bool:
+    return np.iscomplexobj(values) and not lacks_phase(values)
+
+
+def from_moduli(
+    path: Path, total: np.ndarray, incident: np.ndarray, acquisition: Acquisition, notes: tuple[str, ...]
+) -> Measurements:
+    """Measurements from recordings without phase. Real arrays hold intensities, and complex ones the field's moduli."""
+    are_fields = np.iscomplexobj(total)
+    meaning = "moduli |u|" if are_fields else "intensities |u|²"
+    try:
+        intensities = Intensities(*(np.abs(one) ** 2 if np.iscomplexobj(one) else one for one in (total, incident)))
+        data, acquisition = intensities.as_data(acquisition)
+    except BpdiffError as error:
+        raise BpdiffError(f"{path} has no phase, and is taken to hold {meaning}. {error}") from None
+    notes += (f"The recordings have no phase, and are taken for {meaning}.",)
+    if acquisition.beam_angle:
+        notes += (
+            "The antennas are directional. Pairs at the edge of their beam, whose phase is unknown, are left out.",
+        )
+    return from_scattered(path, data, acquisition, notes)
 
 
 def from_total(
@@ -52,6 +77,8 @@ def from_total(
     acquisition = dataclasses.replace(at_frequencies(acquisition, kept), width=imaging.width or acquisition.width)
     imaged = dataclasses.replace(acquisition, grid_size=imaging.grid_size or acquisition.grid_size)
     reference, known = None if incident is None else incident[..., kept, :, :], None
+    if reference is not None and not has_phase(total):
+        return from_moduli(path, total[..., kept, :, :], reference, acquisition, notes)
     if imaging.background and reference is not None:
         background = imaging.background(imaged)
         if (holds := reference_holds(background, reference, imaged)) is None:

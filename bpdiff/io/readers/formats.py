@@ -18,11 +18,12 @@ from bpdiff.io.readers.array_data import read_array_data
 from bpdiff.io.readers.arrays import ArrayFile, open_arrays
 from bpdiff.io.readers.columns import Columns, is_heading, long_form_columns, require_all_columns
 from bpdiff.io.readers.fields import from_total
-from bpdiff.io.readers.geometry import Geometry, read_geometry
+from bpdiff.io.readers.geometry import Geometry, read_geometry, read_keys
 from bpdiff.io.readers.imaging import Imaging
 from bpdiff.io.readers.layout import Layout
 from bpdiff.io.readers.long_form import in_usual_order, read_long_form
 from bpdiff.io.readers.recording import Recording
+from bpdiff.io.readers.sinogram_file import describes_sinogram, read_sinogram
 from bpdiff.io.readers.text_table import Table, is_empty, read_headings, read_table
 from bpdiff.io.readers.touchstone import is_touchstone, read_touchstone
 from bpdiff.physics.acquisition import Acquisition, measured
@@ -44,6 +45,7 @@ def load_data(
 
     Raw total fields are calibrated, as by `calibrate`. What a reader chose or left out is logged as a warning of the
     logger "bpdiff". The acquisition's mask has the pairs that any medium has, and one that lacks a pair is NaN there.
+    Intensities and sinograms come as the data that `Intensities` and `from_sinogram` make of them.
 
     Args:
         path: anything that `--data` takes.
@@ -90,9 +92,12 @@ def open_measurements(
     """
     files.require_exists(path)
     imaging = imaging or Imaging()
-    if stated := _open_with_acquisition(path, split, expected, imaging):
+    if not imaging.sinogram and (stated := _open_with_acquisition(path, split, expected, imaging)):
         return imaging.applied_to(stated)
     geometry_path = _find_geometry(path, imaging)
+    keys = read_keys(geometry_path) if geometry_path else {}
+    if imaging.sinogram or describes_sinogram(keys):
+        return imaging.applied_to(read_sinogram(path, keys | dict(imaging.sinogram)))
 
     def geometry() -> Geometry | None:
         return read_geometry(geometry_path) if geometry_path else None

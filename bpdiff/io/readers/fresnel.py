@@ -16,9 +16,11 @@ import scipy.special
 from bpdiff.errors import BpdiffError
 from bpdiff.io.measurements import Measurements, in_memory
 from bpdiff.io.readers import arcs
+from bpdiff.io.readers.fields import from_moduli, has_phase
 from bpdiff.io.readers.imaging import Imaging, listed
 from bpdiff.io.readers.text_table import Table
-from bpdiff.physics.acquisition import MAX_FREQUENCIES, Acquisition, ring
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.arguments import MAX_FREQUENCIES, ring
 
 COLUMNS = 7
 
@@ -27,6 +29,7 @@ _LOWEST_USABLE = 1.5  # GHz: the measurements at 1 GHz are poor
 _POINTS_PER_WAVELENGTH = 10  # in air, which leaves six in plastic
 _GRID_SIZE = 64
 _MARGIN = 1.3  # the imaged square's half width over the target's radius
+_LARGEST_TARGET = 0.075  # metres from the axis, in either series
 _LARGEST_VALUE = 1e6
 _MOST_MISSING = 0.005
 
@@ -58,28 +61,16 @@ def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
     recording = _arrange(table)
     series, gigahertz, views = recording.series, recording.gigahertz, len(recording.receivers)
     wavenumbers, step = 2e9 * np.pi * gigahertz / scipy.constants.c, 2 * np.pi / series.positions
+    if not has_phase(recording.total):
+        return _without_phase(recording, table, imaging)
     scattered = recording.total - recording.incident
     radius = arcs.target_radius(scattered, step, wavenumbers)
     bad = arcs.corrupt(scattered, step, wavenumbers, radius)
     width, grid_size, kept = _region(gigahertz, radius, imaging)
     amplitudes = _amplitudes(recording, bad, wavenumbers, kept, table)
 
-    shape = (len(kept), views, series.positions)
-    data, mask = np.zeros(shape, np.complex64), np.zeros(shape, bool)
-    places = (slice(None), np.arange(views)[:, None], recording.receivers)
-    data[places], mask[places] = np.where(bad[kept], 0, scattered[kept] / amplitudes[..., None]), ~bad[kept]
-    acquisition = Acquisition(
-        frequencies=1e9 * gigahertz[kept],
-        grid_size=grid_size,
-        sources=series.emitter_radius * ring(views),
-        receivers=series.receiver_radius * ring(series.positions),
-        source_kind="line",
-        width=width,
-        wave_speed=scipy.constants.c,
-        mask=mask.swapaxes(1, 2),
-        length_unit="m",
-        polarisation=_stated_polarisation(table),
-    )
+    data = _by_pair(recording, np.where(bad[kept], np.nan, scattered[kept] / amplitudes[..., None]))
+    acquisition = _acquisition(recording, table, kept, width, grid_size, ~np.isnan(data))
     notes = [
         f"Institut Fresnel, {series.year} series: {views} views, calibrated by the incident field.",
         f"The target reaches about {1e3 * radius:.0f} mm from the axis. Imaging {1e3 * width:g} mm on {grid_size} "
@@ -92,7 +83,42 @@ def read_fresnel(table: Table, imaging: Imaging) -> Measurements:
         notes += [f"Left out {len(lines)} corrupt values, at lines {', '.join(map(str, lines[:20]))}."]
     if absent := np.sum(recording.lines == 0):
         notes += [f"The file lacks {absent} rows."]
-    return in_memory(str(table.path), acquisition, data.swapaxes(1, 2)[None], notes=tuple(notes))
+    return in_memory(str(table.path), acquisition, np.nan_to_num(data)[None], notes=tuple(notes))
+
+
+def _without_phase(recording: _Recording, table: Table, imaging: Imaging) -> Measurements:
+    """A file whose real parts are the moduli. They do not show the target's size, so it may be the largest."""
+    width, grid_size, kept = _region(recording.gigahertz, _LARGEST_TARGET, imaging)
+    total, incident = (_by_pair(recording, field[kept]) for field in (recording.total, recording.incident))
+    acquisition = _acquisition(recording, table, kept, width, grid_size, ~np.isnan(total + incident))
+    note = f"Institut Fresnel, {recording.series.year} series. --width, --grid_size and --frequencies apply."
+    return from_moduli(table.path, total, incident, acquisition, (note,))
+
+
+def _by_pair(recording: _Recording, values: np.ndarray) -> np.ndarray:
+    """Values (frequency, view, place along its arc) as (frequency, receiver, view), with NaN beyond the arcs."""
+    views = len(recording.receivers)
+    data = np.full((len(values), recording.series.positions, views), np.nan, np.complex64)
+    data[:, recording.receivers, np.arange(views)[:, None]] = values
+    return data
+
+
+def _acquisition(
+    recording: _Recording, table: Table, kept: list[int], width: float, grid_size: int, mask: np.ndarray
+) -> Acquisition:
+    series = recording.series
+    return Acquisition(
+        frequencies=1e9 * recording.gigahertz[kept],
+        grid_size=grid_size,
+        sources=series.emitter_radius * ring(len(recording.receivers)),
+        receivers=series.receiver_radius * ring(series.positions),
+        source_kind="line",
+        width=width,
+        wave_speed=scipy.constants.c,
+        mask=mask,
+        length_unit="m",
+        polarisation=_stated_polarisation(table),
+    )
 
 
 def _stated_polarisation(table: Table) -> str | None:

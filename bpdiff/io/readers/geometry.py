@@ -14,7 +14,8 @@ from bpdiff import files
 from bpdiff.errors import BpdiffError, require_choice, require_integer, require_positive
 from bpdiff.io.readers.layout import LAYOUT_KEYS, Layout
 from bpdiff.io.readers.text_table import read_text
-from bpdiff.physics.acquisition import MAX_ANTENNAS, MAX_GRID_SIZE, Acquisition, sign_of_positions, wavelengths_across
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, wavelengths_across
+from bpdiff.physics.arguments import MAX_ANTENNAS, checked_frequencies, sign_of_positions, spread_around
 
 SAME_FREQUENCY = 1e-5  # relative: messages print six digits, and a user may copy them
 
@@ -50,15 +51,18 @@ class Geometry:
         with self._checked():
             fields = with_frequencies(self.fields, given.get("frequencies")) | given
             arcs: dict[str, Any] = {
-                name: _arc(name, fields[name]) for name in _ANTENNAS if isinstance(fields.get(name), dict)
+                name: _arc(name, fields[name], _is_volume(fields))
+                for name in _ANTENNAS
+                if isinstance(fields.get(name), dict)
             }
             _require_source_kind(fields)
             acquisition = Acquisition(**fields | arcs)
         wavelengths = wavelengths_across(acquisition).max()
         if wavelengths < _FEWEST_WAVELENGTHS:
             raise BpdiffError(
-                f"By {path}, the imaged square is only {wavelengths:.1g} wavelengths wide. Give frequency, width and "
-                "wave_speed in matching units: hertz with metres a second, or gigahertz with a speed of 0.2998."
+                f"By {path}, the imaged {acquisition.grid.name} is only {wavelengths:.1g} wavelengths wide. Give "
+                "frequency, width and wave_speed in matching units: hertz with metres a second, or gigahertz with a "
+                "speed of 0.2998."
             )
         return acquisition
 
@@ -123,7 +127,8 @@ def with_frequencies(fields: dict[str, Any], frequencies: Any) -> dict[str, Any]
     return fields | {name: np.ravel(fields[name])[matches.argmax(1)] for name in listed} | {"frequencies": frequencies}
 
 
-def read_geometry(path: Path) -> Geometry:
+def read_keys(path: Path) -> dict[str, Any]:
+    """The keys of a geometry file, in lower case, with their values."""
     files.require_exists(path)
     if path.stat().st_size > _MAX_BYTES or (text := read_text(path)) is None:
         raise BpdiffError(f"{path} is not a geometry file, which is TOML text of 1 MB at most. Check the path.")
@@ -133,7 +138,15 @@ def read_geometry(path: Path) -> Geometry:
         raise BpdiffError(f"{path} is not valid TOML: {error}. Write lines such as: width = 0.15") from None
     if not fields:
         raise BpdiffError(f"{path} is empty. Describe the sources and receivers in it.")
+    return fields
+
+
+def read_geometry(path: Path) -> Geometry:
+    fields = read_keys(path)
     try:
+        if "wavelengths" in fields:  # all else knows only frequencies
+            frequencies = checked_frequencies(fields.pop("frequencies", None), fields.pop("wavelengths"))
+            fields = {"refractive_index": 1.0} | fields | {"frequencies": list(frequencies)}
         for name in fields:
             require_choice("key", name, [*inspect.signature(Acquisition).parameters, *LAYOUT_KEYS])
         layout = Layout.from_keys({name: fields.pop(name) for name in LAYOUT_KEYS if name in fields}, path.parent)
@@ -143,15 +156,22 @@ def read_geometry(path: Path) -> Geometry:
 
 
 def _rows(key: str, arrays: list[np.ndarray]) -> np.ndarray:
-    """Antennas as rows of (x, y), from an array of such rows or columns, one of x + iy, or one of x and one of y."""
-    if key == "receivers" and arrays[0].ndim == 3 and arrays[0].shape[2] == 2 and len(arrays) == 1:
+    """Antennas as rows of (x, y), from an array of such rows or columns, one of x + iy, or one of x and one of y.
+
+    In a volume there is z too.
+    """
+    if key == "receivers" and arrays[0].ndim == 3 and arrays[0].shape[2] in (2, 3) and len(arrays) == 1:
         return arrays[0]  # of a moving detector
-    if len(arrays) == 2 and arrays[0].size == arrays[1].size:
+    if len(arrays) in (2, 3) and len({values.size for values in arrays}) == 1:
         return np.stack([values.ravel() for values in arrays], axis=1)
     if len(arrays) == 1 and np.iscomplexobj(arrays[0]):
         return np.stack([arrays[0].real.ravel(), arrays[0].imag.ravel()], axis=1)
-    if len(arrays) == 1 and arrays[0].ndim == 2 and arrays[0].shape.count(2) == 1:
-        return arrays[0] if arrays[0].shape[1] == 2 else arrays[0].T
+    if (
+        len(arrays) == 1
+        and arrays[0].ndim == 2
+        and arrays[0].shape.count(count := 2 if 2 in arrays[0].shape else 3) == 1
+    ):
+        return arrays[0] if arrays[0].shape[1] == count else arrays[0].T
     raise BpdiffError(
         f"The arrays named for {key} have the shapes {[values.shape for values in arrays]}, which do not tell x from "
         f'y. Name an array of rows (x, y), or one for each, as in {key} = ["x", "y"].'
@@ -165,18 +185,29 @@ def _require_source_kind(fields: dict[str, Any]) -> None:
         "the sources have a radius" if isinstance(sources, dict) and "radius" in sources else sign_of_positions(sources)
     )
     if sign and "source_kind" not in fields:
+        kind = "point" if _is_volume(fields) else "line"
         raise BpdiffError(
-            f'{sign}, as positions do, and no source_kind says what they are. Add source_kind = "line" for line '
+            f'{sign}, as positions do, and no source_kind says what they are. Add source_kind = "{kind}" for {kind} '
             'sources at those places, or source_kind = "plane" for plane waves that travel in those directions.'
         )
 
 
-def _arc(name: str, given: dict[str, Any]) -> np.ndarray:
-    """Evenly spaced antennas. The angles are in degrees from the x axis."""
+def _is_volume(fields: dict[str, Any]) -> bool:
+    """Whether the file has point sources, or three coordinates anywhere."""
+    shapes = [np.shape(fields.get(name, ())) for name in ("centre", *_ANTENNAS)]
+    return str(fields.get("source_kind")).lower() == "point" or any(shape[-1:] == (3,) for shape in shapes)
+
+
+def _arc(name: str, given: dict[str, Any], is_volume: bool) -> np.ndarray:
+    """Evenly spaced antennas: on a sphere, or on an arc whose angles are in degrees from the x axis."""
     for key in given:
-        require_choice(f"key of {name}", key, ("count", "radius", "start", "step"))
+        require_choice(
+            f"key of {name}", key, ("count", "radius") if is_volume else ("count", "radius", "start", "step")
+        )
     count, radius = given.get("count"), given.get("radius", 1.0)
     require_integer(f"{name}.count", count, 1, MAX_ANTENNAS)
     require_positive(f"{name}.radius", radius)
+    if is_volume:
+        return radius * spread_around(given["count"], 3)
     angles = np.radians(given.get("start", 0) + given.get("step", 360 / given["count"]) * np.arange(given["count"]))
     return radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)

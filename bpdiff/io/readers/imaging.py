@@ -1,8 +1,9 @@
 """What a user may say about data beyond their path: where the antennas were, and what to image."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +28,7 @@ class Imaging:
     grid_size: int | None = None
     frequencies: Sequence[float] | None = None
     background: Callable[[Acquisition], ArrayLike] | None = None  # a known medium, which a reference scan may hold
+    sinogram: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # arguments of `from_sinogram`
 
     def __post_init__(self) -> None:
         if self.width is not None:

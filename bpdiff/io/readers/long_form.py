@@ -11,7 +11,8 @@ from bpdiff.io.readers.columns import USUAL_ORDER, Columns
 from bpdiff.io.readers.geometry import Geometry
 from bpdiff.io.readers.imaging import Imaging
 from bpdiff.io.readers.text_table import Table
-from bpdiff.physics.acquisition import MAX_ANTENNAS, MAX_FREQUENCIES, Acquisition, measured
+from bpdiff.physics.acquisition import Acquisition, measured
+from bpdiff.physics.arguments import MAX_ANTENNAS, MAX_FREQUENCIES
 from bpdiff.physics.inputs import require_phase
 
 

@@ -21,8 +21,8 @@ _PAPER_GRID_SIZE = 80
 
 
 def read_media(
-    path: Path, grid_size: int | None = None, loss_sign: int = 1, has_density: bool = False
-) -> Inexact[np.ndarray, "medium y x"]:
+    path: Path, grid_size: int | None = None, loss_sign: int = 1, has_density: bool = False, dimensions: int = 2
+) -> Inexact[np.ndarray, "medium *z y x"]:
     """The media in an array file or an image.
 
     An array must have the grid's size already. An image is resized to it, or to 80 where none is given.
@@ -32,6 +32,8 @@ def read_media(
     unless the caller `has_density` from elsewhere.
     """
     arrays = open_arrays(path)
+    if arrays is None and dimensions == 3:
+        raise BpdiffError(f"{path} is not a file of arrays, and a picture has no scale. Save the volume as .npy.")
     if arrays is None:
         return read_images(path, grid_size or _PAPER_GRID_SIZE)
     media = arrays.load(arrays.choose("eta", "the medium"))
@@ -45,12 +47,15 @@ def read_media(
     if arrays.is_plain_hdf5 and _are_authors_rows(shape, grid_size, path):
         media = from_authors_rows(media, path)
     side = grid_size or (media.shape[-1] if media.ndim else 0)
-    if media.shape[-2:] != (side, side) or not media.size:
+    if media.shape[-dimensions:] != dimensions * (side,) or not media.size:
         raise BpdiffError(
-            f"{path} holds an array of shape {shape} and type {media.dtype}. Give square media "
-            f"(..., {grid_size or 'n'}, {grid_size or 'n'}), with the axis that counts them first."
+            f"{path} holds an array of shape {shape} and type {media.dtype}. Give "
+            f"{'square' if dimensions == 2 else 'cubic'} media "
+            f"(..., {', '.join(dimensions * [str(grid_size or 'n')])}), with the axis that counts them first."
         )
-    return media.reshape(-1, side, side).astype(np.complex64 if np.iscomplexobj(media) else np.float32, copy=False)
+    return media.reshape(-1, *dimensions * [side]).astype(
+        np.complex64 if np.iscomplexobj(media) else np.float32, copy=False
+    )
 
 
 def read_collection(paths: Sequence[Path], grid_size: int) -> list[AnyImage]:

@@ -12,7 +12,7 @@ from bpdiff.io.readers.geometry import Geometry
 from bpdiff.io.readers.imaging import Imaging, listed
 from bpdiff.io.readers.layout import TIMING_KEYS, Layout, contents
 from bpdiff.physics.acquisition import Acquisition
-from bpdiff.physics.inputs import complex_data, with_diagonal
+from bpdiff.physics.inputs import complex_data, shaped_data, with_diagonal
 
 _EVEN_TIMES = 0.01  # of a step: times are often saved in single precision
 
@@ -51,10 +51,13 @@ class Recording:
         antennas = (1, len(self.pairs[0])) if self.pairs else self.acquisition.data_shape[1:]
         return len(self.sweep), *antennas
 
-    def fields(self, values: np.ndarray, name: str, layout: Layout) -> tuple[np.ndarray, tuple[str, ...]]:
+    def fields(
+        self, values: np.ndarray, name: str, layout: Layout, may_be_real: bool = False
+    ) -> tuple[np.ndarray, tuple[str, ...]]:
         """The array as complex fields (..., frequency, receiver, source), and notes for the user.
 
         `layout` is this recording's own or, for an incident field that all media share, lacks the axis "medium".
+        Intensities `may_be_real`, and stay so.
         """
         values = layout.in_order(values, self.stored_shape, name)
         values = with_diagonal(values, self.acquisition) if self.pairs is None else self._as_matrix(values)
@@ -72,7 +75,7 @@ class Recording:
             )
         elif len(self.kept) < len(self.sweep):
             raise BpdiffError(f"Its shape is {values.shape}, and the geometry file describes {self.stored_shape}.")
-        return complex_data(values, self.acquisition), ()
+        return (shaped_data if may_be_real else complex_data)(values, self.acquisition), ()
 
     def _as_matrix(self, values: np.ndarray) -> np.ndarray:
         assert self.pairs

@@ -28,6 +28,6 @@ def of_density(likelihood: Likelihood) -> Discrepancy:
     norms = np.linalg.norm(eta) * np.linalg.norm(excess)
     squared_sine = 1 - (np.vdot(eta, excess) / norms) ** 2 if norms else 1
     size = _AMPLITUDE * np.sqrt(squared_sine + _LEAST_SINE**2)
-    cycles = cycles_a_pixel(len(eta)) * pixels_a_wavelength(likelihood.instrument.stated)
+    cycles = cycles_a_pixel(eta.shape) * pixels_a_wavelength(likelihood.instrument.stated)
     colour = of_unit_variance((1 + (cycles / _KNEE) ** 2) ** (-_DECAY / 2))
     return Discrepancy(size * scipy.ndimage.gaussian_filter(np.hypot(eta, excess), 1), colour, _TOLERANCE, channels)

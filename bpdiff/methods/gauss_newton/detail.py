@@ -39,7 +39,7 @@ def of_inclusions(medium: Image, acquisition: Acquisition) -> Discrepancy:
     inside = scipy.ndimage.grey_erosion(bodies, footprint=_disc(_DEPTH * wavelength))
     spots = np.abs(heights - bodies) * (inside / bodies) ** 2  # the last factor falls to 0 at a body's edge
     envelope = _AMPLITUDE * inside * spots**2 / (spots**2 + (_FAINTEST * inside) ** 2)
-    colour = of_unit_variance(np.exp(-2 * (np.pi * _CORRELATION * wavelength * cycles_a_pixel(len(medium))) ** 2))
+    colour = of_unit_variance(np.exp(-2 * (np.pi * _CORRELATION * wavelength * cycles_a_pixel(medium.shape)) ** 2))
     return Discrepancy(scipy.ndimage.gaussian_filter(envelope, _SOFTENING * wavelength), colour, _TOLERANCE)
 
 

@@ -36,6 +36,7 @@ class Examined(NamedTuple):
     fit: Fit
     evidence: Evidence
     of_absorption: Evidence | None
+    rival: "Examined | None" = None
 
     @classmethod
     def of(cls, fit: Fit, settings: GaussNewtonSettings) -> "Examined":
@@ -43,7 +44,8 @@ class Examined(NamedTuple):
         likelihood = for_sampling(fit.likelihood, settings)
         is_drawable = fit.is_lossy and not likelihood.equation.is_opaque(likelihood.eta)  # no network knows metal
         of_absorption = gather(likelihood, settings, 1) if is_drawable else None
-        return cls(dataclasses.replace(fit, likelihood=likelihood), gather(likelihood, settings), of_absorption)
+        rival = cls.of(fit.rival, settings) if fit.rival else None
+        return cls(dataclasses.replace(fit, likelihood=likelihood), gather(likelihood, settings), of_absorption, rival)
 
     def with_discrepancy(self, samples: Samples, size: float, has_inclusions: bool, sampling: Sampling) -> Samples:
         """The samples with a discrepancy of that `size` near the scatterers and, if asked for, that of inclusions."""

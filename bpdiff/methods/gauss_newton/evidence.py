@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.optimisers.projection import scale_error
-from bpdiff.inverse.optimisers.quadratic import filtered
+from bpdiff.inverse.optimisers.quadratic import filtered_image
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.physics.symmetry import transform_image
 from bpdiff.typing import Image, Media, PerMedium, Spectrum
@@ -84,7 +84,7 @@ def in_own_unit(estimate: Image, descent: Image, precision: Spectrum, settings: 
     in_band = precision / (precision + _LEAKAGE * typical)
     unit = settings.unit_share * np.sqrt(_edge_height(estimate) ** 2 + _NOISE_SHARE / typical)
     all_wavenumbers = scipy.fft.fft2(scipy.fft.irfft2(in_band * precision, (n, n))).real.clip(0)
-    fields = estimate, unit * filtered(descent, in_band), unit**2 * all_wavenumbers, unit, unit**2 * typical, 0, 0
+    fields = estimate, unit * filtered_image(descent, in_band), unit**2 * all_wavenumbers, unit, unit**2 * typical, 0, 0
     return Evidence(*(np.asarray(field, np.float32) for field in fields))
 
 
@@ -112,8 +112,8 @@ def wanted_factor(evidence: Evidence, medium: Image) -> tuple[float, float]:
     """
     precision = evidence.precision[:, : len(medium) // 2 + 1]
     direction, change = (image.astype(float) / evidence.unit for image in (medium, medium - evidence.estimate))
-    curvature = max(np.vdot(direction, filtered(direction, precision)), _TINY)
-    slope = np.vdot(direction, evidence.descent - filtered(change, precision))
+    curvature = max(np.vdot(direction, filtered_image(direction, precision)), _TINY)
+    slope = np.vdot(direction, evidence.descent - filtered_image(change, precision))
     return float(1 + slope / curvature), float(curvature**-0.5)
 
 

@@ -30,12 +30,13 @@ from bpdiff.methods.gauss_newton.familiarity import Familiarity
 from bpdiff.methods.gauss_newton.pairs import EvidencePairs
 from bpdiff.methods.gauss_newton.settings import GaussNewtonSettings
 from bpdiff.methods.gauss_newton.views import in_random_views
+from bpdiff.methods.gauss_newton.volumes import linearised_draw
 from bpdiff.methods.method import BoundNetwork, Method, Normalisation
 from bpdiff.methods.pairs import Batching, Pairs, TrainingSet
 from bpdiff.methods.sampling import Draw, Engine, Sampling
 from bpdiff.methods.supervised import require_unchanged
 from bpdiff.methods.views import VIEW_STREAM
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.inputs import checked_media
 from bpdiff.physics.materials import made_passive
 from bpdiff.progress import progress_bar, search_progress
@@ -226,7 +227,10 @@ class GaussNewtonDiffusion(Method):
     # Sampling.
 
     def draw(self, data: Data, acquisition: Acquisition, request: Request, sampling: Sampling) -> list[Draw]:
-        with search_progress() as progress:
+        with search_progress(is_volume(acquisition)) as progress:
+            if is_volume(acquisition):
+                fits = fit_each(data, acquisition, request, progress, lambda fit: fit)
+                return [linearised_draw(fit, sampling.after(at), progress) for at, fit in enumerate(fits)]
             examined = self.examine(data, acquisition, request, progress)
         return self.draw_from(examined, sampling)
 
@@ -242,7 +246,7 @@ class GaussNewtonDiffusion(Method):
 
     def _calibrated_draw(self, examined: Examined, change: Samples, sampling: Sampling) -> Draw:
         """`change` holds the network's own samples of one medium, less its background."""
-        fit, evidence, _ = examined
+        fit, evidence, _, rival = examined
         assert fit.eta is not None
         reasons: tuple[str, ...] = ()
         if calibration := _for_sampler(self.calibrations, sampling):
@@ -261,6 +265,7 @@ class GaussNewtonDiffusion(Method):
             float(self.familiarity.distance([evidence])[0]) if self.familiarity else 0.0,
             self._absorption(examined, media, sampling),
             density=None if density is None else 1 + blur(density - 1, sampling.blur),
+            rival=rival and self.draw_from([rival], sampling)[0],
         )
 
     def _absorption(self, examined: Examined, media: Samples, sampling: Sampling) -> Samples | None:

@@ -17,7 +17,7 @@ import scipy.fft
 
 from bpdiff.inverse.gaussian import smoothed
 from bpdiff.inverse.optimisers.admm import Admm
-from bpdiff.inverse.optimisers.quadratic import filtered, kernel_spectrum
+from bpdiff.inverse.optimisers.quadratic import filtered, filtered_image, kernel_spectrum
 from bpdiff.inverse.regularisers.penalty import rms
 from bpdiff.inverse.regularisers.total_variation import VariationPenalty
 from bpdiff.media.mixture import log_uniform
@@ -71,8 +71,8 @@ def surrogate_evidence(
     variances = _random_variances(rng, eta, settings)
     white_noise = _white_noise(rng, n)
     true_variance = variances.noise + rng.uniform(*_SOLVER_SHARE_RANGE) * variances.solver
-    noise = filtered(white_noise, np.sqrt(band * true_variance))
-    back_projection = filtered(_with_gain_error(rng, eta), band) + noise
+    noise = filtered_image(white_noise, np.sqrt(band * true_variance))
+    back_projection = filtered_image(_with_gain_error(rng, eta), band) + noise
 
     # 3. The estimate.
     assumed_variance = variances.noise + _FIT_CAUTION * variances.solver
@@ -80,7 +80,7 @@ def surrogate_evidence(
     estimate = _total_variation(back_projection / assumed_variance, band / assumed_variance, strength)
 
     # 4. The likelihood about it.
-    descent = back_projection - filtered(estimate, band)
+    descent = back_projection - filtered_image(estimate, band)
     if receivers_on_grid(acquisition).any():
         descent += _noise_beside_receivers(rng, n, variances)
     claimed_variance = (variances.noise + variances.solver) * _log_normal(rng, _CLAIM_SCATTER)
@@ -124,7 +124,7 @@ def _with_gain_error(rng: np.random.Generator, eta: Image) -> Image:
 def _total_variation(back_projection: Image, precision: Spectrum, strength: float) -> Image:
     """Minimises ½ ηᵀPη − back_projection·η + penalty(η), as the steps of Gauss–Newton do."""
     precision, admm = precision.astype(np.float32), Admm(VariationPenalty(strength), NO_BOUNDS)
-    start = filtered(back_projection, 1 / (precision + _START_DAMPING * typical_precision(precision)))
+    start = filtered_image(back_projection, 1 / (precision + _START_DAMPING * typical_precision(precision)))
     eta = start[None].astype(np.float32)
     for adapts, iterations in zip((False, True), _ADMM_ITERATIONS, strict=True):
         admm = dataclasses.replace(admm, penalty=admm.penalty.scaled_to(eta, exact=True))

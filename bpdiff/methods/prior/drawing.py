@@ -21,7 +21,7 @@ from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.gaussian import GaussianLikelihood
 from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.noise import chi_square, counted
-from bpdiff.inverse.optimisers.projection import scale_error
+from bpdiff.inverse.optimisers.projection import scale_error, scale_error_under
 from bpdiff.inverse.optimisers.quadratic import level_in_band
 from bpdiff.inverse.optimisers.stopping import POOR_FIT
 from bpdiff.media.blur import blur
@@ -61,6 +61,7 @@ class Fitted(NamedTuple):
     likelihood: VariableLikelihood
     hidden: float
     scale_error: float
+    rival: "Fitted | None"
 
     @classmethod
     def of(cls, fit: Fit) -> "Fitted":
@@ -76,17 +77,22 @@ class Fitted(NamedTuple):
             VariableLikelihood.of(fit, unit),
             hidden if reasons else 0.0,
             _added_scale_error(likelihood) if likelihood.instrument.is_free else 0.0,
+            cls.of(fit.rival) if fit.rival else None,
         )
 
     def draw(self, denoise: Denoiser, data: Measurement, background: Contrast | None, sampling: Sampling) -> Draw:
         """The χ² are those before the error of scale is added, since the instrument would make that good."""
-        fitted = self._replace(hidden=0.0, scale_error=0.0) if isinstance(sampling.sampler, Estimator) else self
-        fit, media = self.fit, fitted._changes(denoise, sampling) + (0 if background is None else background.real)
+        fit, media = self.fit, self._changes(denoise, sampling) + (0 if background is None else background.real)
         assert fit.noise is not None
         chi_squares = chi_square(data - np.array([fit.predicted(eta) for eta in media]), fit.noise)
-        media += fitted._errors_of_scale(sampling)
+        media += self._errors_of_scale(sampling)
         reasons = _unless_fitting(chi_squares.mean(), fit.noise)
-        return Draw(blur(media, sampling.blur), fit, reasons, chi_square=chi_squares)
+        rival = self.rival and self.rival.draw(denoise, data, background, sampling)
+        return Draw(blur(media, sampling.blur), fit, reasons, chi_square=chi_squares, rival=rival)
+
+    def without_spread(self) -> "Fitted":
+        """For a point estimate, which wants nothing that only widens the samples."""
+        return self._replace(hidden=0.0, scale_error=0.0, rival=None)
 
     def _errors_of_scale(self, sampling: Sampling) -> Samples:
         """Multiples of the fit's medium, in pairs of opposite sign, so that they leave the samples' mean as it is."""
@@ -116,8 +122,8 @@ class Fitted(NamedTuple):
 
 def _added_scale_error(likelihood: Likelihood) -> float:
     """What the instrument's unknowns add to the error of scale, beyond that which the samples have already."""
-    with_known = 1 / max(np.vdot(likelihood.eta.astype(float), likelihood.hessian(likelihood.eta)), 1)
-    return float(np.sqrt(np.fmax(scale_error(likelihood, likelihood.eta) ** 2 - with_known, 0)))
+    with_free, with_known = scale_error(likelihood, likelihood.eta), scale_error_under(likelihood, likelihood.eta)
+    return float(np.sqrt(np.fmax(with_free**2 - with_known**2, 0)))
 
 
 @jax.jit

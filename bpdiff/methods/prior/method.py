@@ -24,7 +24,7 @@ from bpdiff.methods.sampling import Draw, Engine, Sampling
 from bpdiff.methods.supervised import require_unchanged
 from bpdiff.nn.fixed_latents import BlankLatent
 from bpdiff.nn.unet import UNet
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, require_plane
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Media
 
@@ -128,8 +128,11 @@ class DiffusionPrior(Method):
         return self.replace(num_images=records.get("num_images"))
 
     def draw(self, data: Data, acquisition: Acquisition, request: Request, sampling: Sampling) -> list[Draw]:
+        require_plane(acquisition, "A prior", "Use the shipped model 'general', which draws volumes too.")
         with search_progress() as progress:
             fitted = fit_each(data, acquisition, request, progress, Fitted.of)
+        if isinstance(sampling.sampler, Estimator):
+            fitted = [one.without_spread() for one in fitted]
         denoise, caveats = sampling.engine.prior_denoiser(self), _too_few(self.num_images)
         return [
             one.draw(denoise, values, request.background, sampling.after(at))._replace(caveats=caveats)

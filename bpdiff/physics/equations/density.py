@@ -25,6 +25,7 @@ import scipy.sparse
 from bpdiff.arrays import namespace
 from bpdiff.physics import antennas
 from bpdiff.physics.equations.scalar import DENSITY, Channel, Scalar
+from bpdiff.physics.frequency import Slopes
 from bpdiff.physics.green.finite_differences import green_operator
 from bpdiff.physics.green.free_space import FreeSpace, free_space
 from bpdiff.physics.green.stencil import LAYER, inner_square
@@ -37,7 +38,7 @@ from bpdiff.physics.green.with_gradient import (
     through_components,
 )
 from bpdiff.physics.low_rank import Waves
-from bpdiff.physics.scattering import Scattering, Slopes
+from bpdiff.physics.scattering import Scattering
 from bpdiff.typing import Image, Images
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, time_sign
+from bpdiff.physics.frequency import Slopes
 from bpdiff.physics.linearisation import Linearisation
 from bpdiff.physics.materials import least_absorption
-from bpdiff.physics.scattering import Scattering, Slopes
+from bpdiff.physics.scattering import Scattering
 from bpdiff.typing import Contrast, Image, Images
 
 Bounds = tuple[float, float]  # on Re η of the whole medium
@@ -37,8 +38,8 @@ DENSITY = Channel(2, 1.0, True)  # ρ − 1
 class Scalar:
     """What an inversion's unknown images mean. It is all that the optimisers know of the physics.
 
-    The images `eta`, (channel, y, x), are the medium less the known `background`: Re η and, if it `absorbs`, the
-    absorption. Another equation has another `scattering`, and may have further `channels`.
+    The images `eta`, (channel, y, x) or (channel, z, y, x), are the medium less the known `background`: Re η and, if it
+    `absorbs`, the absorption. Another equation has another `scattering`, and may have further `channels`.
     """
 
     acquisition: Acquisition
@@ -51,7 +52,7 @@ class Scalar:
     def channels(self) -> tuple[Channel, ...]:
         return (REAL, ABSORPTION) if self.absorbs else (REAL,)
 
-    def images(self, stack: Float[np.ndarray, "place y x"] | None = None) -> Images:
+    def images(self, stack: Float[np.ndarray, "place *z y x"] | None = None) -> Images:
         """This equation's unknown images, taken from a stack of all channels.
 
         Channels missing at the end of the stack are zero. Without a stack all are zero, which leaves the background.
@@ -61,7 +62,7 @@ class Scalar:
             whole[: len(stack)] = stack
         return whole[[channel.place for channel in self.channels]]
 
-    def stack(self, eta: Images) -> Float[np.ndarray, "place y x"]:
+    def stack(self, eta: Images) -> Float[np.ndarray, "place *z y x"]:
         """The images in a stack of all channels, with zeros for those that this equation lacks. It undoes `images`."""
         whole = np.zeros((1 + DENSITY.place, *eta.shape[1:]), np.float32)
         whole[[channel.place for channel in self.channels]] = eta

@@ -12,7 +12,7 @@ from jaxtyping import Complex
 from bpdiff import devices
 from bpdiff.errors import choice
 from bpdiff.physics import antennas
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, require_plane
 from bpdiff.physics.green.free_space import is_large, media_at_once
 from bpdiff.physics.products import born_data
 from bpdiff.physics.scattering import Scattering
@@ -159,7 +159,9 @@ SOLVER_NAMES = ("auto", *SOLVERS)
 
 def solver_named(name: str, acquisition: Acquisition) -> Solver:
     """The solver of that name. "auto" is the device's on a GPU that has the memory for it, and otherwise the host's."""
-    if (name := choice("solver", name, SOLVER_NAMES)) != "auto":
+    if (name := choice("solver", name, SOLVER_NAMES)) == "sparse_lu":
+        require_plane(acquisition, 'The solver "sparse_lu"', 'Use "host" or "jax".')
+    if name != "auto":
         return SOLVERS[name]
     if not devices.uses_gpu():
         return SOLVERS["host"]

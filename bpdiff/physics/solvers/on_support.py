@@ -6,6 +6,8 @@ import warnings
 import numpy as np
 import scipy.linalg
 
+from bpdiff.errors import BpdiffError
+from bpdiff.physics.acquisition import is_volume
 from bpdiff.physics.scattering import AnyGreen, Scattering
 from bpdiff.physics.solvers import sparse_lu
 from bpdiff.physics.solvers.krylov import solve_block
@@ -30,6 +32,11 @@ def currents_on_support(
         fields = _solve_directly(green, support, contrast, rhs)
     elif (iterated := _solve_iteratively(green, support, contrast, rhs, tolerance)) is not None:
         fields = iterated
+    elif is_volume(problem.acquisition):
+        raise BpdiffError(
+            "The iterative solve did not converge for this volume, which scatters too strongly or resonates. Give the "
+            "medium some absorption, or take lower frequencies."
+        )
     else:
         warnings.warn("The iterative solve did not converge, so the slower sparse LU takes over.", stacklevel=2)
         fields = rhs + sparse_lu.scattered_fields(problem, eta, waves, transpose)[:, support]

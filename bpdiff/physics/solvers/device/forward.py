@@ -16,7 +16,7 @@ from bpdiff.physics.solvers.device.solve import TOLERANCES, skeleton_data
 
 
 def device_map(acquisition: Acquisition, order: int, tolerance: float | None = None) -> Callable[..., Array]:
-    """The forward map in pure JAX, from media (..., y, x) and any densities to data in the media's precision.
+    """The forward map in pure JAX, from a batch of media and any densities to data in the media's precision.
 
     The `tolerance` of the residual follows that precision by default.
     """
@@ -43,7 +43,7 @@ def device_map(acquisition: Acquisition, order: int, tolerance: float | None = N
         return jnp.stack([problem.at_antennas(values) for problem, values in zip(problems, solved, strict=True)])
 
     def forward(eta: Array, *density: Array) -> Array:
-        if eta.ndim > 2:
+        if acquisition.grid.batch_of(eta.shape):
             return jax.vmap(forward)(eta, *density)
         return for_media(bool(density), jnp.finfo(eta.dtype).bits == 64)(eta, *density)
 

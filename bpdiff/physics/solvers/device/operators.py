@@ -13,8 +13,9 @@ from jaxtyping import Array, Complex, Float, Int
 
 from bpdiff.arrays import matmul
 from bpdiff.devices import require_device_memory
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.green.finite_differences import Green
+from bpdiff.physics.green.free_space import FreeSpace
 from bpdiff.physics.green.stencil import LAYER, stretched_laplacian
 from bpdiff.physics.green.with_gradient import axis_factors
 from bpdiff.physics.scattering import Scattering
@@ -72,7 +73,24 @@ class MatricesWithGradient(NamedTuple):
         return contract("cyv,cxw,vwf->cyxf", self.along_y, self.along_x, radiated).reshape(fields.shape)
 
 
-AnyMatrices = GreenMatrices | MatricesWithGradient
+class GreenSpectrum(NamedTuple):
+    """K of a volume, as the FFT convolution of `green.free_space`. It has no factors either."""
+
+    spectrum: Any  # on the doubled grid
+    factors: None = None
+
+    def apply(self, fields: Fields) -> Fields:
+        n, axes = round(math.cbrt(len(fields))), (1, 2, 3)
+        values = fields.T.reshape(-1, n, n, n)
+        for axis in axes:
+            values = jnp.fft.fft(values, len(self.spectrum), axis)
+        values *= self.spectrum
+        for axis in reversed(axes):
+            values = jax.lax.slice_in_dim(jnp.fft.ifft(values, axis=axis), 0, n, axis=axis)
+        return values.reshape(-1, len(fields)).T
+
+
+AnyMatrices = GreenMatrices | MatricesWithGradient | GreenSpectrum
 
 
 class Operators(NamedTuple):
@@ -85,6 +103,8 @@ class Operators(NamedTuple):
 def operator_bytes(acquisition: Acquisition, double: bool) -> float:
     """The memory of the Green's operators and their transposes, at all the acquisition's frequencies."""
     n = acquisition.grid_size
+    if is_volume(acquisition):  # and three copies of each source's field on the doubled grid, while K is applied
+        return (len(acquisition.frequencies) + 3 * len(acquisition.sources)) * (2 * n) ** 3 * (16 if double else 8)
     return 2 * 4 * (n / 2 + LAYER) * n**2 * (8 if double else 4) * len(acquisition.frequencies)
 
 
@@ -94,9 +114,11 @@ def operators_of(problem: Scattering, double: bool) -> Operators:
     real, kind = (np.float64, complex) if double else (np.float32, np.complex64)
     needed = operator_bytes(problem.acquisition, double)
     for require in (require_device_memory, require_memory):  # they are made on the host, and kept on the device
-        require(f'The solver "jax" on a {n}×{n} grid', needed, 'Use a smaller grid, or the solver "host".')
+        require(f'The solver "jax" on a {problem.grid} grid', needed, 'Use a smaller grid, or the solver "host".')
     pair: Sequence[AnyMatrices]
-    if isinstance(green, Green):
+    if isinstance(green, FreeSpace):
+        pair = 2 * [GreenSpectrum(green.spectrum(kind))]
+    elif isinstance(green, Green):
         pair = _matrices(problem, green, real, with_factors=n <= _FACTORS_UP_TO and not double)
     else:
         along_y, along_x = (

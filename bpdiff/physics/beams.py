@@ -1,0 +1,99 @@
+"""What the moduli of an empty rig's direct waves say of its antennas:
+
+    log |recorded| = log |G| + log gain of the receiver + log gain of the source + pattern(scattering angle).
+
+The pattern is 0 straight through. For antennas that radiate alike all around, it is 0 everywhere.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Bool, Float
+
+from bpdiff.errors import BpdiffError
+from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.rays import Rays
+
+Moduli = Float[np.ndarray, "frequency receiver source"]
+
+_KNOTS = np.radians(np.arange(0, 181, 10))  # between which the pattern is linear
+_MAIN_BEAM = 0.85  # of the amplitude straight through. Within that, a horn's phase is within half a radian of G's
+_CLEARLY_BETTER = 0.4  # the ratio of two fits' residuals that decides between them
+_FAINT_RESIDUAL = 0.03  # of a logarithm: a fit that leaves less needs no other explanation
+_PAIRS_AN_UNKNOWN = 2  # with fewer, a fit follows the noise
+
+
+class Beams(NamedTuple):
+    """The main beams of directional antennas that face the centre.
+
+    Attributes:
+        angles: for each frequency, the scattering angle up to which the direct wave is that of a unit source.
+        is_inside: whether a pair's angle is smaller.
+        gains: of each pair, without the pattern.
+    """
+
+    angles: tuple[float, ...]
+    is_inside: Bool[np.ndarray, "frequency receiver source"]
+    gains: Moduli
+
+    @classmethod
+    def of(cls, recorded: np.ndarray, direct: np.ndarray, acquisition: Acquisition) -> "Beams | None":
+        """None unless the antennas are clearly directional. `direct` is |G|, and `recorded` NaN where it is unknown.
+
+        The first medium's recording stands for all. It raises if `recorded` is plainly some other power of |u|.
+        """
+        if acquisition.source_kind == "plane":
+            return None
+        logs, of_direct = np.log(recorded.reshape(-1, *direct.shape)[0]), np.log(np.where(direct > 0, direct, np.nan))
+        turns = np.abs(Rays(acquisition).turns)
+
+        def fits(power: float, angles: np.ndarray | None = None) -> list[_Fit]:
+            return [_fit(own, angles) for own in power * logs - of_direct]
+
+        plain = _residual(fits(1))
+        if not _FAINT_RESIDUAL < plain < np.inf:
+            return None
+        for power, mistake in ((2, "the moduli |u|. Square them"), (0.5, "squared twice. Take their square root")):
+            if _residual(fits(power)) < _CLEARLY_BETTER * min(plain, power * plain):
+                raise BpdiffError(f"The incident intensities fall with distance as if they were {mistake}.")
+        if not _residual(each := fits(1, turns)) < _CLEARLY_BETTER * plain:
+            return None
+        angles = tuple(_edge_of_beam(one.pattern) for one in each)
+        return cls(angles, turns <= np.array(angles)[:, None, None], np.exp([one.log_gains for one in each]))
+
+
+class _Fit(NamedTuple):
+    log_gains: Float[np.ndarray, "receiver source"]
+    pattern: Float[np.ndarray, " knot"]
+    variance: float  # of the residual, or infinite if the pairs are too few to tell
+
+
+def _fit(logs: Float[np.ndarray, "receiver source"], turns: np.ndarray | None) -> _Fit:
+    """The least-squares gains of one frequency and, with `turns`, its pattern."""
+    (receivers, sources), (rows, columns) = logs.shape, np.nonzero(np.isfinite(logs))
+    blocks = [
+        scipy.sparse.eye_array(count, format="csr")[own] for count, own in ((receivers, rows), (sources, columns))
+    ]
+    if turns is not None:
+        hats = (1 - np.abs(turns[rows, columns, None] - _KNOTS[1:]) / _KNOTS[1]).clip(0)
+        blocks.append(scipy.sparse.csr_array(hats))
+    design = scipy.sparse.hstack(blocks, "csr")
+    solution, _, _, left, *_ = scipy.sparse.linalg.lsqr(design, logs[rows, columns])
+    of_receivers, of_sources, pattern = np.split(solution, [receivers, receivers + sources])
+    is_seen = np.bincount(design.indices, minlength=design.shape[1]) > 0
+    variance = left**2 / (len(rows) - is_seen.sum()) if len(rows) > _PAIRS_AN_UNKNOWN * is_seen.sum() else np.inf
+    pattern[~is_seen[receivers + sources :]] = np.nan
+    return _Fit(of_receivers[:, None] + of_sources, np.append(0, pattern), variance)
+
+
+def _residual(fits: list[_Fit]) -> float:
+    return float(np.sqrt(np.mean([one.variance for one in fits])))
+
+
+def _edge_of_beam(pattern: np.ndarray) -> float:
+    """The first scattering angle at which the pattern has left the main beam, or π."""
+    angles, is_seen = np.linspace(0, np.pi, 361), np.isfinite(pattern)
+    is_outside = np.abs(np.interp(angles, _KNOTS[is_seen], pattern[is_seen])) > -np.log(_MAIN_BEAM)
+    return float(angles[is_outside].min(initial=np.pi))
