@@ -23,7 +23,7 @@ from bpdiff.inverse.optimisers.quadratic import RecyclingSolver, factorised, fil
 from bpdiff.inverse.optimisers.stopping import Outcome, outcome_at_rest
 from bpdiff.inverse.regularisers.penalty import Penalty, peaks, rms
 from bpdiff.inverse.regularisers.total_variation import VariationPenalty
-from bpdiff.physics.acquisition import time_sign, wavenumbers
+from bpdiff.physics.acquisition import is_volume, time_sign, wavenumbers
 from bpdiff.physics.antennas import receivers_on_grid, sources_on_grid
 from bpdiff.physics.equations.scalar import NO_BOUNDS, Bounds
 from bpdiff.physics.green.free_space import is_large
@@ -239,9 +239,10 @@ def _can_place_edges(likelihood: Likelihood, phase: Phase) -> bool:
     """True if the step may choose the sharp variant of the penalty: the phase is exact, and no model error shows.
 
     Over dozens of wavelengths, an error of the model displaces the edges, and a sharp edge in the wrong place errs more
-    than a smooth one.
+    than a smooth one. In a volume the smooth variant errs more even then, as it blurs a far larger share of a body.
     """
-    return phase.exact and not (likelihood.powers.is_shown.any() and likelihood.powers.leaves_more_than(phase.floor))
+    shows_error = likelihood.powers.is_shown.any() and likelihood.powers.leaves_more_than(phase.floor)
+    return phase.exact and (is_volume(likelihood.instrument.stated) or not shows_error)
 
 
 def _larger(eta: Images, other: Images) -> Images:

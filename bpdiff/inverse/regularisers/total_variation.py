@@ -31,7 +31,9 @@ from bpdiff.typing import Images
 
 # The parameters follow the medium's peak or root mean square (RMS), so that the penalty suits any contrast.
 _WEIGHT = 1.3  # λ · RMS: about the likeliest λ for media of sharp shapes
-_ANISOTROPY = 0.75  # a: the ℓ₁ norm keeps the corners that the ℓ₂ norm would round
+# a, by the number of dimensions. The ℓ₁ norm keeps the corners that the ℓ₂ norm would round. In a volume it would
+# flatten every round body along the axes.
+_ANISOTROPY = {2: 0.75, 3: 0.0}
 _SPARSITY = 1.0  # μ: a faint pixel costs as much as an edge of its height
 _BACKGROUND_LEVEL = 0.05  # ε / peak: fainter pixels are drawn to 0
 _SHARP, _SMOOTH = 0.15, 6.0  # κ · peak, for piecewise constant and for smooth media
@@ -58,6 +60,7 @@ class VariationPenalty(Penalty):
     peak: PerChannel = 1.0
     relative_smoothness: float = _SMOOTH  # κ · peak
     threshold: PerChannel = 1.0
+    anisotropy: float = _ANISOTROPY[2]
     channels: tuple[Channel, ...] = (REAL,)
 
     splits = (VALUES, GRADIENT)
@@ -86,12 +89,12 @@ class VariationPenalty(Penalty):
     def scaled_to(self, eta: Images, exact: bool) -> Self:
         size = each_channel(rms, eta)
         threshold = _THRESHOLD * np.minimum(size, _MOST_SIZE) * (1 if exact else _INEXACT_THRESHOLD_RATIO)
-        return dataclasses.replace(self, size=size, peak=peaks(eta), threshold=threshold)
+        return dataclasses.replace(self, size=size, peak=peaks(eta), threshold=threshold, anisotropy=_ANISOTROPY[eta.ndim - 1])
 
     def value(self, eta: Images) -> float:
         differences = gradient(eta)
         length = _lengths(differences)
-        variation = _ANISOTROPY * np.abs(differences).sum(0) + (1 - _ANISOTROPY) * length
+        variation = self.anisotropy * np.abs(differences).sum(0) + (1 - self.anisotropy) * length
         roughness = self.smoothness * length**2 / 2
         sparsity = _SPARSITY * self.background_level * np.log1p(np.abs(eta) / self.background_level)
         return float(np.sum(self.weight * (variation + roughness + sparsity), dtype=float))
@@ -115,9 +118,8 @@ class VariationPenalty(Penalty):
         It is the three terms' own proximal maps in turn: each component shrinks by t a, then the length by t (1 − a),
         and the result is divided by 1 + t κ.
         """
-        component_threshold = _ANISOTROPY * self.threshold
-        shrunk = _soft_threshold(differences, component_threshold)
-        length_factor = _length_shrinkage(shrunk, (1 - _ANISOTROPY) * self.threshold)
+        shrunk = _soft_threshold(differences, self.anisotropy * self.threshold) if self.anisotropy else differences
+        length_factor = _length_shrinkage(shrunk, (1 - self.anisotropy) * self.threshold)
         return shrunk * (length_factor / (1 + self.relative_smoothness * self.threshold / self.peak))
 
 
@@ -153,7 +155,7 @@ class JointVariationPenalty(VariationPenalty):
         """The penalty at `eta`. Each channel pays the share v² / length² of a joint term, at its own weight λ."""
         squares, level = gradient(eta) ** 2, self.background_level
         along_axes, whole = (own / self._length(own) for own in (squares, squares.sum(0)))
-        variation = _ANISOTROPY * along_axes.sum(0) + (1 - _ANISOTROPY) * whole
+        variation = self.anisotropy * along_axes.sum(0) + (1 - self.anisotropy) * whole
         length = self._length(eta**2)
         sparsity = _SPARSITY * level * np.log1p(length / level) * (eta / length) ** 2
         return float(np.sum(self.weight * (variation + self.smoothness * squares.sum(0) / 2 + sparsity), dtype=float))
@@ -163,8 +165,8 @@ class JointVariationPenalty(VariationPenalty):
         return [lambda values: values * self._shrinkage(values**2, thresholds), self._shrink_gradient]
 
     def _shrink_gradient(self, differences: Gradient) -> Gradient:
-        shrunk = differences * self._shrinkage(differences**2, _ANISOTROPY * self.threshold)
-        shrunk *= self._shrinkage((shrunk**2).sum(0), (1 - _ANISOTROPY) * self.threshold)
+        shrunk = differences * self._shrinkage(differences**2, self.anisotropy * self.threshold)
+        shrunk *= self._shrinkage((shrunk**2).sum(0), (1 - self.anisotropy) * self.threshold)
         return shrunk / (1 + self.smoothness * self.threshold)
 
     def _shrinkage(self, squares: np.ndarray, threshold: PerChannel) -> np.ndarray:
