@@ -14,6 +14,7 @@ nav:
       - tutorials/7_raw_fields_of_a_lossy_object.md
       - tutorials/8_from_traces_to_sound_speed.md
       - tutorials/9_a_prior_of_your_own.md
+      - tutorials/10_from_a_sinogram_to_a_volume.md
   - Guides:
       - python.md
       - models.md
@@ -25,6 +26,9 @@ nav:
       - rigs.md
       - density.md
       - large.md
+      - volumes.md
+      - tomography.md
+      - intensities.md
       - warnings.md
   - Explanations:
       - paper.md

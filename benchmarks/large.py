@@ -8,7 +8,6 @@ its grid and the neighbours that are not heard. A number after the cell's file i
 """
 
 import argparse
-import dataclasses
 import os
 import pickle
 import re
@@ -24,6 +23,7 @@ from benchmarks import large_cases
 from benchmarks.rig_cases import Case
 from bpdiff import metrics
 from bpdiff.inverse.fit import Fit
+from bpdiff.models.drawing import stated_fields
 
 # Run by this release or by another, so it uses only what the first one had.
 INVERT = """
@@ -35,7 +35,6 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform =
 seconds, busy = time.perf_counter() - began, time.process_time() - busy
 pickle.dump((result.eta, result.misfit, seconds, busy, peak), open("result", "wb"))
 """
-ADDED_FIELDS = ("attenuation", "loss_exponent", "centre", "permittivity", "conductivity", "polarisation")  # unused
 
 
 def named_case(name: str) -> Case:
@@ -52,7 +51,7 @@ def named_case(name: str) -> Case:
 
 
 def inverted(case: Case, checkout: Path) -> tuple[np.ndarray, np.ndarray, float, float, int]:
-    fields = {name: value for name, value in dataclasses.asdict(case.acquisition).items() if name not in ADDED_FIELDS}
+    fields = stated_fields(case.acquisition)
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "case").write_bytes(pickle.dumps((np.nan_to_num(case.data), fields)))
         environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}

@@ -41,8 +41,7 @@ receivers = {ELEMENTS.tolist()}
 
 
 MEDIUM, PIXELS_A_WAVELENGTH = 1.333, 13  # of the optical cell, whose lengths are in wavelengths of the vacuum
-REFOCUSED_TO, CLEAR_OF_THE_CELL = 0.5, 15
-CELL_SQUARE = {"width": 20, "grid_size": 160}
+REFOCUSED_TO = 0.5
 
 
 def ultrasound(path: Path) -> Case:
@@ -56,23 +55,13 @@ def ultrasound(path: Path) -> Case:
 
 
 def optical_cell(path: Path, focus: float = REFOCUSED_TO) -> Case:
-    """The file's line lies inside the cell, so its scattered field is first moved outwards by its angular spectrum.
-
-    `focus` is the distance from the axis at which that line is taken to be.
-    """
+    """`focus` is the distance from the axis at which the file's line is taken to be."""
     with zipfile.ZipFile(path) as archive:
         angles, real, imaginary, index = (
             np.loadtxt(archive.open(f"fdtd_{name}.txt")) for name in ("angles", "real", "imag", "phantom")
         )
-    k, pixels = 2 * np.pi * MEDIUM, real.shape[1]
-    scattered = (real + 1j * imaginary - 1) * np.exp(1j * k * focus)
-    sideways = 2 * np.pi * np.fft.fftfreq(8 * pixels, 1 / PIXELS_A_WAVELENGTH)
-    onwards = np.exp(1j * np.emath.sqrt(k**2 - sideways**2) * (CLEAR_OF_THE_CELL - focus))
-    data = np.fft.ifft(np.fft.fft(scattered, len(sideways)) * onwards)[:, :pixels].T[None]
-    line = (np.arange(pixels) - (pixels - 1) / 2) / PIXELS_A_WAVELENGTH
-    turns = np.exp(1j * angles)
-    rig = Rig(1j * turns, turns[:, None] * (line + 1j * CLEAR_OF_THE_CELL), plane=True)
-    acquisition = acquisition_of(rig, frequencies=[1], wave_speed=1 / MEDIUM, **CELL_SQUARE)
+    optics, pixels = {"wavelength": 1, "pixel_size": 1 / PIXELS_A_WAVELENGTH, "refractive_index": MEDIUM}, len(index)
+    data, acquisition = bpdiff.from_sinogram(real + 1j * imaginary, angles, focus=focus, **optics)
 
     def contrast(z: np.ndarray) -> np.ndarray:
         places = np.array([z.imag, z.real]) * PIXELS_A_WAVELENGTH + (pixels - 1) / 2

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from bpdiff.models.posterior import Posterior as Posterior
     from bpdiff.physics.acquisition import Acquisition as Acquisition
     from bpdiff.physics.born import Born as Born
+    from bpdiff.physics.camera import Camera as Camera
     from bpdiff.physics.differentiable import forward_map as forward_map
     from bpdiff.physics.forward import simulate as simulate
     from bpdiff.physics.forward import total_field as total_field
@@ -61,6 +62,7 @@ _HOMES = {
     "BackProjectionDiffusion": "methods.back_projection",
     "Born": "physics.born",
     "BpdiffError": "errors",
+    "Camera": "physics.camera",
     "Comparison": "models.comparison",
     "DiffusionPrior": "methods.prior.method",
     "Fault": "inverse.fit",

@@ -200,7 +200,7 @@ def identifiable(acquisition: Acquisition) -> Unknown:
     """The unknowns that affect this acquisition's data, and that it has enough measured pairs to determine."""
     found, mask = ~NOTHING, measured(acquisition)
     if is_relative(acquisition):
-        found &= OF_MEDIUM
+        found &= Unknown.ABSORPTION
     if is_volume(acquisition):
         found &= ~Unknown.CENTRE  # the offsets are those of a circle
     if acquisition.source_kind == "plane" and acquisition.receiver_kind == "far":

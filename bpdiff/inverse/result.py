@@ -121,7 +121,7 @@ class Result(Properties, abc.ABC):
         """‖predicted − data‖ / ‖data‖, (..., frequency), with the absorption and the instrument that were found."""
         return relative_misfit(self._prediction, self.data)
 
-    def predicted(self, media: Media) -> Data:
+    def predicted(self, media: np.ndarray) -> Data:
         """The data of one medium a measurement, with all else that its fit has found."""
         each = zip(self.fits, media.reshape(-1, *self.acquisition.grid.shape), strict=True)
         return self._stacked([fit.predicted(eta) for fit, eta in each])

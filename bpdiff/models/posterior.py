@@ -156,7 +156,7 @@ class Posterior(Result):
         """
         return self._drawn_or_shared("density", self._fitted_density, outside=1)
 
-    def _drawn_or_shared(self, name: str, fitted: Media, outside: float = 0) -> Samples:
+    def _drawn_or_shared(self, name: str, fitted: np.ndarray, outside: float = 0) -> Samples:
         """Each medium's samples where they were drawn, and elsewhere its fitted image in every sample.
 
         `outside` is the quantity's value in the background.
@@ -325,4 +325,5 @@ def _fit_of(draw: Draw) -> Fit:
         "density": draw.fit.density is not None and draw.density is None,
     }
     note = "all samples share one estimate of the {}, which therefore has no error bars"
-    return draw.fit.with_notes(*(note.format(name) for name in is_shared if is_shared[name]))
+    notes = [note.format(name) for name in is_shared if is_shared[name]]
+    return draw.fit.with_notes(*notes, *["half of the samples are of another fit that is as good"] * bool(draw.rival))

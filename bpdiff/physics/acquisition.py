@@ -87,7 +87,7 @@ class Acquisition:
         wavelengths: of light in the vacuum, from the longest, in place of `frequencies`, which are one over them.
         refractive_index: of the background for that light, in place of `wave_speed`; 1 by default. Results then have a
             `refractive_index` too.
-        camera: in place of `receivers`, one that turns with the plane waves. `from_sinogram` makes it.
+        camera: in place of `receivers`, a `Camera` that turns with the plane waves.
         detector: "field", or "intensity" for the data that `Intensities` stand for, which are |u_inc + u| − |u_inc|.
         beam_angle: for intensities, the scattering angle in radians beyond which no direct wave u_inc arrives: one
             value, or one a frequency. `Intensities` find it by themselves.

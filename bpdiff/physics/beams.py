@@ -18,10 +18,13 @@ from bpdiff.physics.rays import Rays
 
 Moduli = Float[np.ndarray, "frequency receiver source"]
 
-_KNOTS = np.radians(np.arange(0, 181, 10))  # between which the pattern is linear
+# Between these scattering angles the pattern is linear in their square, as a Gaussian beam's is everywhere. With more
+# of them, it would take up the gains of the receivers.
+_KNOTS = np.radians([0, 25, 45, 65, 90, 120, 150, 180])
 _MAIN_BEAM = 0.85  # of the amplitude straight through. Within that, a horn's phase is within half a radian of G's
 _CLEARLY_BETTER = 0.4  # the ratio of two fits' residuals that decides between them
 _FAINT_RESIDUAL = 0.03  # of a logarithm: a fit that leaves less needs no other explanation
+_ALIKE = 0.1  # the weight that draws each receiver's log gain to 0, where a pattern would do as well as they
 _PAIRS_AN_UNKNOWN = 2  # with fewer, a fit follows the noise
 
 
@@ -44,13 +47,16 @@ class Beams(NamedTuple):
 
         The first medium's recording stands for all. It raises if `recorded` is plainly some other power of |u|.
         """
-        if acquisition.source_kind == "plane":
+        is_ratio = len(np.unique(recorded[np.isfinite(recorded)])) <= 1  # the user has divided by the recording
+        if acquisition.source_kind == "plane" or is_ratio:
             return None
         logs, of_direct = np.log(recorded.reshape(-1, *direct.shape)[0]), np.log(np.where(direct > 0, direct, np.nan))
-        turns = np.abs(Rays(acquisition).turns)
+        turns, relative = np.abs(Rays(acquisition).turns), np.nan_to_num(np.exp(logs - of_direct))
+        # Noise disturbs the logarithm of a weak wave most.
+        weights = relative / np.maximum(relative.max(1, keepdims=True), np.finfo(float).tiny)
 
         def fits(power: float, angles: np.ndarray | None = None) -> list[_Fit]:
-            return [_fit(own, angles) for own in power * logs - of_direct]
+            return [_fit(*own, angles) for own in zip(power * logs - of_direct, weights, strict=True)]
 
         plain = _residual(fits(1))
         if not _FAINT_RESIDUAL < plain < np.inf:
@@ -70,21 +76,21 @@ class _Fit(NamedTuple):
     variance: float  # of the residual, or infinite if the pairs are too few to tell
 
 
-def _fit(logs: Float[np.ndarray, "receiver source"], turns: np.ndarray | None) -> _Fit:
-    """The least-squares gains of one frequency and, with `turns`, its pattern."""
-    (receivers, sources), (rows, columns) = logs.shape, np.nonzero(np.isfinite(logs))
-    blocks = [
-        scipy.sparse.eye_array(count, format="csr")[own] for count, own in ((receivers, rows), (sources, columns))
-    ]
+def _fit(logs: Float[np.ndarray, "receiver source"], weights: np.ndarray, turns: np.ndarray | None) -> _Fit:
+    """The weighted least-squares gains of one frequency and, with `turns`, its pattern."""
+    (receivers, sources), pairs = logs.shape, np.nonzero(np.isfinite(logs))
+    blocks = [scipy.sparse.eye_array(count, format="csr")[own] for count, own in zip(logs.shape, pairs, strict=True)]
     if turns is not None:
-        hats = (1 - np.abs(turns[rows, columns, None] - _KNOTS[1:]) / _KNOTS[1]).clip(0)
-        blocks.append(scipy.sparse.csr_array(hats))
-    design = scipy.sparse.hstack(blocks, "csr")
-    solution, _, _, left, *_ = scipy.sparse.linalg.lsqr(design, logs[rows, columns])
-    of_receivers, of_sources, pattern = np.split(solution, [receivers, receivers + sources])
-    is_seen = np.bincount(design.indices, minlength=design.shape[1]) > 0
-    variance = left**2 / (len(rows) - is_seen.sum()) if len(rows) > _PAIRS_AN_UNKNOWN * is_seen.sum() else np.inf
+        hats = [np.interp(turns[pairs] ** 2, _KNOTS**2, unit) for unit in np.eye(len(_KNOTS))[1:]]
+        blocks.append(scipy.sparse.csr_array(np.transpose(hats)))
+    design = scipy.sparse.csr_array(weights[pairs][:, None] * scipy.sparse.hstack(blocks, "csr"))
+    is_seen, values = np.bincount(design.indices, minlength=design.shape[1]) > 0, (weights * logs)[pairs]
+    system = scipy.sparse.vstack([design, _ALIKE * scipy.sparse.eye_array(receivers, design.shape[1])])
+    solution = scipy.sparse.linalg.lsqr(system, np.pad(values, (0, receivers)))[0]
+    of_receivers, of_sources, pattern = np.split(solution.copy(), [receivers, receivers + sources])
     pattern[~is_seen[receivers + sources :]] = np.nan
+    has_enough, left = len(values) > _PAIRS_AN_UNKNOWN * is_seen.sum(), np.sum((design @ solution - values) ** 2)
+    variance = left / (len(values) - is_seen.sum()) if has_enough else np.inf
     return _Fit(of_receivers[:, None] + of_sources, np.append(0, pattern), variance)
 
 
@@ -95,5 +101,5 @@ def _residual(fits: list[_Fit]) -> float:
 def _edge_of_beam(pattern: np.ndarray) -> float:
     """The first scattering angle at which the pattern has left the main beam, or π."""
     angles, is_seen = np.linspace(0, np.pi, 361), np.isfinite(pattern)
-    is_outside = np.abs(np.interp(angles, _KNOTS[is_seen], pattern[is_seen])) > -np.log(_MAIN_BEAM)
+    is_outside = np.abs(np.interp(angles**2, _KNOTS[is_seen] ** 2, pattern[is_seen])) > -np.log(_MAIN_BEAM)
     return float(angles[is_outside].min(initial=np.pi))

@@ -27,13 +27,22 @@ _MOST_PIXELS = 8192  # a side
 
 @dataclasses.dataclass(frozen=True)
 class Camera:
-    """The pixels of a sinogram. They are the receivers of its data, row after row.
+    """A camera across the beam, which turns with it. Its pixels, row after row, are the receivers of the data.
+
+    They hold the scattered field over the incident one. `from_sinogram` makes the camera of a measurement, and
+    describes the turn. Make one yourself to simulate.
 
     Attributes:
         shape: (column,) in two dimensions, and (row, column) in three. Its middle is on the line through the origin.
         pixel_size: in the object's space.
         focus: how far beyond the origin, along the beam, the imaged plane lies.
         propagation: the model of the waves: "multislice", "full", or None for the first wherever it is accurate.
+
+    Examples:
+        >>> beams = [[0, 0, 1], [-1, 0, 0]]
+        >>> rig = bpdiff.Acquisition(wavelengths=[0.5], grid_size=8, sources=beams, camera=bpdiff.Camera((6, 10), 0.2))
+        >>> bpdiff.simulate(np.full((8, 8, 8), 0.01), rig).shape
+        (1, 60, 2)
     """
 
     shape: tuple[int, ...]

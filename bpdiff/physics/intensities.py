@@ -30,7 +30,7 @@ class Intensities:
 
     Attributes:
         total: with the target, (..., frequency, receiver, source). NaN marks an unmeasured pair.
-        incident: without it, of the same shape or one that broadcasts to it.
+        incident: without it, of the same shape or one that broadcasts to it. It is 1 if `total` is their ratio.
 
     Examples:
         >>> rig, eta = bpdiff.Acquisition(grid_size=24, frequencies=(1, 2, 3)), np.pad(np.full((8, 8), 0.3), 8)

@@ -19,7 +19,7 @@ def add_noise(data: Any, level: float, *, seed: int = 0, std: ArrayLike | None =
     as `simulate` leaves the pairs outside a mask.
 
     Args:
-        data: complex, (..., frequency, receiver, source). Of `Intensities`, the change of the modulus gets the noise.
+        data: complex, (..., frequency, receiver, source). Of `Intensities`, |u_total / u_incident| − 1 gets it.
         level: 0.1 is the paper's 10%.
         seed: of the noise.
         std: σ, one value a frequency. By default it is the standard deviation of these data at that frequency.
@@ -30,9 +30,8 @@ def add_noise(data: Any, level: float, *, seed: int = 0, std: ArrayLike | None =
         0.2 0.2
     """
     if isinstance(data, Intensities):
-        incident = np.sqrt(data.incident)
-        change = add_noise(never_zero(np.sqrt(data.total) - incident) * (1 + 1j), level, seed=seed, std=std).real
-        return Intensities((incident + change) ** 2, data.incident)
+        ratios = 1 + add_noise(never_zero(data.amplitudes() - 1) * (1 + 1j), level, seed=seed, std=std).real
+        return Intensities(ratios**2 * data.incident, data.incident)
     values = np.asarray(data)
     if values.ndim < 3:
         raise BpdiffError(f"The data have shape {values.shape}. Give an array (..., frequency, receiver, source).")

@@ -42,7 +42,7 @@ def test_a_stored_model_and_data_set_give_the_stored_posterior(version):
     order = 6 if version in ("v2", "v3_calibrated", "v6") else 8
     if version == "v5":  # its media lie off the grid
         media = family_views("continuous", 8, 0, "test", 0).scatterer[None]
-    refinement = None if version in ("v11", "v12", "v13", "v14") else 1
+    refinement = None if version in ("v11", "v12", "v13", "v14", "v15") else 1
     np.testing.assert_allclose(bpdiff.simulate(media, acquisition, order=order, refinement=refinement), data, atol=1e-5)
     posterior = bpdiff.load_model(STORED / version / "run").sample(data, 2, num_steps=4, sampler="ancestral")
     stored = datasets(STORED / version / "posterior.h5")
@@ -83,6 +83,14 @@ def test_a_stored_checkpoint_gives_the_stored_model(version, tmp_path, monkeypat
 @pytest.mark.parametrize(("name", "fact"), [("posterior.h5", "(1, 2, 8, 8)"), ("reconstruction.h5", "eta: (1, 8, 8)")])
 def test_stored_results_open(version, name, fact, capsys):
     assert main(["info", str(STORED / version / name)]) == 0 and fact in capsys.readouterr().out
+
+
+def test_a_stored_volume_and_a_stored_sinogram_open_whole(capsys):
+    data, acquisition, media = bpdiff.load_data(STORED / "v15/volume.h5")
+    assert (acquisition.detector, acquisition.refractive_index, media.shape) == ("intensity", 1.5, (1, 8, 8, 8))
+    np.testing.assert_allclose(bpdiff.simulate(media, acquisition), data, atol=1e-6)
+    assert main(["info", str(STORED / "v15/tomogram.h5")]) == 0
+    assert "a camera of 12 pixels" in capsys.readouterr().out
 
 
 def test_a_field_that_an_older_version_lacked_cannot_change_unnoticed(tmp_path, refused):

@@ -120,7 +120,7 @@ def test_a_cell_that_others_simulated_is_recovered_better_than_by_rytovs_back_pr
     data, acquisition, truth = large_cases.optical_cell(
         reference.parent / "outside/optical_cell/fdtd_2d_sino_A100_R13.zip"
     )
-    assert metrics.rrmse(bpdiff.invert(data, acquisition, method="gauss_newton").eta, truth) < 0.14  # theirs: 0.212
+    assert metrics.rrmse(bpdiff.invert(data, acquisition, method="gauss_newton").eta, truth) < 0.11  # theirs: 0.212
 
 
 def test_what_is_past_the_limits_is_refused_before_any_work(monkeypatch):

@@ -7,7 +7,7 @@ import scipy.ndimage
 import bpdiff
 from benchmarks import conformal
 from benchmarks.off_grid_cases import Trial
-from benchmarks.rig_cases import acquisition_of
+from benchmarks.rig_cases import acquisition_of, noisy
 from bpdiff import metrics
 from bpdiff.inverse.fit import Fit
 from bpdiff.media import continuous
@@ -24,7 +24,7 @@ from bpdiff.metrics import regions
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.physics import symmetry
 from tests.oracles import discs, moments
-from tests.oracles.rig import TEST_RIG
+from tests.oracles.rig import TEST_RIG, Rig, circle
 from tests.support import SMALL_RING, posterior_of, relative_error
 
 GRID = np.linspace(-0.5, 0.5, 32)
@@ -230,3 +230,27 @@ def test_the_exact_likelihood_brings_samples_nearer_to_the_data_and_each_stands_
     mended = with_discrepancy(too_strong, size, examined.fit.likelihood, examined.evidence, np.random.default_rng(0))
     before, after = (relative_error(bpdiff.simulate(eta, acquisition), data) for eta in (too_strong, mended))
     assert before > 0.13 and after < 0.115  # the noise is 0.1
+
+
+def test_half_of_the_samples_come_from_a_fit_that_explains_the_data_as_well():
+    rig = bpdiff.Acquisition(grid_size=16, frequencies=[1])
+    one = np.pad(np.full((6, 6), 0.2, np.float32), 5)
+    rival = Draw(np.stack(8 * [0 * one]), Fit(rig, 0 * one, absorption=one, is_lossy=True))
+    draws = [Draw(np.stack(8 * [one]), Fit(rig, one), rival=own) for own in (rival, None)]
+    posterior = bpdiff.Posterior(draws, bpdiff.simulate([one, one], rig), rig, blur=0)
+    is_real, absorbs = posterior.samples[0].any((1, 2)), posterior.absorption[0].any((1, 2))
+    assert is_real.sum() == 4 and (is_real != absorbs).all() and (posterior.samples[1] == one).all()
+    assert (posterior.chi_square[0, ~is_real] > 100 * posterior.chi_square[0, is_real]).all()
+    assert "another fit" in posterior.reports[0] and np.array_equal(posterior[0].samples, posterior.samples[0])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_general_draws_both_of_two_media_that_four_antennas_cannot_tell_apart(general):
+    ring, rod = Rig(circle(4, 1), circle(4, 1)), [discs.Disc(0.1, (0.25,), (1.5,))]
+    rig = acquisition_of(ring, frequencies=[2], grid_size=20, polarisation=None)
+    data = noisy(np.random.default_rng(0), discs.scattered(rod, ring, 4 * np.pi)[None])
+    posterior = general.sample(data, 4, acquisition=rig)
+    (draw,) = posterior.draws
+    to_own, to_rival = (np.linalg.norm(posterior.samples - fit.eta, axis=(1, 2)) for fit in (draw.fit, draw.rival.fit))
+    assert (to_rival < to_own).tolist() == [False, True, True, False] and not posterior.trusted

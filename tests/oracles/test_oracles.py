@@ -7,7 +7,7 @@ import pytest
 
 import bpdiff
 from benchmarks.rig_cases import acquisition_of
-from tests.oracles import discs, moments
+from tests.oracles import discs, moments, spheres
 from tests.oracles.discs import Disc
 from tests.oracles.rig import Rig, circle
 from tests.support import relative_error
@@ -52,3 +52,35 @@ def test_simulate_matches_the_series_for_several_discs(rig):
     acquisition = acquisition_of(rig, frequencies=[2.5])
     eta = moments.cell_means(functools.partial(discs.contrast_at, LOSSLESS), acquisition.coordinates).real
     assert relative_error(bpdiff.simulate(eta, acquisition)[0], discs.scattered(LOSSLESS, rig, K)) < 0.01
+
+
+SPHERE = spheres.Sphere((0.05, -0.02, 0.04), (0.15, 0.3), (0.8, 0.3))
+
+
+def test_a_lossless_sphere_returns_each_harmonic_whole_and_one_without_contrast_scatters_nothing():
+    assert np.allclose(abs(1 + 2 * spheres.coefficients(SPHERE, 15)), 1)
+    assert np.allclose(spheres.coefficients(spheres.Sphere((0, 0, 0), (0.1, 0.3), (0, 0)), 15), 0)
+
+
+@pytest.mark.parametrize("plane", [False, True])
+def test_a_faint_sphere_scatters_as_the_born_integral_says(plane):
+    k, axis = 9.0, np.linspace(-0.4, 0.4, 41)
+    faint = spheres.Sphere(SPHERE.centre, SPHERE.radii, (2e-4, 1e-4))
+    sources, receivers = np.array([[0, 0.6, 0.8], [1, 0, 0]]), np.array([[0.3, -0.9, 0.2], [-1, 0.2, 0.5], [0, 0, 2]])
+    points = np.stack(np.meshgrid(axis, axis, axis, indexing="ij")[::-1], -1).reshape(-1, 3)
+
+    def green(places):
+        distances = np.linalg.norm(places[:, None] - points, axis=-1)
+        return np.exp(1j * k * distances) / (4 * np.pi * distances)
+
+    sent = np.exp(1j * k * sources @ points.T) if plane else green(sources)
+    born = k**2 * 0.02**3 * (green(receivers) * spheres.voxel_means(faint, axis, axis, axis, 2).ravel()) @ sent.T
+    assert np.linalg.norm(spheres.scattered(faint, k, sources, receivers, plane) - born) < 0.01 * np.linalg.norm(born)
+
+
+def test_the_sinogram_of_a_sphere_is_its_field_where_no_evanescent_wave_is_left():
+    """The lens ends at grazing waves, and that rim leaves a ripple of a few percent."""
+    k, x = 20.0, 0.1 * (np.arange(5) - 2)
+    receivers = np.stack([x, 0 * x, 0 * x + 3], axis=1)
+    field = spheres.scattered(SPHERE, k, [[0, 0, 1]], receivers, plane=True)[:, 0] / np.exp(3j * k)
+    np.testing.assert_allclose(spheres.sinogram(SPHERE, k, [0], (1, 5), 0.1, focus=3)[0, 0] - 1, field, rtol=0.04)

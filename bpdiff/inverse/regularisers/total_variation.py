@@ -40,7 +40,8 @@ _SHARP, _SMOOTH = 0.15, 6.0  # κ · peak, for piecewise constant and for smooth
 
 # These choose between the sharp and the smooth κ.
 _FAINTEST_EDGE = 0.02  # of the peak: much smaller differences do not count as edges
-_RINGING_RATIO = 1.16  # a smooth solution with more than this multiple of the sharp one's edges is ringing
+# A smooth solution with more than this multiple of the sharp one's edges is ringing. It goes by the dimensions.
+_RINGING_RATIO = {2: 1.16, 3: 1.11}
 
 # These set ADMM's speed, and not its minimum.
 _THRESHOLD = 0.4  # t / RMS
@@ -89,7 +90,9 @@ class VariationPenalty(Penalty):
     def scaled_to(self, eta: Images, exact: bool) -> Self:
         size = each_channel(rms, eta)
         threshold = _THRESHOLD * np.minimum(size, _MOST_SIZE) * (1 if exact else _INEXACT_THRESHOLD_RATIO)
-        return dataclasses.replace(self, size=size, peak=peaks(eta), threshold=threshold, anisotropy=_ANISOTROPY[eta.ndim - 1])
+        return dataclasses.replace(
+            self, size=size, peak=peaks(eta), threshold=threshold, anisotropy=_ANISOTROPY[eta.ndim - 1]
+        )
 
     def value(self, eta: Images) -> float:
         differences = gradient(eta)
@@ -110,7 +113,7 @@ class VariationPenalty(Penalty):
     def likeliest(self, solutions: Sequence[Images]) -> int:
         """Chooses the smooth variant, with the large κ, unless that makes sharp edges ring."""
         smooth, sharp = (edge_count(eta, self.peak, self.channels) for eta in solutions)
-        return int(smooth > _RINGING_RATIO * sharp)
+        return int(smooth > _RINGING_RATIO[solutions[0].ndim - 1] * sharp)
 
     def _shrink_gradient(self, differences: Gradient) -> Gradient:
         """argmin_z t [a ‖z‖₁ + (1 − a) ‖z‖₂ + κ ‖z‖₂²/2] + ‖z − differences‖₂²/2, at each pixel.

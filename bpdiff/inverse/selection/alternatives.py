@@ -22,7 +22,7 @@ from bpdiff.inverse.selection.proposals import has_few_data, is_lost
 from bpdiff.inverse.selection.reduction import quick_selection
 from bpdiff.inverse.selection.score import ASSUMPTIONS
 from bpdiff.inverse.selection.starts import searched_starts
-from bpdiff.physics.acquisition import Acquisition
+from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.antennas import has_many_places, receivers_on_grid
 from bpdiff.physics.quantities import seems_to_be_sound
 
@@ -248,11 +248,13 @@ def _alternatives(best: Candidate, likelihood: Likelihood, watch: Watch, poor: b
 def _may_be_misstated(task: Task) -> bool:
     """True if it is worth testing whether the stated polarisation is wrong.
 
-    Sound has none, at one frequency TM and TE can imitate each other, and if none was stated both have been tried.
+    Sound and volumes have none, at one frequency TM and TE can imitate each other, and if none was stated both have
+    been tried.
     """
     asked_for = task.request.required & ~task.request.optional
     is_sound = seems_to_be_sound(task.acquisition) or Unknown.DENSITY in asked_for
-    return task.acquisition.polarisation is not None and not is_sound and len(task.data) > 1
+    has_none = is_sound or is_volume(task.acquisition)
+    return task.acquisition.polarisation is not None and not has_none and len(task.data) > 1
 
 
 def _wider_square(best: Candidate, likelihood: Likelihood, watch: Watch) -> Iterator[Alternative]:

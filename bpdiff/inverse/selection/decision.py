@@ -5,6 +5,7 @@ selection is made under those too, and the better one is kept. A fit on a wider 
 user's, so that results and samples always have its shape.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -49,7 +50,7 @@ _EXACT_MODEL = -1.0  # a finer grid against one that is known to err, and whose 
 _DECISIVE = 1.0  # on top of their own penalty, to contradict what the user has stated
 _EDGE_WIDENING = 1.3  # a target that the square only just misses needs less room than one that lies outside it
 _BEYOND_THE_EDGE = 5e-4  # of ∫|η|²: the blur of a medium that does end at the edge is less
-_WIDEST_FULL_SOLVE = {2: 60, 3: 4}  # wavelengths, for a camera, by the number of dimensions: minutes of two cores
+_WIDEST_FULL_SOLVE = {2: 60, 3: 6.5}  # wavelengths, for a camera, by the number of dimensions: minutes of two cores
 _MOST_CHANGES = 4  # of the premises, each of which may cost several selections
 
 
@@ -106,7 +107,8 @@ def decide(task: Task, progress: Progress, selector: Selector) -> Decision:
         present = fitter.attempt(Premises(reading=misread.args[0]))
         left_behind.add(AS_STATED)
     if (premises := _for_full_solve(present)) is not None:
-        present = fitter.attempt(premises, Start(present.best.final.likelihood.stack))
+        with contextlib.suppress(BpdiffError):  # without the memory for it, the verdict says that the medium is strong
+            present = fitter.attempt(premises, Start(present.best.final.likelihood.stack))
     while present.best.final.outcome is not Outcome.STOPPED:
         alternatives = winning_alternatives(present.best, lambda _: progress("Looking for a cause"))
         alternatives = [

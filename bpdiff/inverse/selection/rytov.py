@@ -10,12 +10,11 @@ from jaxtyping import Complex, Float
 
 from bpdiff.inverse.selection.reduction import neighbours
 from bpdiff.physics.acquisition import Acquisition, is_volume, measured
-from bpdiff.physics.optics.phase import unwrapped_phases
+from bpdiff.physics.optics.phase import FAINTEST_FIELD, unwrapped_phases
 from bpdiff.physics.rays import Rays
 from bpdiff.typing import Measurement
 
 _BORN_PHASE = 0.8  # radians of delay, up to which the Born approximation serves as well
-_FAINTEST = 0.05  # of the incident field: the logarithm of a deeper shadow says nothing
 _VOTERS = 5  # neighbouring sources, whose median phase decides the branch of the logarithm
 
 
@@ -29,7 +28,7 @@ def rytov_data(data: Measurement, acquisition: Acquisition) -> Measurement | Non
         return None
     if acquisition.camera:
         totals = 1 + data[0].T.reshape(-1, *acquisition.camera.shape)
-        logarithms = np.log(np.abs(totals).clip(_FAINTEST)) + 1j * unwrapped_phases(totals)
+        logarithms = np.log(np.abs(totals).clip(FAINTEST_FIELD)) + 1j * unwrapped_phases(totals)
         return np.concatenate([[logarithms.reshape(len(totals), -1).T], data[1:]]).astype(np.complex64)
     return None if acquisition.receiver_kind == "far" or is_volume(acquisition) else _along_receivers(data, acquisition)
 
@@ -48,7 +47,7 @@ def _along_receivers(data: Measurement, acquisition: Acquisition) -> Measurement
         nearby = neighbours(sources, index, _VOTERS)
         expected = np.median([np.interp(turns[some], turns[pairs[other]], phases[other]) for other in nearby], axis=0)
         phase = expected + np.angle(ratio * np.exp(-1j * expected))
-        logarithms[some] = np.log(np.abs(ratio).clip(_FAINTEST)) + 1j * phase
+        logarithms[some] = np.log(np.abs(ratio).clip(FAINTEST_FIELD)) + 1j * phase
     if np.median(np.abs(logarithms.imag).max(0)) < _BORN_PHASE:
         return None
     return np.concatenate([[incident * logarithms], data[1:]]).astype(np.complex64)

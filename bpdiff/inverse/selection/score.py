@@ -36,7 +36,9 @@ ASSUMPTIONS = {
 }
 _STRAY_ABSORPTION = 0.5  # added to K for an absorption that lies wholly beside the medium
 _NATS_A_NUMBER = 2  # for each real parameter of the instrument: fitting one to white noise gains half a nat
-_NATS_AN_EDGE = 0.1  # for each unit of `edge_count`, whose pixels are far from independent
+# For each unit of `edge_count`, by the number of dimensions. About three pixels along each direction of an edge are as
+# one, since they lie within half a wavelength.
+_NATS_AN_EDGE = {2: 0.1, 3: 0.1 / 3}
 _UNPHYSICAL = -0.95  # a medium whose Re η falls below this is unphysical
 
 
@@ -98,7 +100,7 @@ def score(
 
 def cost_of_medium(likelihood: Likelihood) -> float:
     eta = likelihood.eta
-    return _NATS_AN_EDGE * edge_count(eta, peaks(eta), likelihood.equation.channels) if eta.any() else 0.0
+    return _NATS_AN_EDGE[eta.ndim - 1] * edge_count(eta, peaks(eta), likelihood.equation.channels) if eta.any() else 0.0
 
 
 def complexity(likelihood: Likelihood) -> float:

@@ -11,14 +11,23 @@ from bpdiff.inverse.outliers import weights_for
 from bpdiff.inverse.selection.candidates import Candidate
 from bpdiff.inverse.selection.hypotheses import NO_FAULTS, Faults
 from bpdiff.inverse.wiring import likeliest_wiring
-from bpdiff.physics.acquisition import has_transceivers, measured
+from bpdiff.physics.acquisition import Acquisition, has_transceivers, measured
 from bpdiff.physics.antennas import has_many_places
+
+
+def _has_no_faults_of_its_own(acquisition: Acquisition) -> bool:
+    """True where the residual of one receiver says nothing of that receiver.
+
+    A camera's pixels are resampled. The intensities of directional antennas err by the direct wave's unknown phase,
+    which depends on the pair.
+    """
+    return bool(acquisition.camera or acquisition.beam_angle)
 
 
 def faults_shown_by(best: Candidate, likelihood: Likelihood) -> Iterator[Faults]:
     """Yields another wiring, if one fits the prediction better, and then the present one, each with noise weights."""
     task, present, count = best.task, best.hypothesis.faults, len(likelihood.parts)
-    if task.acquisition.camera:  # its pixels are resampled, so no datum has a fault of its own
+    if _has_no_faults_of_its_own(task.acquisition):
         return
     heard = measured(task.acquisition) & (np.arange(len(task.data)) < count)[:, None, None]
     predicted = likelihood.prediction
@@ -41,10 +50,10 @@ def faults_shown_by(best: Candidate, likelihood: Likelihood) -> Iterator[Faults]
 def without_worst_antenna(best: Candidate, likelihood: Likelihood) -> Faults | None:
     """The present faults, with a weight of 0 for the antenna whose residual is the largest share of its data.
 
-    It is None for a camera, or if that would leave some frequency without data.
+    It is None if that would leave some frequency without data.
     """
     present, acquisition = best.hypothesis.faults, best.task.acquisition
-    if acquisition.camera:
+    if _has_no_faults_of_its_own(acquisition):
         return None
     data = [
         likelihood.noise.whitened(likelihood.calibrated_data[index], index) for index in range(len(likelihood.parts))

@@ -22,10 +22,10 @@ from bpdiff.inverse.selection.candidates import Candidate
 from bpdiff.inverse.selection.decision import Decision, Selector, decide, on_stated_grid
 from bpdiff.inverse.selection.hypotheses import Task
 from bpdiff.inverse.selection.premises import STATED_GRID, Premises
+from bpdiff.inverse.verdict.camera import with_remarks_on_camera
 from bpdiff.inverse.verdict.density import with_remarks_on_density
 from bpdiff.inverse.verdict.faults import describe_faults, named_faults
 from bpdiff.inverse.verdict.mirror import mirror_ambiguity
-from bpdiff.inverse.verdict.propagation import with_remarks_on_propagation
 from bpdiff.inverse.verdict.reasons import rival_of, warnings_of_fit, warnings_of_linear
 from bpdiff.inverse.verdict.scale import implausible_scale
 from bpdiff.physics.acquisition import Acquisition, measured, time_sign
@@ -82,7 +82,7 @@ def _judged(decision: Decision, task: Task, selector: Selector) -> Fit:
             fit = fit.with_warnings(lag)
         left = likelihood.powers.unexplained_share
         fit = with_remarks_on_density(fit, likelihood.stack[0], left, best.task.data, fitted, best.task.request)
-    fit = with_remarks_on_propagation(fit, likelihood.contrast)
+    fit = with_remarks_on_camera(fit, likelihood.contrast)
     notes = (*_notes_on(premises, task.acquisition), *fit.notes)
     fit = dataclasses.replace(fit, report=_report(best, fit), notes=notes)
     if premises.grid != STATED_GRID:

@@ -6,16 +6,17 @@ import math
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_positive
+from bpdiff.io.raw.turning import offset_of_axis
 from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
 from bpdiff.physics.camera import RIM, Camera, aperture, centred
 from bpdiff.physics.grid import distances_from_zero
 from bpdiff.physics.inputs import lacks_phase
 from bpdiff.physics.intensities import Intensities, never_zero
-from bpdiff.physics.optics.phase import border, unwrapped_phases
+from bpdiff.physics.optics.phase import FAINTEST_FIELD, border, unwrapped_phases
 from bpdiff.typing import Measurement
 
 # Pixels a wavelength in the medium. Two hold every wave that a lens passes, and the rest shows the noise. An intensity
@@ -49,6 +50,7 @@ def from_sinogram(
     The fields are refocused to that axis, and resampled to 2.5 pixels a wavelength, which hold all that a lens passes.
     The data are those pixels less 1, as (1, pixel, view). The grid has the spacing of the given pixels, or a multiple
     of it, and just holds the object's shadows. `dataclasses.replace` can give it another `width` and `grid_size`.
+    An axis that is plainly off the middle is found, and logged. A turn that plainly goes the other way is an error.
 
     Args:
         fields: the total field over the incident one, (view, x) or (view, y, x), whose phase is positive where the
@@ -84,15 +86,10 @@ def from_sinogram(
     )
     turns, given = _checked_angles(angles, len(pictures)), Camera(pictures.shape[1:], pixel_size, focus, propagation)
     pixel = max(pixel_size, in_medium / (_PIXELS_OF_FIELD if has_phase else _PIXELS_OF_INTENSITY))
-    scattered = _resampled(pictures - 1, pixel_size, pixel)
+    scattered = shadows = _through_aperture(_resampled(pictures - 1, pixel_size, pixel), in_medium / pixel)
     if has_phase:
-        scattered = _through_aperture(_refocused(scattered, in_medium / pixel, -given.focus / pixel), in_medium / pixel)
-    shadows = unwrapped_phases(1 + scattered) if has_phase else scattered
-    if has_phase and shadows.mean() < 0:
-        logging.getLogger("bpdiff").warning(
-            "The phase of these fields is negative, so the object's index comes out below the medium's. If it is "
-            "above, the fields go as exp(+iwt): conjugate them."
-        )
+        scattered = _refocused(scattered, in_medium / pixel, -given.focus / pixel)
+        scattered, shadows = _about_axis(scattered, turns, pixel, in_medium)
     spacing = pixel_size * math.ceil(in_medium / pixel_size / _MOST_VOXELS)
     reach = _reach(shadows, pixel, in_medium) + _MARGIN * in_medium
     size = _grid_size(min(2 * reach, max(given.shape) * pixel_size), spacing, given.shape[-1])
@@ -153,17 +150,20 @@ def _checked_angles(angles: ArrayLike, views: int) -> Float[np.ndarray, " view"]
 
 
 def _resampled(pictures: np.ndarray, old: float, new: float) -> np.ndarray:
-    """The pictures on larger pixels about the same middle, by as much of their cosine series as those hold."""
+    """The pictures on larger pixels about the same middle."""
     if new == old:
         return pictures
     for axis in range(1, pictures.ndim):
-        count = pictures.shape[axis]
-        kept = max(round(count * old / new), 3)
-        places = centred(kept, new / old) + count / 2
-        terms = np.cos(np.pi / count * np.outer(places, np.arange(kept))) * np.where(np.arange(kept), 1, 0.5) / count
-        matrix = terms @ scipy.fft.dct(np.eye(count), axis=0)[:kept]
-        pictures = (pictures.swapaxes(axis, -1) @ matrix.T.astype(np.float32)).swapaxes(axis, -1)
+        pictures = _along_axis(pictures, axis, centred(max(round(pictures.shape[axis] * old / new), 3), new / old))
     return pictures
+
+
+def _along_axis(pictures: np.ndarray, axis: int, places: Float[np.ndarray, " place"]) -> np.ndarray:
+    """Their values at `places`, in pixels from the middle, by one term of their cosine series for each."""
+    count, orders = pictures.shape[axis], np.arange(len(places))
+    terms = np.cos(np.pi / count * np.outer(places + count / 2, orders)) * np.where(orders, 1, 0.5) / count
+    matrix = terms @ scipy.fft.dct(np.eye(count), axis=0)[orders]
+    return (pictures.swapaxes(axis, -1) @ matrix.T.astype(np.float32)).swapaxes(axis, -1)
 
 
 def _refocused(scattered: Complex[np.ndarray, "view *row column"], wavelength: float, distance: float) -> np.ndarray:
@@ -178,12 +178,34 @@ def _refocused(scattered: Complex[np.ndarray, "view *row column"], wavelength: f
     return np.array([scipy.fft.ifftn(scipy.fft.fftn(one, padded) * onwards)[inside] for one in scattered], np.complex64)
 
 
-def _through_aperture(scattered: Complex[np.ndarray, "view *row column"], wavelength: float) -> np.ndarray:
-    """The field with the `aperture` of a `Camera`. Waves well beyond it are noise, and stay to show its level."""
+def _through_aperture(scattered: Inexact[np.ndarray, "view *row column"], wavelength: float) -> np.ndarray:
+    """The pictures with the `aperture` of a `Camera`. Waves well beyond it stay, to show the noise."""
     axes = range(1, scattered.ndim)
     sines = wavelength * distances_from_zero(*(np.arange(side) / (2 * side) for side in scattered.shape[1:]))
     passed = aperture(sines) + 1 - aperture(sines - RIM)
     return scipy.fft.idctn(scipy.fft.dctn(scattered, axes=axes) * passed.astype(np.float32), axes=axes)
+
+
+def _about_axis(
+    scattered: Complex[np.ndarray, "view *row column"], angles: np.ndarray, pixel: float, wavelength: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fields, moved sideways if the axis is off their middle, and their unwrapped phases."""
+    phases, logger = unwrapped_phases(1 + scattered), logging.getLogger("bpdiff")
+    logarithms = np.log(np.abs(1 + scattered).clip(FAINTEST_FIELD)) + 1j * phases
+    if offset := offset_of_axis(
+        logarithms.reshape(len(angles), -1, phases.shape[-1]).sum(1), angles, pixel / wavelength
+    ):
+        logger.warning(
+            f"The axis of the turn lies at {offset * pixel:.3g} along the columns. The pictures are moved to it."
+        )
+        scattered = _along_axis(scattered, -1, centred(phases.shape[-1], 1) + offset)
+        phases = unwrapped_phases(1 + scattered)
+    if phases.mean() < 0:
+        logger.warning(
+            "The phase of these fields is negative, so the object's index comes out below the medium's. If it is "
+            "above, the fields go as exp(+iwt): conjugate them."
+        )
+    return scattered, phases
 
 
 def _reach(shadows: Float[np.ndarray, "view *row column"], pixel: float, wavelength: float) -> float:

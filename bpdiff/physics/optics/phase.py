@@ -4,6 +4,8 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Complex, Float
 
+FAINTEST_FIELD = 0.05  # of the incident one: the logarithm of a deeper shadow says nothing
+
 
 def unwrapped_phases(pictures: Complex[np.ndarray, "view *row column"]) -> Float[np.ndarray, "view *row column"]:
     """The phases of total fields over the incident one, on the branch that is near 0 at each picture's border.

@@ -40,7 +40,8 @@ class Window:
         of_rows = slice(0, 1)
         if is_volume(acquisition):
             self.rows, of_rows = self._axis(self.camera.shape[0], corner[1])
-        self._of_camera, self.shape = (slice(None), of_columns, of_rows), (len(self.columns), len(self.rows))
+        self._of_camera = slice(None), of_columns, of_rows
+        self.shape = (len(self.columns), len(self.rows))
         self.kappas = [2 * np.pi * scipy.fft.fftfreq(count, self.pixel) for count in self.shape]
         self.sines = np.hypot(self.kappas[0][:, None], self.kappas[1]) / self.k
         cosines = np.sqrt(np.maximum(1 - self.sines**2, 0))
@@ -77,7 +78,7 @@ class Window:
     def pictures_of_waves(self, waves: Complex[np.ndarray, "view wave"]) -> Complex[np.ndarray, "pixel view"]:
         """The same, from the waves that have `passed` alone."""
         spectra = np.zeros((len(waves), *self.shape), np.complex64)
-        spectra[:, *self.passed] = waves
+        spectra[:, self.passed[0], self.passed[1]] = waves
         return self.pictures(spectra)
 
     def waves_of_pictures(self, pictures: Complex[np.ndarray, "pixel view"]) -> Complex[np.ndarray, "view wave"]:
