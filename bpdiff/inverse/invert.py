@@ -20,6 +20,7 @@ from bpdiff.physics.acquisition import Acquisition, is_volume
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.inputs import with_gaps
 from bpdiff.physics.intensities import Intensities
+from bpdiff.physics.reference import relative_to_empty_rig
 from bpdiff.physics.threads import in_parallel
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Progress
@@ -94,7 +95,9 @@ def invert(
         >>> f"{result.eta[12, 12]:.1f} {result.chi_square:.0f} {result.trusted}"
         '0.3 1 True'
     """
-    values, acquisition = with_gaps(data, acquisition or Acquisition())
+    acquisition = acquisition or Acquisition()
+    data = relative_to_empty_rig(data, acquisition, background)
+    values, acquisition = with_gaps(data, acquisition)
     request = Request.of(acquisition, absorption, self_calibrate, background, bounds, density).with_noise(
         noise, values, acquisition, data
     )

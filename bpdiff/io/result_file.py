@@ -108,7 +108,7 @@ class ResultFile(NamedTuple):
             for row, part in enumerate(parts):
                 with files.read_hdf5(part, "cache") as kept:
                     arrays = {name: kept[name][()] for name in files.record(kept, "arrays")}
-                    for name in kept.keys() & _SUFFIXES:
+                    for name in kept.keys() & _SUFFIXES if row < len(self.pictures) else ():
                         drawn[self.pictures[row].with_suffix(_SUFFIXES[name])] = kept[name][()].tobytes()
                     reports.append(files.record(kept, "report"))
                     by_medium.append(files.record(kept, "reasons"))

@@ -152,7 +152,7 @@ def paired(given: ArrayLike, known: ArrayLike, may_be_complex: bool = False) -> 
     if samples.ndim < 3 or (*samples.shape[:-3], *samples.shape[-2:]) != truth.shape:
         raise BpdiffError(
             f"The samples have shape {samples.shape} and the truth {truth.shape}. Give (..., sample, y, x) and "
-            "(..., y, x), with the same leading axes."
+            "(..., y, x), with the same leading axes. For volumes, rrmse and coverage take dimensions=3."
         )
     return samples, truth
 

@@ -23,7 +23,7 @@ from bpdiff.inverse.result import as_decided
 from bpdiff.media.blur import blur
 from bpdiff.models.drawing import taken_by
 from bpdiff.models.model import Model
-from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition
+from bpdiff.physics.acquisition import LOWEST_CONTRAST, Acquisition, require_fields_at_antennas
 from bpdiff.physics.full_wave import as_full_wave
 from bpdiff.physics.inputs import own_acquisition
 from bpdiff.physics.solvers.device.forward import device_map
@@ -66,6 +66,7 @@ def physics_guidance(
     """
     require_positive("strength", strength)
     values, setup = taken_by(model, data, acquisition)
+    require_fields_at_antennas(setup, "physics_guidance", "Sample without it.")
     if values.ndim > 3:
         raise BpdiffError(
             f"These data are a batch of shape {values.shape[:-3]}, and a guidance serves one. Give data[0]."

@@ -46,8 +46,9 @@ from bpdiff.nn.weights import named_buffers, named_weights, parameter_count, wit
 from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition, require_fields_at_antennas, require_plane, unstated
 from bpdiff.physics.forward import simulate
 from bpdiff.physics.intensities import Intensities
+from bpdiff.physics.reference import relative_to_empty_rig
 from bpdiff.progress import progress_bar
-from bpdiff.typing import Image, Media, Samples
+from bpdiff.typing import Data, Image, Media, Samples
 
 HISTORY_COLUMNS = ("step", "loss", "learning_rate", "validation_rrmse", "seconds")
 History = dict[str, np.ndarray]
@@ -176,17 +177,16 @@ class Model:
             blur: of the samples, from 0 to 1 pixels; the model's by default. With 0 they are without the paper's blur.
         """
         options = SamplingOptions(num_samples, seed, num_steps, sampler, guidance, blur)
-        values, acquisition = taken_by(self, data, acquisition)
-        request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
         for name, given in (("background", background), ("noise", noise)):
             if given is not None and guidance is not None:
                 raise BpdiffError(
                     f"{name}= changes the units in which the model draws, and a guidance knows only those of "
                     "`normalisation`. Leave one of the two out."
                 )
-        posterior = sample_part(
-            self, values, acquisition, options, 0, request.with_noise(noise, values, acquisition, data)
+        values, acquisition, request = _posed(
+            self, data, acquisition, absorption, density, self_calibrate, background, noise
         )
+        posterior = sample_part(self, values, acquisition, options, 0, request)
         announce(posterior)
         return posterior
 
@@ -244,9 +244,10 @@ class Model:
         """
         require_integer("runs", runs)
         options = SamplingOptions(runs, seed, sampler=self.method.estimator(num_steps), blur=0)
-        values, acquisition = taken_by(self, data, acquisition)
-        request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
-        request, plain = request.with_noise(noise, values, acquisition, data), dataclasses.replace(self, conformal=None)
+        values, acquisition, request = _posed(
+            self, data, acquisition, absorption, density, self_calibrate, background, noise
+        )
+        plain = dataclasses.replace(self, conformal=None)
         fits = tuple(
             dataclasses.replace(draw.fit, eta=draw.samples.mean(0)).with_warnings(*draw.warnings, *draw.caveats)
             for draw in sample_part(plain, values, acquisition, options, 0, request).draws
@@ -409,6 +410,23 @@ def fingerprint(model: Model) -> str:
     described = repr((model.architecture, stated_fields(model.acquisition), model.method.fitted()))
     described += repr(model.conformal) if model.conformal else ""
     return f"{zlib.crc32(b''.join(np.asarray(values).tobytes() for values in arrays) + described.encode()):08x}"
+
+
+def _posed(
+    model: Model,
+    data: Any,
+    acquisition: Acquisition | None,
+    absorption: bool | None,
+    density: bool | None,
+    self_calibrate: SelfCalibrate,
+    background: ArrayLike | None,
+    noise: ArrayLike | None,
+) -> tuple[Data, Acquisition, Request]:
+    """The checked data, their acquisition, and what the user asks of their fit."""
+    data = relative_to_empty_rig(data, acquisition or model.acquisition, background)
+    values, acquisition = taken_by(model, data, acquisition)
+    request = Request.of(acquisition, absorption, self_calibrate, background, density=density)
+    return values, acquisition, request.with_noise(noise, values, acquisition, data)
 
 
 def _samples_and_truths(

@@ -183,7 +183,7 @@ class Acquisition:
             centre=centre,
             polarisation=polarisation,
             refractive_index=None if refractive_index is None else float(refractive_index),
-            camera=Camera(**camera) if isinstance(camera, Mapping) else camera,
+            camera=arguments.checked_camera(camera),
             detector=choice("detector", detector, DETECTORS),
             beam_angle=None
             if beam_angle is None
@@ -388,7 +388,7 @@ def wavenumbers(acquisition: Acquisition) -> Complex[np.ndarray, " frequency"]:
 def at_speed(acquisition: Acquisition, divisor: float) -> Acquisition:
     """The acquisition with the background's wave speed divided by `divisor`. A bath keeps its loss tangent."""
     if acquisition.refractive_index:
-        return dataclasses.replace(acquisition, refractive_index=divisor * acquisition.refractive_index, wave_speed=1.0)
+        return dataclasses.replace(acquisition, refractive_index=divisor * acquisition.refractive_index)
     if acquisition.permittivity is None:
         speeds = np.divide(acquisition.wave_speed, divisor).tolist()
         losses = np.multiply(acquisition.attenuation, divisor if is_conducting_bath(acquisition) else 1).tolist()

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive
 from bpdiff.physics.bath import METRES, bath_fields, follows_law_of_bath
+from bpdiff.physics.camera import Camera
 
 MAX_ANTENNAS = 4096
 MAX_FREQUENCIES = 256
@@ -77,13 +78,19 @@ def _of_wavelengths(wavelengths: list[float]) -> list[float]:
     return [1 / wavelength for wavelength in wavelengths]
 
 
+class _OfIndex(float):
+    """Marks a speed that came from a refractive index, so that `dataclasses.replace` can change the index alone."""
+
+
 def speed_of_light_in(refractive_index: float, wave_speed: Any, permittivity: float | None) -> float:
     """1 / n, since the vacuum's speed is 1 where a frequency is one over a wavelength."""
     require_positive("refractive_index", refractive_index)
-    agrees = any(np.all(np.equal(wave_speed, speed)) for speed in (1, 1 / refractive_index))
+    agrees = isinstance(wave_speed, _OfIndex) or any(
+        np.all(np.equal(wave_speed, speed)) for speed in (1, 1 / refractive_index)
+    )
     if permittivity is not None or not agrees:
         raise BpdiffError("refractive_index stands in place of wave_speed and of permittivity. Give one of the three.")
-    return 1 / refractive_index
+    return _OfIndex(1 / refractive_index)
 
 
 def _array(what: str, given: Any) -> np.ndarray:
@@ -118,7 +125,7 @@ def background_fields(
     losses = per_frequency("attenuation", attenuation, len(frequencies), or_zero=True)
     is_bath = loss_exponent is None and follows_law_of_bath(frequencies, speeds, losses, unit)
     return {
-        "wave_speed": speeds,
+        "wave_speed": wave_speed if isinstance(wave_speed, _OfIndex) else speeds,
         "attenuation": losses,
         "loss_exponent": None if is_bath else exponent,
         "length_unit": unit,
@@ -153,6 +160,13 @@ def checked_centre(given: Any, sources: Any, receivers: Any) -> tuple[float, ...
             raise BpdiffError(f"centre is {given!r}, and the antennas have three coordinates. Give (x, y, z).")
         point = np.zeros(3)
     return tuple(point.astype(float).tolist())
+
+
+def checked_camera(given: Any) -> Camera | None:
+    """A stored acquisition holds its camera's fields."""
+    if given is not None and not isinstance(given, Camera | Mapping):
+        raise BpdiffError(f"camera is {given!r:.40}. Give a bpdiff.Camera(shape, pixel_size).")
+    return Camera(**given) if isinstance(given, Mapping) else given
 
 
 def checked_receivers(given: Any, radius: float | None, centre: Sequence[float]) -> Points | tuple[Points, ...]:

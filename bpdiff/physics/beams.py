@@ -5,6 +5,7 @@
 The pattern is 0 straight through. For antennas that radiate alike all around, it is 0 everywhere.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,16 @@ Moduli = Float[np.ndarray, "frequency receiver source"]
 # of them, it would take up the gains of the receivers.
 _KNOTS = np.radians([0, 25, 45, 65, 90, 120, 150, 180])
 _MAIN_BEAM = 0.85  # of the amplitude straight through. Within that, a horn's phase is within half a radian of G's
+_SIDE_OF_BEAM = 0.5  # of that amplitude: a pattern that never falls so far is rather the shadow of something in the rig
 _CLEARLY_BETTER = 0.4  # the ratio of two fits' residuals that decides between them
 _FAINT_RESIDUAL = 0.03  # of a logarithm: a fit that leaves less needs no other explanation
+_POOR_FIT = 0.1  # likewise: more deserves a warning
 _ALIKE = 0.1  # the weight that draws each receiver's log gain to 0, where a pattern would do as well as they
 _PAIRS_AN_UNKNOWN = 2  # with fewer, a fit follows the noise
+_NOT_EMPTY = (
+    "The incident intensities depart by {:.0%} from those of the acquisition's antennas, so the image may be wrong. "
+    "Check their positions and order. If that recording holds a container, give it as the background."
+)
 
 
 class Beams(NamedTuple):
@@ -51,9 +58,7 @@ class Beams(NamedTuple):
         if acquisition.source_kind == "plane" or is_ratio:
             return None
         logs, of_direct = np.log(recorded.reshape(-1, *direct.shape)[0]), np.log(np.where(direct > 0, direct, np.nan))
-        turns, relative = np.abs(Rays(acquisition).turns), np.nan_to_num(np.exp(logs - of_direct))
-        # Noise disturbs the logarithm of a weak wave most.
-        weights = relative / np.maximum(relative.max(1, keepdims=True), np.finfo(float).tiny)
+        turns, weights = np.abs(Rays(acquisition).turns), _weights(logs - of_direct)
 
         def fits(power: float, angles: np.ndarray | None = None) -> list[_Fit]:
             return [_fit(*own, angles) for own in zip(power * logs - of_direct, weights, strict=True)]
@@ -64,10 +69,28 @@ class Beams(NamedTuple):
         for power, mistake in ((2, "the moduli |u|. Square them"), (0.5, "squared twice. Take their square root")):
             if _residual(fits(power)) < _CLEARLY_BETTER * min(plain, power * plain):
                 raise BpdiffError(f"The incident intensities fall with distance as if they were {mistake}.")
-        if not _residual(each := fits(1, turns)) < _CLEARLY_BETTER * plain:
+        each = fits(1, turns)
+        falls = min(np.nanmin(one.pattern) for one in each) < np.log(_SIDE_OF_BEAM)
+        if not (falls and _residual(each) < _CLEARLY_BETTER * plain):
+            if plain > _POOR_FIT:
+                warnings.warn(_NOT_EMPTY.format(plain), stacklevel=2)
             return None
         angles = tuple(_edge_of_beam(one.pattern) for one in each)
         return cls(angles, turns <= np.array(angles)[:, None, None], np.exp([one.log_gains for one in each]))
+
+
+def fits_clearly_better(recorded: np.ndarray, direct: Moduli, other: Moduli) -> bool:
+    """Whether the first medium's recording is clearly more like `direct` than like `other`, with any gains."""
+    first = recorded.reshape(-1, *direct.shape)[0]
+    each = [np.log(first / np.where(np.minimum(direct, other) > 0, own, np.nan)) for own in (direct, other)]
+    better, worse = (_residual([_fit(*own, None) for own in zip(logs, _weights(logs), strict=True)]) for logs in each)
+    return better < _CLEARLY_BETTER * worse
+
+
+def _weights(logs: Moduli) -> Moduli:
+    """Noise disturbs the logarithm of a weak wave most."""
+    amplitudes = np.nan_to_num(np.exp(logs))
+    return amplitudes / np.maximum(amplitudes.max(1, keepdims=True), np.finfo(float).tiny)
 
 
 class _Fit(NamedTuple):

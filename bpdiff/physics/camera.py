@@ -51,13 +51,14 @@ class Camera:
     propagation: str | None = None
 
     def __post_init__(self) -> None:
+        vars(self).update(shape=tuple(np.ravel(self.shape).tolist()))
         for side in self.shape:
             require_integer("A side of the camera", side, 1, _MOST_PIXELS)
         require_positive("pixel_size", self.pixel_size)
         if not isinstance(self.focus, numbers.Real) or not np.isfinite(float(self.focus)):
             raise BpdiffError(f"focus is {self.focus!r}. Give a distance along the beam, in the unit of pixel_size.")
         require_choice("propagation", self.propagation, (*PROPAGATIONS, None))
-        vars(self).update(shape=tuple(map(int, self.shape)), pixel_size=float(self.pixel_size), focus=float(self.focus))
+        vars(self).update(pixel_size=float(self.pixel_size), focus=float(self.focus))
 
     def require_suits(self, directions: Float[np.ndarray, "view coordinate"], source_kind: str) -> None:
         if source_kind != "plane" or len(self.shape) != directions.shape[1] - 1 or directions[:, 1:-1].any():

@@ -160,7 +160,8 @@ def with_gaps(data: ArrayLike | Intensities, acquisition: Acquisition) -> tuple[
     `own_acquisition` tells by that 0 that this one does not.
     """
     if isinstance(data, Intensities):
-        data, acquisition = data.as_data(acquisition)
+        matrices = (with_diagonal(np.asarray(own), acquisition) for own in (data.total, data.incident))
+        data, acquisition = Intensities(*matrices).as_data(acquisition)
     values = complex_data(data, acquisition)
     if not values.size:
         raise BpdiffError("The data hold no medium. Give at least one.")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.physics.acquisition import Acquisition, measured
-from bpdiff.physics.beams import Beams
+from bpdiff.physics.beams import Beams, fits_clearly_better
 from bpdiff.physics.detector import direct_waves
 from bpdiff.typing import Data
 
@@ -30,7 +30,8 @@ class Intensities:
 
     Attributes:
         total: with the target, (..., frequency, receiver, source). NaN marks an unmeasured pair.
-        incident: without it, of the same shape or one that broadcasts to it. It is 1 if `total` is their ratio.
+        incident: without it, which may hold the `background` of an inversion. It is of the same shape or one that
+            broadcasts to it, and 1 if `total` is their ratio.
 
     Examples:
         >>> rig, eta = bpdiff.Acquisition(grid_size=24, frequencies=(1, 2, 3)), np.pad(np.full((8, 8), 0.3), 8)
@@ -70,6 +71,17 @@ class Intensities:
         """|u_total| / |u_incident|, and NaN where the incident intensity is 0."""
         return np.sqrt(np.divide(self.total, np.where(np.greater(self.incident, 0), self.incident, np.nan)))
 
+    def beside_empty_rig(self, echoes: Data, acquisition: Acquisition) -> "Intensities":
+        """These intensities, with `incident` as the empty rig would give it if it plainly holds a known medium.
+
+        `echoes` are the scattered field of that medium.
+        """
+        direct, recorded = self._direct_and_recorded(acquisition)
+        with_medium = np.abs(direct + echoes)
+        if not fits_clearly_better(recorded, with_medium, np.abs(direct)):
+            return self
+        return Intensities(self.total, self.incident * np.abs(direct / np.where(with_medium, with_medium, np.nan)) ** 2)
+
     def as_data(self, acquisition: Acquisition) -> tuple[Data, Acquisition]:
         """The data of the `IntensityDetector`, with NaN for the pairs that do not count, and their acquisition."""
         scales, in_beam, acquisition = self._calibration(acquisition)
@@ -89,21 +101,25 @@ class Intensities:
 
     def _calibration(self, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray, Acquisition]:
         """One over each pair's gain, whether it lies in the main beam, and the acquisition."""
-        if np.shape(self.total)[-3:] != acquisition.data_shape or not np.size(self.total):
-            raise BpdiffError(
-                f"The intensities have shape {np.shape(self.total)}, and {acquisition} records (frequency, receiver, "
-                f"source) = {acquisition.data_shape}. Give that acquisition's, with their axes in that order."
-            )
-        acquisition = dataclasses.replace(acquisition, detector="intensity", beam_angle=None)
-        direct = np.abs([direct_waves(acquisition, frequency) for frequency in acquisition.frequencies])
-        incident = np.sqrt(
-            np.where(measured(acquisition) & (direct > 0) & np.greater(self.incident, 0), self.incident, np.nan)
-        )
+        waves, incident = self._direct_and_recorded(acquisition)
+        direct, acquisition = np.abs(waves), dataclasses.replace(acquisition, detector="intensity", beam_angle=None)
         if not (beams := Beams.of(incident, direct, acquisition)):
             return direct / incident, np.ones((), bool), acquisition
         is_shadowed = np.less(self.incident, _SHADOWED * np.asarray(self.total))
         scales = np.where(beams.is_inside, direct / incident, np.where(is_shadowed, 1 / beams.gains, np.nan))
         return scales, beams.is_inside, dataclasses.replace(acquisition, beam_angle=beams.angles)
+
+    def _direct_and_recorded(self, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+        """The direct waves of unit sources, and the modulus of the recorded ones, or NaN where it is of no use."""
+        if np.shape(self.total)[-3:] != acquisition.data_shape or not np.size(self.total):
+            raise BpdiffError(
+                f"The intensities have shape {np.shape(self.total)}, and {acquisition} records (frequency, receiver, "
+                f"source) = {acquisition.data_shape}. Give that acquisition's, with their axes in that order."
+            )
+        all_around = dataclasses.replace(acquisition, detector="intensity", beam_angle=None)
+        direct = np.array([direct_waves(all_around, frequency) for frequency in acquisition.frequencies])
+        is_known = measured(acquisition) & (direct != 0) & np.greater(self.incident, 0)
+        return direct, np.sqrt(np.where(is_known, self.incident, np.nan))
 
 
 def never_zero(data: np.ndarray) -> np.ndarray:

@@ -171,9 +171,9 @@ def _run_of(
 ) -> Run:
     """The method's own recipe, shortened to suit the number of steps. A run that has `begun` keeps its first sizes."""
     acquisition = acquisition or usual_acquisition(method)
+    recipe = Recipe(acquisition, num_test=0, **section(method.recipe, "data"))
     require_fits(method, acquisition)
     usual = TrainSettings(**section(method.recipe, "train") | chosen)
-    recipe = Recipe(acquisition, num_test=0, **section(method.recipe, "data"))
     decay = float(np.clip(1 - 1 / (_AVERAGED_SHARE * usual.num_steps), 0, usual.ema_decay))
     drawn = min(max(usual.num_steps * usual.batch_size // _EPOCHS, _FEWEST_MEDIA), recipe.num_train)
     count = MOST_MEDIA if has_array and drawn else drawn  # 0 stands for all the media, with no data

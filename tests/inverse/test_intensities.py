@@ -125,3 +125,17 @@ def test_the_shared_case_of_two_rods(reference):
     data, acquisition, media = bpdiff.load_data(reference.parent / "cases/intensities.npz")
     result = bpdiff.invert(data, acquisition, method="gauss_newton")
     assert result.trusted.all() and metrics.rrmse(metrics.blur(result.eta), metrics.blur(media)) < 0.06
+
+
+def test_a_container_in_the_incident_recording_is_taken_out_once_it_is_given_as_the_background():
+    beaker, filled = ([discs.Disc(0.05, (0.15, 0.38), (core, 0.15))] for core in (0.15, 0.3))
+    total, incident = (
+        GAINS * abs(DIRECT + [discs.scattered(scene, RING, 2 * np.pi * f) for f in RIG.frequencies]) ** 2
+        for scene in (filled, beaker)
+    )
+    for reference in (incident, INCIDENT):
+        result = inverted(bpdiff.Intensities(total, reference), background=on_grid(beaker, RIG).real)
+        assert result.trusted and result.eta[13:15, 14:16].mean() == pytest.approx(0.3, abs=0.02)
+    with pytest.warns(UserWarning, match="unexplained"):
+        unaware = inverted(bpdiff.Intensities(total, incident))
+    assert not unaware.trusted and unaware.acquisition.beam_angle is None

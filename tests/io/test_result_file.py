@@ -134,7 +134,7 @@ def test_a_process_that_is_stopped_keeps_its_finished_media(tmp_path, capsys, st
     output = finish(process, 130 if stop == signal.SIGINT else -stop)
     assert "Traceback" not in output and output.count("Finished work is kept") == (stop == signal.SIGINT)
     command(*INVERT, "--num_media=3", "--output=out")
-    assert "Going on with the media that are finished" in capsys.readouterr().out
+    assert "Going on with the work that is kept" in capsys.readouterr().out
 
 
 def test_ctrl_c_ends_a_process_whose_threads_never_finish():

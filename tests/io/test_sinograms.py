@@ -86,6 +86,24 @@ def test_a_strong_object_gets_the_full_solve_unless_slices_are_stated():
         inverted(*bpdiff.from_sinogram(fields, ANGLES, propagation="multislice", **OPTICS))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("propagation", [None, "full"])
+def test_pixels_too_large_for_the_full_solve_still_get_it(propagation):
+    fields, optics = pictures_of(scene(0.3)).reshape(-1, 40, 2).mean(-1), OPTICS | {"pixel_size": 0.2}
+    result = inverted(*bpdiff.from_sinogram(fields, ANGLES, propagation=propagation, **optics))
+    assert "whole wave equation" in result.reports[0] and result.misfit < 0.1
+    assert relative_error(result.eta, truth_of(scene(0.3), result.acquisition)) < 0.15
+
+
+def test_the_index_of_the_medium_can_be_changed_and_what_knows_no_camera_says_so(weak):
+    data, rig = bpdiff.from_sinogram(weak, ANGLES, **OPTICS)
+    assert dataclasses.replace(rig, refractive_index=1.25).wave_speed == 0.8
+    with pytest.raises(bpdiff.BpdiffError, match="from_sinogram"):
+        bpdiff.calibrate(1 + data, rig)
+    with pytest.raises(bpdiff.BpdiffError, match="a camera's sinogram"):
+        bpdiff.invert(data, rig, method="fbp")
+
+
 def test_a_camera_out_of_focus_or_off_the_axis_gives_the_same_data(weak, caplog):
     data, rig = bpdiff.from_sinogram(weak[:, 4:-4], ANGLES, **OPTICS)
     assert not caplog.text

@@ -175,7 +175,7 @@ def test_a_poor_aperture_has_a_blind_share_and_its_band_turns_with_it():
 
     angles = np.linspace(0.1, 0.9, 20)
     arc = np.stack([np.cos(angles), np.sin(angles)], 1)
-    assert blind_share(evidence(bpdiff.physics.acquisition.ring(40))) < 0.05 < 0.2 < blind_share(evidence(arc))
+    assert blind_share(evidence(bpdiff.physics.arguments.ring(40))) < 0.05 < 0.2 < blind_share(evidence(arc))
     mirrored = transformed(evidence(arc), 4)
     assert relative_error(mirrored.precision, evidence(arc * [1, -1]).precision) < 0.3
     np.testing.assert_array_equal(mirrored.estimate, symmetry.transform_image(evidence(arc).estimate, 4))
@@ -246,11 +246,11 @@ def test_half_of_the_samples_come_from_a_fit_that_explains_the_data_as_well():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_general_draws_both_of_two_media_that_four_antennas_cannot_tell_apart(general):
+def test_general_draws_both_of_two_media_that_four_antennas_cannot_tell_apart():
     ring, rod = Rig(circle(4, 1), circle(4, 1)), [discs.Disc(0.1, (0.25,), (1.5,))]
     rig = acquisition_of(ring, frequencies=[2], grid_size=20, polarisation=None)
     data = noisy(np.random.default_rng(0), discs.scattered(rod, ring, 4 * np.pi)[None])
-    posterior = general.sample(data, 4, acquisition=rig)
+    posterior = bpdiff.load_model("general").sample(data, 4, acquisition=rig)
     (draw,) = posterior.draws
     to_own, to_rival = (np.linalg.norm(posterior.samples - fit.eta, axis=(1, 2)) for fit in (draw.fit, draw.rival.fit))
     assert (to_rival < to_own).tolist() == [False, True, True, False] and not posterior.trusted

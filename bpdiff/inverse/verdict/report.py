@@ -141,7 +141,8 @@ def _with_medium(fit: Fit, best: Candidate) -> Fit:
 
 def _on_stated_grid(fit: Fit, best: Candidate, premises: Premises, task: Task) -> Fit:
     """A fit on a wider or finer grid, restated on the user's. It still predicts the same data."""
-    stated = premises._replace(grid=STATED_GRID)
+    # The stated grid may be too coarse for the full solve. What slices then miss goes with the rest beyond that grid.
+    stated = premises._replace(grid=STATED_GRID, propagation=None if premises.grid.factor > 1 else premises.propagation)
     restated = dataclasses.replace(fit, acquisition=stated.acquisition(task.acquisition))
     restated = _with_medium(restated, on_stated_grid(best, premises.grid, stated.applied(task)))
     assert fit.eta is not None and restated.eta is not None

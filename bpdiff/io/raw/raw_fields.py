@@ -11,9 +11,16 @@ from numpy.typing import ArrayLike
 from bpdiff.errors import BpdiffError, require_finite
 from bpdiff.io.raw.direct_waves import ConjugatedError, DirectWaves, Outcome
 from bpdiff.io.raw.drift import Drift, estimate_drift
-from bpdiff.physics.acquisition import Acquisition, has_transceivers, is_stated, measured, other_time_convention
-from bpdiff.physics.forward import simulate
-from bpdiff.physics.inputs import checked_background, complex_data, require_phase
+from bpdiff.physics.acquisition import (
+    Acquisition,
+    has_transceivers,
+    is_relative,
+    is_stated,
+    measured,
+    other_time_convention,
+)
+from bpdiff.physics.inputs import complex_data, require_phase
+from bpdiff.physics.reference import echoes_of
 from bpdiff.typing import Data, Measurement
 
 _CLEARLY_BETTER = 0.5  # the ratio of two residuals that decides. Errors of the rig can tip a closer match either way
@@ -90,6 +97,8 @@ def calibrated(
 def _calibrated(
     total: ArrayLike, acquisition: Acquisition, incident: ArrayLike | None, background: ArrayLike | None
 ) -> Calibrated:
+    if is_relative(acquisition):
+        raise BpdiffError("A sinogram and intensities need no calibration. Use from_sinogram, or Intensities.")
     if acquisition.receiver_kind == "far":
         raise BpdiffError(
             "Far-field receivers record no incident field, so there is nothing to calibrate them by. "
@@ -106,7 +115,7 @@ def _calibrated(
     references = np.broadcast_to(references.reshape(-1, *acquisition.data_shape), flat.shape)
     if background is not None and incident is None:
         raise BpdiffError("background is what the reference scan holds, and there is none. Give `incident` too.")
-    known = np.zeros(acquisition.data_shape) if background is None else _echoes(background, acquisition)
+    known = np.zeros(acquisition.data_shape) if background is None else echoes_of(background, acquisition)
     rigs = [DirectWaves(acquisition, *each) for each in zip(acquisition.frequencies, known, strict=True)]
     outcomes, drifts = [], []  # by medium, and the outcomes then by frequency
     for index, (scan, reference) in enumerate(zip(flat, references, strict=True)):
@@ -144,19 +153,13 @@ def _by_reference_scan(
     return list(map(DirectWaves.difference, rigs, scans)), drift
 
 
-def _echoes(background: ArrayLike, acquisition: Acquisition) -> Data:
-    if acquisition.polarisation is None:
-        raise BpdiffError('The echoes of the background depend on the polarisation. State it, as "TM" or "TE".')
-    return simulate(checked_background(background, acquisition), acquisition, solver="host")
-
-
 def reference_holds(background: ArrayLike, incident: ArrayLike, acquisition: Acquisition) -> bool | None:
     """True if the first reference scan was recorded with `background` in the rig, and False if with the rig empty.
 
     None if the scan fits both about equally well.
     """
     scan = _raw(incident, acquisition, "the incident field").reshape(-1, *acquisition.data_shape)[0]
-    known = _echoes(background, acquisition)
+    known = echoes_of(background, acquisition)
 
     def unexplained(echoes: Data) -> float:
         """Under either time convention, since calibration has yet to settle that."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.errors import BpdiffError, require_finite, require_positive
 from bpdiff.io.raw.turning import offset_of_axis
-from bpdiff.physics.acquisition import MAX_GRID_SIZE, Acquisition
+from bpdiff.physics.acquisition import MAX_GRID_SIZE, MIN_POINTS_PER_WAVELENGTH, Acquisition
 from bpdiff.physics.camera import RIM, Camera, aperture, centred
 from bpdiff.physics.grid import distances_from_zero
 from bpdiff.physics.inputs import lacks_phase
@@ -48,9 +48,12 @@ def from_sinogram(
     (cos φ, 0, sin φ). The axis of the turn is y, through the middle of the pictures. In two dimensions, z is called y.
 
     The fields are refocused to that axis, and resampled to 2.5 pixels a wavelength, which hold all that a lens passes.
-    The data are those pixels less 1, as (1, pixel, view). The grid has the spacing of the given pixels, or a multiple
-    of it, and just holds the object's shadows. `dataclasses.replace` can give it another `width` and `grid_size`.
-    An axis that is plainly off the middle is found, and logged. A turn that plainly goes the other way is an error.
+    The data are those pixels less 1, as (1, pixel, view). The grid has the given pixels, or four to six points a
+    wavelength if those are smaller, and just holds the object's shadows. `dataclasses.replace` can give it another
+    `width` and `grid_size`.
+
+    With the phase, an axis that is plainly off the middle is found, and a turn that plainly goes the other way is an
+    error. Intensities allow neither, and are not refocused.
 
     Args:
         fields: the total field over the incident one, (view, x) or (view, y, x), whose phase is positive where the
@@ -90,7 +93,7 @@ def from_sinogram(
     if has_phase:
         scattered = _refocused(scattered, in_medium / pixel, -given.focus / pixel)
         scattered, shadows = _about_axis(scattered, turns, pixel, in_medium)
-    spacing = pixel_size * math.ceil(in_medium / pixel_size / _MOST_VOXELS)
+    spacing = _spacing(pixel_size, in_medium, propagation)
     reach = _reach(shadows, pixel, in_medium) + _MARGIN * in_medium
     size = _grid_size(min(2 * reach, max(given.shape) * pixel_size), spacing, given.shape[-1])
     beams = np.stack([-np.sin(turns), *[0 * turns] * (pictures.ndim - 2), np.cos(turns)], axis=1)
@@ -215,6 +218,18 @@ def _reach(shadows: Float[np.ndarray, "view *row column"], pixel: float, wavelen
     shown = np.nonzero((depths > max(_FAINTEST * depths.max(), _DEVIATIONS * noise)).any(0))
     reaches = (np.abs(centred(side, pixel)[own]) for side, own in zip(depths.shape[1:], shown, strict=True))
     return max(own.max() if own.size else np.inf for own in reaches)
+
+
+def _spacing(pixel: float, wavelength: float, propagation: str | None) -> float:
+    """The pixel, or a multiple of it, if that gives four to six points a wavelength. Otherwise it gives five.
+
+    Larger pixels stay as they are, unless the whole wave equation is asked for, which needs four.
+    """
+    binned = pixel * math.ceil(wavelength / pixel / _MOST_VOXELS)
+    may_be_coarse = binned == pixel and propagation != "full"
+    return (
+        binned if may_be_coarse or MIN_POINTS_PER_WAVELENGTH * binned < wavelength else wavelength / (_MOST_VOXELS - 1)
+    )
 
 
 def _grid_size(width: float, spacing: float, pixels: int) -> int:

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bpdiff import resources
 from bpdiff.errors import BpdiffError
@@ -15,6 +16,7 @@ from bpdiff.io.readers.imaging import Imaging
 from bpdiff.physics.acquisition import Acquisition, at_frequencies, measured
 from bpdiff.physics.inputs import lacks_phase, require_phase, with_gaps
 from bpdiff.physics.intensities import Intensities
+from bpdiff.physics.reference import relative_to_empty_rig
 
 _CALIBRATION_BYTES = 96  # for each value of the field, which is held in several copies in double precision
 _UNCLEAR_REFERENCE = (
@@ -42,14 +44,19 @@ def has_phase(values: np.ndarray) -> bool:
 
 
 def from_moduli(
-    path: Path, total: np.ndarray, incident: np.ndarray, acquisition: Acquisition, notes: tuple[str, ...]
+    path: Path,
+    total: np.ndarray,
+    incident: np.ndarray,
+    acquisition: Acquisition,
+    notes: tuple[str, ...],
+    background: ArrayLike | None = None,
 ) -> Measurements:
     """Measurements from recordings without phase. Real arrays hold intensities, and complex ones the field's moduli."""
     are_fields = np.iscomplexobj(total)
     meaning = "moduli |u|" if are_fields else "intensities |u|²"
     try:
         intensities = Intensities(*(np.abs(one) ** 2 if np.iscomplexobj(one) else one for one in (total, incident)))
-        data, acquisition = intensities.as_data(acquisition)
+        data, acquisition = relative_to_empty_rig(intensities, acquisition, background).as_data(acquisition)
     except BpdiffError as error:
         raise BpdiffError(f"{path} has no phase, and is taken to hold {meaning}. {error}") from None
     notes += (f"The recordings have no phase, and are taken for {meaning}.",)
@@ -78,7 +85,8 @@ def from_total(
     imaged = dataclasses.replace(acquisition, grid_size=imaging.grid_size or acquisition.grid_size)
     reference, known = None if incident is None else incident[..., kept, :, :], None
     if reference is not None and not has_phase(total):
-        return from_moduli(path, total[..., kept, :, :], reference, acquisition, notes)
+        background = imaging.background(imaged) if imaging.background else None
+        return from_moduli(path, total[..., kept, :, :], reference, imaged, notes, background)
     if imaging.background and reference is not None:
         background = imaging.background(imaged)
         if (holds := reference_holds(background, reference, imaged)) is None:

@@ -103,7 +103,13 @@ def open_measurements(
         return read_geometry(geometry_path) if geometry_path else None
 
     if arrays := open_arrays(path):
-        return imaging.applied_to(_from_arrays(arrays, geometry(), expected, imaging))
+        try:
+            return imaging.applied_to(_from_arrays(arrays, geometry(), expected, imaging))
+        except BpdiffError as error:
+            if geometry_path or not arrays.called("angles"):
+                raise
+            remedy = "If it is a sinogram, give --wavelength, --pixel_size and --refractive_index instead."
+            raise BpdiffError(f"{error}\n{remedy}") from None
     if is_touchstone(path):
         return imaging.applied_to(read_touchstone(path, geometry(), imaging))
     try:

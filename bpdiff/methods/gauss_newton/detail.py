@@ -22,7 +22,7 @@ _LONGEST = 0.6  # a bump that is longer in any direction is resolved, or is a wa
 _DIRECTIONS = 8  # in which that is tried
 _DEPTH = 0.15  # nearer to a body's edge, a bump is part of that edge
 _FAINTEST = 0.04  # of the body's contrast: the estimate of a uniform body has ripples of up to half of this
-_AMPLITUDE = 1.3  # times the body's contrast, before the data take out the part that they see
+_AMPLITUDE = 2.0  # times the body's contrast, before the data take out the part that they see
 _CORRELATION = 0.07  # the radius of the smallest inclusion that is allowed for
 _PIXEL_SMOOTHING = 0.7  # pixels: it takes out the steps of an edge that crosses the grid
 _SOFTENING = 0.04  # of the envelope's rim
@@ -32,7 +32,7 @@ _EDGE = 2  # pixels that a blurred edge takes, where a gap between two objects w
 
 
 def of_inclusions(medium: Image, acquisition: Acquisition) -> Discrepancy:
-    """The discrepancy whose envelope is 1.3 h d² / (d² + (0.04 h)²), for a bump or dip d in a body of contrast h."""
+    """The discrepancy whose envelope is 2 h d² / (d² + (0.04 h)²), for a bump or dip d in a body of contrast h."""
     wavelength = pixels_a_wavelength(acquisition)
     heights = scipy.ndimage.gaussian_filter(np.abs(medium, dtype=float), _PIXEL_SMOOTHING)
     bodies = _without_spots(heights, _LONGEST * wavelength) + np.finfo(np.float32).tiny
