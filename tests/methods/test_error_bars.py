@@ -252,5 +252,5 @@ def test_general_draws_both_of_two_media_that_four_antennas_cannot_tell_apart():
     data = noisy(np.random.default_rng(0), discs.scattered(rod, ring, 4 * np.pi)[None])
     posterior = bpdiff.load_model("general").sample(data, 4, acquisition=rig)
     (draw,) = posterior.draws
-    to_own, to_rival = (np.linalg.norm(posterior.samples - fit.eta, axis=(1, 2)) for fit in (draw.fit, draw.rival.fit))
-    assert (to_rival < to_own).tolist() == [False, True, True, False] and not posterior.trusted
+    to_rival = np.linalg.norm(posterior.samples - draw.rival.fit.eta, axis=(1, 2))
+    assert to_rival[[1, 2]].max() < to_rival[[0, 3]].min() and not posterior.trusted
