@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("--split", default="test", choices=("validation", "test"))
     parser.add_argument("--seed", type=int, default=TEST_SEED)
     parser.add_argument("--num_media", type=int, default=5)
-    parser.add_argument("--samplers", nargs="*", default=["langevin"])
+    parser.add_argument("--samplers", nargs="*", default=["guided_langevin"])
     parser.add_argument("--cache", type=Path, default=Path("results/brain_prior"))
     flags = parser.parse_args()
     for name in flags.tasks:

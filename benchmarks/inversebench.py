@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("--num_media", type=int, help="default: all that are given, or three of the family")
     parser.add_argument("--receivers", type=int, nargs="+", default=[60, 180])
     parser.add_argument("--model", default="cells_prior")
-    parser.add_argument("--samplers", nargs="+", default=["langevin", "estimate"])
+    parser.add_argument("--samplers", nargs="+", default=["guided_langevin", "estimate"])
     parser.add_argument("--unknown_noise", action="store_true", help="do not tell the model the noise")
     parser.add_argument("--seed", type=int, default=53)
     flags = parser.parse_args()

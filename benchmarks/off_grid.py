@@ -71,7 +71,7 @@ class Judge:
         return self.model.method.examine(data[None].astype(np.complex64), acquisition, request)[0], truth
 
     def sampling(self, index: int) -> Sampling:
-        return SamplingOptions(SAMPLES).resolved(self.model.method, self.model.engine).after(index)
+        return SamplingOptions(SAMPLES).resolved(self.model).after(index)
 
     def result(self, trial: Trial, absorption: bool = False) -> Result:
         """As `Model.sample` gives it, with the warnings that need no further solve."""

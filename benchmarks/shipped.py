@@ -38,7 +38,7 @@ def scores(case: Case) -> dict[tuple[str, str], np.ndarray]:
         found["Gauss–Newton alone", "RRMSE"].append(rrmse(blur(examined.fit.eta, 0.5)[None], truth))
         for name in (case.kind, *["mixed"] * (not case.noise)):
             model = load_model(name)
-            sampling = SamplingOptions(SAMPLES).resolved(model.method, model.engine).after(index)
+            sampling = SamplingOptions(SAMPLES).resolved(model).after(index)
             (draw,) = model.method.draw_from([examined], sampling)
             found[name, "RRMSE"].append(rrmse(draw.samples, truth))
             found[name, "RRMSE of the mean"].append(rrmse(draw.samples.mean(0)[None], truth))

@@ -85,7 +85,7 @@ def run(flags: argparse.Namespace) -> None:
     how = {"model": str(source), "data": measurements.name, "num_media": measurements.count, "noise": flags.noise}
     how["method"] = model.architecture.source
     files.remove_outdated(*(folder / name for name in _PICTURES))
-    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record(model.method, model.engine))
+    files.write_json(folder / "metrics.json", "metrics", summary | how | options.record(model))
     save_figure(first.plot(measurements.media([0])), folder / "example.png")
     if (reached := card.calibration()) is not None:
         save_figure(plot_calibration(NOMINAL_COVERAGES, reached), folder / "calibration.png")

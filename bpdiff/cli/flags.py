@@ -199,8 +199,8 @@ def add_sampling(parser: argparse.ArgumentParser, num_samples: int) -> None:
     parser.add_argument("--num_samples", type=int, default=num_samples, help="for each medium (default %(default)s)")
     parser.add_argument(
         "--sampler",
-        help="multistep (default), leap, ancestral, or the paper's euler_maruyama. For a prior: langevin (default), "
-        "dps, daps, diffpir or split_gibbs",
+        help="multistep (default), leap, ancestral, or the paper's euler_maruyama. For a prior: guided_langevin "
+        "(default), langevin, dps, daps, diffpir or split_gibbs",
     )
     parser.add_argument("--num_steps", type=int, help="noise levels a sample (default: the sampler's own)")
 

@@ -35,5 +35,5 @@ def run(flags: argparse.Namespace) -> None:
     measurements, path = shared.measurements(flags, model), folder / "posterior.h5"
     request = shared.request(flags, restrict_to(model, measurements).acquisition)
     write_posteriors(path, model, measurements, options, request, [folder / name for name in pictures])
-    count = options.resolved(model.method, model.engine).num_samples
+    count = options.resolved(model).num_samples
     print(f"Wrote {count} samples each of {measurements.count} media to {path}.")

@@ -6,7 +6,15 @@ Equation numbers are the paper's.
 """
 
 from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, precondition, score
-from bpdiff.diffusion.posterior_samplers import DAPS, DPS, DiffPIR, Langevin, PosteriorSampler, SplitGibbs
+from bpdiff.diffusion.posterior_samplers import (
+    DAPS,
+    DPS,
+    DiffPIR,
+    GuidedLangevin,
+    Langevin,
+    PosteriorSampler,
+    SplitGibbs,
+)
 from bpdiff.diffusion.samplers import Ancestral, EulerMaruyama, Leap, Multistep, Sampler
 from bpdiff.diffusion.schedule import sigma_at, time_at, training_levels
 from bpdiff.inverse.gaussian import GaussianLikelihood
@@ -20,6 +28,7 @@ __all__ = [
     "EulerMaruyama",
     "GaussianLikelihood",
     "Guidance",
+    "GuidedLangevin",
     "Langevin",
     "Leap",
     "Multistep",

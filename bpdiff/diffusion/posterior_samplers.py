@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,10 +14,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bpdiff.diffusion.denoising import Denoiser
+from bpdiff.diffusion.moments import Plane, posterior_mean, tweedie_covariance
 from bpdiff.errors import BpdiffError, require_integer, require_positive
-from bpdiff.inverse.gaussian import GaussianLikelihood
-
-Plane = Float[Array, "y x"]
+from bpdiff.inverse.gaussian import GaussianLikelihood, Noises
 
 jax.tree_util.register_dataclass(GaussianLikelihood)  # here, since its own module must not load JAX
 
@@ -286,7 +286,7 @@ class SplitGibbs(PosteriorSampler):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Langevin(PosteriorSampler):
-    """The default: annealed Langevin dynamics for p(data | x) p(x; σ), preconditioned by M = (AᵀA + 1/σ²)⁻¹.
+    """Annealed Langevin dynamics for p(data | x) p(x; σ), preconditioned by M = (AᵀA + 1/σ²)⁻¹.
 
         x′ = x + M ∇ log [p(data | x) p(x; σ)] + √M (z + z′)/√2  =  M (Aᵀ data + D(x, σ)/σ²) + √M (z + z′)/√2
 
@@ -305,9 +305,69 @@ class Langevin(PosteriorSampler):
 
     def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
         denoised, likelihood = denoise(x, rung.sigma), likelihood.with_noise_of(x, rung.noise_key)
-        own, next_ones = (likelihood.noises(key, x.shape) for key in (rung.key, rung.next_key))
-        shared = jax.tree.map(lambda z, z_next: (z + z_next) / np.sqrt(2), own, next_ones)
-        return likelihood.draw(denoised, rung.following**2, shared, self.iterations), denoised
+        return likelihood.draw(denoised, rung.following**2, _shared(likelihood, x, rung), self.iterations), denoised
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GuidedLangevin(PosteriorSampler):
+    """The default: `Langevin`, after a few steps in which the data choose among the posterior's modes.
+
+    A sample settles on a mode while σ is large. There p(x; σ) is so wide that every mode can fit the data, and under
+    `Langevin` they keep nearly the prior's weights. So the first steps follow the posterior itself, with noise added:
+
+        x′ = E[clean | x, data] + σ′ (z + z′)/√2
+
+    That mean comes from moment matching (Rozet et al., 2024), for one more call of the denoiser an iteration.
+
+    Args:
+        mode_level: the σ at which those first steps end. Media are of size 1, so their modes lie further apart.
+        mode_share: of all the steps that they are.
+
+    Examples:
+        A prior of two modes, at ±1, and one look at 1 with unit noise leave the upper one 0.88. This comes near it:
+
+        >>> def two_modes(x, sigma):
+        ...     return jnp.tanh(x / sigma**2)
+        >>> look = diffusion.GaussianLikelihood.of(lambda x: x, jnp.ones((64, 64)), (64, 64))
+        >>> sample = diffusion.GuidedLangevin()(two_modes, look, jax.random.key(0), (64, 64))
+        >>> print(f"{(sample > 0).mean():.1f}")
+        0.8
+    """
+
+    first_level: float = 3.0
+    mode_level: float = 0.5
+    mode_share: float = 0.06
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.last_level < self.mode_level < self.first_level:
+            raise BpdiffError(f"mode_level is {self.mode_level}. Give one between last_level and first_level.")
+        if not 0 < self.mode_share < 1:
+            raise BpdiffError(f"mode_share is {self.mode_share}. Give a share of the steps, between 0 and 1.")
+
+    def levels(self) -> Float[np.ndarray, " step"]:
+        count = math.ceil(self.mode_share * self.num_steps)
+        of_modes = np.geomspace(self.first_level, self.mode_level, count, endpoint=False)
+        return np.append(of_modes, np.geomspace(self.last_level, self.mode_level, self.num_steps - count)[::-1])
+
+    def step(self, denoise: Denoiser, likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> tuple[Plane, Plane]:
+        denoised, likelihood = denoise(x, rung.sigma), likelihood.with_noise_of(x, rung.noise_key)
+        noises = _shared(likelihood, x, rung)
+
+        def among_modes() -> Plane:
+            covariance = tweedie_covariance(denoise, x, rung.sigma, denoised)
+            return posterior_mean(likelihood, denoised, covariance, self.iterations) + rung.following * noises[0]
+
+        def within_mode() -> Plane:
+            return likelihood.draw(denoised, rung.following**2, noises, self.iterations)
+
+        return jax.lax.cond(rung.sigma > self.mode_level, among_modes, within_mode), denoised
+
+
+def _shared(likelihood: GaussianLikelihood, x: Plane, rung: Rung) -> Noises:
+    """(z + z′)/√2, of this step's noises and the next one's."""
+    own, next_ones = (likelihood.noises(key, x.shape) for key in (rung.key, rung.next_key))
+    return jax.tree.map(lambda z, z_next: (z + z_next) / np.sqrt(2), own, next_ones)
 
 
 def _ancestral(x: Plane, denoised: Plane, sigma: Array, following: Array, key: PRNGKeyArray) -> Plane:
@@ -329,6 +389,7 @@ def _descend(
 
 
 POSTERIOR_SAMPLERS: dict[str, type[PosteriorSampler]] = {
+    "guided_langevin": GuidedLangevin,
     "langevin": Langevin,
     "dps": DPS,
     "daps": DAPS,

@@ -131,7 +131,7 @@ class Laboratory:
             model = self._trained(case)
             options = SamplingOptions(self.preset.num_samples, sampler=self._sampler(model))
             (card, estimates, _), pixels = score(model, test, options), model.blur
-            count = options.resolved(model.method, model.engine).num_samples
+            count = options.resolved(model).num_samples
             sizes = {"num_samples": count, "parameters": parameter_count(model.method.networks)}
         scores = card.summary() | {"num_media": test.count} | sizes
         return Outcome(scores, blur(test.media([0])[0], pixels), estimates[0], np.zeros(0))

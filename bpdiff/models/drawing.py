@@ -3,7 +3,7 @@
 import dataclasses
 import zlib
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -12,11 +12,10 @@ from bpdiff.diffusion.samplers import sampler_name
 from bpdiff.inverse.request import Request
 from bpdiff.inverse.verdict.mirror import equally_likely_mirror
 from bpdiff.io.measurements import Measurements, in_memory
-from bpdiff.methods.method import Method
 from bpdiff.methods.sampling import Draw, Sampling
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.models.posterior import Posterior
-from bpdiff.models.sampling import SamplingEngine, SamplingOptions
+from bpdiff.models.sampling import SamplingOptions, Trained
 from bpdiff.physics.acquisition import Acquisition, is_volume, require_fields_at_antennas
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.inputs import with_gaps
@@ -24,21 +23,6 @@ from bpdiff.physics.intensities import Intensities
 from bpdiff.typing import Data
 
 _MEDIA_A_CORE = 4  # that are drawn at once. A fit holds large fields, and with several a slow one idles the cores less
-
-
-class Trained(Protocol):
-    """What drawing needs of a `Model`."""
-
-    @property
-    def acquisition(self) -> Acquisition: ...
-    @property
-    def method(self) -> Method: ...
-    @property
-    def engine(self) -> SamplingEngine: ...
-    @property
-    def conformal(self) -> Conformal | None: ...
-    @property
-    def origin(self) -> Mapping[str, Any]: ...
 
 
 def restrict_to(model: Trained, measurements: Measurements) -> Measurements:
@@ -71,7 +55,7 @@ def sample_part(
     method, request = model.method, (request or Request.of(acquisition)).after(first_index)
     flat, sampling = (
         values.reshape(-1, *acquisition.data_shape),
-        options.for_grid(acquisition).resolved(method, model.engine),
+        options.for_grid(acquisition).resolved(model),
     )
     count = len(flat) * sampling.num_samples
     resources.require_memory(

@@ -164,8 +164,8 @@ class Model:
             num_steps: noise levels a sample, for a sampler that is given by name.
             sampler: a `diffusion.Sampler`, any function of `(denoise, key, shape)`, or a name: "multistep" (the
                 default), "leap", "ancestral" or the paper's "euler_maruyama". A prior takes a
-                `diffusion.PosteriorSampler` instead, or "langevin" (its default), "dps", "daps", "diffpir" or
-                "split_gibbs".
+                `diffusion.PosteriorSampler` instead, or "guided_langevin" (its default), "langevin", "dps", "daps",
+                "diffpir" or "split_gibbs". After `calibrated_on`, the default is the one that was calibrated.
             guidance: a function that wraps the denoiser of each medium. It is traced by JAX.
             acquisition: of the data; the model's by default. The shipped model "general" takes any, as does a prior.
             absorption: as in `invert`. This and the next four need a model that solves the wave equation: a prior,
@@ -208,7 +208,7 @@ class Model:
             (2, 80, 80)
         """
         traced.require_traceable(self.architecture, "sample_fn")
-        sampling = SamplingOptions(1, 0, num_steps, sampler, blur=blur).resolved(self.method, self.engine)
+        sampling = SamplingOptions(1, 0, num_steps, sampler, blur=blur).resolved(self)
         compiled = jax.jit(sample_function(self.method, self.acquisition, sampling))
 
         def draw(key: PRNGKeyArray, data: ArrayLike) -> Array:
@@ -319,9 +319,7 @@ class Model:
                 f"{examples.count} examples cannot guarantee intervals of 90%. Give {_FEWEST_EXAMPLES} or more: with "
                 "30 they are hardly wider than they need be."
             )
-        how = how_drawn(
-            options.resolved(self.method, self.engine), examples.acquisition, Request.of(examples.acquisition)
-        )
+        how = how_drawn(options.resolved(self), examples.acquisition, Request.of(examples.acquisition))
         conformal = Conformal.fit(_samples_and_truths(self, examples, options), how)
         if (most := self.method.most_noise) is None:
             return dataclasses.replace(self, conformal=conformal)

@@ -118,7 +118,7 @@ def recognised_family(model: Model) -> str | None:
     media = np.stack([family_medium(name, n, 0, "fresh", 0) for name in PAPER_FAMILIES])
     conditions = model.method.prepare(simulate(media, model.acquisition), model.acquisition)
     # One step gives the network's best guess, which is enough to tell.
-    sampling = SamplingOptions(1, num_steps=1).resolved(model.method, model.engine)
+    sampling = SamplingOptions(1, num_steps=1).resolved(model)
     guesses = model.method.samples_given(conditions, sampling)
     errors = rrmse(guesses, blur(media, model.blur))
     known = [name for name, error in zip(PAPER_FAMILIES, errors, strict=True) if error < _RECOGNISED]

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from bpdiff.errors import BpdiffError, require_integer, require_positive
 from bpdiff.media.blur import reblurred
 from bpdiff.methods.method import BoundNetwork, Method, Networks
 from bpdiff.methods.sampling import Conditions, Sampling, Variables, require_no_overflow
+from bpdiff.metrics.conformal import Conformal
 from bpdiff.nn import backend
 from bpdiff.nn.interfaces import conditioned
 from bpdiff.nn.weights import Weights, named_buffers, named_weights, with_random_streams, with_weights
@@ -29,6 +30,21 @@ from bpdiff.physics.acquisition import Acquisition, is_volume
 _KEPT_PROGRAMS = 16
 _ROW = 16  # samples that a CPU draws from one latent, at most
 _LAYER_STREAM = 2**32 - 1  # folded into the seed for layers that draw noise; no medium has this index
+
+
+class Trained(Protocol):
+    """What drawing needs of a `Model`."""
+
+    @property
+    def acquisition(self) -> Acquisition: ...
+    @property
+    def method(self) -> Method: ...
+    @property
+    def engine(self) -> "SamplingEngine": ...
+    @property
+    def conformal(self) -> Conformal | None: ...
+    @property
+    def origin(self) -> Mapping[str, Any]: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,9 +78,9 @@ class SamplingOptions:
             raise BpdiffError(f"{refused[0]} is for a network, and none draws a volume's samples. Leave it out.")
         return dataclasses.replace(self, blur=0)
 
-    def resolved(self, method: Method, engine: "SamplingEngine") -> Sampling:
-        """These options, with the method's own defaults for those that were left out."""
-        default = next(iter(method.samplers))
+    def resolved(self, model: Trained) -> Sampling:
+        """These options, with the model's own defaults for those that were left out."""
+        method, engine, default = model.method, model.engine, _default_sampler(model)
         sampler = choose_sampler(default if self.sampler is None else self.sampler, self.num_steps)
         # A prior needs a sampler that heeds the data, and any other method's denoiser has heeded them already.
         if (heeds_data := isinstance(sampler, PosteriorSampler)) != issubclass(
@@ -78,11 +94,17 @@ class SamplingOptions:
             engine, sampler, count, float(pixels), self.seed, self.guidance, request=self if is_own else None
         )
 
-    def record(self, method: Method, engine: "SamplingEngine") -> dict[str, Any]:
+    def record(self, model: Trained) -> dict[str, Any]:
         """The options as a file of results stores them, with the defaults written out."""
-        sampling = self.resolved(method, engine)
+        sampling = self.resolved(model)
         chosen = {"num_steps": getattr(sampling.sampler, "num_steps", None), "sampler": sampler_name(sampling.sampler)}
         return {"num_samples": self.num_samples, "seed": self.seed, **chosen, "blur": sampling.blur}
+
+
+def _default_sampler(model: Trained) -> str:
+    """The method's first, or the one for which the model's intervals were calibrated. That is stored as its `repr`."""
+    samplers, calibrated = model.method.samplers, model.conformal.sampling["sampler"] if model.conformal else ""
+    return max(samplers, key=lambda name: calibrated.startswith(f"{samplers[name].__name__}("))
 
 
 class SamplingEngine:

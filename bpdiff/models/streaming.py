@@ -89,7 +89,7 @@ def write_posteriors(
     size = 4 * source.count * (options.num_samples + 3) * source.acquisition.grid.size
     resources.require_disk(path, 2 * size)  # the finished media, and the file that joins them
     records = {
-        "sampling": options.record(model.method, model.engine),
+        "sampling": options.record(model),
         "model": {"architecture": dataclasses.asdict(model.architecture), "origin": model.origin},
     }
 

@@ -157,7 +157,7 @@ class Reporter:
     def _validate(self, model: Model, step: int) -> float | None:
         if self._validation is None:
             return None
-        method, sampling = model.method, SamplingOptions(_VALIDATION_SAMPLES).resolved(model.method, model.engine)
+        method, sampling = model.method, SamplingOptions(_VALIDATION_SAMPLES).resolved(model)
         samples = method.samples_given(self._conditions, sampling)
         truth = blur(self._validation.media(range(len(samples))), model.blur)
         if self._folder:

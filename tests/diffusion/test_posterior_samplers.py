@@ -1,6 +1,7 @@
 """The samplers of a prior, against posteriors that are known in closed form."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ import numpy as np
 import pytest
 
 import bpdiff
-from benchmarks.known_posteriors import Mixture, N, Problem, errors, linear, mixture, smooth_gaussian
-from bpdiff.diffusion import DPS, DiffPIR, GaussianLikelihood, Langevin
+from benchmarks.known_posteriors import Mixture, N, Problem, denoised, errors, linear, mixture, smooth_gaussian
+from bpdiff.diffusion import DPS, DiffPIR, GaussianLikelihood, GuidedLangevin, Langevin
+from bpdiff.diffusion.moments import posterior_mean, tweedie_covariance
 from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS
 from tests.support import relative_error
 
@@ -52,7 +54,7 @@ def test_an_unknown_noise_is_inferred_though_its_bound_is_five_times_too_high():
     data = matrix @ prior.draw(rng, 1)[0] + rng.standard_normal(len(matrix))
     problem = Problem(prior, linear(matrix / 5, data / 5), prior.given(matrix, data).draw(rng, 20000))
     inferring = problem._replace(likelihood=dataclasses.replace(problem.likelihood, is_noise_known=False))
-    found, by_bound = (errors(one, Langevin(), 100) for one in (inferring, problem))
+    found, by_bound = (errors(one, GuidedLangevin(), 100) for one in (inferring, problem))
     assert found.mean < 0.3 and found.spread < 0.2 and by_bound.spread > 1
 
 
@@ -76,6 +78,20 @@ def test_a_sampler_follows_data_that_overturn_the_weights_of_the_prior(name):
     assert errors(problem, POSTERIOR_SAMPLERS[name](), 200).mean < 0.7 * error_of_the_prior(problem)
 
 
+def test_the_default_sampler_gives_each_mode_its_weight():
+    found = np.mean([errors(mixture([0, index]), GuidedLangevin(), 200) for index in range(6)], axis=0)
+    assert found[0] < 0.2 and found[2] < 0.13  # the counts of 200 samples alone err by 0.04
+
+
+def test_matched_moments_are_exact_for_a_gaussian_prior(looks, gaussian):
+    x, sigma, (matrix, data) = np.random.default_rng(2).standard_normal((N, N)), 0.8, looks
+    denoise = functools.partial(denoised, gaussian.prior)
+    mean = denoise(x, sigma)
+    found = posterior_mean(gaussian.likelihood, mean, tweedie_covariance(denoise, x, sigma, mean), len(data))
+    both = gaussian.prior.given(np.vstack([matrix, np.eye(N * N) / sigma]), np.append(data, x / sigma))
+    assert relative_error(found.ravel(), both.means[0]) < 1e-2
+
+
 def test_a_sampler_linearises_as_often_as_it_is_told_and_heeds_the_last_likelihood():
     def seeing(value):
         return GaussianLikelihood.of(jax.tree_util.Partial(jnp.multiply, 30.0), jnp.full((4, 4), 30 * value), (4, 4))
@@ -97,6 +113,8 @@ def test_a_sampler_linearises_as_often_as_it_is_told_and_heeds_the_last_likeliho
         (Langevin(), {"num_steps": 0}, "num_steps"),
         (Langevin(), {"last_level": 100.0}, "below first_level"),
         (Langevin(), {"iterations": 1.5}, "iterations"),
+        (GuidedLangevin(), {"mode_share": 1.0}, "mode_share"),
+        (GuidedLangevin(), {"first_level": 0.3}, "mode_level"),
         (DiffPIR(), {"fresh_noise": 2.0}, "from 0 to 1"),
         (DPS(), {"weight": -1.0}, "weight"),
     ],

@@ -48,7 +48,7 @@ def measured(family):
 
 
 def drawn(model, examined, *options, **named):
-    sampling = SamplingOptions(*options, **named).resolved(model.method, model.engine)
+    sampling = SamplingOptions(*options, **named).resolved(model)
     return np.stack([draw.samples for draw in model.method.draw_from(examined, sampling)])
 
 
@@ -179,7 +179,7 @@ def test_an_uncalibrated_model_says_so_at_each_use():
 
 def test_error_bars_are_promised_only_for_the_samplers_that_they_were_fitted_for(models):
     def caveats(model, **options):
-        return model.method.caveats(SamplingOptions(**options).resolved(model.method, model.engine))
+        return model.method.caveats(SamplingOptions(**options).resolved(model))
 
     for name in (*ON_THE_RING, "general"):
         model = models[name]
