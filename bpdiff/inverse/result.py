@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bpdiff.errors import BpdiffError
+from bpdiff.errors import BpdiffError, require_integer
 from bpdiff.inverse.fit import Fault, Fit, Gains, Residual
 from bpdiff.inverse.reading import Reading
 from bpdiff.metrics.pointwise import relative_misfit
@@ -189,6 +189,7 @@ class Result(Properties, abc.ABC):
 
     def _one(self, media: np.ndarray, index: int) -> np.ndarray:
         """Of an array with the batch's leading axes, the part of the medium `index`."""
+        require_integer("index", index, -len(self.fits), len(self.fits) - 1)
         return media.reshape(-1, *media.shape[len(self.batch_shape) :])[index]
 
     def _true_medium(self, truth: Any, index: int) -> np.ndarray | None:

@@ -297,8 +297,8 @@ class Posterior(Result):
         from bpdiff.plots.images import plot_posterior
         from bpdiff.plots.volumes import plot_volume
 
-        known, acquisition = self._true_medium(truth, index), self._at_found_speeds[index]
-        known, samples = None if known is None else blur(known, self.blur), self._one(self.samples, index)
+        samples, known = self._one(self.samples, index), self._true_medium(truth, index)
+        known, acquisition = None if known is None else blur(known, self.blur), self._at_found_speeds[index]
         absorption, density = (self._one(values, index).mean(0) for values in (self.absorption, self.density))
         if is_volume(acquisition):
             return plot_volume(samples, known, acquisition, ax, absorption, self.reasons[index])

@@ -19,7 +19,8 @@ def add_noise(data: Any, level: float, *, seed: int = 0, std: ArrayLike | None =
     as `simulate` leaves the pairs outside a mask.
 
     Args:
-        data: complex, (..., frequency, receiver, source). Of `Intensities`, |u_total / u_incident| − 1 gets it.
+        data: complex, (..., frequency, receiver, source). Of `Intensities`, |u_total / u_incident| − 1 gets it,
+            and each view of a sinogram then has its own σ.
         level: 0.1 is the paper's 10%.
         seed: of the noise.
         std: σ, one value a frequency. By default it is the standard deviation of these data at that frequency.
@@ -30,7 +31,8 @@ def add_noise(data: Any, level: float, *, seed: int = 0, std: ArrayLike | None =
         0.2 0.2
     """
     if isinstance(data, Intensities):
-        ratios = 1 + add_noise(never_zero(data.amplitudes() - 1) * (1 + 1j), level, seed=seed, std=std).real
+        changes = np.atleast_3d(never_zero(data.amplitudes() - 1)) * (1 + 1j)
+        ratios = 1 + add_noise(changes, level, seed=seed, std=std).real.reshape(np.shape(data.total))
         return Intensities(ratios**2 * data.incident, data.incident)
     values = np.asarray(data)
     if values.ndim < 3:

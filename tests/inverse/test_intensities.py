@@ -100,6 +100,8 @@ def test_counts_that_happen_to_be_equal_are_measured_and_noise_can_be_added():
     assert np.mean(counts.total == 50) > 0.1 and counts.as_data(RIG)[0].all()
     clean, noisy = (one.amplitudes() for one in (counts, bpdiff.add_noise(counts, 0.1)))
     assert np.std(noisy - clean) == pytest.approx(0.1 * clean.std(), rel=0.1)
+    sinogram = bpdiff.Intensities(TOTAL[0], INCIDENT[0])  # (view, x)
+    assert bpdiff.add_noise(sinogram, 0.1).total.shape == TOTAL[0].shape
 
 
 def test_a_file_of_intensities_or_of_moduli_is_read(tmp_path):
@@ -119,6 +121,16 @@ def test_general_samples_intensities():
     posterior = bpdiff.load_model("general").sample(bpdiff.Intensities(TOTAL, INCIDENT), 8, acquisition=RIG)
     assert posterior.trusted and metrics.coverage(posterior.samples, metrics.blur(TRUTH)) > 0.8
     assert metrics.rrmse(posterior.mean, metrics.blur(TRUTH)) < 0.07
+
+
+@pytest.mark.slow
+def test_a_prior_samples_intensities():
+    rig = bpdiff.Acquisition(grid_size=24, frequencies=[1.5, 3], sources=16, receivers=48, detector="intensity")
+    eta = 0.2 * bpdiff.random_media("cells", 1, grid_size=24, seed=1)[0]
+    clean = bpdiff.simulate(eta, rig)
+    data = clean + 0.03 * clean.std() * np.random.default_rng(0).standard_normal(clean.shape)
+    posterior = bpdiff.load_model("cells_prior").sample(data, 2, acquisition=rig, num_steps=40)
+    assert posterior.trusted and posterior.chi_square.max() < 1.5 * posterior.chi_square_of(eta)
 
 
 def test_the_shared_case_of_two_rods(reference):

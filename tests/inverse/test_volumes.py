@@ -59,6 +59,8 @@ def test_its_picture_has_three_slices_and_its_stack_the_voxel_size(result, tmp_p
         assert file.imagej_metadata["unit"] == "um" and file.series[0].axes == "ZYX"
     with pytest.raises(bpdiff.BpdiffError, match="overwrite"):
         result.save_tiff(tmp_path / "sphere.tif")
+    with pytest.raises(bpdiff.BpdiffError, match="index is 1"):
+        result.save_tiff(tmp_path / "second.tif", index=1)
 
 
 @pytest.mark.slow

@@ -168,6 +168,21 @@ def test_a_touchstone_file_is_read_with_that_of_the_empty_rig(load, tmp_path, po
     assert relative_error(load("scan.s12p", in_millimetres, frequencies=FREQUENCIES[1:])[0][0], ports[2][1:]) < 1e-4
 
 
+def test_tables_and_touchstone_files_without_phase_hold_moduli(load, tmp_path, ports):
+    f, r, s = np.indices(TOTAL.shape).reshape(3, -1)
+    for name, field, of_ports in (("scan", TOTAL, ports[0]), ("empty", INCIDENT, ports[1])):
+        np.savetxt(tmp_path / f"{name}.csv", np.c_[FREQUENCIES[f], s, r, abs(field).ravel(), 0 * f])
+        write_touchstone(tmp_path / f"{name}.s12p", abs(of_ports), "DB")
+    for name, geometry, rig in (
+        ("csv", GEOMETRY + 'incident_file = "empty.csv"', RING),
+        ("s12p", PORT_GEOMETRY, PORTS),
+    ):
+        (data,), acquisition, _ = load(f"scan.{name}", geometry)
+        direct = np.array([rig.incident(k, rig.receivers) for k in 2 * np.pi * FREQUENCIES / scipy.constants.c])
+        expected = np.nan_to_num(abs(direct + recorded(rig)[2]) - abs(direct))
+        assert acquisition.detector == "intensity" and relative_error(np.nan_to_num(data), expected) < 1e-4
+
+
 def test_the_first_ports_may_be_sources_and_the_rest_receivers(load, tmp_path):
     for name, field in (("scan", TOTAL), ("empty", INCIDENT)):
         matrix = np.ones((3, 20, 20), complex)

@@ -26,7 +26,8 @@ def in_usual_order(table: Table, columns: Columns, geometry: Geometry | None, im
         raise table.refuse(odd[0], f"the frequency is {frequency[odd[0]]:g}. Give a number above 0.")
     with np.errstate(over="ignore", invalid="ignore"):
         values = columns.values(*parts)
-    require_phase(values, str(table.path))
+    if not (geometry and geometry.layout.incident_file):  # with the empty rig's, moduli serve too
+        require_phase(values, str(table.path))
     kept = np.ones(len(values), bool)
     if geometry:
         if columns.hertz and geometry.is_in_hertz(columns.hertz * frequency.min()):

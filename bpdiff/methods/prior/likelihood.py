@@ -24,12 +24,13 @@ class _OfVariable(NamedTuple):
     """The Jacobian for a change of x, with the real parts of the data above the imaginary ones."""
 
     jacobian: Jacobian
+    units: Float[Array, "channel 1 1"]  # the change of each of the medium's channels with x
 
     def __call__(self, change: Float[Array, "y x"]) -> Float[Array, "2 frequency receiver source"]:
-        return _real_parts(self.jacobian(change[None]))
+        return _real_parts(self.jacobian(self.units * change))
 
     def adjoint(self, data: Float[Array, "2 frequency receiver source"]) -> Float[Array, "y x"]:
-        return self.jacobian.adjoint(data[0] + 1j * data[1])[0]
+        return (self.units * self.jacobian.adjoint(data[0] + 1j * data[1])).sum(0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,9 +78,9 @@ class VariableLikelihood:
         eta = self.likelihood.eta.copy()
         eta[0] += np.maximum(self.unit * (x - self.estimate), LOWEST_CONTRAST - self.likelihood.contrast.real)
         there = dataclasses.replace(self.likelihood, eta=eta).including(len(self.likelihood.recorded)).gaussian
-        each = there.operator.frequencies
-        jacobian = Jacobian([one._replace(slopes=one.slopes[:1], weights=self.unit * one.weights) for one in each])
-        return _OfVariable(jax.device_put(jacobian)), _real_parts(jacobian(eta[:1] / self.unit) + there.data)
+        units = np.float32(self.unit) * np.eye(len(eta), 1, dtype=np.float32)[..., None]
+        operator = _OfVariable(there.operator, units)
+        return jax.device_put(operator), operator(eta[0] / np.float32(self.unit)) + _real_parts(there.data)
 
 
 def _real_parts(values: Any) -> Float[Array, "2 *shape"]:
