@@ -6,6 +6,9 @@ import pytest
 
 from tests.support import ROOT, TINY, run
 
+# Most tests compile for longer than they run. At this level XLA takes a third less, and its programs are as fast.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
+
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(pytestconfig):

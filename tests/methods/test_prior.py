@@ -124,7 +124,7 @@ def test_the_commands_go_from_a_folder_of_pictures_to_samples_and_scores(tmp_pat
     for index, medium in enumerate(bpdiff.random_media("cells", 12, grid_size=16)):
         Image.fromarray((50 * medium / medium.max()).astype(np.uint8)).save(tmp_path / f"pictures/{index}.png")
     sizes = overrides(
-        acquisition={"grid_size": 16, "frequencies": 2, "sources": 4, "receivers": 8},
+        acquisition={"grid_size": 16, "frequencies": 2, "sources": 12, "receivers": 24},
         data={"media": tmp_path / "pictures", "num_test": 2},
         model={"width": 8, "depth": 1},
         train={"num_steps": 4},

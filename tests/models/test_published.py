@@ -14,7 +14,9 @@ from bpdiff.io import orbax_trees
 from bpdiff.media.blur import blur
 from bpdiff.methods.architecture import build_method
 from bpdiff.metrics.pointwise import rrmse
+from bpdiff.models.drawing import sample_part
 from bpdiff.models.published import import_published, translate
+from bpdiff.models.sampling import SamplingOptions
 from bpdiff.nn.weights import with_weights
 from tests.support import assert_same_arrays, relative_error
 
@@ -56,7 +58,7 @@ def test_b_equinet_matches_the_reference(reference, imported, data):
 
 @pytest.mark.slow
 def test_published_weights_reconstruct_the_authors_sample(reference, imported, tmp_path):
-    data = ["--data", str(reference / "squares_sample"), "--skip_misfit"]
+    data = ["--data", str(reference / "squares_sample"), "--num_samples=4", "--skip_misfit"]
     assert main(["evaluate", "--model", str(imported), *data, "--output", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text())["rrmse_median"] <= 0.012
 
@@ -64,7 +66,8 @@ def test_published_weights_reconstruct_the_authors_sample(reference, imported, t
 @pytest.mark.slow
 def test_deterministic_checkpoint_reconstructs_our_triangles(reference):
     model, media = import_published(reference / "weights/equinet_triangles"), bpdiff.random_media("triangles", 100)
-    assert rrmse(model.sample(bpdiff.simulate(media)).samples, blur(media, 0.5)).mean() <= 0.03
+    samples = sample_part(model, bpdiff.simulate(media), model.acquisition, SamplingOptions(), 0).samples
+    assert rrmse(samples, blur(media, 0.5)).mean() <= 0.03
     assert model.origin["family"] == "triangles"
 
 
