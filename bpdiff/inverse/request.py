@@ -173,6 +173,8 @@ def _instrument_unknowns(wanted: Any, acquisition: Acquisition) -> tuple[Unknown
     if wanted is None:
         return NOTHING, usual & ~Unknown.ANTENNAS if _antenna_gains(acquisition) > _MOST_UNASKED_GAINS else usual
     if isinstance(wanted, bool | np.bool_):
+        if wanted and not usual:
+            raise BpdiffError("The data of this acquisition cannot calibrate the rig. Leave out self_calibrate.")
         return (usual & ANY_GAIN, usual & ~ANY_GAIN) if wanted else (NOTHING, NOTHING)
     required = NOTHING
     for word in wanted if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]:

@@ -16,7 +16,7 @@ from bpdiff.methods.sampling import Draw, Sampling
 from bpdiff.metrics.conformal import Conformal
 from bpdiff.models.posterior import Posterior
 from bpdiff.models.sampling import SamplingOptions, Trained
-from bpdiff.physics.acquisition import Acquisition, is_volume, require_fields_at_antennas
+from bpdiff.physics.acquisition import Acquisition, is_volume, require_fields_at_antennas, require_plane
 from bpdiff.physics.green.free_space import media_at_once
 from bpdiff.physics.inputs import with_gaps
 from bpdiff.physics.intensities import Intensities
@@ -27,6 +27,8 @@ _MEDIA_A_CORE = 4  # that are drawn at once. A fit holds large fields, and with 
 
 def restrict_to(model: Trained, measurements: Measurements) -> Measurements:
     """The part of them that the model takes."""
+    if model.method.takes_any_images:
+        require_plane(measurements.acquisition, "A prior", "Use the shipped model 'general', which draws volumes too.")
     if model.method.any_acquisition:
         return measurements
     require_fields_at_antennas(measurements.acquisition, "This model's network", "Use the shipped model 'general'.")

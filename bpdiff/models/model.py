@@ -280,6 +280,8 @@ class Model:
         """
         require_positive("step", step)
         denoise, eta = self.denoiser(), np.asarray(image, np.float32)
+        if eta.ndim > 2:
+            raise BpdiffError(f"A prior is two-dimensional, and this image has shape {eta.shape}. Give one of (y, x).")
         if not (unit := float(unit_of(np.atleast_2d(eta)).max())):
             return eta
         sigma = np.clip(np.sqrt(step) / abs(unit), TRAINING_LEVELS[self.method.noise_levels].lowest, SIGMA_MAX)

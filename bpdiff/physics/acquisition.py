@@ -306,6 +306,12 @@ def require_fine_grid(acquisition: Acquisition) -> None:
             "wave_speed share their unit: lengths in mm need a speed in mm/s, which is 1,000 times that in m/s. "
             "If they do, image a smaller square or take lower frequencies."
         )
+    if points < MIN_POINTS_PER_WAVELENGTH and acquisition.camera:
+        raise BpdiffError(
+            f"This takes the whole wave equation, which needs {MIN_POINTS_PER_WAVELENGTH} grid points a wavelength, "
+            f'and the camera\'s grid has {points:.1f}. Give from_sinogram propagation="full", or use a grid_size of '
+            f"{math.ceil(MIN_POINTS_PER_WAVELENGTH * wavelengths) + 1} or more."
+        )
     if points < MIN_POINTS_PER_WAVELENGTH:
         raise BpdiffError(
             f"Frequency {acquisition.frequencies[-1]:g} leaves {points:.1f} grid points per wavelength, and at least "

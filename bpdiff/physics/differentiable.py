@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bpdiff.arrays import is_traced
 from bpdiff.errors import BpdiffError, choice, require_choice
-from bpdiff.physics.acquisition import Acquisition, measured, with_propagation
+from bpdiff.physics.acquisition import Acquisition, measured, require_fine_grid, with_propagation
 from bpdiff.physics.born import Born
 from bpdiff.physics.forward import simulate, warn_of_dispersion
 from bpdiff.physics.green.stencil import ORDERS
@@ -57,6 +57,7 @@ def forward_map(
         (1, 8, 2)
     """
     setup = with_propagation(acquisition or Acquisition(), "full")
+    require_fine_grid(setup)
     require_choice("stencil order", order, ORDERS)
     solver = choice("solver", solver, ("auto", "host", "jax"))
     warn_of_dispersion(setup, order)

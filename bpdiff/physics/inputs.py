@@ -167,6 +167,11 @@ def with_gaps(data: ArrayLike | Intensities, acquisition: Acquisition) -> tuple[
         raise BpdiffError("The data hold no medium. Give at least one.")
     if acquisition.detector == "intensity":
         values = _without_imaginary_part(values)
+    elif _is_real_of_both_signs(values):
+        raise BpdiffError(
+            "Every imaginary part of these data is 0, as no wave's is. Give the complex field. If they come from an "
+            'acquisition with detector="intensity", give that one.'
+        )
     heard = measured(acquisition) & ~np.isnan(values)
     by_medium = heard.reshape(-1, *acquisition.data_shape)
     if len(lacking := np.argwhere(~by_medium.any((2, 3)))):
@@ -178,6 +183,10 @@ def with_gaps(data: ArrayLike | Intensities, acquisition: Acquisition) -> tuple[
     if (by_medium.any(0) != measured(acquisition)).any():
         acquisition = dataclasses.replace(acquisition, mask=by_medium.any(0))  # type: ignore[arg-type]
     return checked_data(values if heard.all() else np.where(heard, values, 0), acquisition), acquisition
+
+
+def _is_real_of_both_signs(values: Data) -> bool:
+    return not np.nan_to_num(values.imag).any() and bool((values.real < 0).any() and (values.real > 0).any())
 
 
 def _without_imaginary_part(values: Data) -> Data:

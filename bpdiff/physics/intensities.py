@@ -65,7 +65,10 @@ class Intensities:
             ) from None
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
-        raise BpdiffError("This needs the complex field, and Intensities have no phase. Give them to invert or sample.")
+        raise BpdiffError(
+            "This needs the complex field, and Intensities have no phase. Give them to invert or sample, and a batch "
+            "as one Intensities of stacked arrays."
+        )
 
     def amplitudes(self) -> np.ndarray:
         """|u_total| / |u_incident|, and NaN where the incident intensity is 0."""

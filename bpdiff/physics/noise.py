@@ -40,6 +40,8 @@ def add_noise(data: Any, level: float, *, seed: int = 0, std: ArrayLike | None =
     require_finite("the data", np.where(np.isnan(values), 0, values) if values.dtype.kind in "fc" else values)
     require_positive("The noise level", level, or_zero=True)
     require_integer("seed", seed, 0, 2**63 - 1)
+    if std is not None and np.size(std) not in (1, values.shape[-3]):
+        raise BpdiffError(f"std has {np.size(std)} values. Give one for each of the {values.shape[-3]} frequencies.")
     heard = ~zero_pairs(values)
     scale = level * np.reshape(data_std(np.where(heard, values, np.nan)) if std is None else std, (-1, 1, 1))
     noise = np.random.default_rng(seed).standard_normal((*values.shape, 2), np.float32).view(np.complex64)[..., 0]

@@ -91,8 +91,11 @@ def test_what_needs_the_phase_says_so():
         bpdiff.invert(bpdiff.Intensities(TOTAL, INCIDENT), RIG, method="fbp")
     with pytest.raises(bpdiff.BpdiffError, match="complex field"):
         bpdiff.invert(ECHOES, dataclasses.replace(RIG, detector="intensity"), method="gauss_newton")
-    with pytest.raises(bpdiff.BpdiffError, match="cannot calibrate"):
-        inverted(bpdiff.Intensities(TOTAL, INCIDENT), self_calibrate="gains")
+    with pytest.raises(bpdiff.BpdiffError, match='detector="intensity"'):
+        inverted(ECHOES.real + 0j)
+    for unknowns in ("gains", True):
+        with pytest.raises(bpdiff.BpdiffError, match="cannot calibrate"):
+            inverted(bpdiff.Intensities(TOTAL, INCIDENT), self_calibrate=unknowns)
 
 
 def test_counts_that_happen_to_be_equal_are_measured_and_noise_can_be_added():

@@ -95,6 +95,20 @@ def test_pixels_too_large_for_the_full_solve_still_get_it(propagation):
     assert relative_error(result.eta, truth_of(scene(0.3), result.acquisition)) < 0.15
 
 
+def test_what_needs_the_whole_equation_names_the_remedy_for_large_pixels(weak):
+    data, rig = bpdiff.from_sinogram(weak.reshape(-1, 40, 2).mean(-1), ANGLES, **OPTICS | {"pixel_size": 0.2})
+    for refused in (bpdiff.forward_map, lambda rig: bpdiff.load_model("cells_prior").sample(data, acquisition=rig)):
+        with pytest.raises(bpdiff.BpdiffError, match='propagation="full"'):
+            refused(rig)
+
+
+def test_a_lossless_body_is_found_where_the_background_says_that_it_absorbs(weak):
+    data, rig = bpdiff.from_sinogram(weak, ANGLES, **OPTICS)
+    truth = truth_of(scene(0.05), rig).real
+    result = bpdiff.invert(data, rig, method="gauss_newton", background=(0.5 + 0.1j) * truth)
+    assert result.misfit < 0.04 and result.absorption.sum() < 0.02 * truth.sum()
+
+
 def test_the_index_of_the_medium_can_be_changed_and_what_knows_no_camera_says_so(weak):
     data, rig = bpdiff.from_sinogram(weak, ANGLES, **OPTICS)
     assert dataclasses.replace(rig, refractive_index=1.25).wave_speed == 0.8

@@ -111,6 +111,10 @@ def test_what_stays_two_dimensional_is_refused_by_name():
         "sparse_lu": lambda: bpdiff.simulate(BUMP, SMALL, solver="sparse_lu"),
         "fbp": lambda: bpdiff.invert(data, SMALL, method="fbp"),
         "network": lambda: bpdiff.load_model("triangles_equinet").sample(data, acquisition=SMALL),
+        "A prior": lambda: bpdiff.load_model("cells_prior").estimate(data, acquisition=SMALL),
+        "prior": lambda: bpdiff.invert(
+            data, SMALL, method="gauss_newton", regulariser=bpdiff.load_model("cells_prior")
+        ),
         "Training": lambda: bpdiff.train(bpdiff.DiffusionPrior(), media="cells", acquisition=SMALL),
     }
     for name, refused in refusals.items():

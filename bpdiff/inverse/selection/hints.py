@@ -13,7 +13,6 @@ from bpdiff.inverse.density import tells_density
 from bpdiff.inverse.instrument import NOTHING, Unknown
 from bpdiff.inverse.likelihood import Likelihood
 from bpdiff.inverse.optimisers.projection import decrease_by_instrument
-from bpdiff.physics.materials import least_absorption
 from bpdiff.physics.products import energy
 
 FAINT_HINT, CLEAR_HINT = 0.1, 0.4  # the least hint that is worth a fit: as a rule, and where the present fit is lost
@@ -62,7 +61,8 @@ def _by_absorption(likelihood: Likelihood) -> float:
     equation = dataclasses.replace(likelihood.equation, absorbs=True)
     lossy = dataclasses.replace(likelihood, equation=equation, eta=equation.images(likelihood.stack))
     descent = lossy.descent()[1]
-    may_fall = least_absorption(likelihood.contrast.real, likelihood.instrument.stated) < 0
+    lowest, _ = equation.limits(lossy.eta, (-np.inf, np.inf))
+    may_fall = np.asarray(lowest)[1] < 0  # where the bath or the known background absorbs
     direction = np.where(may_fall, descent, descent.clip(0)) * np.abs(lossy.eta[0])
     direction /= np.abs(direction).max()
     curvature = np.vdot(direction, lossy.hessian(equation.images(np.stack([0 * direction, direction])))[1])

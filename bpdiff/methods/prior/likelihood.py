@@ -24,7 +24,7 @@ class _OfVariable(NamedTuple):
     """The Jacobian for a change of x, with the real parts of the data above the imaginary ones."""
 
     jacobian: Jacobian
-    units: Float[Array, "channel 1 1"]  # the change of each of the medium's channels with x
+    units: Float[Any, "channel 1 1"]  # the change of each of the medium's channels with x
 
     def __call__(self, change: Float[Array, "y x"]) -> Float[Array, "2 frequency receiver source"]:
         return _real_parts(self.jacobian(self.units * change))

@@ -24,7 +24,7 @@ from bpdiff.methods.sampling import Draw, Engine, Sampling
 from bpdiff.methods.supervised import require_unchanged
 from bpdiff.nn.fixed_latents import BlankLatent
 from bpdiff.nn.unet import UNet
-from bpdiff.physics.acquisition import Acquisition, require_plane
+from bpdiff.physics.acquisition import Acquisition, require_fine_grid
 from bpdiff.progress import search_progress
 from bpdiff.typing import Data, Media
 
@@ -128,7 +128,7 @@ class DiffusionPrior(Method):
         return self.replace(num_images=records.get("num_images"))
 
     def draw(self, data: Data, acquisition: Acquisition, request: Request, sampling: Sampling) -> list[Draw]:
-        require_plane(acquisition, "A prior", "Use the shipped model 'general', which draws volumes too.")
+        require_fine_grid(acquisition)  # the samplers solve the whole wave equation, also for a camera
         with search_progress() as progress:
             fitted = fit_each(data, acquisition, request, progress, Fitted.of)
         if isinstance(sampling.sampler, Estimator):
