@@ -49,17 +49,28 @@ def intervals(path: Path, acquisition: bpdiff.Acquisition, rods: list[Disc], foa
         yield f"{low:.2f} to {high:.2f}"
 
 
+def without_phase(path: Path, folder: Path) -> Path:
+    """A copy of the file in which both fields are replaced by their moduli."""
+    rows = np.loadtxt(path)
+    rows[:, 3::2], rows[:, 4::2] = np.hypot(rows[:, 3::2], rows[:, 4::2]), 0
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savetxt(folder / path.name, rows, "%.6g")
+    return folder / path.name
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--output", type=Path, default=Path("results/fresnel"))
     parser.add_argument("--sample", action="store_true", help="with the model general, in place of invert")
     parser.add_argument("--polarisation", default="TM", help="of the simulated files")
+    parser.add_argument("--without_phase", action="store_true", help="keep only the moduli of the given files")
     flags = parser.parse_args()
     command = list(COMMANDS)[flags.sample]
     print("| target | command | rods: ε, radius, distance from the axis (mm) | foam: ε, radius | seconds |")
     for path in flags.files:
-        report(f"`{path.name}`", path, flags.output / path.stem, command)
+        read = without_phase(path, flags.output) if flags.without_phase else path
+        report(f"`{path.name}`", read, flags.output / path.stem, command)
     with tempfile.TemporaryDirectory() as folder:
         for index, (name, target) in enumerate({} if flags.files else TARGETS.items()):
             path = Path(folder) / f"simulated{flags.polarisation}.txt"

@@ -21,7 +21,7 @@ from bpdiff import metrics
 from tests.oracles import discs
 from tests.oracles.rig import Rig, circle
 
-TEST_SEED = 91
+TEST_SEED = 96
 RIG = Rig(circle(16, 0.2), circle(16, 0.2))
 ACQUISITION = acquisition_of(RIG, frequencies=[2e9, 3e9, 4e9], wave_speed=3e8, width=0.15, grid_size=32)
 
@@ -48,7 +48,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--model", default="general")
     parser.add_argument("--seed", type=int, default=TEST_SEED)
-    parser.add_argument("--num_media", type=int, default=40)
+    parser.add_argument("--num_media", type=int, default=100)
     flags = parser.parse_args()
     model, found = bpdiff.load_model(flags.model), {"core": [], "body": []}
     for index in range(flags.num_media):

@@ -23,7 +23,7 @@ from benchmarks.shipped import row
 from bpdiff.diffusion import GaussianLikelihood, PosteriorSampler
 from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS
 
-TEST_SEED = 97
+TEST_SEED = 99
 N = 8  # points a side
 _COMPONENTS, _MEASUREMENTS = 4, 12
 _UNIT = 0.25  # of the scattering problem's contrast, about a mean of twice as much

@@ -5,16 +5,9 @@ normalised units, in which the media have unit variance. A *guidance* is a funct
 Equation numbers are the paper's.
 """
 
+from bpdiff.diffusion.annealing import PosteriorSampler
 from bpdiff.diffusion.denoising import Denoiser, Guidance, denoising_loss, precondition, score
-from bpdiff.diffusion.posterior_samplers import (
-    DAPS,
-    DPS,
-    DiffPIR,
-    GuidedLangevin,
-    Langevin,
-    PosteriorSampler,
-    SplitGibbs,
-)
+from bpdiff.diffusion.posterior_samplers import DAPS, DPS, DiffPIR, GuidedLangevin, Langevin, SplitGibbs
 from bpdiff.diffusion.samplers import Ancestral, EulerMaruyama, Leap, Multistep, Sampler
 from bpdiff.diffusion.schedule import sigma_at, time_at, training_levels
 from bpdiff.inverse.gaussian import GaussianLikelihood

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bpdiff.diffusion.annealing import PosteriorSampler
 from bpdiff.diffusion.denoising import Denoiser
-from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS, PosteriorSampler
+from bpdiff.diffusion.posterior_samplers import POSTERIOR_SAMPLERS
 from bpdiff.diffusion.schedule import SIGMA_MAX, sigma_rate, time_at
 from bpdiff.errors import BpdiffError, choice, require_integer, require_positive
 

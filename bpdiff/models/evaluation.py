@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
+from bpdiff.diffusion.annealing import PosteriorSampler
 from bpdiff.diffusion.denoising import Guidance
-from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler
 from bpdiff.io.measurements import paired
 from bpdiff.models.model import Model

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from bpdiff import files, resources
 from bpdiff.arrays import as_array, is_traced
+from bpdiff.diffusion.annealing import PosteriorSampler
 from bpdiff.diffusion.denoising import Denoiser, Guidance
-from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Multistep
 from bpdiff.diffusion.schedule import SIGMA_MAX, TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_finite, require_integer, require_positive

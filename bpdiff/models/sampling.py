@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
+from bpdiff.diffusion.annealing import PosteriorSampler
 from bpdiff.diffusion.denoising import Denoiser, Guidance
-from bpdiff.diffusion.posterior_samplers import PosteriorSampler
 from bpdiff.diffusion.samplers import AnySampler, Sampler, choose_sampler, sampler_name
 from bpdiff.diffusion.schedule import TRAINING_LEVELS
 from bpdiff.errors import BpdiffError, require_integer, require_positive

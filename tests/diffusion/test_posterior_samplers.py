@@ -48,6 +48,7 @@ def test_the_default_sampler_has_the_mean_and_the_spread_of_a_gaussian_posterior
     assert found.mean < 0.2 and found.spread < 0.15
 
 
+@pytest.mark.slow
 def test_an_unknown_noise_is_inferred_though_its_bound_is_five_times_too_high():
     rng, prior = np.random.default_rng(0), Mixture(np.ones(1), np.zeros((1, N * N)), *smooth_gaussian(1.0))
     matrix = rng.standard_normal((3 * N * N, N * N)) / N / 0.3
@@ -78,6 +79,7 @@ def test_a_sampler_follows_data_that_overturn_the_weights_of_the_prior(name):
     assert errors(problem, POSTERIOR_SAMPLERS[name](), 200).mean < 0.7 * error_of_the_prior(problem)
 
 
+@pytest.mark.slow
 def test_the_default_sampler_gives_each_mode_its_weight():
     found = np.mean([errors(mixture([0, index]), GuidedLangevin(), 200) for index in range(6)], axis=0)
     assert found[0] < 0.2 and found[2] < 0.13  # the counts of 200 samples alone err by 0.04

@@ -79,6 +79,7 @@ def test_the_paper_preset_trains_the_papers_config(tmp_path):
     assert (run.model, run.train, run.data.acquisition) == (papers.model, papers.train, papers.data.acquisition)
 
 
+@pytest.mark.slow
 def test_other_scans_share_no_data_model_or_score_with_the_template(tmp_path):
     def work(scans):
         laboratory = Laboratory(tmp_path / "studies", PRESETS["smoke"], None, scans)

@@ -216,6 +216,7 @@ def acquisitions(draw):
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)
 @given(acquisitions())
+@pytest.mark.slow
 def test_every_valid_acquisition_survives_each_change_that_an_inversion_makes(acquisition):
     k, last = wavenumbers(acquisition), len(acquisition.frequencies) - 1
     one_pair = measured(acquisition) * (np.arange(acquisition.data_shape[2]) == 0)

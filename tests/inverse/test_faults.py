@@ -186,6 +186,7 @@ def test_metal_off_the_axis_is_found_as_absorption():
     assert (found & true).sum() > 0.5 * (found | true).sum() and (result.gains.frequency == 1).all()
 
 
+@pytest.mark.slow
 def test_a_model_warns_in_python_of_samples_that_do_not_explain_the_data():
     data = bpdiff.simulate(bpdiff.random_media("shepp_logan", 1)[0])
     with pytest.warns(UserWarning) as caught:

@@ -142,6 +142,7 @@ def test_the_shared_case_of_two_rods(reference):
     assert result.trusted.all() and metrics.rrmse(metrics.blur(result.eta), metrics.blur(media)) < 0.06
 
 
+@pytest.mark.slow
 def test_a_container_in_the_incident_recording_is_taken_out_once_it_is_given_as_the_background():
     beaker, filled = ([discs.Disc(0.05, (0.15, 0.38), (core, 0.15))] for core in (0.15, 0.3))
     total, incident = (

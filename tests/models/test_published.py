@@ -58,7 +58,7 @@ def test_b_equinet_matches_the_reference(reference, imported, data):
 
 @pytest.mark.slow
 def test_published_weights_reconstruct_the_authors_sample(reference, imported, tmp_path):
-    data = ["--data", str(reference / "squares_sample"), "--num_samples=4", "--skip_misfit"]
+    data = ["--data", str(reference / "squares_sample"), "--skip_misfit"]
     assert main(["evaluate", "--model", str(imported), *data, "--output", str(tmp_path)]) == 0
     assert json.loads((tmp_path / "metrics.json").read_text())["rrmse_median"] <= 0.012
 

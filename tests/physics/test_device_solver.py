@@ -79,6 +79,7 @@ def test_its_total_fields_are_those_of_the_factorisation():
     assert relative_error(*fields) < 3e-4
 
 
+@pytest.mark.slow
 def test_in_double_precision_derivatives_of_both_modes_and_second_order_match_differences(accelerator):
     rig = bpdiff.Acquisition(grid_size=16, frequencies=[2], sources=3, receivers=5, time_convention="exp(+iwt)")
     with jax.enable_x64():

@@ -15,9 +15,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
+from bpdiff.diffusion.annealing import PosteriorSampler, Rung
 from bpdiff.diffusion.denoising import Denoiser
 from bpdiff.diffusion.moments import Plane
-from bpdiff.diffusion.posterior_samplers import PosteriorSampler, Rung
 from bpdiff.inverse.fit import Fit
 from bpdiff.inverse.gaussian import GaussianLikelihood
 from bpdiff.inverse.likelihood import Likelihood
