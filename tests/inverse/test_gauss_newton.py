@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bpdiff
+from benchmarks import inversebench
 from benchmarks.cases import Case
 from bpdiff.inverse.instrument import Instrument, Unknown
 from bpdiff.inverse.likelihood import Likelihood
@@ -53,6 +54,15 @@ def test_an_opaque_medium_keeps_the_plain_likelihood_that_a_users_regulariser_is
     start = Iterate.starting(Likelihood.starting_at(DATA, rig, np.stack([0 * BLOCKS, 10 * np.abs(BLOCKS)])))
     result = descend(start, FINAL._replace(unexplained_weight=None, steps=1))
     np.testing.assert_allclose(result.steps[0].variances, start.likelihood.powers.variances(FINAL.floor), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_with_the_noise_given_the_penalty_does_not_smooth_a_detailed_medium_further_at_every_step(reference):
+    cells = np.load(reference.parent / "outside/cells/inversebench_first_three.npy")[1].squeeze()
+    rig, noise = inversebench.rig_of(60), inversebench.WEAK * inversebench.NOISE
+    data = inversebench.WEAK * inversebench.born_data(cells, rig, np.random.default_rng(0))
+    result = bpdiff.invert(data, inversebench.acquisition(rig), method="gauss_newton", noise=noise)
+    assert result.trusted and inversebench.psnr(result.eta / inversebench.WEAK, cells) > 19
 
 
 def test_no_step_goes_uphill_where_full_steps_overshoot():

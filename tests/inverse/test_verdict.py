@@ -33,6 +33,16 @@ def test_a_linear_image_of_a_strong_medium_says_that_its_model_does_not_hold(met
     assert result.chi_square > 4
 
 
+@pytest.mark.parametrize("method", ["fbp", "least_squares"])
+@pytest.mark.parametrize(("sources", "receivers", "are_enough"), [(2, 4, False), (32, 32, True)])
+def test_a_linear_image_of_few_data_is_not_trusted_though_it_fits_them(method, sources, receivers, are_enough):
+    rig = bpdiff.Acquisition(grid_size=32, frequencies=[3], sources=sources, receivers=receivers)
+    eta = 0.05 * (np.hypot(rig.x - 0.1, rig.y[:, None]) < 0.15)
+    result, said = with_its_warnings(lambda: bpdiff.invert(bpdiff.simulate(eta, rig), rig, method=method))
+    assert (bpdiff.metrics.rrmse(result.eta, eta) < 0.5) == are_enough
+    assert result.trusted == are_enough and any("too few data" in warning for warning in said) != are_enough
+
+
 def test_python_the_command_its_file_info_and_the_picture_agree(tmp_path, capsys):
     np.save(tmp_path / "scan.npy", data := np.stack([WEAK.data, STRONG.data]))
     (tmp_path / "scan.toml").write_text(GEOMETRY)

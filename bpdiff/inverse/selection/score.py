@@ -110,7 +110,7 @@ def complexity(likelihood: Likelihood) -> float:
     """
     acquisition = likelihood.instrument.stated
     independent = likelihood.powers.modes.sum() * real_numbers_a_datum(acquisition) / 2
-    return cost_of_medium(likelihood) * (1 + has_transceivers(acquisition)) / independent
+    return float(cost_of_medium(likelihood) * (1 + has_transceivers(acquisition)) / independent)
 
 
 def _cost_of_instrument(instrument: Instrument, frequencies: int) -> float:

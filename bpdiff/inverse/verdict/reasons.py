@@ -45,6 +45,10 @@ _NOT_LINEAR = (
     "The image leaves {:.0%} of the data unexplained, so the linear model of this method, the Born approximation, does "
     "not hold: the medium scatters too strongly, or the antennas are too few for it. Use gauss_newton."
 )
+_TOO_FEW_DATA = (
+    "There are too few data to confirm so detailed a medium, and another may fit them as well. Do not trust it. Add "
+    "antennas or frequencies."
+)
 _STOPPED = "The callback stopped the fit, so the medium is not final."
 
 
@@ -74,6 +78,7 @@ def warnings_of_linear(best: Candidate, has_scale: bool = True) -> list[str]:
     acquisition, left = best.task.acquisition, best.final.likelihood.powers.unexplained_share
     reasons = [_NO_CONDUCTIVITY] * is_conducting_bath(acquisition) + [_NO_POLARISATION] * (not acquisition.polarisation)
     reasons += [_NOT_LINEAR.format(left)] * (has_scale and not left <= POOR_FIT)
+    reasons += [_TOO_FEW_DATA] * is_unconfirmed(best.hypothesis, best.final)
     return reasons + [_UNFINISHED] * (best.final.outcome is Outcome.UNFINISHED)
 
 
@@ -196,10 +201,7 @@ def _warnings_of_iteration(best: Candidate) -> Iterator[str]:
 def _warnings_of_few_data(best: Candidate) -> Iterator[str]:
     """Yields a warning if the data are too few to confirm the medium, and one if a frequency's noise was fitted."""
     if is_unconfirmed(best.hypothesis, best.final):
-        yield (
-            "There are too few data to confirm so detailed a medium, and another may fit them as well. Do not trust "
-            "it. Add antennas or frequencies."
-        )
+        yield _TOO_FEW_DATA
     if fits_noise(best.final.likelihood.powers):
         yield (
             "A frequency with too few data to show its noise is fitted far more closely than the noise of the others. "
