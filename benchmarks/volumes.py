@@ -1,6 +1,6 @@
 """Three dimensions: the solver, inversions and samples on exact spheres, and ODTbrain's simulated cell.
 
-    python -m benchmarks.volumes solver antennas camera --seed 95
+    python -m benchmarks.volumes solver small antennas camera
     python -m benchmarks.volumes cell --file fdtd_cell_3d.npz
     python -m benchmarks.volumes slices --seed 7 --count 2
 
@@ -19,7 +19,7 @@ import numpy as np
 
 import bpdiff
 from benchmarks.shipped import row
-from benchmarks.volume_cases import Case, among_antennas, before_camera, random_sphere
+from benchmarks.volume_cases import Case, among_antennas, before_camera, random_sphere, small_among_antennas
 from bpdiff import metrics
 from bpdiff.methods.prior.scale import unit_of
 from bpdiff.physics.grid import along_each_axis
@@ -51,7 +51,7 @@ def sampled(make: Callable[[np.random.Generator], Case], flags: argparse.Namespa
         case = make(np.random.default_rng([flags.seed, index]))
         start, posterior = time.perf_counter(), model.sample(case.data, SAMPLES, index, acquisition=case.acquisition)
         seconds, truth = time.perf_counter() - start, case.truth
-        layers = [np.isclose(truth, contrast) for contrast in case.sphere.contrasts]
+        layers = [voxels for contrast in case.sphere.contrasts if (voxels := np.isclose(truth, contrast)).any()]
         covered = [low <= truth[one].mean() <= high for one in layers for _, low, high in [posterior.mean_over(one)]]
         of_voxels = metrics.coverage(posterior.samples, truth, dimensions=3)
         error = metrics.rrmse(posterior.mean, truth, dimensions=3)
@@ -59,6 +59,10 @@ def sampled(make: Callable[[np.random.Generator], Case], flags: argparse.Namespa
     row(make.__name__, "error (%)", "voxels covered (%)", "layers' means covered (%)", "trusted (%)", "seconds")
     for name, summary in (("mean", np.mean), ("least", np.min), ("most", np.max)):
         row(name, *(f"{value:.1f}" for value in summary(scores, axis=0)))
+
+
+def small(flags: argparse.Namespace) -> None:
+    sampled(small_among_antennas, flags)
 
 
 def antennas(flags: argparse.Namespace) -> None:
@@ -115,10 +119,10 @@ def slices(flags: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (solver, antennas, camera, cell, slices)}
+    tasks = {task.__name__: task for task in (solver, small, antennas, camera, cell, slices)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="+", choices=tasks)
-    parser.add_argument("--seed", type=int, default=95)
+    parser.add_argument("--seed", type=int, default=101)
     parser.add_argument("--count", type=int, default=10, help="of spheres")
     parser.add_argument("--file", type=Path, default=Path("fdtd_cell_3d.npz"))
     parser.add_argument("--sample", action="store_true", help="draw samples of the cell, and count their coverage")

@@ -126,6 +126,19 @@ def test_samples_of_a_volume_cover_its_voxels_and_its_mean(tmp_path):
         general.sample(exact(), acquisition=RIG, blur=0.5)
 
 
+def test_a_core_that_is_too_small_to_resolve_is_within_its_interval():
+    sphere = spheres.Sphere((0, 0, 0), (0.14, 0.3), (0.32, 0.16))
+    antennas = {"sources": 12, "receivers": 32, "source_kind": "point"}
+    rig = bpdiff.Acquisition(frequencies=[1.25], grid_size=14, centre=(0, 0, 0), **antennas)
+    data = bpdiff.add_noise(spheres.scattered(sphere, 2.5 * np.pi, rig.sources, rig.receivers)[None], 0.05)
+    truth = spheres.voxel_means(sphere, rig.x, rig.y, rig.z)
+    posterior = bpdiff.load_model("general").sample(data, acquisition=rig)
+    mean, low, high = posterior.mean_over(np.isclose(truth, 0.32))
+    assert low < mean < 0.28 and 0.32 < high < 0.5
+    _, low, high = posterior.mean_over(truth > 0)
+    assert low < truth[truth > 0].mean() < high < 1.4 * low
+
+
 def test_metrics_take_a_volume_as_a_whole():
     truth = np.stack([np.ones((4, 4)), 3 * np.ones((4, 4))])
     assert metrics.rrmse(truth + 1, truth, dimensions=3) == pytest.approx(np.sqrt(2 / 10))
