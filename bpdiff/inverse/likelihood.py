@@ -45,7 +45,6 @@ class Likelihood:
         floor: the share of the data's amplitude that counts as noise, however well they are fitted.
         unexplained_weight: how much of the residual's power beyond white noise counts as noise too. More gives the
             penalty more say while the fit is poor. With None, the variances are the noise model's own.
-        most_unexplained: a cap on that power, at each frequency.
         is_whole: whether the prediction includes what lies beyond the modes of the `parts`. That costs time, and
             changes no step while all data weigh alike. With weights it is always included.
         is_exact: whether the `parts` have every antenna and exact solves, in place of modes and inexact ones.
@@ -60,7 +59,6 @@ class Likelihood:
     parts: tuple[Linearisation, ...] = ()
     floor: float = 0.0
     unexplained_weight: float | None = 1.0
-    most_unexplained: PerFrequency | None = None
     is_whole: bool = False
     is_exact: bool = False
     given_variances: PerFrequency | None = None
@@ -231,7 +229,7 @@ class Likelihood:
         measured = np.minimum(powers.white, powers.residual) if self.noise.white is None else powers.white
         presumed = powers.white * (powers.white > _STRONG_NOISE**2 * powers.data)
         white = np.where(powers.is_shown, measured, presumed)
-        unexplained = np.clip(powers.residual - white, 0, self.most_unexplained)
+        unexplained = np.maximum(powers.residual - white, 0)
         return np.maximum(white + self.unexplained_weight * unexplained + self.floor**2 * powers.data, LEAST_POWER)
 
     @functools.cached_property

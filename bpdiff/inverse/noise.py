@@ -59,6 +59,10 @@ class Powers(NamedTuple):
         return np.maximum(self.residual - self.white, 0)
 
     @property
+    def has_noise_subspace(self) -> bool:
+        return bool((self.pairs - self.modes > _LEAST_NOISE_MODES).any())
+
+    @property
     def noise_at_most(self) -> PerFrequency:
         """The white noise's power, or the whole residual's if the noise is given or measured at no frequency."""
         return self.white if self.is_shown.any() else self.residual

@@ -62,7 +62,7 @@ def test_with_the_noise_given_the_penalty_does_not_smooth_a_detailed_medium_furt
     rig, noise = inversebench.rig_of(60), inversebench.WEAK * inversebench.NOISE
     data = inversebench.WEAK * inversebench.born_data(cells, rig, np.random.default_rng(0))
     result = bpdiff.invert(data, inversebench.acquisition(rig), method="gauss_newton", noise=noise)
-    assert result.trusted and inversebench.psnr(result.eta / inversebench.WEAK, cells) > 19
+    assert result.trusted and inversebench.psnr(result.eta / inversebench.WEAK, cells) > 21
 
 
 def test_no_step_goes_uphill_where_full_steps_overshoot():

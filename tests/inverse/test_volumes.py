@@ -126,6 +126,18 @@ def test_samples_of_a_volume_cover_its_voxels_and_its_mean(tmp_path):
         general.sample(exact(), acquisition=RIG, blur=0.5)
 
 
+@pytest.mark.slow
+def test_a_sphere_that_reaches_beyond_a_cube_of_two_and_a_half_wavelengths_is_fitted_on_a_wider_one():
+    antennas = {"sources": 1.5 * spread_around(12, 3), "receivers": 1.6 * spread_around(32, 3), "source_kind": "point"}
+    rig, sphere = (
+        bpdiff.Acquisition(frequencies=[1.2, 2.45], grid_size=13, **antennas),
+        spheres.Sphere((0.6, 0, 0), (0.2,), (0.2,)),
+    )
+    data = np.array([spheres.scattered(sphere, 2 * np.pi * f, rig.sources, rig.receivers) for f in rig.frequencies])
+    result = inverted(bpdiff.add_noise(data, 0.02), rig, self_calibrate=False, absorption=False)
+    assert "fitted a cube of width" in result.reports[0]
+
+
 def test_a_core_that_is_too_small_to_resolve_is_within_its_interval():
     sphere = spheres.Sphere((0, 0, 0), (0.14, 0.3), (0.32, 0.16))
     antennas = {"sources": 12, "receivers": 32, "source_kind": "point"}

@@ -156,10 +156,6 @@ def descend(start: Iterate, phase: Phase, watch: Watch = lambda _: None) -> Iter
     """Runs one phase of Gauss–Newton steps on the present frequencies, and appends them to the fit's `steps`."""
     phase = _exact_where_waves_decay(start.likelihood, phase)
     likelihood = _weighed_for(phase, start.likelihood.with_antennas_moved() if phase.exact else start.likelihood)
-    # What the steps add to the residual is the penalty's doing. If it counted as error, it would weaken the data, and
-    # the penalty would add more. Only where the noise is not given may that growth be the noise, coming to light.
-    if likelihood.noise.white is not None:
-        likelihood = dataclasses.replace(likelihood, most_unexplained=likelihood.powers.unexplained)
     admm, steps, outcome = start.admm, start.steps, Outcome.UNFINISHED
 
     def is_near(eta: Images, other: Images) -> bool:
@@ -177,8 +173,6 @@ def descend(start: Iterate, phase: Phase, watch: Watch = lambda _: None) -> Iter
             stationary = target is not None and is_near(before, target.eta)
             outcome = outcome_at_rest(likelihood.powers.unexplained_share, stationary)
             break
-    if likelihood.most_unexplained is not None:
-        likelihood = dataclasses.replace(likelihood, most_unexplained=None)
     return start._replace(likelihood=likelihood, admm=admm, outcome=outcome, steps=steps)
 
 

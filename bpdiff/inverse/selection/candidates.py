@@ -81,6 +81,9 @@ class Candidate:
         fit = coarse = _for_judging(continuation(self.coarse._replace(bounds=self.task.request.bounds), self.watch))
         powers = fit.likelihood.powers
         is_shrunk = powers.leaves_more_than(COARSE_RESIDUAL) and not powers.is_poor(COARSE_RESIDUAL)  # in strong noise
+        # Without a noise subspace any data can be fitted, so a residual above a given noise is the penalty's doing.
+        is_given = fit.likelihood.noise.white is not None
+        is_shrunk |= is_given and not powers.has_noise_subspace and powers.leaves_more_than(FINAL.floor)
         if is_shrunk or Unknown.GAINS | Unknown.ABSORPTION in self.hypothesis.free:
             fit = descend(fit, _SETTLING, self.watch)
         # A negative η reflects too, and would take the place of an opaque body's absorption.

@@ -90,7 +90,8 @@ def quick_selection(acquisition: Acquisition, most_frequencies: int = 3, widenin
     if acquisition.camera:
         return None
     (lowest, *higher), limits = wavelengths_across(acquisition), QUICK_LIMITS[acquisition.grid.dimensions]
-    band = [lowest, *(across for across in higher if across <= min(_BAND * lowest, limits.band_wavelengths))]
+    highest = min(_BAND * lowest, limits.band_wavelengths, limits.wavelengths / widening)
+    band = [lowest, *(across for across in higher if across <= highest)]
     band, mask = band[:most_frequencies], measured(acquisition)
     wanted = grid_size_for(widening * max(band), limits.points_per_wavelength)
     _, receivers, sources = acquisition.data_shape
