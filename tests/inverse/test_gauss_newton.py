@@ -65,6 +65,16 @@ def test_with_the_noise_given_the_penalty_does_not_smooth_a_detailed_medium_furt
     assert result.trusted and inversebench.psnr(result.eta / inversebench.WEAK, cells) > 21
 
 
+@pytest.mark.slow
+def test_cells_that_end_at_the_edge_are_not_given_a_wider_square_for_the_sake_of_its_start(reference):
+    cells = np.load(reference.parent / "outside/cells/inversebench_first_three.npy")[2].squeeze()
+    rig = inversebench.rig_of(60)
+    data = inversebench.WEAK * inversebench.born_data(cells, rig, np.random.default_rng([103, 2]))
+    result = bpdiff.invert(data, inversebench.acquisition(rig), method="gauss_newton")
+    assert "a square of width" not in result.reports[0]
+    assert inversebench.psnr(result.eta / inversebench.WEAK, cells) > 22
+
+
 def test_no_step_goes_uphill_where_full_steps_overshoot():
     # No medium gives conjugated data, so the quadratic model is poor, and only the line search keeps the descent.
     data = DATA[:2].conj()

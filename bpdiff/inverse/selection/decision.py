@@ -124,6 +124,9 @@ def decide(task: Task, progress: Progress, selector: Selector) -> Decision:
                 return Decision(*other, None)
             if other and not _is_better(change, other, present):
                 continue
+            if other and isinstance(change.cause, WiderSquare) and (better := fitter.with_sign_of(other, present)):
+                present = better
+                break
             if other and _may_adopt(change, other, present, task):
                 left_behind.add(present.premises)
                 present = other
@@ -252,16 +255,16 @@ def _as_alternative(change: _Change, other: Attempt, present: Attempt) -> Altern
 
 @dataclasses.dataclass
 class _Fitter:
-    """Makes the selection under each set of premises once."""
+    """Makes the selection once for each set of premises and each sign of the start."""
 
     task: Task
     progress: Progress
     selector: Selector
-    _attempts: dict[Premises, Attempt] = dataclasses.field(default_factory=dict)
+    _attempts: dict[tuple[Premises, int], Attempt] = dataclasses.field(default_factory=dict)
     _steps: itertools.count = dataclasses.field(default_factory=itertools.count)
 
     def attempt(self, premises: Premises, start: Start | None = None) -> Attempt:
-        if premises not in self._attempts:
+        if (key := (premises, start.sign if start else 0)) not in self._attempts:
             task, callback = premises.applied(self.task), self.task.request.callback
 
             def watched(seen: InversionProgress) -> bool | None:
@@ -271,14 +274,24 @@ class _Fitter:
                 )
 
             request = dataclasses.replace(task.request, callback=callback and watched)
-            if premises != AS_STATED:
+            if key != (AS_STATED, 0):
                 request = dataclasses.replace(request, checkpoint=None)
             if premises.grid != STATED_GRID and request.has_own_regulariser:
                 request = dataclasses.replace(request, penalty=None)
-            inspect = self._stop_if_misread if premises == AS_STATED else lambda _: None
+            inspect = self._stop_if_misread if key == (AS_STATED, 0) else lambda _: None
             best = self.selector.select(task._replace(request=request), self.progress, start, inspect)
-            self._attempts[premises] = Attempt(premises, best)
-        return self._attempts[premises]
+            self._attempts[key] = Attempt(premises, best)
+        return self._attempts[key]
+
+    def with_sign_of(self, other: Attempt, present: Attempt) -> Attempt | None:
+        """The present premises from a start of the sign that `other` had, if that fits better or was stopped.
+
+        A wider square has more unknowns, so it is sooner given a start of one sign. It must not win by that alone.
+        """
+        if (sign := other.best.hypothesis.start.sign) in (0, present.best.hypothesis.start.sign):
+            return None
+        again = self.attempt(present.premises, Start(sign=sign))
+        return again if again.best.final.outcome is Outcome.STOPPED or again.score() < present.score() else None
 
     def _stop_if_misread(self, first: Candidate) -> None:
         """A stated convention is contradicted only once every other hypothesis has had its chance."""
