@@ -56,23 +56,26 @@ def test_an_opaque_medium_keeps_the_plain_likelihood_that_a_users_regulariser_is
     np.testing.assert_allclose(result.steps[0].variances, start.likelihood.powers.variances(FINAL.floor), rtol=1e-3)
 
 
+def inverted_cells(reference, index, seed, noise=None):
+    """Gauss–Newton's result for one of InverseBench's images, with 60 receivers, and its PSNR."""
+    cells = np.load(reference.parent / "outside/cells/inversebench_first_three.npy")[index].squeeze()
+    rig = inversebench.rig_of(60)
+    data = inversebench.WEAK * inversebench.born_data(cells, rig, np.random.default_rng(seed))
+    result = bpdiff.invert(data, inversebench.acquisition(rig), method="gauss_newton", noise=noise)
+    return result, inversebench.psnr(result.eta / inversebench.WEAK, cells)
+
+
 @pytest.mark.slow
 def test_with_the_noise_given_the_penalty_does_not_smooth_a_detailed_medium_further_at_every_step(reference):
-    cells = np.load(reference.parent / "outside/cells/inversebench_first_three.npy")[1].squeeze()
-    rig, noise = inversebench.rig_of(60), inversebench.WEAK * inversebench.NOISE
-    data = inversebench.WEAK * inversebench.born_data(cells, rig, np.random.default_rng(0))
-    result = bpdiff.invert(data, inversebench.acquisition(rig), method="gauss_newton", noise=noise)
-    assert result.trusted and inversebench.psnr(result.eta / inversebench.WEAK, cells) > 21
+    result, psnr = inverted_cells(reference, index=1, seed=0, noise=inversebench.WEAK * inversebench.NOISE)
+    assert result.trusted and psnr > 21
 
 
 @pytest.mark.slow
 def test_cells_that_end_at_the_edge_are_not_given_a_wider_square_for_the_sake_of_its_start(reference):
-    cells = np.load(reference.parent / "outside/cells/inversebench_first_three.npy")[2].squeeze()
-    rig = inversebench.rig_of(60)
-    data = inversebench.WEAK * inversebench.born_data(cells, rig, np.random.default_rng([103, 2]))
-    result = bpdiff.invert(data, inversebench.acquisition(rig), method="gauss_newton")
+    result, psnr = inverted_cells(reference, index=2, seed=[103, 2])
     assert "a square of width" not in result.reports[0]
-    assert inversebench.psnr(result.eta / inversebench.WEAK, cells) > 22
+    assert psnr > 22
 
 
 def test_no_step_goes_uphill_where_full_steps_overshoot():

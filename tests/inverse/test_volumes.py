@@ -129,10 +129,8 @@ def test_samples_of_a_volume_cover_its_voxels_and_its_mean(tmp_path):
 @pytest.mark.slow
 def test_a_sphere_that_reaches_beyond_a_cube_of_two_and_a_half_wavelengths_is_fitted_on_a_wider_one():
     antennas = {"sources": 1.5 * spread_around(12, 3), "receivers": 1.6 * spread_around(32, 3), "source_kind": "point"}
-    rig, sphere = (
-        bpdiff.Acquisition(frequencies=[1.2, 2.45], grid_size=13, **antennas),
-        spheres.Sphere((0.6, 0, 0), (0.2,), (0.2,)),
-    )
+    rig = bpdiff.Acquisition(frequencies=[1.2, 2.45], grid_size=13, **antennas)
+    sphere = spheres.Sphere((0.6, 0, 0), (0.2,), (0.2,))
     data = np.array([spheres.scattered(sphere, 2 * np.pi * f, rig.sources, rig.receivers) for f in rig.frequencies])
     result = inverted(bpdiff.add_noise(data, 0.02), rig, self_calibrate=False, absorption=False)
     assert "fitted a cube of width" in result.reports[0]

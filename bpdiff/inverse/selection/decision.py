@@ -274,11 +274,12 @@ class _Fitter:
                 )
 
             request = dataclasses.replace(task.request, callback=callback and watched)
-            if key != (AS_STATED, 0):
+            is_first_attempt = key == (AS_STATED, 0)
+            if not is_first_attempt:
                 request = dataclasses.replace(request, checkpoint=None)
             if premises.grid != STATED_GRID and request.has_own_regulariser:
                 request = dataclasses.replace(request, penalty=None)
-            inspect = self._stop_if_misread if key == (AS_STATED, 0) else lambda _: None
+            inspect = self._stop_if_misread if is_first_attempt else lambda _: None
             best = self.selector.select(task._replace(request=request), self.progress, start, inspect)
             self._attempts[key] = Attempt(premises, best)
         return self._attempts[key]
